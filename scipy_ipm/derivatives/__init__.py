@@ -1,0 +1,1 @@
+"""Finite differences and quasi-Newton memory."""

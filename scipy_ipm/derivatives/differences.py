@@ -1,0 +1,240 @@
+"""Finite-difference Jacobians that stay inside the bounds and sharpen on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, Indices, all_finite, irregular
+from ..linalg.matrix import Matrix
+from .layout import DenseLayout, Layout, Sampler
+from .noise import inward_step, noise_level
+
+FORWARD_STEP = 1.5e-8  # about √ε
+CENTRAL_STEP = 6e-6  # about ∛ε
+_COMPLEX_STEP = 1e-20
+_FAR_STEP = 1e-2
+_LADDER_RATIO = 5.0
+_LADDER_RUNGS = 16
+_TOO_LONG = 30.0  # a central step this many times what the curvature asks for is retaken
+
+
+@dataclass
+class Domain:
+    """Where differences may sample, and each variable's size when it is near zero."""
+
+    lower: Array
+    upper: Array
+    sizes: Array
+
+
+class Differences:
+    """Differentiates one vector function.
+
+    With the scheme 'auto' it starts with forward differences. `sharpen` moves on to central ones,
+    and `calibrate` fits each variable's step to the function's measured noise.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        layout: Layout,
+        domain: Domain,
+        scheme: str,
+        relative_step: Array | None = None,
+        absolute_step: Array | None = None,
+    ) -> None:
+        self._sampler, self._layout, self._domain = sampler, layout, domain
+        self._scheme = scheme
+        self._relative_step, self._absolute_step = relative_step, absolute_step
+        self._adapts = relative_step is None and absolute_step is None
+        self._free = np.flatnonzero(domain.lower < domain.upper)
+        self._is_fixed = domain.lower >= domain.upper
+        self._central = scheme == "3-point"
+        self._lengths = np.full(domain.sizes.size, np.inf)  # over which the function curves
+        self._fitted_steps: Array | None = None
+        self._checked_response = False
+        self._spans = self._lengths
+        self.noise: Array | float = 0.0
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether `sharpen` has a better scheme to move on to."""
+        return self._scheme == "auto" and not self._central
+
+    def sharpen(self) -> None:
+        """Use central differences from now on, unless a scheme was prescribed."""
+        self._central = self._central or self._scheme == "auto"
+
+    def error(self, noise: float) -> Array:
+        """What an error of `noise` in the values does to the last derivative, by column."""
+        return noise / self._spans
+
+    def __call__(self, x: Array, value: Array) -> Matrix:
+        """The Jacobian at `x`, where the function is `value`. Fixed variables get zeros."""
+        layout = self._layout
+        if self._scheme == "cs":
+            steps = _COMPLEX_STEP * self._scales(x)
+            sampled = layout.sample(self._sampler, x.astype(complex), x + 1j * steps, self._free)
+            slopes = sampled.imag / layout.of_columns(steps)
+        elif self._central:
+            slopes = self._central_slopes(x, value)
+        else:
+            slopes = self._forward_slopes(x, value)
+        if self._free.size < x.size:
+            slopes = np.where(layout.of_columns(self._is_fixed * 1.0) > 0, 0.0, slopes)
+        if not self._checked_response:
+            self._checked_response = True
+            if self._adapts and self._scheme != "cs" and self._hides_a_response(x, value, slopes):
+                self.calibrate(x, value)
+                return self(x, value)
+        return layout.matrix(slopes)
+
+    def calibrate(self, x: Array, value: Array) -> Array:
+        """Measure the noise at `x`, and find the central step that suits each variable there."""
+        self.sharpen()
+        noise = self.noise = self._measure_noise(x, value)
+        if self._adapts and self._central:
+            self._fit_steps(x, value, np.maximum(noise, EPSILON * abs(value)))
+        return noise
+
+    def _fit_steps(self, x: Array, value: Array, noise: Array) -> None:
+        layout, scales = self._layout, self._scales(x)
+        weights = layout.of_rows(1 / np.maximum(noise, 1e-150))
+        longest = 0.5 * np.maximum(scales, 1.0)
+        precision = np.min(noise / np.maximum(abs(value), 1e-150), initial=1.0)
+        steps = np.minimum(scales, np.maximum(abs(x), self._lengths))
+        steps = steps * CENTRAL_STEP * (1.0 if precision > 1e-10 else _LADDER_RATIO**-3)
+        best, least_error, climbing = steps.copy(), np.full(x.size, np.inf), self._free
+        slopes, _, spans = self._stencil(x, value, steps, climbing)
+        # Climb until truncation, seen as the disagreement of successive steps, outweighs noise.
+        for _ in range(_LADDER_RUNGS):
+            longer, _, longer_spans = self._stencil(x, value, steps * _LADDER_RATIO, climbing)
+            error = layout.column_maxima(abs(longer - slopes) * weights) + 1 / spans
+            better = error < least_error
+            best[better], least_error[better] = steps[better], error[better]
+            steps, slopes, spans = steps * _LADDER_RATIO, longer, longer_spans
+            promising = (error < 30 * least_error) & (steps * _LADDER_RATIO <= longest)
+            climbing = climbing[promising[climbing]]
+            if not climbing.size:
+                break
+        self._fitted_steps = 2 * best / scales
+
+    def _scales(self, x: Array) -> Array:
+        return np.maximum(abs(x), self._domain.sizes)
+
+    def _steps(self, x: Array, relative: float) -> Array:
+        if self._relative_step is not None:
+            return self._relative_step * self._scales(x)
+        if self._absolute_step is not None:
+            return np.maximum(self._absolute_step, 4 * EPSILON * abs(x))
+        if self._fitted_steps is not None:
+            return self._fitted_steps * self._scales(x)
+        return relative * np.maximum(abs(x), np.minimum(self._domain.sizes, self._lengths))
+
+    def _changes(self, x: Array, value: Array, moved: Array, columns: Indices) -> Array:
+        return self._layout.sample(self._sampler, x, moved, columns) - self._layout.of_rows(value)
+
+    def _forward_slopes(self, x: Array, value: Array) -> Array:
+        domain, steps = self._domain, self._steps(x, FORWARD_STEP)
+        moved = x + steps
+        if np.count_nonzero(moved[self._free] > domain.upper[self._free]):
+            moved = x + inward_step(x, steps, domain.lower, domain.upper)
+        self._spans = 0.5 * abs(moved - x)
+        slopes = self._changes(x, value, moved, self._free) / self._layout.of_columns(moved - x)
+        return slopes if all_finite(slopes) else self._repair(x, value, slopes, steps)
+
+    def _central_slopes(self, x: Array, value: Array) -> Array:
+        layout, steps = self._layout, self._steps(x, CENTRAL_STEP)
+        slopes, curvatures, self._spans = self._stencil(x, value, steps, self._free)
+        if self._adapts and self._fitted_steps is None:
+            # A variable near zero is as large as the distance over which the function bends.
+            magnitudes = layout.of_rows(abs(value)) + abs(slopes) * layout.of_columns(abs(x))
+            bend = layout.column_maxima(np.fmax(abs(curvatures) / magnitudes, 0.0))
+            self._lengths = np.maximum(bend**-0.5, 1e-4 * self._domain.sizes)
+            shorter = self._steps(x, CENTRAL_STEP)
+            retaken = np.flatnonzero(steps > _TOO_LONG * shorter)
+            if retaken.size:
+                slopes = self._retake(x, value, slopes, shorter, retaken)
+        return slopes if all_finite(slopes) else self._repair(x, value, slopes, steps)
+
+    def _stencil(
+        self, x: Array, value: Array, steps: Array, columns: Indices, side: float = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """Slopes and curvatures of the parabola through three points, and the noise's divisor.
+
+        The points straddle `x` where the bounds allow, unless `side` prescribes a direction.
+        """
+        domain, of_columns = self._domain, self._layout.of_columns
+        first, second = x + steps, x - steps
+        if side:
+            reach = np.minimum(2 * steps, 0.5 * (domain.upper - x if side > 0 else x - domain.lower))
+            first, second = x + 0.5 * side * reach, x + side * reach
+        elif np.count_nonzero(cramped := (first > domain.upper) | (second < domain.lower)):
+            reach = inward_step(x, 2 * steps, domain.lower, domain.upper)
+            first = np.where(cramped, x + 0.5 * reach, first)
+            second = np.where(cramped, x + reach, second)
+        a, b = of_columns(first - x), of_columns(second - x)
+        near = self._changes(x, value, first, columns) / a
+        far = self._changes(x, value, second, columns) / b
+        half_curvatures = (far - near) / (b - a)
+        return near - a * half_curvatures, 2 * half_curvatures, 0.5 * abs(second - first)
+
+    def _retake(
+        self, x: Array, value: Array, slopes: Array, steps: Array, columns: Indices, side: float = 0
+    ) -> Array:
+        again, _, spans = self._stencil(x, value, steps, columns, side)
+        self._spans[columns] = spans[columns]
+        return np.where(np.isfinite(again), again, slopes)
+
+    def _repair(self, x: Array, value: Array, slopes: Array, steps: Array) -> Array:
+        """Where a sample left the function's domain, try each side, and then shorter steps."""
+        for shrink, side in ((1, -1), (1, 1), (1e-2, 0), (1e-2, -1), (1e-2, 1), (1e-5, 0)):
+            broken = ~np.isfinite(self._layout.column_maxima(abs(slopes)))
+            broken &= ~self._is_fixed
+            if not broken.any() or not all_finite(value):
+                break
+            slopes = self._retake(x, value, slopes, shrink * steps, np.flatnonzero(broken), side)
+        return slopes
+
+    def _value_at(self, x: Array, rows: int) -> Array:
+        values = np.empty((1, rows))
+        self._sampler([x], values)
+        return values[0]
+
+    def _measure_noise(self, x: Array, value: Array) -> Array:
+        domain = self._domain
+        return noise_level(
+            lambda point: self._value_at(point, value.size),
+            x, value, self._scales(x), domain.lower, domain.upper,
+        )  # fmt: skip
+
+    def _hides_a_response(self, x: Array, value: Array, slopes: Array) -> bool:
+        """Whether variables that seemed to have no effect have one that rounding swallowed."""
+        silent = (self._layout.column_maxima(abs(slopes)) == 0) & ~self._is_fixed
+        if not np.count_nonzero(silent):
+            return False
+        domain, length = self._domain, _FAR_STEP * self._scales(x) * irregular(x.size) * silent
+        step = inward_step(x, length, domain.lower, domain.upper)
+        far = abs(self._value_at(x + step, value.size) - value)
+        if not np.count_nonzero(far > 0):
+            return False
+        noise = np.maximum(self._measure_noise(x, value), EPSILON * abs(value))
+        return bool(np.count_nonzero((far > 0) & (noise > 1e-9 * far)))
+
+
+def difference_hessian(
+    gradient: Callable[[Array], Array], x: Array, domain: Domain, is_differenced: bool
+) -> Array:
+    """The symmetrised differences of a gradient, with longer steps if that is differenced too."""
+
+    def sampler(points: Iterable[Array], values: Array) -> None:
+        for row, point in enumerate(points):
+            values[row] = gradient(point)
+
+    step = np.array(CENTRAL_STEP if is_differenced else FORWARD_STEP)
+    differences = Differences(sampler, DenseLayout(x.size), domain, "2-point", step)
+    hessian = np.asarray(differences(x, gradient(x)))
+    return 0.5 * (hessian + hessian.T)

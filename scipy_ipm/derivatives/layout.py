@@ -1,0 +1,116 @@
+"""Which variables a difference moves together, and where the responses belong."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..linalg.matrix import Matrix, Pattern, Sparse
+
+# Writes a function's values at the points into the rows of its second argument.
+Sampler = Callable[[Iterable[Array], Array], None]
+
+
+class Layout(Protocol):
+    """The entries of a Jacobian, in an array that arithmetic treats alike, dense or sparse."""
+
+    def sample(self, sampler: Sampler, x: Array, moved: Array, columns: Indices) -> Array:
+        """Each entry's function value with its variable moved; NaN outside `columns`."""
+
+    def of_rows(self, values: Array) -> Array:
+        """A value for each row, spread over the entries."""
+
+    def of_columns(self, values: Array) -> Array:
+        """A value for each column, spread over the entries."""
+
+    def column_maxima(self, entries: Array) -> Array:
+        """The largest of each column's non-negative entries, or NaN if one is."""
+
+    def matrix(self, entries: Array) -> Matrix:
+        """The Jacobian with these entries."""
+
+
+def _moved(x: Array, columns: Indices | int, values: Array) -> Array:
+    point = x.copy()
+    point[columns] = values[columns]
+    return point
+
+
+class DenseLayout:
+    """One variable at a time. Entries are the transposed Jacobian."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+
+    def sample(self, sampler: Sampler, x: Array, moved: Array, columns: Indices) -> Array:
+        values = np.empty((columns.size, self._rows), moved.dtype)
+        sampler((_moved(x, column, moved) for column in columns.tolist()), values)
+        if columns.size == x.size:
+            return values
+        entries = np.full((x.size, self._rows), np.nan, moved.dtype)
+        entries[columns] = values
+        return entries
+
+    def of_rows(self, values: Array) -> Array:
+        return values
+
+    def of_columns(self, values: Array) -> Array:
+        return values[:, None]
+
+    def column_maxima(self, entries: Array) -> Array:
+        maxima: Array = np.maximum.reduce(entries, axis=1, initial=0.0)
+        return maxima
+
+    def matrix(self, entries: Array) -> Matrix:
+        return entries.T
+
+
+class GroupedLayout:
+    """Variables that share no row move together (Curtis, Powell and Reid)."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self._pattern = pattern
+        self._group = _group_columns(pattern)
+
+    def sample(self, sampler: Sampler, x: Array, moved: Array, columns: Indices) -> Array:
+        pattern, wanted = self._pattern, self._group[columns]
+        groups, position = np.unique(wanted, return_inverse=True)
+        values = np.full((groups.size + 1, pattern.shape[0]), np.nan, moved.dtype)
+        sampler((_moved(x, columns[wanted == group], moved) for group in groups), values[:-1])
+        source = np.full(x.size, groups.size)
+        source[columns] = position
+        return values[source[pattern.columns], pattern.rows]
+
+    def of_rows(self, values: Array) -> Array:
+        return values[self._pattern.rows]
+
+    def of_columns(self, values: Array) -> Array:
+        return values[self._pattern.columns]
+
+    def column_maxima(self, entries: Array) -> Array:
+        maxima = np.zeros(self._pattern.shape[1])
+        np.maximum.at(maxima, self._pattern.columns, entries)
+        return maxima
+
+    def matrix(self, entries: Array) -> Matrix:
+        return Sparse(self._pattern, entries)
+
+
+def _group_columns(pattern: Pattern) -> Indices:
+    """Give each column in turn the first group that none of its rows holds yet."""
+    by_column = Sparse(pattern, np.ones(pattern.columns.size)).csr.tocsc()
+    starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
+    held = [0] * pattern.shape[0]  # each row's groups, as bits
+    groups = np.empty(pattern.shape[1], np.intp)
+    for column in range(pattern.shape[1]):
+        own_rows, taken = rows[starts[column] : starts[column + 1]], 0
+        for row in own_rows:
+            taken |= held[row]
+        bit = ~taken & (taken + 1)
+        for row in own_rows:
+            held[row] |= bit
+        groups[column] = bit.bit_length() - 1
+    return groups

@@ -1,0 +1,1 @@
+"""The cascade of solves, and its rungs that are not interior-point methods."""

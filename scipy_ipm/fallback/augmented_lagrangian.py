@@ -1,0 +1,47 @@
+"""The augmented Lagrangian rung (Powell, Hestenes and Rockafellar), with L-BFGS-B inside."""
+
+from __future__ import annotations
+
+from math import inf, isfinite
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from ..arrays import Array, excess, max_norm
+from ..problem.base import Problem
+from .outside import Recorder, inside
+
+_OUTER_ITERATIONS = 15
+_INNER_ITERATIONS = 200
+_FIRST_PENALTY, _PENALTY_GROWTH = 10.0, 10.0
+_FEASIBLE = 1e-8
+
+
+def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
+    """The last point of the method. Each update of the multipliers counts as an iteration."""
+    y, penalty, last_error = np.zeros(problem.row_lower.size), _FIRST_PENALTY, inf
+
+    def shifted(x: Array) -> Array:
+        return excess(problem.constraints(x) + y / penalty, problem.row_lower, problem.row_upper)
+
+    def merit(x: Array) -> tuple[float, Array]:
+        x = inside(problem, x)
+        outside = shifted(x)
+        value = problem.objective(x) + 0.5 * penalty * float(outside.dot(outside))
+        if not isfinite(value):
+            return 1e100, np.zeros(x.size)  # L-BFGS-B backtracks from this, but not from infinity
+        return value, problem.gradient(x) + problem.jacobian(x).T.dot(penalty * outside)
+
+    options = {"maxiter": _INNER_ITERATIONS, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-8}
+    bounds = Bounds(problem.lower, problem.upper)
+    for _ in range(_OUTER_ITERATIONS):
+        x = inside(problem, minimize(merit, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
+        record(x)
+        updated = penalty * shifted(x)
+        error, y = max_norm(updated - y) / penalty, updated
+        if not error > _FEASIBLE:
+            break
+        if error > 0.25 * last_error:
+            penalty *= _PENALTY_GROWTH
+        last_error = error
+    return x

@@ -1,0 +1,33 @@
+"""What the rungs that use SciPy's solvers share."""
+
+from __future__ import annotations
+
+from math import isfinite, nan
+
+import numpy as np
+
+from ..arrays import Array, all_finite
+from ..ipm.convergence import Convergence
+from ..ipm.progress import Progress
+from ..log import Entry
+from ..problem.base import Problem
+
+
+def inside(problem: Problem, x: Array) -> Array:
+    """`x` within the bounds, which SciPy's solvers may miss by rounding, or with NaN."""
+    return np.fmin(np.fmax(np.nan_to_num(x), problem.lower), problem.upper)
+
+
+class Recorder:
+    """Counts another solver's iterations as our own, under the same limits and callback."""
+
+    def __init__(self, problem: Problem, convergence: Convergence, progress: Progress) -> None:
+        self._problem, self._convergence, self._progress = problem, convergence, progress
+
+    def __call__(self, x: Array) -> None:
+        problem, progress = self._problem, self._progress
+        point = problem.lift(problem.evaluate(inside(problem, x), derivatives=False))
+        if isfinite(point.objective) and all_finite(point.constraints):
+            violation, infeasibility = self._convergence.violation(point.constraints)
+            entry = Entry(point.objective, violation, nan, nan, nan, progress.stages[-1])
+            progress.record(entry, lambda: point, infeasibility)

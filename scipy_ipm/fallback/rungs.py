@@ -1,0 +1,111 @@
+"""Each stage of the cascade: what it changes, where it starts, and when it applies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from ..arrays import Array, irregular, max_norm
+from ..ipm.convergence import Convergence
+from ..ipm.progress import Progress
+from ..ipm.solve import Outcome, Solver
+from ..ipm.warm import WarmStart
+from ..options import Options
+from ..problem.base import Point, Problem
+from ..problem.curvature import DifferencedHessian, WithoutHessian
+from ..problem.scaled import Scaled
+from ..problem.slacks import ExplicitSlacks
+from ..status import Status
+from .augmented_lagrangian import augmented_lagrangian
+from .outside import Recorder
+from .sqp import sqp
+from ..knobs import K
+
+_SQP_UP_TO = 300  # variables and rows
+_DIFFERENCED_UP_TO = 300  # variables, with a gradient;
+_TWICE_DIFFERENCED_UP_TO = K("TD", 60)  # and without
+_NEAR = 1e-6  # the push for a start that is already good
+
+
+class Rungs:
+    """Runs the stages.
+
+    Attributes
+    ----------
+    solver : Solver
+        That of the stage which is running.
+    """
+
+    def __init__(
+        self, problem: Problem, x: Array, options: Options, convergence: Convergence, progress: Progress
+    ) -> None:
+        self._problem, self._x, self._options = problem, x, options
+        self._convergence, self._progress = convergence, progress
+        self.names = options.fallback
+        self._is_learned = problem.lacks_objective_hessian or bool(np.count_nonzero(problem.lacks_row_hessians))
+        largest = _TWICE_DIFFERENCED_UP_TO if problem.is_differenced else _DIFFERENCED_UP_TO
+        self._may_difference = self._is_learned and x.size <= largest and "differenced-hessian" in self.names
+
+    def main(self, warm_start: WarmStart | None) -> Outcome:
+        """The first stage. It gives up on slow progress only where a better model can take over."""
+        patience = K("PAT0", 100) + K("PAT1", 5) * self._x.size if self._may_difference else K("PATH", 1000) if self.names and self._x.size <= 300 else inf
+        self.solver = Solver(self._problem, self._options, self._convergence, self._progress, patience)
+        return self.solver.solve(self._x) if warm_start is None else self.solver.resume(self._x, warm_start)
+
+    def climb(self, name: str, previous: Outcome) -> Outcome | None:
+        """Run the named rung, or return None if it does not apply."""
+        problem, options, x = self._problem, self._options, self._x
+        best = DifferencedHessian(problem) if self._may_difference else problem
+        has_inequalities = bool(np.any(problem.row_lower < problem.row_upper))
+        if name == "differenced-hessian" and self._may_difference:
+            problem.sharpen()
+            if previous.status is Status.INFEASIBLE:
+                return self._begin(name, best, options).solve(x)
+            return self._begin(name, best, options, K("PATD", 1000)).solve(previous.point.x, _NEAR)
+        if name == "other-barrier" and (has_inequalities or np.isfinite([problem.lower, problem.upper]).any()):
+            other = "probing" if options.barrier_strategy == "monotone" else "monotone"
+            return self._begin(name, best, replace(options, barrier_strategy=other)).solve(x)
+        if name == "other-scaling":
+            return self._begin(name, best, replace(options, scaling=not options.scaling)).solve(x)
+        if name == "quasi-newton" and not problem.lacks_objective_hessian:
+            return self._begin(name, WithoutHessian(problem), options).solve(x)
+        if name == "sqp" and x.size + problem.row_lower.size <= _SQP_UP_TO:
+            return self._outside(name, sqp, best)
+        if name == "augmented-lagrangian":
+            return self._outside(name, augmented_lagrangian, best)
+        if name == "slacks" and has_inequalities and not problem.kept_rows.any():
+            explicit = ExplicitSlacks(best)
+            return self._begin(name, explicit, options).solve(explicit.extend(x))
+        return None
+
+    def are_linear(self, point: Point) -> bool:
+        """Whether the rows with multipliers at `point` are linear between there and the start."""
+        assert point.jacobian is not None
+        rows, problem = point.y != 0, self._problem
+        other = np.clip(self._x + 0.1 * irregular(self._x.size) * np.maximum(abs(self._x), self._convergence.sizes), problem.lower, problem.upper)
+        for x in (self._x, other):
+            step = x - point.x
+            error = problem.constraints(x) - point.constraints - point.jacobian.dot(step)
+            if not np.all((abs(error) <= 1e-5 * abs(point.jacobian).dot(abs(step)) + 1e-12 * abs(point.constraints))[rows]):
+                return False
+        return True
+
+    def _begin(self, name: str, problem: Problem, options: Options, patience: float = K("PATR", 300)) -> Solver:
+        self._progress.allow_iteration()
+        self._progress.stages.append(name)
+        self.solver = Solver(problem, options, self._convergence, self._progress, patience)
+        return self.solver
+
+    def _outside(self, name: str, method: Callable[[Problem, Array, Recorder], Array], problem: Problem) -> Outcome:
+        """Run another method on the scaled problem. Our own iteration judges and ends its work."""
+        solver = self._begin(name, problem, self._options, 2 * K("PATR", 300))
+        point = solver.start(self._x)
+        if (scaling := solver.scaling) is None:
+            return solver.outcome(Status.NOT_FINITE, point)
+        scaled = Scaled(problem, scaling)
+        recorder = Recorder(scaled, self._convergence, self._progress)
+        x = scaled.inner_x(method(scaled, point.x / scaling.sizes, recorder))
+        return solver.resume(x, WarmStart(point.y, point.z, 0.0, scaling, 0.0, None))

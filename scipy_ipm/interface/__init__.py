@@ -1,0 +1,1 @@
+"""SciPy's conventions: bounds, constraints, callbacks, options and results."""

@@ -1,0 +1,57 @@
+"""SciPy's three forms of callback."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..ipm.progress import Progress
+from ..status import Status, Stop
+from .calls import Meter
+from .result import Reporter
+
+
+def _form(callback: Any) -> str:
+    try:
+        signature = inspect.signature(callback)
+    except (TypeError, ValueError):
+        return "x"
+    if set(signature.parameters) == {"intermediate_result"}:
+        parameter = signature.parameters["intermediate_result"]
+        return "positional result" if parameter.kind is parameter.POSITIONAL_ONLY else "result"
+    for form, arguments in (("x", (None,)), ("x and result", (None, None))):
+        try:
+            signature.bind(*arguments)
+        except TypeError:
+            continue
+        return form
+    raise TypeError(f"callback must take (xk), (xk, state) or (intermediate_result), not {signature}.")
+
+
+def read_callback(callback: Any, reporter: Reporter, meter: Meter) -> Callable[[Progress], None] | None:
+    """The observer that calls `callback` after each iteration, and stops if that says so."""
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
+    form, call = _form(callback), meter.as_user(callback)
+
+    def observe(progress: Progress) -> None:
+        assert progress.latest is not None
+        point = progress.latest()
+        x = reporter.full_x(point).copy()
+        state = None if form == "x" else reporter.state(point, progress)
+        try:
+            if form == "result":
+                answer = call(intermediate_result=state)
+            else:
+                answer = call(*{"x": (x,), "positional result": (state,), "x and result": (x, state)}[form])
+        except StopIteration:
+            raise Stop(Status.CALLBACK) from None
+        if form != "x" and isinstance(answer, int | np.bool_) and answer:
+            raise Stop(Status.CALLBACK)
+
+    return observe

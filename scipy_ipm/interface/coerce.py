@@ -1,0 +1,77 @@
+"""Turns what the user's functions return into arrays of our own, or says what is wrong with it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+from scipy.sparse.linalg import LinearOperator
+
+from ..arrays import Array
+from ..linalg.memory import require_memory
+
+
+def as_floats(value: Any, name: str) -> Array:
+    """A float copy of `value`. `name` is the subject of the error, as in "fun returned"."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value.astype(float)
+    try:
+        array = np.asarray(value.toarray() if issparse(value) else value)
+        if array.dtype.kind == "c":
+            raise TypeError("complex numbers")
+        if array.dtype.kind in "US" or (array.dtype.kind == "O" and None in array.ravel().tolist()):
+            raise TypeError(f"{value!r:.60}")
+        return np.array(array, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} something other than real numbers: {error}.") from None
+
+
+def as_scalar(value: Any, name: str) -> float:
+    """The single number that `name` returned."""
+    if isinstance(value, float):
+        return float(value)
+    if isinstance(value, tuple) and len(value) == 2:
+        raise ValueError(f"{name} must return a scalar value; with a gradient beside it, pass jac=True.")
+    array = as_floats(value, f"{name} returned")
+    if array.size != 1:
+        raise ValueError(f"{name} must return a scalar value, but returned shape {array.shape}.")
+    return float(array.item())
+
+
+def as_vector(value: Any, name: str, size: int | None) -> Array:
+    """The vector that `name` returned. A row or a column counts as one."""
+    array = as_floats(value, f"{name} returned")
+    is_flat = array.ndim <= 1 or array.size in (0, max(array.shape))
+    if not is_flat or (size is not None and array.size != size):
+        expected = "a vector" if size is None else f"({size},)"
+        raise ValueError(f"{name} returned shape {array.shape}, expected {expected}.")
+    return array if array.ndim == 1 else array.ravel()
+
+
+def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
+    """The matrix that `name` returned: an array of our own, or a CSR array to copy from at once."""
+    if type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
+        return value.astype(float, order="C")
+    if issparse(value) and value.shape == shape:
+        matrix = value if value.format == "csr" else csr_array(value)
+        return matrix if matrix.dtype == float else matrix.astype(float)
+    if isinstance(value, LinearOperator) and value.shape == shape:
+        require_memory(max(shape), shape[1], f"The operator from {name}", "Return a sparse matrix.")
+        value = value.matmat(np.eye(shape[1]))
+    if not (issparse(value) and value.ndim == 2) and not isinstance(value, LinearOperator):
+        value = as_floats(value, f"{name} returned")
+        is_vector = value.ndim <= 1 and min(shape) <= 1 and value.size == shape[0] * shape[1]
+        if value.shape == shape or is_vector or value.size == 0 == shape[0]:
+            return np.ascontiguousarray(value.reshape(shape))
+    raise ValueError(f"{name} returned shape {value.shape}, expected {shape}.")
+
+
+def broadcast(value: Any, name: str, size: int) -> Array:
+    """A scalar or a vector from the user's arguments, as `size` floats."""
+    array = as_floats(value, f"{name} holds")
+    if array.shape == (size,):
+        return array
+    if array.size not in (1, size) or array.size != max(array.shape, default=1):
+        raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to ({size},).")
+    return np.full(size, array.ravel())

@@ -1,0 +1,138 @@
+"""The result's message: what happened, in the user's terms, and what to try next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, all_finite, excess, max_norm
+from ..ipm.solve import Outcome
+from ..linalg.matrix import to_scipy
+from ..problem.base import Point
+from ..status import Status
+from .derivative_check import suspect_derivatives
+from .model import UserProblem
+
+Conflict = dict[str, Any]
+
+_LISTED = 8  # names in a message
+_FIXED = "All independent variables were fixed by bounds"
+_CONTINUE = "or continue from this result with the option `warm_start`."
+_MESSAGES = {
+    Status.SOLVED: "Optimization terminated successfully.",
+    Status.ITERATION_LIMIT: f"Iteration limit reached. Raise `maxiter`, {_CONTINUE}",
+    Status.EVALUATION_LIMIT: f"Evaluation limit reached. Raise `maxfun`, supply `jac`, {_CONTINUE}",
+    Status.TIME_LIMIT: f"Time limit reached. Raise `max_time`, {_CONTINUE}",
+    Status.TARGET_REACHED: "Stopped at a feasible point below `f_target`. Drop it to go on to an optimum.",
+    Status.CALLBACK: "`callback` raised `StopIteration`.",
+}
+_AT_NOISE_FLOOR = (
+    "Optimization terminated successfully, at the noise floor: rounding in the functions or "
+    "their differences allows no more accuracy."
+)
+
+
+def explain(
+    user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Point], Array]
+) -> tuple[str, list[Conflict]]:
+    """The message for an outcome, whose point in all variables is `point`, and any conflicts."""
+    status, is_fixed = outcome.status, not outcome.point.x.size
+    if status is Status.INFEASIBLE:
+        conflicts = _conflicts(user, point)
+        return _infeasible(conflicts, is_fixed), conflicts
+    if status is Status.SOLVED and is_fixed:
+        return _FIXED + (" at values that satisfy the constraints." if user.blocks else "."), []
+    if status is Status.SOLVED and outcome.at_noise_floor:
+        return _AT_NOISE_FLOOR, []
+    if status is Status.NOT_FINITE:
+        return _not_finite(user, point if outcome.culprit is None else None, full_x(outcome.culprit or outcome.point)), []
+    if status is Status.UNBOUNDED:
+        return _unbounded(user, point), []
+    return _stalled(user, point) if status is Status.STALLED else _MESSAGES[status], []
+
+
+def _listing(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more
+
+
+def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
+    """The rows and bounds that carry a multiplier where the violation is least."""
+    outside, conflicts = abs(excess(point.constraints, user.row_lower, user.row_upper)), []
+    involved = point.y != 0 if point.y.any() else outside > 0
+    involved |= user.row_lower > user.row_upper
+    for index, block in enumerate(user.blocks):
+        for row in np.flatnonzero(involved[block.rows]).tolist():
+            violation = float(outside[block.rows][row])
+            conflicts.append({"name": block.row_name(row), "kind": "constraint", "index": index, "row": row, "violation": violation})
+    is_fixed, pressed = user.lower == user.upper, point.z != 0
+    if point.jacobian is not None and is_fixed.any():
+        pressure = abs(point.jacobian.T.dot(point.y))
+        pressed = np.where(is_fixed, pressure > 1e-6 * abs(point.jacobian).T.dot(abs(point.y)), pressed)
+    for index in np.flatnonzero(pressed).tolist():
+        conflicts.append({"name": f"bounds[{index}]", "kind": "bound", "index": index, "row": None, "violation": 0.0})
+    return conflicts
+
+
+def _infeasible(conflicts: list[Conflict], is_fixed: bool) -> str:
+    worst = max((conflict["violation"] for conflict in conflicts), default=np.nan)
+    names = _listing([conflict["name"] for conflict in conflicts])
+    if is_fixed:
+        return f"{_FIXED}, but there they violate {names}, by up to {worst:.3g}. Free a variable, or relax these."
+    return (
+        f"The problem is infeasible: no point was found that satisfies {names}"
+        f"{' together' if len(conflicts) > 1 else ''}; the violation stays at {worst:.3g}. "
+        "Relax or correct one of these (see the field `conflicts`). If they are nonlinear, "
+        "another x0 may also help."
+    )
+
+
+def _not_finite(user: UserProblem, known: Point | None, x: Array) -> str:
+    if not all_finite(x):
+        return f"x0[{int(np.argmin(np.isfinite(x)))}] is NaN or infinite. Give a finite starting point."
+    where = "at the starting point" if known else "along every step from the returned point"
+    return (
+        f"{_non_finite_function(user, known, x)} returned NaN or an infinity {where}. Check its "
+        "data, and use bounds or another x0 to stay where it is defined."
+    )
+
+
+def _non_finite_function(user: UserProblem, known: Point | None, x: Array) -> str:
+    values = known.constraints if known else user.constraints(x)
+    for block in user.blocks:
+        if not all_finite(values[block.rows]):
+            return block.row_name(int(np.argmin(np.isfinite(values[block.rows]))))
+    if not isfinite(known.objective if known else user.objective(x)):
+        return "fun"
+    for function in user.functions:
+        jacobian = function.jacobian(x)
+        if not all_finite(jacobian if isinstance(jacobian, np.ndarray) else jacobian.data):
+            return (function.jac or function.fun).name
+    return "fun or a constraint"
+
+
+def _unbounded(user: UserProblem, point: Point) -> str:
+    growth = abs(point.x - user.start) / np.maximum(abs(user.start), 1.0)
+    runaways = np.flatnonzero(growth >= min(growth.max(), max(growth.max() ** 0.4, 10.0)))
+    names = _listing([f"x[{j}] ({point.x[j]:.2g})" for j in runaways.tolist()])
+    return (
+        f"The problem is unbounded: the objective keeps falling ({point.objective:.3g}) as these "
+        f"run away: {names}. Bound them, or check for a missing constraint or a wrong sign."
+    )
+
+
+def _stalled(user: UserProblem, point: Point) -> str:
+    violation = max_norm(excess(point.constraints, user.row_lower, user.row_upper))
+    head = f"Stalled: no step makes progress, yet the point is not optimal (violation {violation:.2g})."
+    if suspects := suspect_derivatives(user, point.x):
+        return (
+            f"{head} The likely cause is a wrong derivative: {_listing(suspects)} disagrees with "
+            "finite differences. Use the option `check_derivatives` to find the entries."
+        )
+    return (
+        f"{head} Check that the functions are smooth there (no abs, max or rounding), "
+        "or try another x0."
+    )

@@ -1,0 +1,134 @@
+"""The arguments of `minimize`, as a `Problem`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..derivatives.differences import Domain
+from ..linalg.matrix import Matrix
+from ..options import Options
+from ..problem.base import Noise, Problem
+from .bounds import read_bounds
+from .calls import Meter
+from .coerce import as_floats
+from .constraints import read_constraints
+from .functions import Objective
+from .storage import Joiner
+
+_ONE = np.ones(1)
+
+
+def read_start(x0: Any) -> Array:
+    """`x0` as a vector of our own."""
+    x = np.atleast_1d(as_floats(x0, "x0 holds"))
+    if x.ndim != 1 or not x.size:
+        raise ValueError(f"x0 must be a vector with at least one entry, but has shape {x.shape}.")
+    return x
+
+
+class UserProblem(Problem):
+    """The user's functions and limits.
+
+    Attributes
+    ----------
+    start : Array
+        `x0`, clipped to the bounds.
+    """
+
+    def __init__(
+        self, fun: Any, x0: Array, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any,
+        bounds: Any, constraints: Any, meter: Meter, options: Options,
+    ) -> None:  # fmt: skip
+        n, self.has_bounds = x0.size, bounds is not None
+        self.lower, self.upper = read_bounds(bounds, n)
+        # NaN in x0 is reported as a failure, but even then no call may leave the bounds.
+        self.start = np.fmin(np.fmax(np.where(np.isfinite(x0), x0, 0.0), self.lower), self.upper)
+        self.given_start = np.where(np.isfinite(x0), self.start, np.nan)
+        self.domain = Domain(self.lower, self.upper, np.ones(n))
+        self.cost = Objective(fun, args, jac, hess, hessp, self.domain, meter, options)
+        self.blocks = read_constraints(constraints, self.start, self.domain, meter, options)
+        self._filled = [block for block in self.blocks if block.lower.size]
+        self.functions = [self.cost, *(b.function for b in self._filled if b.function is not None)]
+        self.row_lower = _join([block.lower for block in self._filled])
+        self.row_upper = _join([block.upper for block in self._filled])
+        m = self.row_lower.size
+        self.kept_rows, self.lacks_row_hessians = np.zeros(m, bool), np.zeros(m, bool)
+        for block in self._filled:
+            self.kept_rows[block.rows] = block.kept
+            if block.function is not None:
+                self.lacks_row_hessians[block.rows] = not block.function.has_hessian
+        self.lacks_objective_hessian = not self.cost.has_hessian
+        self._differences = [f.differences for f in self.functions if f.differences is not None]
+        self.is_differenced = bool(self._differences)
+        self._stack, self._sum = Joiner((m, n), n + m), Joiner((n, n), n + m)
+        self._constant_jacobian: Matrix | None = None
+        if np.count_nonzero(self.kept_rows):
+            self.cost.guard = self._keeps_rows
+
+    def objective(self, x: Array) -> float:
+        return float(self.cost.value(x)[0])
+
+    def constraints(self, x: Array) -> Array:
+        return _join([block.value(x) for block in self._filled])
+
+    def gradient(self, x: Array) -> Array:
+        gradient: Array = self.cost.jacobian(x)[0]
+        return gradient
+
+    def jacobian(self, x: Array) -> Matrix:
+        if self._constant_jacobian is not None:
+            return self._constant_jacobian
+        jacobian = self._stack([(block.jacobian(x), block.rows.start) for block in self._filled])
+        if len(self.functions) == 1:
+            self._constant_jacobian = jacobian
+        return jacobian
+
+    def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
+        terms = [self.cost.hessian(x, np.array((weight,)))] if weight and self.cost.has_hessian else []
+        for block in self._filled:
+            if block.function is not None and block.function.has_hessian:
+                terms.append(block.function.hessian(x, y[block.rows]))
+        return self._sum([(term, 0) for term in terms]) if terms else None
+
+    def resize(self, sizes: Array) -> None:
+        self.domain.sizes = sizes
+        for function in self.functions:
+            function.forget_jacobian()
+
+    def is_coarse(self) -> bool:
+        return any(differences.is_coarse for differences in self._differences)
+
+    def sharpen(self) -> None:
+        for function in self.functions:
+            if function.differences is not None and function.differences.is_coarse:
+                function.differences.sharpen()
+                function.forget_jacobian()
+
+    def calibrate(self, x: Array) -> Noise:
+        rows = np.zeros(self.row_lower.size)
+        for block in self._filled:
+            if block.function is not None:
+                rows[block.rows] = block.function.calibrate(x)
+        return Noise(float(self.cost.calibrate(x)[0]), rows)
+
+    def derivative_noise(self, y: Array) -> Array:
+        noise = np.zeros(self.lower.size) + self.cost.derivative_noise(_ONE)
+        for block in self._filled:
+            if block.function is not None:
+                noise += block.function.derivative_noise(y[block.rows])
+        return noise
+
+    def _keeps_rows(self, x: Array) -> bool:
+        for block in self._filled:
+            if block.kept.any():
+                value = block.value(x)
+                if not np.all(((block.lower <= value) & (value <= block.upper))[block.kept]):
+                    return False
+        return True
+
+
+def _join(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts) if parts else np.zeros(0)

@@ -1,0 +1,135 @@
+"""Builds the `OptimizeResult`, with the fields and signs of both SLSQP and trust-constr."""
+
+from __future__ import annotations
+
+from math import inf
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..arrays import Array, excess, max_norm
+from ..ipm.progress import Progress
+from ..ipm.solve import Outcome
+from ..linalg.matrix import Sparse
+from ..log import Entry
+from ..problem.base import Point, Problem
+from ..problem.fixed import FreeVariables
+from ..status import Status
+from .calls import Meter
+from .constraints import Block
+from .diagnosis import explain
+from .model import UserProblem
+from .warm_start import write_warm_start
+
+
+class Reporter:
+    """Restates the solver's points in the user's terms.
+
+    Attributes
+    ----------
+    problem : Problem
+        What the solver is to solve: the user's problem without its fixed variables.
+    """
+
+    def __init__(self, user: UserProblem, meter: Meter) -> None:
+        self._user, self._meter = user, meter
+        self._free = FreeVariables(user) if np.count_nonzero(user.lower == user.upper) else None
+        self.problem: Problem = self._free or user
+        self.start = user.given_start[self._free.free] if self._free else user.given_start
+
+    def full_x(self, point: Point) -> Array:
+        """The point's variables, the fixed ones included."""
+        return self._free.inner_x(point.x) if self._free else point.x
+
+    def state(self, point: Point, progress: Progress) -> Any:
+        """The fields that describe a point and the work so far."""
+        return self._fields(self._free.expand(point) if self._free else point, progress)
+
+    def result(self, outcome: Outcome, progress: Progress) -> Any:
+        """The final result."""
+        point = self._free.expand(outcome.point) if self._free else outcome.point
+        message, conflicts = explain(self._user, outcome, point, self.full_x)
+        result = OptimizeResult(message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status))
+        result.update(self._fields(point, progress))
+        columns = zip(*progress.history, strict=True) if progress.history else [()] * len(Entry._fields)
+        factoring = sum(solver.seconds for solver in progress.solvers)
+        used = [name for solver in progress.solvers for name in solver.used]
+        result.update(
+            conflicts=conflicts,
+            stages=progress.stages,
+            stage=outcome.stage,
+            linear_solver="+".join(dict.fromkeys(used)) or "none",
+            history={name: np.array(column) for name, column in zip(Entry._fields, columns, strict=True)},
+            timing={
+                "functions": self._meter.seconds,
+                "factorization": factoring,
+                "other": result.execution_time - self._meter.seconds - factoring,
+            },
+            warm_start=write_warm_start(self._user, outcome),
+        )
+        return result
+
+    def _fields(self, point: Point, progress: Progress) -> Any:
+        user, blocks, n = self._user, self._user.blocks, point.x.size
+        gradient = np.full(n, np.nan) if point.gradient is None else point.gradient.copy()
+        jacobian, lagrangian = point.jacobian, gradient + point.z
+        if jacobian is not None and point.y.size:
+            lagrangian += jacobian.T.dot(point.y)
+        matrix = jacobian.csr if isinstance(jacobian, Sparse) else jacobian
+        functions = [block.function for block in blocks]
+        extra = user.has_bounds  # trust-constr lists the bounds as one more constraint
+        return OptimizeResult(
+            x=point.x.copy(),
+            fun=float(point.objective),
+            jac=gradient,
+            grad=gradient.copy(),
+            lagrangian_grad=lagrangian,
+            optimality=max_norm(lagrangian[self._free.free] if self._free else lagrangian),
+            constr_violation=max_norm(excess(point.constraints, user.row_lower, user.row_upper)),
+            multipliers=_slsqp_multipliers(blocks, point.y),
+            v=[point.y[block.rows].copy() for block in blocks] + [point.z.copy()] * extra,
+            constr=[point.constraints[block.rows].copy() for block in blocks] + [point.x.copy()] * extra,
+            constr_jac=[None if matrix is None else matrix[block.rows].copy() for block in blocks],
+            nit=progress.iterations,
+            niter=progress.iterations,
+            nfev=user.cost.fun.count,
+            njev=user.cost.derivative_count,
+            nhev=user.cost.hess.count if user.cost.hess else 0,
+            constr_nfev=[f.fun.count if f else 0 for f in functions] + [0] * extra,
+            constr_njev=[f.derivative_count if f else 0 for f in functions] + [0] * extra,
+            constr_nhev=[f.hess.count if f and f.hess else 0 for f in functions] + [0] * extra,
+            barrier_parameter=float(point.mu),
+            method="ripopt",
+            execution_time=perf_counter() - self._meter.start,
+        )
+
+
+def _slsqp_multipliers(blocks: list[Block], y: Array) -> Array:
+    """Equalities, then inequalities, then the inequalities of blocks that have both."""
+    equalities, inequalities, mixed = [y[:0]], [], []
+    for block in blocks:
+        own, is_equality = y[block.rows], block.lower == block.upper
+        equalities.append(-own[is_equality])
+        if equalities[-1].size < own.size:
+            at_lower = np.maximum(-own[~is_equality & (block.lower > -inf)], 0.0)
+            at_upper = np.maximum(own[~is_equality & (block.upper < inf)], 0.0)
+            (mixed if equalities[-1].size else inequalities).extend((at_lower, at_upper))
+    return np.concatenate(equalities + inequalities + mixed)
+
+
+def print_summary(result: Any) -> None:
+    """Print how the solve ended."""
+    lines = {
+        "Objective": f"{result.fun:.12g}",
+        "Constraint violation": f"{result.constr_violation:.2e}",
+        "Optimality": f"{result.optimality:.2e}",
+        "Iterations": f"{result.nit} ({', '.join(result.stages)})",
+        "Function evaluations": result.nfev,
+        "Gradient evaluations": result.njev,
+        "Linear solver": result.linear_solver,
+        "Seconds": f"{result.execution_time:.3g}",
+    }
+    print(f"{result.message} (status {result.status})")
+    print("\n".join(f"    {name + ':':22}{value}" for name, value in lines.items()), flush=True)

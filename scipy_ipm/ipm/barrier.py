@@ -1,0 +1,102 @@
+"""The barrier parameter: free while the iteration makes progress, else fixed and monotone."""
+
+from __future__ import annotations
+
+from ..arrays import max_norm, one_norm
+from ..options import Options
+from .filter import Filter
+from .form import Iterate
+from .oracles import correct_centrality, probing_sigma, quality_sigma
+from .step import Step, Stepper
+from ..knobs import K
+
+_SUBPROBLEM_TOLERANCE = 10.0  # κ_ε
+_LINEAR_DECREASE, _SUPERLINEAR_DECREASE = 0.2, 1.5  # κ_μ, θ_μ
+_LEAST_TAU = 0.99
+_MULTIPLIER_SCALE = 100.0  # s_max
+_PROGRESS_MARGIN = 1e-5
+
+
+def barrier_error(it: Iterate, mu: float) -> float:
+    """The scaled optimality error E_μ, (5)."""
+    z_sum = one_norm(it.z)
+    mean = (one_norm(it.y) + z_sum) / max(it.y.size + it.z.size, 1)
+    return max(
+        it.dual_error / max(mean / _MULTIPLIER_SCALE, 1.0),
+        max_norm(it.residual),
+        max_norm(it.products - mu) / max(z_sum / max(it.z.size, 1) / _MULTIPLIER_SCALE, 1.0),
+    )
+
+
+class Barrier:
+    """Chooses μ and the step towards it.
+
+    Attributes
+    ----------
+    floor : float
+        The least μ that the tolerance calls for.
+    """
+
+    def __init__(self, options: Options, mu: float, floor: float) -> None:
+        self.mu, self.floor, self.tau = mu, floor, _LEAST_TAU
+        self._options = options
+        self._adapts = self.is_free = options.barrier_strategy != "monotone"
+        self._progress = Filter()
+        self._ceiling = 0.0
+        self._keeps_first = options.initial_barrier_parameter is not None
+
+    def update(self, it: Iterate) -> None:
+        """Step A-3, and the switch between the modes."""
+        if not it.z.size:
+            self.mu = self.floor
+            return
+        if self._adapts:
+            error = max(it.dual_error, it.theta)
+            if self._progress.accepts(it.theta, it.objective):
+                margin = _PROGRESS_MARGIN * min(1.0, error)
+                self._progress.add(it.theta - margin, it.objective - margin)
+                self.is_free = not self._keeps_first
+                self._keeps_first = False
+            elif self.fix(it):
+                return
+        if not self.is_free:
+            while barrier_error(it, self.mu) <= _SUBPROBLEM_TOLERANCE * self.mu and self.lower():
+                pass
+
+    def fix(self, it: Iterate) -> bool:
+        """Leave the free mode, if that is the mode."""
+        if not (self.is_free and it.z.size):
+            return False
+        self.is_free = False
+        self.mu = max(min(0.8 * one_norm(it.products) / it.z.size, self._ceiling or self.mu), self.floor)
+        self.tau = max(_LEAST_TAU, 1 - self.mu)
+        return True
+
+    def lower(self) -> bool:
+        """Move on to the next barrier problem, (7), if there is one."""
+        if self.mu <= self.floor:
+            return False
+        self.mu = max(self.floor, min(_LINEAR_DECREASE * self.mu, self.mu**_SUPERLINEAR_DECREASE))
+        self.tau = max(_LEAST_TAU, 1 - max(self.mu, 1e-12))
+        return True
+
+    def step(self, stepper: Stepper, it: Iterate) -> Step:
+        """Step A-4, with the choice of μ in the free mode."""
+        if not (self.is_free and it.z.size):
+            return stepper.direction(self.mu, self.mu)
+        options, mean = self._options, float(it.z.dot(it.distance)) / it.z.size
+        self._ceiling = self._ceiling or max(K("CEIL", 1e3) * mean, K("CEILMIN", 0))
+        error = max(it.dual_error, max_norm(it.residual))
+        self.tau = max(_LEAST_TAU, 1 - max(error, mean, 1e-12))
+        affine = stepper.direction(0.0, 0.0, rough=True)
+        sigma, primal, dual = probing_sigma(it, affine, mean)
+        if options.barrier_strategy == "quality":
+            sigma = quality_sigma(it, affine, stepper.direction(mean, mean, rough=True), self.tau)
+        mu = max(sigma * mean, min(K("SAFE", 0.0) * error, K("SAFEM", 1.0) * mean), K("SMIN", 0) * mean)
+        self.mu = mu = max(min(mu, self._ceiling), self.floor)
+        if options.predictor_corrector and not (K("PCREG", 0) and stepper.system.regularization.primal):
+            weight = 1.0 if min(primal, dual) > K("PCA", 0.1) else primal * dual
+            step = stepper.direction(mu, mu - weight * affine.distance * affine.z)
+        else:
+            step = stepper.direction(mu, mu)
+        return correct_centrality(stepper, it, step, mu, self.tau, options.centrality_corrections)

@@ -1,0 +1,187 @@
+"""The one convergence test. It judges points of the original problem, whatever produced them."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, excess, largest, max_norm
+from ..derivatives.noise import noise_level
+from ..linalg.matrix import row_maxima
+from ..options import Options
+from ..problem.base import Noise, Point, Problem
+from ..knobs import K
+
+ACCEPTABLE = 1e-6  # the error at which a solve that can get no further has succeeded
+_FLATTENING = K("FLAT", 1e5)  # how far below its first scale a function may sink before its own scale counts
+_LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
+_ROUNDING = 10 * EPSILON
+_NOISE_MARGIN = 4.0
+_MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
+
+
+class Errors(NamedTuple):
+    """The relative errors in the KKT conditions."""
+
+    feasibility: float
+    stationarity: float
+    complementarity: float
+
+    def meet(self, options: Options) -> bool:
+        """Whether each is within its tolerance."""
+        return (
+            self.feasibility <= options.catol
+            and self.stationarity <= options.tol
+            and self.complementarity <= options.barrier_tol
+        )
+
+    def are_acceptable(self, options: Options) -> bool:
+        """Whether each is within its tolerance, or small enough where no more can be had."""
+        return (
+            self.feasibility <= max(options.catol, 0.1 * ACCEPTABLE)
+            and self.stationarity <= max(options.tol, ACCEPTABLE)
+            and self.complementarity <= max(options.barrier_tol, ACCEPTABLE)
+        )
+
+
+class Convergence:
+    """Measures errors against what each function changes by over a step of the variables' sizes.
+
+    That scale is capped by the function's value or the user's unit, so a steep start loosens
+    nothing, and follows the function down when it is small, so a tiny one fakes nothing.
+
+    Attributes
+    ----------
+    curvature : float
+        The change in the Lagrangian's gradient over such a step, from the last steps taken.
+    scale : float
+        The objective's scale in the last test.
+    """
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self._options = problem, options
+        self.sizes = np.ones(problem.lower.size)
+        self.curvature, self.scale = 0.0, 1.0
+        self._first_slope = -1.0
+        limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
+        self._limits = np.where(limits < inf, limits, 0.0)
+        self.row_units = np.maximum(self._limits, 1.0)
+        self.noise = Noise(0.0, np.zeros(limits.size))
+        self._gradient_noise: Array | float = 0.0
+
+    def begin(self, point: Point, sizes: Array) -> None:
+        """Take the variables' sizes; the first time, also the scales at the starting point."""
+        assert point.gradient is not None and point.jacobian is not None
+        self.sizes = sizes
+        if self._first_slope >= 0:
+            return
+        self._first_slope = max_norm(point.gradient * sizes)
+        self.scale = min(self._first_slope, 1.0) or 1.0
+        if self._limits.size:
+            reach = np.maximum(row_maxima(point.jacobian, sizes), abs(point.constraints))
+            self._first_reach = np.where(reach > 0, np.minimum(reach, 1.0), 1.0)
+            self.row_units = np.maximum(self._limits, self._first_reach)
+
+    def violation(self, constraints: Array) -> tuple[float, float]:
+        """The largest violation, and a cheap relative measure of it that is 0 if it is negligible."""
+        if not constraints.size:
+            return 0.0, 0.0
+        outside = abs(excess(constraints, self.problem.row_lower, self.problem.row_upper))
+        relative = largest(outside / self.row_units)
+        return largest(outside), 0.0 if relative <= self._options.catol else relative
+
+    def is_roughly_feasible(self, point: Point) -> bool:
+        """Whether the violation is small beside the rows' own terms, however large those are."""
+        assert point.jacobian is not None
+        outside = abs(excess(point.constraints, self.problem.row_lower, self.problem.row_upper))
+        terms = abs(point.jacobian).dot(abs(point.x)) + self.row_units
+        return largest(outside / terms) <= ACCEPTABLE
+
+    def observe(self, old: Point, new: Point) -> None:
+        """Estimate the curvature from two points, unless they are too close to tell."""
+        sizes = np.maximum(self.sizes, abs(new.x))
+        length = max_norm((new.x - old.x) / sizes)
+        if length > (1e-7 if self.problem.is_differenced else 1e-13):
+            change = _lagrangian_gradient(new, new.y) - _lagrangian_gradient(old, new.y)
+            self.curvature = max_norm(change * sizes) / length
+
+    def variation(self, point: Point) -> float:
+        """The change in the objective, or in its gradient, over a step of the variables' sizes."""
+        assert point.gradient is not None
+        return max(max_norm(point.gradient * np.maximum(self.sizes, abs(point.x))), self.curvature)
+
+    def errors(self, point: Point, at_floor: bool = False) -> Errors:
+        """The errors at `point`. `at_floor` forgives what the measured noise explains."""
+        assert point.gradient is not None and point.jacobian is not None
+        problem, sizes = self.problem, np.maximum(self.sizes, abs(point.x))
+        slope = max_norm(point.gradient * sizes)
+        local = max(slope, self.curvature)
+        first = min(max(self._first_slope, local), 1.0)
+        flattened = first if at_floor else min(first, max(_FLATTENING * local, _LEAST_SCALE * first))
+        scale = self.scale = max(min(abs(point.objective), local), flattened) or 1.0
+
+        residual = point.gradient + point.z
+        gaps = _complementarity(point.z, point.x, problem.lower, problem.upper)
+        feasibility, forgiven = 0.0, _ROUNDING * abs(point.gradient)
+        if point.y.size:
+            magnitudes = abs(point.jacobian)
+            residual += point.jacobian.T.dot(point.y)
+            forgiven += np.minimum(_ROUNDING * magnitudes.T.dot(abs(point.y)), ACCEPTABLE * scale / sizes)
+            rounding = _ROUNDING * magnitudes.dot(abs(point.x)) + _NOISE_MARGIN * self.noise.rows
+            feasibility = self._feasibility(point, sizes, rounding)
+            limits = problem.row_lower, problem.row_upper
+            gaps = max(gaps, _complementarity(point.y, point.constraints, *limits, rounding))
+        if not slope:
+            return Errors(feasibility, 0.0, 0.0)  # zero multipliers serve
+        if problem.is_differenced or at_floor:
+            noise = _NOISE_MARGIN * (problem.derivative_noise(point.y) + self._gradient_noise)
+            ceiling = _MAX_NOISE * max(scale, local) if at_floor else ACCEPTABLE * scale
+            forgiven += np.minimum(noise, ceiling / sizes)
+        stationarity = largest((abs(residual) - forgiven) * sizes)
+        if at_floor:
+            gaps -= _NOISE_MARGIN * self.noise.objective
+        return Errors(feasibility, max(stationarity, 0.0) / scale, max(gaps, 0.0) / scale)
+
+    @staticmethod
+    def is_constant(point: Point) -> bool:
+        """Whether the objective's gradient vanishes, so that all multipliers may."""
+        return point.gradient is not None and not np.count_nonzero(point.gradient)
+
+    def calibrate(self, point: Point) -> None:
+        """Measure the noise in the values and derivatives at `point`, and fit the differences."""
+        problem = self.problem
+        self.noise = problem.calibrate(point.x)
+        if problem.is_differenced:
+            return
+
+        def gradient(x: Array) -> Array:
+            return problem.gradient(x) + problem.jacobian(x).T.dot(point.y)
+
+        at_x, sizes = _lagrangian_gradient(point, point.y), np.maximum(self.sizes, abs(point.x))
+        self._gradient_noise = noise_level(gradient, point.x, at_x, sizes, problem.lower, problem.upper)
+
+    def _feasibility(self, point: Point, sizes: Array, rounding: Array) -> float:
+        assert point.jacobian is not None
+        outside = abs(excess(point.constraints, self.problem.row_lower, self.problem.row_upper))
+        outside -= np.minimum(rounding, np.maximum(ACCEPTABLE * self.row_units, _NOISE_MARGIN * self.noise.rows))
+        if not largest(outside) > 0:
+            return 0.0
+        # A long variable does not excuse a violation that is large in the user's own units.
+        local = row_maxima(point.jacobian, np.minimum(sizes, 1.0))
+        flattened = np.minimum(np.maximum(_FLATTENING * local, _LEAST_SCALE * self._first_reach), self._first_reach)
+        return largest(outside / np.maximum(np.maximum(local, self._limits), flattened))
+
+
+def _lagrangian_gradient(point: Point, y: Array) -> Array:
+    assert point.gradient is not None and point.jacobian is not None
+    return point.gradient + point.jacobian.T.dot(y) if y.size else point.gradient
+
+
+def _complementarity(
+    multipliers: Array, values: Array, lower: Array, upper: Array, rounding: Array | float = 0.0
+) -> float:
+    """The largest product of a multiplier and the gap to the limit on its side."""
+    gaps = np.where(multipliers > 0, upper - values, values - lower) - rounding
+    return largest(np.where((multipliers != 0) & (lower < upper), abs(multipliers) * gaps, 0.0))

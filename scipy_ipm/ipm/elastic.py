@@ -1,0 +1,131 @@
+"""Restoration by the ℓ1 problem (§3.3.1): the main loop, run on the elastic form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, max_norm
+from ..problem.restoration import Proximity
+from ..status import Status
+from .algorithm import InteriorPoint
+from .barrier import Barrier, barrier_error
+from .form import Form, Iterate
+from .step import Step
+from ..knobs import K
+
+_PENALTY = 1e3  # ρ
+_TOLERANCE = 1e-9 * _PENALTY
+_LEAST_ZETA = 1e-7
+_INVOLVED = 1e-5  # a smaller multiplier is only the barrier's doing
+_PATIENCE = K("RPAT", 30)  # iterations in which the violation must fall by a thousandth
+
+
+class Restored(NamedTuple):
+    """How restoration ended, where, and with which multipliers of the ℓ1 problem over ρ."""
+
+    status: Status
+    iterate: Iterate
+    y: Array
+    z: Array
+
+
+def _elastic_iterate(form: Form, it: Iterate, size: int, residual: Array, z: Array, mu: float) -> Iterate:
+    """The iterate with the best elastics for a fixed x, (33)."""
+    spread = np.hypot(mu / _PENALTY, residual)
+    small = 0.5 * (mu / _PENALTY) * (1 + (mu / _PENALTY) / (spread + abs(residual)))
+    elastics = small + np.maximum(residual, 0.0), small + np.maximum(-residual, 0.0)
+    new = form.evaluate(np.concatenate((it.w[:size], *elastics)))
+    new.y, new.z = np.zeros(form.m), mu / new.distance
+    new.z[form.bounded < size] = z
+    new.gradient, new.jacobian = form.problem.gradient(new.x), it.jacobian
+    form.update_residuals(new)
+    return new
+
+
+class _ElasticPhase:
+    """Ends when the outer problem accepts an iterate, or when the violation is least."""
+
+    def __init__(
+        self,
+        outer: Form,
+        start: Iterate,
+        is_restored: Callable[[Iterate], bool],
+        record: Callable[[Iterate], None],
+    ) -> None:
+        self._outer, self._is_restored, self._record = outer, is_restored, record
+        self.outer_iterate = start
+        self._is_done = False
+        self._mark, self._waited = start.theta, 0
+        self._last_reset: Iterate | None = None
+
+    def check(self, method: InteriorPoint, it: Iterate) -> Status | None:
+        if self._is_done:
+            return Status.SOLVED
+        error = barrier_error(it, 0.0)
+        if error <= _TOLERANCE and max_norm(it.residual) <= 1e-2 * _TOLERANCE:
+            return Status.INFEASIBLE
+        if self._waited > _PATIENCE:
+            return self._verdict(it)
+        return None
+
+    def is_idle(self, it: Iterate) -> bool:
+        return False
+
+    def recover(self, method: InteriorPoint, it: Iterate, step: Step | None) -> Iterate | Status:
+        form, size = method.form, self._outer.size
+        if form.problem.is_coarse():
+            form.problem.sharpen()
+            form.differentiate(it)
+            return it
+        if it is self._last_reset or self._verdict(it) is Status.INFEASIBLE:
+            return self._verdict(it)
+        method.barrier.fix(it)
+        method.hessian.reset()
+        method.line_search.restart()
+        self._waited += 1
+        z, mu = it.z[form.bounded < size], method.barrier.mu
+        self._last_reset = _elastic_iterate(form, it, size, self.outer_iterate.residual, z, mu)
+        return self._last_reset
+
+    def record(self, method: InteriorPoint, it: Iterate) -> None:
+        outer = self._outer.evaluate(it.w[: self._outer.size].copy())
+        outer.y, outer.z, outer.step_size = self.outer_iterate.y, self.outer_iterate.z, it.step_size
+        outer.jacobian, outer.dual_error = it.jacobian, np.nan
+        self.outer_iterate = outer
+        self._record(outer)
+        self._is_done = self._is_restored(outer)
+        self._waited += 1
+        if it.objective < (1 - 1e-3) * self._mark or self._waited == 1:
+            self._mark, self._waited = it.objective, 1
+
+    @staticmethod
+    def _verdict(it: Iterate) -> Status:
+        return Status.INFEASIBLE if barrier_error(it, 0.0) <= 1e3 * _TOLERANCE else Status.STALLED
+
+
+def minimize_violation(
+    method: InteriorPoint,
+    it: Iterate,
+    is_restored: Callable[[Iterate], bool],
+    record: Callable[[Iterate], None],
+) -> Restored:
+    """Reduce the ℓ1 violation until `is_restored`, or to a local minimum (INFEASIBLE)."""
+    outer = method.form
+    options = replace(method.options, barrier_strategy=K("RSTRAT", "monotone"), initial_barrier_parameter=None)
+    zeta, mu = max(min(method.barrier.mu, 1.0) ** 0.5, _LEAST_ZETA), max(method.barrier.mu, max_norm(it.residual))
+    while True:
+        form = Form(Proximity(outer.problem, it.x, zeta), outer.relaxation, _PENALTY)
+        start = _elastic_iterate(form, it, outer.size, it.residual, np.minimum(it.z, _PENALTY), mu)
+        phase = _ElasticPhase(outer, it, is_restored, record)
+        barrier = Barrier(options, mu, 1e-3 * _TOLERANCE)
+        status, last = InteriorPoint(form, method.solver, options, barrier, start).run(start, phase)
+        it = phase.outer_iterate
+        # A minimum counts only if it is not the proximity term that holds it there.
+        if status is not Status.INFEASIBLE or max_norm(last.gradient * np.maximum(abs(last.x), 1.0)) <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:
+            multipliers = last.y / _PENALTY, form.gather(-form.sides * last.z)[: form.n] / _PENALTY
+            return Restored(status, it, *(np.where(abs(part) > _INVOLVED, part, 0.0) for part in multipliers))
+        zeta, mu = max(1e-4 * zeta, _LEAST_ZETA), min(mu, 1e-3)

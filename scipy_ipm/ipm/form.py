@@ -1,0 +1,180 @@
+"""The form that the iteration works on, and its iterates:
+
+    min f(x) + costᵀe   subject to   c(x) + E e = target,   bounds on w = (x, e).
+
+The row variables e are a slack for each inequality and, in restoration, the elastics p and n.
+All finite bounds, lower and upper, stand in one list.
+"""
+
+from __future__ import annotations
+
+from math import inf, isfinite
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, all_finite, max_norm, one_norm, smallest
+from ..linalg.matrix import Matrix
+from ..problem.base import Point, Problem
+
+_DAMPING = 1e-5  # κ_d of §3.7
+
+
+class Iterate:
+    """A primal point; then its multipliers; then its derivatives, once it is accepted.
+
+    Attributes
+    ----------
+    theta : float
+        The 1-norm of `residual`; infinite where a value is not finite.
+    barrier : float
+        What μ multiplies in the barrier objective.
+    lagrangian : Array
+        The gradient in w of the Lagrangian, without the bounds' part.
+    dual_residual : Array
+        The same with it.
+    """
+
+    w: Array
+    x: Array
+    smooth_objective: float
+    objective: float
+    constraints: Array
+    residual: Array
+    theta: float
+    distance: Array
+    barrier: float
+
+    y: Array
+    z: Array
+    step_size = 0.0
+
+    gradient: Array
+    jacobian: Matrix
+    lagrangian: Array
+    dual_residual: Array
+    dual_error: float
+    products: Array
+
+    def phi(self, mu: float) -> float:
+        """The barrier objective."""
+        return self.objective + mu * self.barrier
+
+
+class Form:
+    """A problem in the form above. A `penalty` makes every row elastic at that price."""
+
+    def __init__(self, problem: Problem, relaxation: Array, penalty: float = 0.0) -> None:
+        self.problem, self.relaxation, self.penalty = problem, relaxation, penalty
+        n, m = self.n, self.m = problem.lower.size, problem.row_lower.size
+        is_inequality = problem.row_lower < problem.row_upper
+        rows = self.slack_rows = is_inequality.nonzero()[0]
+        self.target = np.where(is_inequality, 0.0, problem.row_lower)
+        lower, upper = problem.lower, problem.upper
+        self._tracked = rows
+        self.non_finite: Iterate | None = None  # the last such point since the last full step
+        if rows.size:
+            row_lower, row_upper = problem.row_lower[rows], problem.row_upper[rows]
+            is_free = (row_lower == -inf) & (row_upper == inf)
+            self._tracked = (problem.kept_rows[rows] | is_free).nonzero()[0]
+            lower = np.concatenate((lower, row_lower - relaxation[rows]))
+            upper = np.concatenate((upper, row_upper + relaxation[rows]))
+        self.rows, self.signs, self.cost = rows, np.full(rows.size, -1.0), np.zeros(rows.size)
+        if penalty:
+            self.rows = np.concatenate((rows, np.arange(m), np.arange(m)))
+            self.signs = np.concatenate((self.signs, -np.ones(m), np.ones(m)))
+            self.cost = np.concatenate((self.cost, np.full(2 * m, penalty)))
+            lower, upper = np.append(lower, np.zeros(2 * m)), np.append(upper, np.full(2 * m, inf))
+        self.lower, self.upper, self.size = lower, upper, lower.size
+
+        below, above = (lower > -inf).nonzero()[0], (upper < inf).nonzero()[0]
+        self.bounded = np.concatenate((below, above))
+        self.limits = np.concatenate((lower[below], upper[above]))
+        self.sides = np.ones(self.bounded.size)
+        self.sides[below.size :] = -1.0
+        self.damping = _DAMPING * ((upper - lower)[self.bounded] == inf)
+        self._least_distance = 0.25 * EPSILON * abs(self.limits) + 1e-150
+
+    def gather(self, per_bound: Array) -> Array:
+        """Sum a value for each bound onto its variable."""
+        if not per_bound.size:
+            return np.zeros(self.size)
+        return np.bincount(self.bounded, per_bound, self.size)
+
+    def transposed_product(self, jacobian: Matrix, y: Array) -> Array:
+        """`Aᵀy`, with `A = [J, E]`."""
+        product: Array = jacobian.T.dot(y)
+        return np.concatenate((product, self.signs * y[self.rows])) if self.rows.size else product
+
+    def evaluate(self, w: Array, known: Point | None = None) -> Iterate:
+        """The iterate at `w`, whose values may be `known`. This may adjust `w` in place."""
+        it, n = Iterate(), self.n
+        it.distance = self._distance(w)
+        it.w, it.x = w, w[:n]
+        c = it.residual = it.constraints = (
+            known.constraints if known else self.problem.constraints(it.x) if self.m else self.target
+        )
+        if self._tracked.size:
+            # These slacks follow their rows exactly, so that the barrier guards the rows.
+            slots, values = n + self._tracked, c[self.rows[self._tracked]]
+            inside = (self.lower[slots] < values) & (values < self.upper[slots])
+            w[slots[inside]] = values[inside]
+            it.distance = self._distance(w)
+        it.theta = it.barrier = 0.0
+        if self.m:
+            it.residual = c - self.target
+            if self.rows.size:
+                it.residual += np.bincount(self.rows, self.signs * w[n:], self.m)
+            it.theta = one_norm(it.residual)
+        it.objective = it.smooth_objective = known.objective if known else self.problem.objective(it.x)
+        if self.penalty:
+            it.objective += float(self.cost.dot(w[n:]))
+        if it.distance.size:
+            logarithms = np.add.reduce(np.log(it.distance))
+            it.barrier = float(self.damping.dot(it.distance) - logarithms)
+        if not isfinite(it.objective + it.theta + it.barrier):
+            it.theta = it.objective = inf
+            self.non_finite = it
+        return it
+
+    def differentiate(self, it: Iterate) -> bool:
+        """Give the iterate its derivatives, and say whether they are finite."""
+        it.gradient, it.jacobian = self.problem.gradient(it.x), self.problem.jacobian(it.x)
+        self.update_residuals(it)
+        if not isfinite(it.dual_error):
+            self.non_finite = it
+        return isfinite(it.dual_error)
+
+    def update_residuals(self, it: Iterate) -> None:
+        """Recompute all that depends on the multipliers."""
+        total = it.gradient + it.jacobian.T.dot(it.y) if self.m else it.gradient
+        if self.rows.size:
+            total = np.concatenate((total, self.cost + self.signs * it.y[self.rows]))
+        it.lagrangian = it.dual_residual = total
+        it.products = it.z
+        if it.z.size:
+            it.dual_residual = total - self.gather(self.sides * it.z)
+            it.products = it.z * it.distance
+        it.dual_error = max_norm(it.dual_residual)
+
+    def point(self, it: Iterate, mu: float) -> Point:
+        """The iterate as a point of the original problem."""
+        return self.problem.lift(self.own_point(it, mu))
+
+    def own_point(self, it: Iterate, mu: float) -> Point:
+        """The iterate as a point of this form's problem."""
+        net, y = self.gather(-self.sides * it.z), it.y
+        if self.slack_rows.size:
+            # A slack's bound multipliers have the right sign, which y has only in the limit.
+            y = y.copy()
+            y[self.slack_rows] = net[self.n : self.n + self.slack_rows.size]
+        gradient, jacobian = getattr(it, "gradient", None), getattr(it, "jacobian", None)
+        return Point(it.x, it.smooth_objective, it.constraints, gradient, jacobian, y, net[: self.n], mu)
+
+    def _distance(self, w: Array) -> Array:
+        if not self.bounded.size:
+            return self.limits
+        distance = (w[self.bounded] - self.limits) * self.sides
+        if not smallest(distance) > 0:  # rounding has reached a bound
+            np.clip(w, self.lower, self.upper, out=w)
+            np.maximum(distance, self._least_distance, out=distance)
+        return distance

@@ -1,0 +1,93 @@
+"""The Hessian of the Lagrangian: the part that is supplied, plus a model of the part that is not."""
+
+from __future__ import annotations
+
+from copy import copy
+
+import numpy as np
+
+from ..arrays import Array, irregular, max_norm
+from ..derivatives.quasi_newton import Curvature, DenseBFGS, DenseSR1, LimitedBFGS, QuasiNewton
+from ..linalg.matrix import Matrix, is_finite, to_dense
+from ..linalg.memory import require_memory
+from ..options import Options
+from ..problem.base import Problem
+from .form import Iterate
+from ..knobs import K
+
+_DENSE_UP_TO = 250  # variables; beyond, the memory is limited
+
+
+class HessianModel:
+    """Gives the curvature at each iterate, and learns from each step."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._options = problem, options
+        lacking = np.count_nonzero(problem.lacks_row_hessians)
+        self._learns_rows = lacking > 0
+        self._learns_all_rows = lacking == problem.lacks_row_hessians.size
+        self.is_learned = problem.lacks_objective_hessian or self._learns_rows
+        self.memory: QuasiNewton | None = None
+        self.seed: Array | None = None
+        self._updates = 0
+
+    def at(self, it: Iterate) -> Curvature:
+        """The Hessian at the iterate."""
+        problem = self._problem
+        known = problem.hessian(it.x, it.y, 1.0)
+        if known is not None and not is_finite(known):
+            known = None  # inertia correction supplies a multiple of the identity
+        if not self.is_learned:
+            return Curvature(known, problem.added_curvature)
+        if self.memory is None:
+            self.memory = self._new_memory(it)
+            if self.seed is not None:
+                self.memory.load(self.seed)
+            self.seed = None
+        model = self.memory.curvature()
+        if known is not None and model.matrix is not None:
+            known = to_dense(known) + to_dense(model.matrix)
+        matrix = model.matrix if known is None else known
+        return Curvature(matrix, model.shift + problem.added_curvature, model.basis, model.middle)
+
+    def update(self, old: Iterate, new: Iterate) -> None:
+        """Learn from the step between two iterates, with the new multipliers at both."""
+        if self.memory is None:
+            return
+        problem, step = self._problem, new.x - old.x
+        change = new.gradient - old.gradient if problem.lacks_objective_hessian else np.zeros(step.size)
+        if self._learns_rows and new.jacobian is not old.jacobian:
+            y = new.y if self._learns_all_rows else new.y * problem.lacks_row_hessians
+            change += new.jacobian.T.dot(y) - old.jacobian.T.dot(y)
+        if step.dot(step) > 1e-28 * new.x.dot(new.x) + 1e-200 and change.dot(change) < 1e200:
+            self.memory.update(step, change)
+            self._updates += 1
+
+    def structure(self, it: Iterate) -> Matrix | None:
+        """A Hessian with every entry that later ones may have, whatever the multipliers."""
+        generic = copy(it)
+        generic.y = irregular(it.y.size)
+        return self.at(generic).matrix
+
+    def export(self) -> Array | None:
+        """What was learned, as a `seed` for another model."""
+        return self.seed if self.memory is None else self.memory.export()
+
+    def reset(self) -> bool:
+        """Forget what was learned. False if there was next to nothing to forget."""
+        had_learned = self._updates > 1
+        self.memory, self._updates = None, 0
+        return had_learned
+
+    def _new_memory(self, it: Iterate) -> QuasiNewton:
+        n, options, whole = it.x.size, self._options, self._problem.lacks_objective_hessian
+        # The first step is then about as long as the variables are large.
+        initial = max(K("B0MIN", 1.0), K("B0", 1.0) * max_norm(it.gradient) / max(1.0, max_norm(it.x))) if whole else 0.0
+        kind = options.quasi_newton
+        if kind == "auto":
+            is_large = n > _DENSE_UP_TO or options.maxcor is not None
+            kind = "lbfgs" if is_large else "bfgs" if whole else "sr1"
+        if kind == "lbfgs":
+            return LimitedBFGS(n, initial, options.maxcor or (K("MEM", 20) if n <= 5000 else K("MEML", 6)))
+        require_memory(n, n, f"With quasi_newton={kind!r} the Hessian", "Use 'lbfgs'.")
+        return DenseBFGS(n, initial) if kind == "bfgs" else DenseSR1(n, initial)

@@ -1,0 +1,248 @@
+"""Steps A-5 to A-7: the filter line search, with second-order corrections and the watchdog."""
+
+from __future__ import annotations
+
+from math import inf, isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, max_norm
+from ..options import Options
+from .filter import Filter
+from .form import Iterate
+from .step import Step, Stepper, fraction_to_boundary
+from ..knobs import K
+
+_THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ, γ_φ
+_ARMIJO = K("ARM", 1e-8)  # η_φ
+_THETA_EXPONENT, _PHI_EXPONENT = 1.1, 2.3  # s_θ, s_φ
+_LEAST_STEP_SAFETY = 0.05  # γ_α
+_CORRECTION_DECREASE = 0.99  # κ_soc
+_MULTIPLIER_SPREAD = 1e10  # κ_Σ
+_MAX_OBJECTIVE_GROWTH = 1e5
+_FILTER_RESET_AFTER, _MAX_FILTER_RESETS = 5, 5
+_WATCHDOG_AFTER, _WATCHDOG_TRIALS = K("WD", 10), 3
+
+
+class _Reference(NamedTuple):
+    """The iterate and direction that trial points are measured against."""
+
+    iterate: Iterate
+    step: Step
+    mu: float
+    tau: float
+    phi: float
+    slope: float
+    longest: float
+    slack: float  # the rounding error in φ
+
+
+class LineSearch:
+    """Finds the next iterate along a step.
+
+    Attributes
+    ----------
+    noise : float
+        The measured noise in the objective, by which comparisons are relaxed.
+    """
+
+    def __init__(self, stepper: Stepper, options: Options, first_theta: float) -> None:
+        self._stepper, self._form, self._options = stepper, stepper.form, options
+        self._theta_max = 1e4 * max(1.0, first_theta)
+        self._theta_min = 1e-4 * max(1.0, first_theta)
+        self._filter, self._filter_mu = Filter(), 0.0
+        self._shortened = self._blocked = self._filter_resets = self._watched_trials = 0
+        self._watched: _Reference | None = None
+        self._filter_objected = False
+        self.noise = 0.0
+
+    def search(self, it: Iterate, step: Step, mu: float, tau: float) -> Iterate | None:
+        """The accepted iterate with its derivatives, or None if the step size gets too small."""
+        self._use(mu)
+        reference = self._reference(it, step, mu, tau)
+        if not isinstance(step.target, float):
+            # A corrected step need not descend, so it gets one trial.
+            if (trial := self._try_corrected(reference)) is not None:
+                return trial
+            reference = self._reference(it, self._stepper.direction(mu, mu), mu, tau)
+        if not isfinite(reference.slope):
+            return None
+        if self._options.watchdog and (self._watched or self._shortened >= _WATCHDOG_AFTER):
+            return self._watch(reference)
+        return self._backtrack(reference, reference.longest)
+
+    def forbid(self, it: Iterate, mu: float) -> None:
+        """Augment the filter with the iterate's neighbourhood, (22)."""
+        self._use(mu)
+        self._filter.add((1 - _THETA_MARGIN) * it.theta, it.phi(mu) - _PHI_MARGIN * it.theta)
+
+    def allows(self, it: Iterate, mu: float) -> bool:
+        """Whether the filter accepts the iterate."""
+        return it.theta < self._theta_max and self._filter.accepts(it.theta, it.phi(mu))
+
+    def restart(self) -> None:
+        """Forget the past, because the derivatives have changed."""
+        self._filter.clear()
+        self._watched, self._shortened = None, 0
+
+    def _use(self, mu: float) -> None:
+        if mu != self._filter_mu:
+            self._filter.clear()
+            self._filter_mu = mu
+
+    def _reference(self, it: Iterate, step: Step, mu: float, tau: float) -> _Reference:
+        form = self._form
+        slope = float(it.gradient.dot(step.w[: form.n]))
+        if form.penalty:
+            slope += float(form.cost.dot(step.w[form.n :]))
+        if it.z.size:
+            slope += mu * float(step.distance.dot(form.damping - 1 / it.distance))
+        phi, longest = it.phi(mu), fraction_to_boundary(it.distance, step.distance, tau)
+        return _Reference(it, step, mu, tau, phi, slope, longest, 10 * EPSILON * abs(phi) + 3 * self.noise)
+
+    def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
+        return self._form.evaluate(it.w + (step.w if alpha == 1 else alpha * step.w))
+
+    def _try_corrected(self, reference: _Reference) -> Iterate | None:
+        if self._watched or not isfinite(reference.slope):
+            return None
+        if reference.slope > 0 and reference.iterate.theta <= K("UPH", 0):
+            return None
+        alpha = reference.longest
+        trial = self._trial(reference.iterate, reference.step, alpha)
+        if self._accepts(reference, trial, alpha) and self._take(reference, reference.step, trial, alpha):
+            self._count(True)
+            return trial
+        return None
+
+    def _backtrack(self, reference: _Reference, alpha: float) -> Iterate | None:
+        it, step = reference.iterate, reference.step
+        least = 0.0
+        while True:
+            trial = self._trial(it, step, alpha)
+            is_first = alpha == reference.longest
+            if self._accepts(reference, trial, alpha) and self._take(reference, step, trial, alpha):
+                self._count(is_first)
+                return trial
+            if is_first and it.theta <= trial.theta < inf and trial.theta > 0:
+                if (corrected := self._correct(reference, trial)) is not None:
+                    self._count(True)
+                    return corrected
+            if not least:
+                relative = max_norm(step.w / (1 + abs(it.w)))
+                if relative < 10 * EPSILON and trial.theta < inf:  # §3.9
+                    return trial if self._take(reference, step, trial, alpha) else None
+                least = max(self._least_step(reference), EPSILON / max(relative, EPSILON))
+            alpha *= self._shortening(reference, trial, alpha)
+            if not alpha > least:
+                return None
+
+    def _shortening(self, reference: _Reference, trial: Iterate, alpha: float) -> float:
+        """One half, or less where a parabola through φ or the growth of θ says so."""
+        if trial.theta == inf or trial.theta > self._theta_max:
+            return K("INFCUT", 0.25)
+        rise = trial.phi(reference.mu) - reference.phi - alpha * reference.slope
+        if reference.slope < 0 < rise and reference.iterate.theta <= self._theta_min:
+            return min(0.5, max(K("CUT", 0.1), -0.5 * alpha * reference.slope / rise))
+        return 0.5
+
+    def _least_step(self, reference: _Reference) -> float:
+        """Equation (23)."""
+        theta, descent, least = reference.iterate.theta, -reference.slope, _THETA_MARGIN
+        if descent > 0:
+            least = min(least, _PHI_MARGIN * theta / descent)
+            if theta <= self._theta_min:
+                least = min(least, _switching_step(theta, descent))
+        return _LEAST_STEP_SAFETY * least
+
+    def _accepts(self, reference: _Reference, trial: Iterate, alpha: float) -> bool:
+        """Steps A-5.3 and A-5.4."""
+        if trial.theta >= self._theta_max:
+            return False
+        theta, phi = reference.iterate.theta, trial.phi(reference.mu) - reference.slack
+        rise = phi - reference.phi
+        switches = reference.slope < 0 and alpha > _switching_step(theta, -reference.slope)
+        self._is_objective_step = switches and rise <= _ARMIJO * alpha * reference.slope
+        if switches and theta <= self._theta_min:
+            decreases = self._is_objective_step
+        elif rise > _MAX_OBJECTIVE_GROWTH * max(10.0, abs(reference.phi)):
+            decreases = False
+        else:
+            decreases = trial.theta < (1 - _THETA_MARGIN) * theta or rise <= -_PHI_MARGIN * theta
+        if decreases and self._filter.accepts(trial.theta, phi):
+            return True
+        self._filter_objected = decreases
+        return False
+
+    def _correct(self, reference: _Reference, trial: Iterate) -> Iterate | None:
+        """Steps A-5.5 to A-5.9."""
+        it, alpha, residual = reference.iterate, reference.longest, reference.iterate.residual
+        for _ in range(self._options.second_order_corrections):
+            theta, residual = trial.theta, alpha * residual + trial.residual
+            step = self._stepper.direction(reference.mu, reference.step.target, residual)
+            if not isfinite(step.w.dot(step.w)):
+                break
+            alpha = fraction_to_boundary(it.distance, step.distance, reference.tau)
+            trial = self._trial(it, step, alpha)
+            if self._accepts(reference, trial, reference.longest):
+                return trial if self._take(reference, step, trial, alpha) else None
+            if not trial.theta <= _CORRECTION_DECREASE * theta:
+                break
+        return None
+
+    def _take(self, reference: _Reference, step: Step, trial: Iterate, alpha: float) -> bool:
+        """Steps A-6 and A-7. False if the derivatives at the trial point are not finite."""
+        advance_multipliers(reference.iterate, step, trial, alpha, reference.mu, reference.tau)
+        if not self._form.differentiate(trial):
+            return False
+        if not self._is_objective_step and reference.iterate.theta > 0:
+            self.forbid(reference.iterate, reference.mu)
+        return True
+
+    def _count(self, was_first: bool) -> None:
+        """Reset a filter that keeps cutting steps short (§3.2, case I)."""
+        self._shortened = 0 if was_first else self._shortened + 1
+        if was_first:
+            self._form.non_finite = None
+        self._blocked = self._blocked + 1 if self._filter_objected and not was_first else 0
+        if self._blocked >= _FILTER_RESET_AFTER and self._filter_resets < _MAX_FILTER_RESETS:
+            self._filter.clear()
+            self._blocked, self._filter_resets = 0, self._filter_resets + 1
+
+    def _watch(self, reference: _Reference) -> Iterate | None:
+        """Take a few full steps on trust, and go back unless they pay (§3.2, case II)."""
+        if self._watched is None:
+            self._watched, self._watched_trials, self._shortened = reference, 0, 0
+        watched, alpha = self._watched, reference.longest
+        self._watched_trials += 1
+        trial = self._trial(reference.iterate, reference.step, alpha)
+        if paid := self._accepts(watched, trial, watched.longest):
+            self._watched = None
+        if paid or (self._watched_trials <= _WATCHDOG_TRIALS and trial.theta < self._theta_max):
+            self._is_objective_step = True
+            if self._take(reference, reference.step, trial, alpha):
+                return trial
+        self._watched = None
+        return self._backtrack(watched, 0.5 * watched.longest)
+
+
+def _switching_step(theta: float, descent: float) -> float:
+    """The step size above which the switching condition (19) holds."""
+    denominator = min(descent, 1e100) ** _PHI_EXPONENT
+    if not theta:
+        return 0.0
+    return float(min(theta, 1e100) ** _THETA_EXPONENT / denominator) if denominator else inf
+
+
+def advance_multipliers(
+    it: Iterate, step: Step, trial: Iterate, alpha: float, mu: float, tau: float
+) -> None:
+    """Give the trial point its multipliers, by (14) and the safeguard (16)."""
+    trial.step_size = alpha
+    trial.y = it.y + alpha * step.y if it.y.size else it.y
+    trial.z = it.z
+    if it.z.size:
+        z = it.z + fraction_to_boundary(it.z, step.z, tau) * step.z
+        ceiling = (mu * _MULTIPLIER_SPREAD) / trial.distance
+        trial.z = np.maximum(np.minimum(z, ceiling), ceiling * _MULTIPLIER_SPREAD**-2)

@@ -1,0 +1,65 @@
+"""The free mode's choice of μ, and corrections of the step. None needs a new factorisation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from .form import Iterate
+from .step import Step, Stepper, fraction_to_boundary
+
+_SIGMAS = np.array([1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 100.0])
+_BOX = 10.0  # Gondzio's products may lie within this factor of μ
+_ASPIRATION = 0.3  # by how much a centrality correction tries to lengthen the step
+
+
+def step_sizes(it: Iterate, step: Step, tau: float) -> tuple[float, float]:
+    """The longest primal and dual steps."""
+    primal = fraction_to_boundary(it.distance, step.distance, tau)
+    return primal, fraction_to_boundary(it.z, step.z, tau)
+
+
+def probing_sigma(it: Iterate, affine: Step, mean: float) -> tuple[float, float, float]:
+    """Mehrotra's σ = (μ_affine / μ)³, and the affine step's primal and dual sizes."""
+    primal, dual = step_sizes(it, affine, 1.0)
+    reached = float((it.distance + primal * affine.distance).dot(it.z + dual * affine.z))
+    return min(max(reached, 0.0) / (mean * it.z.size), 100 ** (1 / 3)) ** 3, primal, dual
+
+
+def quality_sigma(it: Iterate, affine: Step, centred: Step, tau: float) -> float:
+    """The σ whose step leaves the least linearised KKT error (Nocedal, Wächter and Waltz).
+
+    `centred` is the step for σ = 1; steps are linear in σ.
+    """
+    dual_error = float(it.dual_residual.dot(it.dual_residual)) / it.dual_residual.size
+    primal_error = float(it.residual.dot(it.residual)) / max(it.residual.size, 1)
+    distance_rate, z_rate = centred.distance - affine.distance, centred.z - affine.z
+
+    def quality(sigma: float) -> float:
+        distance, z = affine.distance + sigma * distance_rate, affine.z + sigma * z_rate
+        primal = fraction_to_boundary(it.distance, distance, tau)
+        dual = fraction_to_boundary(it.z, z, tau)
+        products = (it.distance + primal * distance) * (it.z + dual * z)
+        left = (1 - dual) ** 2 * dual_error + (1 - primal) ** 2 * primal_error
+        return left + float(products.dot(products)) / products.size
+
+    return float(min(_SIGMAS, key=quality))
+
+
+def correct_centrality(
+    stepper: Stepper, it: Iterate, step: Step, mu: float, tau: float, corrections: int
+) -> Step:
+    """Gondzio's corrections: pull in the products that would block a longer step."""
+    for _ in range(corrections):
+        primal, dual = step_sizes(it, step, tau)
+        if min(primal, dual) > 0.9:
+            break
+        distance = it.distance + min(primal + _ASPIRATION, 1.0) * step.distance
+        products: Array = distance * (it.z + min(dual + _ASPIRATION, 1.0) * step.z)
+        shift = np.maximum(np.clip(products, mu / _BOX, mu * _BOX) - products, -_BOX * mu)
+        corrected = stepper.direction(mu, step.target + shift)
+        new_primal, new_dual = step_sizes(it, corrected, tau)
+        if not new_primal + new_dual >= primal + dual + 0.1 * _ASPIRATION:
+            break
+        step = corrected
+    return step

@@ -1,0 +1,66 @@
+"""What all stages of one solve share: the count of iterations, the history and the best point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import inf
+
+from ..kkt.choice import LinearSolver
+from ..log import Entry, print_entry
+from ..options import Options
+from ..problem.base import Point
+from ..status import Status, Stop
+
+LazyPoint = Callable[[], Point]
+
+
+class Progress:
+    """Records iterations, and raises `Stop` at the user's limit or wish.
+
+    Attributes
+    ----------
+    best, latest
+        Points, built on demand. The best is the feasible one with the least objective, or else
+        the least infeasible.
+    rank : tuple of float
+        The best point's infeasibility (0 if it counts as feasible) and objective.
+    """
+
+    def __init__(self, options: Options, observer: Callable[[Progress], None] | None = None) -> None:
+        self._options, self._observer = options, observer
+        self.history: list[Entry] = []
+        self.stages: list[str] = []
+        self.solvers: list[LinearSolver] = []
+        self.rank = (inf, inf)
+        self.best_stage = ""
+        self.best: LazyPoint | None = None
+        self.latest: LazyPoint | None = None
+
+    @property
+    def iterations(self) -> int:
+        """The number of iterations so far, in all stages and phases."""
+        return len(self.history)
+
+    def offer(self, point: LazyPoint, infeasibility: float, objective: float) -> None:
+        """Note a point that the solve has reached."""
+        self.latest = point
+        if self.best is None or (infeasibility, objective) <= self.rank:
+            self.best, self.best_stage = point, self.stages[-1]
+            self.rank = (infeasibility, objective) if infeasibility + objective < inf else (inf, inf)
+
+    def record(self, entry: Entry, point: LazyPoint, infeasibility: float) -> None:
+        """Count an iteration."""
+        self.allow_iteration()
+        self.history.append(entry)
+        self.offer(point, infeasibility, entry.objective)
+        if self._options.verbose >= 2:
+            print_entry(self.iterations, entry)
+        if self._observer is not None:
+            self._observer(self)
+
+    def allow_iteration(self) -> None:
+        """Stop unless the limits leave room for another iteration."""
+        if not self.rank[0] and self.rank[1] <= self._options.f_target:
+            raise Stop(Status.TARGET_REACHED)
+        if len(self.history) >= self._options.maxiter:
+            raise Stop(Status.ITERATION_LIMIT)

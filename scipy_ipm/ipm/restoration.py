@@ -1,0 +1,83 @@
+"""Step A-9: KKT-error reduction, then Gauss-Newton steps, then the ℓ1 problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import isfinite
+
+import numpy as np
+
+from ..arrays import largest, one_norm
+from ..status import Status
+from .algorithm import InteriorPoint
+from .elastic import Restored, minimize_violation
+from .form import Iterate
+from .gauss_newton import GaussNewton
+from .line_search import advance_multipliers
+from .oracles import step_sizes
+from .start import estimate_multipliers
+from .step import Step, fraction_to_boundary
+from ..knobs import K
+
+_ERROR_DECREASE = 0.999  # κ_F
+_VIOLATION_DECREASE = 0.9  # κ_resto
+_MAX_BOUND_MULTIPLIER = 1e3
+
+
+def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate | None:
+    """The longest step, if it reduces the error in the primal-dual equations (§3.3.2)."""
+    mu, tau = method.barrier.mu, method.barrier.tau
+    if not isfinite(step.w.dot(step.w)):
+        return None
+    alpha = min(step_sizes(it, step, tau))
+    trial = method.form.evaluate(it.w + alpha * step.w)
+    if not isfinite(trial.theta):
+        return None
+    advance_multipliers(it, step._replace(z=alpha * step.z), trial, alpha, mu, tau)
+
+    def error(at: Iterate) -> float:
+        return one_norm(at.dual_residual) + at.theta + one_norm(at.products - mu)
+
+    if method.form.differentiate(trial) and error(trial) <= _ERROR_DECREASE * error(it):
+        return trial
+    return None
+
+
+def restore(
+    method: InteriorPoint, it: Iterate, record: Callable[[Iterate], None], goal: float = np.inf
+) -> Restored:
+    """Find an iterate that the filter accepts, with a violation well below `it`'s and `goal`."""
+    form, mu = method.form, method.barrier.mu
+    if isfinite(it.theta):
+        method.line_search.forbid(it, mu)
+        goal = min(goal, _VIOLATION_DECREASE * it.theta)
+
+    def is_restored(trial: Iterate) -> bool:
+        return trial.theta <= goal and method.line_search.allows(trial, mu)
+
+    current = it
+    if method.options.gauss_newton and isfinite(it.theta):
+        gauss_newton = GaussNewton(form, method.solver)
+        while not is_restored(current) and (trial := gauss_newton.step(current)) is not None:
+            current = trial
+            record(current)
+    if is_restored(current):
+        restored = Restored(Status.SOLVED, current, current.y, current.x)
+    else:
+        restored = minimize_violation(method, current, is_restored, record)
+    if restored.iterate is not it and isfinite(restored.iterate.theta):
+        if not _resume(method, it, restored.iterate):
+            return restored._replace(status=Status.STALLED)
+    return restored
+
+
+def _resume(method: InteriorPoint, old: Iterate, new: Iterate) -> bool:
+    """Give `new` the multipliers of one Newton step from `old`, and its derivatives."""
+    change = (method.barrier.mu - old.z * new.distance) / old.distance
+    new.z = old.z + fraction_to_boundary(old.z, change, method.barrier.tau) * change
+    if largest(new.z) > _MAX_BOUND_MULTIPLIER:
+        new.z = np.ones(new.z.size)
+    if not method.form.differentiate(new):
+        return False
+    estimate_multipliers(method.form, method.stepper.system, new)
+    return True

@@ -1,0 +1,205 @@
+"""One interior-point solve: scale, start, iterate, rescale where the start misled, and finish."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+
+from ..arrays import Array, irregular, max_norm, power_of_two
+from ..kkt.choice import LinearSolver
+from ..options import Options
+from ..problem.base import Point, Problem
+from ..problem.scaled import Scaled, Scaling, choose_scaling
+from ..problem.sizes import guess_sizes, survey_sizes
+from ..status import Status
+from .algorithm import InteriorPoint
+from .barrier import Barrier
+from .convergence import Convergence
+from .form import Form, Iterate
+from .optimality import OptimalityPhase
+from .progress import Progress
+from .start import PUSH, centre, estimate_multipliers, first_iterate, interior_point, push_inside
+from .warm import WarmStart, follow_active_set
+from ..knobs import K
+
+_FIRST_MU = 0.1
+_MAX_RESCALINGS = 10
+_DIVERGED = 1e20  # times a variable's first size
+_PRIMED_FROM = 200  # variables and rows, from which the Hessian's structure decides the path
+
+
+@dataclass
+class Outcome:
+    """How a stage ended.
+
+    Attributes
+    ----------
+    point : Point
+        If the status is INFEASIBLE, its multipliers are those of the least violation.
+    culprit : Point or None
+        If the status is NOT_FINITE, a trial point that showed it; None for the start.
+    scaling, curvature, model
+        What a warm start reuses.
+    """
+
+    status: Status
+    point: Point
+    stage: str = "main"
+    at_noise_floor: bool = False
+    culprit: Point | None = None
+    scaling: Scaling | None = None
+    curvature: float = 0.0
+    model: Array | None = None
+
+
+class Solver:
+    """Solves `problem`, which is `convergence.problem` or a reformulation of it."""
+
+    def __init__(
+        self, problem: Problem, options: Options, convergence: Convergence, progress: Progress, patience: float = inf
+    ) -> None:
+        self._problem, self._options = problem, options
+        self._convergence, self._progress = convergence, progress
+        self._deadline = progress.iterations + patience
+        equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
+        self._linear_solver = LinearSolver(options.linear_solver, problem.lower.size, problem.row_lower.size, equalities)
+        self._method: InteriorPoint | None = None
+        self._model: Array | None = None
+        self.scaling: Scaling | None = None
+        progress.solvers.append(self._linear_solver)
+
+    def start(self, x: Array, push: float = PUSH, sizes: Array | None = None) -> Point:
+        """An evaluated point near `x`. If it is finite, this also chooses the scaling."""
+        problem, surveys = self._problem, self._options.scaling and sizes is None
+        if sizes is None:
+            sizes = guess_sizes(problem, x) if surveys else np.ones(x.size)
+        problem.resize(sizes)
+        point = interior_point(problem, x, sizes, push, self._evaluate)
+        if not point.is_finite():
+            return point
+        if surveys:
+            guess, sizes = sizes, survey_sizes(problem, point, sizes)
+            if np.count_nonzero(sizes != guess):
+                problem.resize(sizes)
+                again = interior_point(problem, x, sizes, push, self._evaluate)
+                point = again if again.is_finite() else point
+        self._rescale(point, sizes)
+        return point
+
+    def solve(self, x: Array, push: float = PUSH) -> Outcome:
+        """Solve from `x` alone."""
+        point = self.start(x, push)
+        if not point.is_finite():
+            return self.outcome(Status.NOT_FINITE, self._problem.lift(point))
+        return self._iterate(point)
+
+    def resume(self, x: Array, warm: WarmStart) -> Outcome:
+        """Solve from `x` with what an earlier solve knew."""
+        self._problem.sharpen()
+        point = self.start(x, 0.0, warm.scaling.sizes)
+        if not point.is_finite():
+            return self.solve(x)
+        if self._options.scaling and max_norm(np.log2(warm.scaling.objective / self._scaling.objective) * np.ones(1)) < 20:
+            self.scaling, self._model = warm.scaling, warm.model
+            self._convergence.curvature = warm.curvature
+        method, phase, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0, False)
+        if self._options.active_set:
+            it = follow_active_set(method, phase, it)
+            if phase.answer is not None:
+                return self._solved(method, phase)
+        # The barrier problem to rejoin is the one whose μ matches the error that is left.
+        mu = min(max(method.barrier.mu, K("WMU", 1e-2) * max(it.dual_error, max_norm(it.residual)), 1e-9), _FIRST_MU)
+        known = self._scaled.unscale(method.form.own_point(it, mu))
+        self._model = method.hessian.export()
+        point = interior_point(self._problem, known.x, self._scaling.sizes, min(mu, PUSH), self._evaluate)
+        return self._iterate(point._replace(y=known.y, z=known.z, mu=known.mu)) if point.is_finite() else self.solve(x)
+
+    def outcome(self, status: Status, point: Point) -> Outcome:
+        """An outcome at `point`, with what this solver has learned so far."""
+        model = None if self._method is None else self._method.hessian.export()
+        stage = self._progress.stages[-1]
+        return Outcome(status, point, stage, False, None, self.scaling, self._convergence.curvature, model)
+
+    @property
+    def _scaling(self) -> Scaling:
+        assert self.scaling is not None
+        return self.scaling
+
+    def _evaluate(self, x: Array) -> Point:
+        point = self._problem.evaluate(x, derivatives=False)
+        if self._progress.best is None:  # a limit may strike during the first differences
+            self._offer(point)
+        return self._problem.differentiate(point)
+
+    def _offer(self, point: Point) -> None:
+        original = self._problem.lift(point)
+        self._progress.offer(lambda: original, self._convergence.violation(original.constraints)[1], original.objective)
+
+    def _rescale(self, point: Point, sizes: Array, variation: float = 0.0) -> None:
+        original = self._problem.lift(point)
+        self._convergence.begin(original, sizes[: original.x.size])
+        self._offer(point)
+        if self._options.scaling:
+            self.scaling = choose_scaling(self._problem, point, sizes, variation)
+        else:
+            self.scaling = Scaling(np.ones(sizes.size), 1.0, np.ones(point.y.size))
+
+    def _prepare(self, point: Point, push: float, may_rescale: bool) -> tuple[InteriorPoint, OptimalityPhase, Iterate]:
+        options, scaling = self._options, self._scaling
+        scaled = self._scaled = Scaled(self._problem, scaling)
+        # §3.5 for the limits of inequalities, by a small part of the tolerance.
+        units = np.minimum(self._convergence.row_units * scaling.rows, 1.0) * ~scaled.kept_rows
+        form = Form(scaled, K("RELAX", 0.01) * min(options.catol, 1e-8) * units)
+        start = scaled.project(point)
+        it = first_iterate(form, start, push)
+        barrier = Barrier(options, start.mu or options.initial_barrier_parameter or _FIRST_MU, 0.0)
+        is_first = self._method is None
+        method = self._method = InteriorPoint(form, self._linear_solver, options, barrier, it)
+        method.hessian.seed, self._model = self._model, None
+        if is_first and form.n + form.m >= _PRIMED_FROM and form.m:
+            self._linear_solver.load(method.hessian.structure(it), it.jacobian)
+        phase = OptimalityPhase(form, scaling, self._convergence, self._progress, options, self._deadline, may_rescale)
+        phase.set_floor(method)
+        return method, phase, it
+
+    def _iterate(self, point: Point) -> Outcome:
+        first_sizes = np.maximum(self._scaling.sizes, abs(point.x))
+        lowest = -1e30 * max(abs(point.objective), 1.0)
+        for rescalings in range(_MAX_RESCALINGS + 1):
+            may_rescale = self._options.scaling and rescalings < _MAX_RESCALINGS
+            push = min(point.mu * self._scaling.objective, PUSH) if point.mu else K("SPUSH", PUSH)
+            method, phase, it = self._prepare(point, push, may_rescale)
+            form = method.form
+            centre(form, it, method.barrier.mu if point.mu else 0.0)
+            if not point.mu and (K("LSY", 1) or not method.hessian.is_learned):
+                estimate_multipliers(form, method.stepper.system, it)
+            status, it = method.run(it, phase)
+            if phase.answer is not None:
+                return self._solved(method, phase)
+            point = self._scaled.unscale(form.own_point(it, method.barrier.mu))
+            last = self._problem.lift(point)
+            if max_norm(point.x / first_sizes) > _DIVERGED or point.objective < lowest:
+                return self.outcome(Status.UNBOUNDED if self._convergence.is_roughly_feasible(last) else Status.STALLED, last)
+            if not phase.wants_rescaling:
+                break
+            sizes = np.where(abs(it.x) > 100, power_of_two(abs(point.x)), self._scaling.sizes)
+            self._problem.resize(sizes)
+            self._rescale(point, sizes, self._convergence.variation(last))
+        return self._failed(status, method, phase, it)
+
+    def _solved(self, method: InteriorPoint, phase: OptimalityPhase) -> Outcome:
+        outcome = self.outcome(Status.SOLVED, phase.finish(method))
+        outcome.at_noise_floor = phase.at_noise_floor
+        return outcome
+
+    def _failed(self, status: Status, method: InteriorPoint, phase: OptimalityPhase, it: Iterate) -> Outcome:
+        form, restored = method.form, phase.failed_restoration
+        if restored is not None and status is Status.INFEASIBLE:
+            least = form.own_point(restored.iterate, 0.0)._replace(y=restored.y, z=restored.z)
+            return self.outcome(status, self._scaled.lift(least))
+        outcome = self.outcome(status, form.point(it, method.barrier.mu))
+        if form.non_finite is not None:
+            outcome.status, outcome.culprit = Status.NOT_FINITE, self._scaled.lift(form.own_point(it, 0.0)._replace(x=form.non_finite.x))
+        return outcome

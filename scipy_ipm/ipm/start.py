@@ -1,0 +1,79 @@
+"""The first iterate (§3.6), from a bare point or from one with multipliers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array, irregular, max_norm
+from ..derivatives.noise import inward_step
+from ..derivatives.quasi_newton import Curvature
+from ..kkt.newton import NewtonSystem
+from ..problem.base import Point, Problem
+from .form import Form, Iterate
+from ..knobs import K
+
+PUSH = 1e-2  # κ_1 and κ_2
+_MAX_MULTIPLIER = 1e3  # λ_max
+
+
+def push_inside(x: Array, lower: Array, upper: Array, sizes: Array | float, push: Array | float) -> Array:
+    """Move `x` away from its bounds by `push` times its size or its range."""
+    width = upper - lower
+    above = lower + push * np.minimum(np.maximum(abs(lower), sizes), width)
+    below = upper - push * np.minimum(np.maximum(abs(upper), sizes), width)
+    return np.fmin(np.fmax(x, above), below)  # an infinite bound gives NaN, which these skip
+
+
+def interior_point(problem: Problem, x: Array, sizes: Array, push: float, evaluate: Callable[[Array], Point]) -> Point:
+    """An evaluated point inside the bounds and near `x`: a finite one, if any is found."""
+    inside = push_inside(x, problem.lower, problem.upper, sizes, push)
+    point = evaluate(inside)
+    for gentler in (1e-3 * push, 1e-7 * push):  # the push may have left the functions' domain
+        if point.gradient is not None or np.array_equal(inside, x):
+            break
+        point = evaluate(push_inside(x, problem.lower, problem.upper, sizes, gentler))
+    if point.gradient is not None and not point.is_finite():  # a kink, such as a norm's at 0
+        length = 1e-4 * np.maximum(sizes, abs(x)) * irregular(x.size)
+        moved = evaluate(point.x + inward_step(point.x, length, problem.lower, problem.upper))
+        return moved if moved.is_finite() else point
+    return point
+
+
+def first_iterate(form: Form, point: Point, push: float) -> Iterate:
+    """The iterate at `point`, with its multipliers and with slacks pushed inside their limits."""
+    assert point.gradient is not None and point.jacobian is not None
+    w, z, rows = point.x.copy(), point.z, form.slack_rows
+    if rows.size:
+        slacks = push_inside(point.constraints[rows], form.lower[form.n :], form.upper[form.n :], 1.0, push)
+        w, z = np.concatenate((w, slacks)), np.concatenate((z, point.y[rows]))
+    it = form.evaluate(w, point)
+    it.gradient, it.jacobian, it.y = point.gradient, point.jacobian, point.y
+    it.z = np.maximum(-form.sides * z[form.bounded], 0.0)
+    form.update_residuals(it)
+    return it
+
+
+def centre(form: Form, it: Iterate, mu: float) -> None:
+    """Make the bound multipliers positive: near the central path for `mu`, or 1 if that is 0."""
+    if not it.z.size:
+        return
+    if mu:
+        it.z = np.maximum(it.z, mu / np.maximum(it.distance, mu**0.5))
+    else:
+        it.z = np.minimum(K("Z0", 1.0), K("ZD", 100.0) / it.distance)
+    form.update_residuals(it)
+
+
+def estimate_multipliers(form: Form, system: NewtonSystem, it: Iterate) -> None:
+    """Replace y by the least-squares estimate (36), or by zero if that is too large."""
+    it.y = np.zeros(form.m)
+    form.update_residuals(it)
+    if not form.m or not it.dual_error:
+        return
+    if system.factor(Curvature(), it.jacobian, np.ones(form.size), 1.0, 1e-8):
+        y = system.solve(np.concatenate((-it.dual_residual, it.y)), rough=True)[form.size :]
+        if max_norm(y) <= _MAX_MULTIPLIER:
+            it.y = y
+            form.update_residuals(it)

@@ -1,0 +1,63 @@
+"""Newton directions for the primal-dual equations, (11) to (15)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, smallest
+from ..derivatives.quasi_newton import Curvature
+from ..kkt.choice import LinearSolver
+from ..kkt.newton import NewtonSystem
+from .form import Form, Iterate
+
+
+class Step(NamedTuple):
+    """A direction, and the complementarity products that it aims at."""
+
+    w: Array
+    y: Array
+    z: Array
+    distance: Array
+    target: Array | float
+
+
+def fraction_to_boundary(values: Array, changes: Array, tau: float) -> float:
+    """The longest step in (0, 1] that leaves `1 - tau` of each positive value, (15)."""
+    if not values.size:
+        return 1.0
+    steepest = smallest(changes / values)
+    return -tau / steepest if steepest < -tau else 1.0
+
+
+class Stepper:
+    """Computes any number of directions from one factorisation."""
+
+    def __init__(self, form: Form, solver: LinearSolver) -> None:
+        self.form = form
+        self.system = NewtonSystem(solver, form.n, form.m, form.rows, form.signs)
+
+    def factor(self, it: Iterate, curvature: Curvature, mu: float) -> bool:
+        """Factorise at `it`. False if the inertia cannot be corrected."""
+        self._iterate, self._ratio = it, it.z / it.distance
+        return self.system.factor(curvature, it.jacobian, self.form.gather(self._ratio), mu)
+
+    def direction(
+        self, mu: float, target: Array | float, residual: Array | None = None, rough: bool = False
+    ) -> Step:
+        """The step that brings each `distance * z` to `target`, and removes `residual`."""
+        form, it = self.form, self._iterate
+        if it.z.size:
+            pull = target / it.distance
+            rhs = form.gather(form.sides * (pull - mu * form.damping if mu else pull)) - it.lagrangian
+        else:
+            rhs = -it.lagrangian
+        if form.m:
+            rhs = np.concatenate((rhs, -(it.residual if residual is None else residual)))
+        solution = self.system.solve(rhs, rough)
+        dw, dy = solution[: form.size], solution[form.size :]
+        if not it.z.size:
+            return Step(dw, dy, it.z, it.z, target)
+        distance = form.sides * dw[form.bounded]
+        return Step(dw, dy, pull - it.z - self._ratio * distance, distance, target)

@@ -1,0 +1,48 @@
+"""A start from known multipliers: active-set steps, for as long as they converge."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import NamedTuple
+
+from ..arrays import Array, largest
+from ..problem.scaled import Scaling
+from .active_set import ActiveSet
+from .algorithm import InteriorPoint
+from .form import Iterate
+from .optimality import OptimalityPhase
+from ..knobs import K
+
+_ROUNDS = K("WROUNDS", 20)
+_SETBACKS = 2  # steps running that may fail to halve the error
+
+
+class WarmStart(NamedTuple):
+    """What an earlier solve knew, in the original problem's units."""
+
+    y: Array
+    z: Array
+    mu: float
+    scaling: Scaling
+    curvature: float
+    model: Array | None
+
+
+def follow_active_set(method: InteriorPoint, phase: OptimalityPhase, it: Iterate) -> Iterate:
+    """Take SQP steps from `it` until the phase has its answer, or else return the best iterate."""
+    active_set = ActiveSet(method.form, method.solver)
+    active = (it.z > 0) | (it.distance < 1e-7) if not it.z.any() else it.z > 1e-4 * it.distance
+    best, least_error, setbacks = it, inf, 0
+    while not phase.has_converged(method, it) and setbacks <= _SETBACKS:
+        phase.allow_iteration()
+        new = active_set.step(it, method.hessian.at(it), active, _ROUNDS)
+        if new is None:
+            break
+        method.hessian.update(it, new)
+        it, active = new, new.z > 0
+        phase.record(method, it, "active-set")
+        error = max(it.dual_error, it.theta, largest(it.products))
+        setbacks = 0 if error < 0.5 * least_error else setbacks + 1
+        if error < least_error:
+            best, least_error = it, error
+    return best

@@ -1,0 +1,1 @@
+"""The Newton system: its formulations, inertia correction and refinement."""

@@ -1,0 +1,122 @@
+"""Chooses a formulation by estimated cost, and hands over to the next when it falls short."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from time import perf_counter
+
+from ..arrays import Array
+from ..linalg.banded import banded_factor
+from ..linalg.cholmod import Cholmod, find_cholmod
+from ..linalg.matrix import Matrix, Sparse, entries
+from ..linalg.memory import fits_in_memory, require_memory
+from ..linalg.threads import SingleThreaded
+from .dense import DenseAugmented, DenseCondensed
+from .formulation import Formulation, Inertia
+from .sparse_augmented import SparseAugmented
+from .sparse_condensed import SparseCondensed
+
+# Costs are in flops of a dense factorisation, and were measured on the benchmark machine.
+_CONDENSING_OVERHEAD = 2e5
+_SPARSE_OVERHEAD = 5e6
+_SPARSE_COST_PER_ENTRY = 1e3
+_THREADS_MATTER_FROM = 400  # rows and columns; below, finding the pools costs more than it saves
+_THREADS_PAY_FROM = 3000  # for a dense factorisation
+
+
+def _dense_costs(jacobian: Matrix, equalities: int) -> dict[str, float]:
+    m, n = jacobian.shape
+    product = _SPARSE_COST_PER_ENTRY * jacobian.data.size if isinstance(jacobian, Sparse) else m * n * n / 4
+    remaining = n + equalities + min(m - equalities, n) / 2
+    return {
+        "dense": (n + m) ** 3 / 3,
+        "dense-condensed": remaining**3 / 3 + product + _CONDENSING_OVERHEAD,
+    }
+
+
+def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> list[str]:
+    """The paths to try: the cheapest first, then those that are more accurate."""
+    m, n = jacobian.shape
+    costs = _dense_costs(jacobian, equalities)
+    dense = min(costs, key=costs.__getitem__)
+    stored = entries(jacobian).size + (0 if hessian is None else entries(hessian).size)
+    if costs[dense] > _SPARSE_OVERHEAD + _SPARSE_COST_PER_ENTRY * stored or not fits_in_memory(n, n):
+        return ["cholmod", "feral"] if find_cholmod() else ["banded", "feral"]
+    if dense == "dense":
+        return [dense]
+    return [dense, "dense" if n + m <= _THREADS_PAY_FROM // 2 else "feral"]
+
+
+def _make(path: str, n: int, m: int) -> Formulation:
+    if path == "cholmod":
+        return SparseCondensed(path, Cholmod)
+    if path == "banded":
+        return SparseCondensed(path, banded_factor)
+    if path == "feral":
+        return SparseAugmented()
+    size = n + m if path == "dense" else n
+    require_memory(size, size, f"With linear_solver={path!r} the Newton system", "Use 'auto'.")
+    return DenseAugmented() if path == "dense" else DenseCondensed()
+
+
+class LinearSolver(Formulation):
+    """The formulation in use, with those that are left to hand over to.
+
+    Attributes
+    ----------
+    seconds : float
+        Time spent in factorisations.
+    used : list of str
+        The paths that have factorised, in order.
+    """
+
+    def __init__(self, requested: str, n: int, m: int, equalities: int) -> None:
+        self._requested, self._shape, self._equalities = requested, (n, m), equalities
+        self._paths: list[str] = []
+        self._current: Formulation | None = None
+        self.threads: AbstractContextManager[None] = nullcontext()
+        self.seconds = 0.0
+        self.used: list[str] = []
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        self._matrices = hessian, jacobian
+        if self._current is not None:
+            self._current.load(hessian, jacobian)
+            return
+        automatic = self._requested == "auto"
+        self._paths = rank_paths(hessian, jacobian, self._equalities) if automatic else [self._requested]
+        if self._paths == ["cholmod"]:
+            self._paths.append("feral")
+        self._hand_over()
+        n, m = self._shape
+        if n + m >= _THREADS_MATTER_FROM and not ("dense" in self.name and n >= _THREADS_PAY_FROM):
+            self.threads = SingleThreaded()
+
+    def factor(self, primal: Array, dual: Array) -> Inertia:
+        assert self._current is not None
+        start = perf_counter()
+        while (inertia := self._current.factor(primal, dual)) is Inertia.UNSUITABLE:
+            self._hand_over()
+        self.is_exact = self._current.is_exact
+        if self.name not in self.used:
+            self.used.append(self.name)
+        self.seconds += perf_counter() - start
+        return inertia
+
+    def solve(self, rhs: Array) -> Array:
+        assert self._current is not None
+        return self._current.solve(rhs)
+
+    def improve(self) -> bool:
+        assert self._current is not None
+        if self._current.improve():
+            return True
+        if not self._paths:
+            return False
+        self._hand_over()
+        return True
+
+    def _hand_over(self) -> None:
+        self._current = _make(self._paths.pop(0), *self._shape)
+        self.name = self._current.name
+        self._current.load(*self._matrices)

@@ -1,0 +1,52 @@
+"""The interface of a formulation: one way to solve the augmented system
+
+    [ H + diag(primal)   Jᵀ          ] [dx]   [a]
+    [ J                  -diag(dual) ] [dy] = [b],      dual >= 0.
+"""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+from ..arrays import Array
+from ..linalg.factor import INDEFINITE
+from ..linalg.matrix import Matrix
+
+
+class Inertia(Enum):
+    """What a factorisation found."""
+
+    CORRECT = auto()  # n positive and m negative eigenvalues
+    NONCONVEX = auto()  # H is not positive definite along the constraints
+    SINGULAR = auto()  # most likely, rows of J are dependent
+    UNSUITABLE = auto()  # this formulation cannot tell, or would be too costly
+
+
+def judge_inertia(negative: int, expected: int) -> Inertia:
+    """Interpret what `Factor.factor` returned."""
+    if negative == expected:
+        return Inertia.CORRECT
+    return Inertia.NONCONVEX if negative > expected or negative == INDEFINITE else Inertia.SINGULAR
+
+
+class Formulation:
+    """Factorises the augmented system, or one equivalent to it."""
+
+    name: str
+    is_exact = True  # whether a solve has only rounding errors for refinement to remove
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        """Take the matrices for the factorisations that follow. None means zero."""
+        raise NotImplementedError
+
+    def factor(self, primal: Array, dual: Array) -> Inertia:
+        """Factorise with these diagonals."""
+        raise NotImplementedError
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for `[a, b]`, a vector or a matrix of columns."""
+        raise NotImplementedError
+
+    def improve(self) -> bool:
+        """Make the next factorisation more accurate, if there is a way."""
+        return False

@@ -1,0 +1,117 @@
+"""The unreduced Newton system in the variables, the row variables and the multipliers:
+
+    [ W + Σ + δ_w I   Aᵀ     ] [dw]   [a]
+    [ A               -δ_c I ] [dy] = [b],      w = (x, e),  A = [J, E].
+
+A row variable (a slack, or an elastic of restoration) has one entry ±1 in E and no curvature, so
+it is eliminated into the dual diagonal of the augmented system.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..derivatives.quasi_newton import Curvature
+from ..linalg.matrix import Matrix
+from .choice import LinearSolver
+from .formulation import Inertia
+from .low_rank import LowRankUpdate
+from .refinement import refine
+from .regularization import Regularization
+
+_TARGET = 1e-10  # relative residuals: of a direct solve,
+import os
+_INEXACT_TARGET = float(os.environ.get("IT", 1e-7))  # of one where each refinement is a step of GMRES,
+_ROUGH_TARGET = float(os.environ.get("RT", 1e-3))  # of a step that only informs the choice of μ,
+_USELESS = 1e-5  # and beyond which a solve has failed
+
+
+class NewtonSystem:
+    """Factorises with inertia correction, and solves with refinement."""
+
+    def __init__(self, solver: LinearSolver, n: int, m: int, rows: Indices, signs: Array) -> None:
+        self.solver = solver
+        self._n, self._m, self._size = n, m, n + rows.size
+        self._rows, self._signs = rows, signs
+        self._no_dual = np.zeros(m)
+        self.regularization = Regularization(m > 0, m > self._size)
+        self._solve_augmented: Callable[[Array], Array] = solver.solve
+
+    def factor(
+        self, curvature: Curvature, jacobian: Matrix, sigma: Array, mu: float, dual: float = 0.0
+    ) -> bool:
+        """Factorise for the diagonal Σ and an extra δ_c. False if no perturbation helps."""
+        self._curvature, self._jacobian, self._sigma = curvature, jacobian, sigma
+        self._mu, self._extra_dual = mu, dual
+        self.solver.load(curvature.matrix, jacobian)
+        with self.solver.threads:
+            return self.regularization.correct(self._factor, mu)
+
+    def solve(self, rhs: Array, rough: bool = False) -> Array:
+        """The solution `(dw, dy)`. A `rough` one may skip refinement."""
+        with self.solver.threads:
+            if rough and self.solver.is_exact:
+                return self._solve_reduced(rhs)
+            if rough:
+                return refine(self._multiply, self._solve_reduced, rhs, _ROUGH_TARGET)[0]
+            blamed_singularity = False
+            while True:
+                target = _TARGET if self.solver.is_exact else _INEXACT_TARGET
+                solution, error = refine(self._multiply, self._solve_reduced, rhs, target)
+                if error <= _USELESS:
+                    return solution
+                improved = self.solver.improve()
+                if blamed_singularity and not improved:
+                    return solution
+                blamed_singularity = not improved
+                if not self.regularization.correct(self._factor, self._mu, blamed_singularity):
+                    return np.full(rhs.size, np.nan)
+
+    def _factor(self) -> Inertia:
+        n, curvature, perturbation = self._n, self._curvature, self.regularization
+        self._diagonal = self._sigma + perturbation.primal
+        self._diagonal[:n] += curvature.shift
+        self._dual = perturbation.dual + self._extra_dual
+        dual = self._no_dual
+        if self._rows.size:
+            self._compliance = 1 / (self._diagonal[n:] + 1e-40)  # the slack of a free row has no Σ
+            dual = np.bincount(self._rows, self._compliance, self._m)
+        inertia = self.solver.factor(self._diagonal[:n], dual + self._dual if self._dual else dual)
+        self._solve_augmented = self.solver.solve
+        if inertia is Inertia.CORRECT and curvature.basis is not None:
+            assert curvature.middle is not None
+            update = LowRankUpdate(self.solver, curvature.basis, curvature.middle, self._m)
+            self._solve_augmented, inertia = update.solve, update.inertia
+        return inertia
+
+    def _solve_reduced(self, rhs: Array) -> Array:
+        if not self._rows.size:
+            return self._solve_augmented(rhs)
+        n, size, rows, signs = self._n, self._size, self._rows, self._signs
+        own = rhs[n:size] * self._compliance
+        b = rhs[size:] - np.bincount(rows, signs * own, self._m)
+        solution = self._solve_augmented(np.concatenate((rhs[:n], b)))
+        dy = solution[n:]
+        return np.concatenate((solution[:n], own - signs * self._compliance * dy[rows], dy))
+
+    def _multiply(self, vector: Array) -> Array:
+        n, size, rows, curvature = self._n, self._size, self._rows, self._curvature
+        dx, top = vector[:n], self._diagonal * vector[:size]
+        head = top[:n]
+        if curvature.basis is not None:
+            head += curvature._replace(shift=0.0).dot(dx)
+        elif curvature.matrix is not None:
+            head += curvature.matrix.dot(dx)
+        if not self._m:
+            return top
+        dy, bottom = vector[size:], self._jacobian.dot(dx)
+        head += self._jacobian.T.dot(dy)
+        if rows.size:
+            top[n:] += self._signs * dy[rows]
+            bottom += np.bincount(rows, self._signs * vector[n:size], self._m)
+        if self._dual:
+            bottom -= self._dual * dy
+        return np.concatenate((top, bottom))

@@ -1,0 +1,57 @@
+"""Iterative refinement, accelerated by GMRES so that an approximate factorisation serves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import inf, isfinite, sqrt
+
+import numpy as np
+
+from ..arrays import Array
+
+_MAX_STEPS = 12
+
+
+def refine(
+    multiply: Callable[[Array], Array], solve: Callable[[Array], Array], rhs: Array, target: float
+) -> tuple[Array, float]:
+    """Solve `multiply(u) = rhs` to the relative residual `target`; return u and what it reached.
+
+    Each correction is orthogonalised against the earlier ones in residual space (GCR), which
+    gives GMRES's iterates.
+    """
+    solution = solve(rhs)
+    residual = rhs - multiply(solution)
+    rhs_norm, error = sqrt(rhs.dot(rhs)), sqrt(residual.dot(residual))
+    if error <= target * rhs_norm:
+        return solution, 0.0 if not error else error / rhs_norm
+    if not isfinite(error):
+        return solution, inf
+    corrections: list[tuple[Array, Array]] = []
+    slow_steps = 0
+    for _ in range(_MAX_STEPS):
+        correction = solve(residual)
+        image = multiply(correction)
+        for earlier, earlier_image in corrections:
+            overlap = image.dot(earlier_image)
+            correction -= overlap * earlier
+            image -= overlap * earlier_image
+        length = sqrt(image.dot(image))
+        if not 0 < length < inf:
+            break
+        correction /= length
+        image /= length
+        corrections.append((correction, image))
+        weight = image.dot(residual)
+        solution += weight * correction
+        residual -= weight * image
+        previous, error = error, sqrt(residual.dot(residual))
+        slow_steps = slow_steps + 1 if error > 0.7 * previous else 0
+        if error <= target * rhs_norm or slow_steps == 2:
+            break
+    if len(corrections) > 1:  # the recurrence can promise more than the solution keeps
+        residual = rhs - multiply(solution)
+        error = sqrt(residual.dot(residual))
+    # A residual that the rounding of a large solution explains is no fault of the factorisation.
+    reference = rhs_norm + min(float(np.linalg.norm(solution)), 1e6 * rhs_norm)
+    return solution, error / reference if isfinite(error) else inf

@@ -1,0 +1,53 @@
+"""Algorithm IC of Wächter and Biegler: the perturbations that give the correct inertia."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from .formulation import Inertia
+
+_FIRST, _SMALLEST, _LARGEST = 1e-4, 1e-20, 1e40
+_DECREASE, _INCREASE, _FIRST_INCREASE = 1 / 3, 8.0, 100.0
+_DUAL, _DUAL_EXPONENT = 1e-8, 0.25
+_STRUCTURAL_AFTER = 3  # iterations running that need a perturbation
+
+
+class Regularization:
+    """Finds δ_w (`primal`) and δ_c (`dual`), starting from what earlier iterations needed."""
+
+    def __init__(self, has_equalities: bool, is_overdetermined: bool) -> None:
+        self.primal = self.dual = 0.0
+        self._has_equalities = has_equalities
+        self._last = 0.0
+        self._primal_streak = 0
+        self._dual_streak = _STRUCTURAL_AFTER if is_overdetermined else 0
+
+    def correct(self, factor: Callable[[], Inertia], mu: float, singular: bool = False) -> bool:
+        """Call `factor` with growing perturbations until the inertia is correct.
+
+        `singular` says that the current ones passed that test but gave a useless solve.
+        """
+        dual = _DUAL * min(max(mu, 1e-16), 1.0) ** _DUAL_EXPONENT
+        if singular:
+            inertia = Inertia.SINGULAR
+        else:
+            self.dual = dual if self._dual_streak >= _STRUCTURAL_AFTER else 0.0
+            # While δ_w keeps being needed, the unperturbed matrix is tried only now and then.
+            needed = self._primal_streak >= _STRUCTURAL_AFTER and self._primal_streak % 4 != 0
+            self.primal = max(_SMALLEST, _DECREASE * self._last) if needed else 0.0
+            inertia = factor()
+        while inertia is not Inertia.CORRECT:
+            if inertia is Inertia.SINGULAR and self._has_equalities and not self.dual:
+                self.dual = dual
+            elif not self.primal:
+                self.primal = max(_SMALLEST, _DECREASE * self._last) if self._last else _FIRST
+            elif self.primal > _LARGEST:
+                return False
+            else:
+                unknown_size = self.primal > 1e5 * self._last
+                self.primal *= _FIRST_INCREASE if unknown_size else _INCREASE
+            inertia = factor()
+        self._last = self.primal or self._last
+        self._primal_streak = self._primal_streak + 1 if self.primal else 0
+        self._dual_streak = self._dual_streak + 1 if self.dual and not self.primal else 0 if not self.dual else self._dual_streak
+        return True

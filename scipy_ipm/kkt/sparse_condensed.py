@@ -1,0 +1,107 @@
+"""The sparse condensed system `H + Σ + Jᵀ D⁻¹ J`, by Cholesky."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from ..arrays import Array, Indices
+from ..linalg.dense import DenseLDL
+from ..linalg.factor import Factor
+from ..linalg.matrix import Matrix, Pattern, Sparse
+from .formulation import Inertia
+from .sparse_base import SparseFormulation
+
+_MAX_DENSE_ROWS = 100
+_MAX_PAIRS_PER_ENTRY = 40
+import os
+_FLOOR = float(os.environ.get("FLOOR", 1e-10))
+
+
+class SparseCondensed(SparseFormulation):
+    """Every sparse row is condensed; dense rows are set aside in a small Schur complement.
+
+    An equality has no D, so it gets a small one, whose effect the caller's refinement removes.
+    """
+
+    def __init__(self, name: str, make_factor: Callable[[Pattern], Factor | None]) -> None:
+        super().__init__()
+        self.name, self._make_factor = name, make_factor
+        self._factor: Factor | None = None
+        self._schur = DenseLDL()
+        self._floor = _FLOOR
+
+    def _analyse(self, jacobian: Sparse) -> None:
+        pattern, n = jacobian.pattern, jacobian.shape[1]
+        is_dense = pattern.counts > max(40, 2 * n**0.5)
+        self._dense_rows = np.flatnonzero(is_dense)
+        counts = np.where(is_dense, 0, pattern.counts).astype(np.int64)
+        pairs = counts * (counts + 1) // 2
+        self._factor = None
+        affordable = _MAX_PAIRS_PER_ENTRY * (pattern.columns.size + n)
+        if self._dense_rows.size > _MAX_DENSE_ROWS or pairs.sum() > affordable:
+            return
+        self._first, self._second = _pairs_within_rows(pattern, counts)
+        keys = pattern.columns[self._first].astype(np.int64) * n + pattern.columns[self._second]
+        condensed, self._targets = self._merge(n, keys)
+        self._pair_starts = np.concatenate(([0], np.cumsum(pairs))).astype(np.int32)
+        self._factor = self._make_factor(condensed)
+        self._loaded: Sparse | None = None
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        super().load(hessian, jacobian)
+        if self._factor is None:
+            return
+        self._base = self._hessian_values()
+        if self._loaded is not self._jacobian:
+            self._loaded = self._jacobian
+            products = self._jacobian.data.take(self._first)
+            products *= self._jacobian.data.take(self._second)
+            shape = (self._entry_count, jacobian.shape[0])
+            self._condense = csc_array((products, self._targets, self._pair_starts), shape)
+            if self._dense_rows.size:
+                self._set_aside = self._jacobian.csr[self._dense_rows].toarray()
+
+    def factor(self, primal: Array, dual: Array) -> Inertia:
+        if self._factor is None:
+            return Inertia.UNSUITABLE
+        dense_rows = self._dense_rows
+        self._weights = 1 / np.maximum(dual, self._floor)
+        self._weights[dense_rows] = 0.0
+        self.is_exact = dense_rows.size == dual.size
+        values = self._condense @ self._weights
+        values += self._base
+        values[self._diagonal] += primal
+        if self._factor.factor(values):
+            # The rows set aside may be what makes the system convex.
+            return Inertia.UNSUITABLE if dense_rows.size else Inertia.NONCONVEX
+        if dense_rows.size:
+            self._responses = self._factor.solve(self._set_aside.T)
+            if self._schur.factor(self._set_aside.dot(self._responses) + np.diag(dual[dense_rows])):
+                return Inertia.SINGULAR
+        return Inertia.CORRECT
+
+    def solve(self, rhs: Array) -> Array:
+        assert self._factor is not None
+        (m, n), jacobian, dense_rows = self._jacobian.shape, self._jacobian, self._dense_rows
+        weights = self._weights if rhs.ndim == 1 else self._weights[:, None]
+        b, condenses = rhs[n:], dense_rows.size < m
+        dx = self._factor.solve(rhs[:n] + jacobian.T @ (weights * b) if condenses else rhs[:n])
+        if dense_rows.size:
+            set_aside = self._schur.solve(self._set_aside.dot(dx) - b[dense_rows])
+            dx = dx - self._responses.dot(set_aside)
+        dy = weights * (jacobian.dot(dx) - b) if condenses else np.empty_like(b)
+        if dense_rows.size:
+            dy[dense_rows] = set_aside
+        return np.concatenate((dx, dy))
+
+
+def _pairs_within_rows(pattern: Pattern, counts: Indices) -> tuple[Indices, Indices]:
+    """Every pair `first <= second` of entries that share a row whose count is not zero."""
+    entries = np.flatnonzero(counts[pattern.rows])
+    partners = pattern.indptr[1:][pattern.rows[entries]] - entries
+    first = np.repeat(entries, partners)
+    second = np.arange(first.size) - np.repeat(np.cumsum(partners) - partners - entries, partners)
+    return first, second

@@ -1,0 +1,135 @@
+"""Dense and sparse matrices behind the few operations that the solver needs."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array
+
+from ..arrays import Array, Indices, all_finite
+
+
+class Pattern:
+    """A sorted CSR structure. Index maps are cached against this object's identity."""
+
+    def __init__(self, shape: tuple[int, int], indptr: Indices, columns: Indices) -> None:
+        self.shape, self.indptr, self.columns = shape, indptr, columns
+
+    @classmethod
+    def from_keys(cls, shape: tuple[int, int], keys: Indices) -> Pattern:
+        """The pattern whose entries are the sorted, distinct `row * width + column`."""
+        rows, columns = np.divmod(keys, max(shape[1], 1))
+        indptr = np.zeros(shape[0] + 1, np.int32)
+        np.cumsum(np.bincount(rows, minlength=shape[0]), out=indptr[1:])
+        return cls(shape, indptr, columns.astype(np.int32))
+
+    @classmethod
+    def merging(cls, shape: tuple[int, int], keys: Indices) -> tuple[Pattern, Indices]:
+        """The pattern that holds `keys`, which may repeat, and the position of each in it."""
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        first = np.ones(keys.size, bool)
+        np.not_equal(keys[1:], keys[:-1], out=first[1:])
+        positions = np.empty(keys.size, np.int32)
+        positions[order] = np.cumsum(first, dtype=np.int32) - 1
+        return cls.from_keys(shape, keys[first]), positions
+
+    @cached_property
+    def counts(self) -> Indices:
+        """The number of entries in each row."""
+        return np.diff(self.indptr)
+
+    @cached_property
+    def rows(self) -> Indices:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), self.counts)
+
+    def keys(self) -> Indices:
+        """`row * width + column` for each entry."""
+        return self.rows.astype(np.int64) * self.shape[1] + self.columns
+
+
+class Sparse:
+    """Values on a pattern, with the part of `ndarray`'s interface that the solver uses."""
+
+    def __init__(self, pattern: Pattern, data: Array) -> None:
+        self.pattern, self.data, self.shape = pattern, data, pattern.shape
+
+    @cached_property
+    def csr(self) -> Any:
+        """A SciPy view of the same arrays."""
+        return csr_array((self.data, self.pattern.columns, self.pattern.indptr), self.shape)
+
+    @cached_property
+    def T(self) -> Any:
+        """The transpose, as a SciPy view."""
+        return csc_array((self.data, self.pattern.columns, self.pattern.indptr), self.shape[::-1])
+
+    def dot(self, other: Array) -> Array:
+        """The product with a dense vector or matrix."""
+        product: Array = self.csr @ other
+        return product
+
+    def __abs__(self) -> Sparse:
+        return Sparse(self.pattern, abs(self.data))
+
+
+Matrix: TypeAlias = Array | Sparse
+
+
+def to_dense(matrix: Matrix) -> Array:
+    """The matrix as an array, which is the matrix itself if it is one."""
+    dense: Array = matrix.csr.toarray() if isinstance(matrix, Sparse) else matrix
+    return dense
+
+
+def to_scipy(matrix: Matrix) -> Any:
+    """The matrix as a SciPy CSR array."""
+    if isinstance(matrix, Sparse):
+        return matrix.csr
+    keys = np.flatnonzero(matrix != 0)
+    return Sparse(Pattern.from_keys((len(matrix), matrix.shape[1]), keys), matrix.take(keys)).csr
+
+
+def diagonal_matrix(values: Array) -> Sparse:
+    """The sparse matrix with this diagonal."""
+    indptr = np.arange(values.size + 1, dtype=np.int32)
+    return Sparse(Pattern((values.size, values.size), indptr, indptr[:-1]), values)
+
+
+def is_finite(matrix: Matrix) -> bool:
+    """Whether no entry is NaN or infinite."""
+    return all_finite(entries(matrix))
+
+
+def entries(matrix: Matrix) -> Array:
+    """The stored values."""
+    return matrix.data if isinstance(matrix, Sparse) else matrix
+
+
+def row_maxima(matrix: Matrix, column_weights: Array) -> Array:
+    """`max_j |A_ij| weight_j` for each row; 0 for an empty one."""
+    if not isinstance(matrix, Sparse):
+        maxima: Array = np.maximum.reduce(abs(matrix) * column_weights, axis=1, initial=0.0)
+        return maxima
+    pattern, maxima = matrix.pattern, np.zeros(matrix.shape[0])
+    filled = pattern.counts > 0
+    if matrix.data.size:
+        weighted = abs(matrix.data) * column_weights[pattern.columns]
+        maxima[filled] = np.maximum.reduceat(weighted, pattern.indptr[:-1][filled])
+    return maxima
+
+
+def column_range(matrix: Matrix, row_weights: Array) -> tuple[Array, Array]:
+    """The least and greatest nonzero `|A_ij| weight_i` of each column; (inf, 0) if none."""
+    if not isinstance(matrix, Sparse):
+        weighted = abs(matrix) * row_weights[:, None]
+        least = np.minimum.reduce(weighted, axis=0, initial=np.inf, where=weighted > 0)
+        return least, np.maximum.reduce(weighted, axis=0, initial=0.0)
+    weighted = abs(matrix.data) * row_weights[matrix.pattern.rows]
+    least, greatest = np.full(matrix.shape[1], np.inf), np.zeros(matrix.shape[1])
+    np.maximum.at(greatest, matrix.pattern.columns, weighted)
+    np.minimum.at(least, matrix.pattern.columns, np.where(weighted > 0, weighted, np.inf))
+    return least, greatest

@@ -1,0 +1,94 @@
+"""The `method=` callable: translate, solve, report."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .fallback.cascade import solve
+from .interface.callback import read_callback
+from .interface.calls import Meter
+from .interface.derivative_check import check_derivatives
+from .interface.model import UserProblem, read_start
+from .interface.options import read_options
+from .interface.result import Reporter, print_summary
+from .interface.warm_start import read_warm_start
+from .ipm.progress import Progress
+
+
+def ripopt_method(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: tuple[Any, ...] = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimise a function under bounds and constraints by an interior-point method.
+
+    Pass this as the `method` of `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As for SLSQP or trust-constr. Any derivative may be left out.
+    **options
+        Those of SLSQP and trust-constr, such as `maxiter`, `tol` and `disp`, and those in
+        ``docs/options.md``.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With the fields of both those methods, and those in ``docs/results.md``. `success` is
+        true only if `x` is feasible and first-order optimal.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> from scipy_ipm import ripopt_method
+    >>> result = minimize(lambda x: x @ x, [3.0, 1.0], method=ripopt_method,
+    ...                   constraints={"type": "ineq", "fun": lambda x: x.sum() - 1})
+    >>> result.x.round(6).tolist()
+    [0.5, 0.5]
+    """
+    x = read_start(x0)
+    settings = read_options(options, x.size)
+    meter = Meter(settings)
+    with np.errstate(all="ignore"), meter.using(settings.workers):
+        user = UserProblem(fun, x, args, jac, hess, hessp, bounds, constraints, meter, settings)
+        warm_start = read_warm_start(settings.warm_start, user)
+        reporter = Reporter(user, meter)
+        progress = Progress(settings, read_callback(callback, reporter, meter))
+        if settings.check_derivatives:
+            with meter.unlimited():
+                check_derivatives(user)
+        outcome = solve(reporter.problem, reporter.start, settings, progress, warm_start)
+        with meter.unlimited():
+            result = reporter.result(outcome, progress)
+    if settings.verbose:
+        print_summary(result)
+    return result
+
+
+class _ShgoMethod:
+    """`ripopt_method` for `scipy.optimize.shgo`, which calls ``method.lower()``.
+
+    It is a separate object because other callers take anything with `lower` for a name.
+    """
+
+    __call__ = staticmethod(ripopt_method)
+
+    def lower(self) -> str:
+        return "_custom"
+
+
+ripopt = ripopt_method
+ripopt_shgo = _ShgoMethod()

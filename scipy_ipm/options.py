@@ -1,0 +1,60 @@
+"""The solver's settings. `docs/options.md` describes each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from .arrays import Array
+
+BARRIER_STRATEGIES = ("probing", "quality", "monotone")
+DIFFERENCE_SCHEMES = ("auto", "2-point", "3-point", "cs")
+LINEAR_SOLVERS = ("auto", "dense", "dense-condensed", "cholmod", "feral")
+QUASI_NEWTON_MODELS = ("auto", "bfgs", "sr1", "lbfgs")
+RUNGS = (
+    "differenced-hessian",
+    "other-barrier",
+    "other-scaling",
+    "quasi-newton",
+    "sqp",
+    "augmented-lagrangian",
+    "slacks",
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Validated options, under the names that users write."""
+
+    tol: float = 1e-8
+    catol: float = 1e-8
+    barrier_tol: float = 1e-8
+
+    maxiter: int = 3000
+    maxfun: float = inf
+    max_time: float = inf
+    f_target: float = -inf
+
+    verbose: int = 0
+    check_derivatives: bool = False
+    warm_start: Any = None
+
+    finite_diff_scheme: str = "auto"
+    finite_diff_rel_step: Array | None = None
+    eps: Array | None = None
+    workers: Any = None
+    quasi_newton: str = "auto"
+    maxcor: int | None = None
+
+    linear_solver: str = "auto"
+    scaling: bool = True
+    barrier_strategy: str = "probing"
+    initial_barrier_parameter: float | None = None
+    predictor_corrector: bool = True
+    centrality_corrections: int = 0
+    second_order_corrections: int = 4
+    watchdog: bool = True
+    gauss_newton: bool = True
+    active_set: bool = True
+    fallback: tuple[str, ...] = RUNGS

@@ -1,0 +1,174 @@
+"""The problem `min f(x), row_lower <= c(x) <= row_upper, lower <= x <= upper`."""
+
+from __future__ import annotations
+
+from math import isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Mask, all_finite
+from ..linalg.matrix import Matrix, is_finite
+
+
+class Point(NamedTuple):
+    """A point with its values, and its multipliers in `∇f + Jᵀy + z = 0`.
+
+    Derivatives are None where they were not evaluated.
+    """
+
+    x: Array
+    objective: float
+    constraints: Array
+    gradient: Array | None
+    jacobian: Matrix | None
+    y: Array
+    z: Array
+    mu: float = 0.0
+
+    def is_finite(self) -> bool:
+        """Whether the values and derivatives are all there and finite."""
+        return (
+            self.gradient is not None
+            and self.jacobian is not None
+            and all_finite(self.gradient)
+            and is_finite(self.jacobian)
+        )
+
+
+class Noise(NamedTuple):
+    """The measured absolute error in the values."""
+
+    objective: float
+    rows: Array
+
+
+class Problem:
+    """What the algorithms know of a problem. Nobody modifies the arrays that it returns.
+
+    Attributes
+    ----------
+    kept_rows : Mask
+        Inequalities outside which the objective is not evaluated, and counts as infinite.
+    lacks_objective_hessian, lacks_row_hessians
+        The parts that `hessian` leaves out.
+    is_differenced : bool
+        Whether any first derivative comes from finite differences.
+    added_curvature
+        A diagonal that belongs to the Hessian besides `hessian`.
+    """
+
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    kept_rows: Mask
+    lacks_objective_hessian: bool
+    lacks_row_hessians: Mask
+    is_differenced: bool
+    added_curvature: float | Array = 0.0
+
+    def objective(self, x: Array) -> float:
+        """f(x)."""
+        raise NotImplementedError
+
+    def constraints(self, x: Array) -> Array:
+        """c(x)."""
+        raise NotImplementedError
+
+    def gradient(self, x: Array) -> Array:
+        """∇f(x)."""
+        raise NotImplementedError
+
+    def jacobian(self, x: Array) -> Matrix:
+        """The Jacobian of c."""
+        raise NotImplementedError
+
+    def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
+        """The known part of the Hessian of `weight f + yᵀc`. None means zero."""
+        raise NotImplementedError
+
+    def resize(self, sizes: Array) -> None:
+        """Tell the differences how large each variable is when it is near zero."""
+        raise NotImplementedError
+
+    def is_coarse(self) -> bool:
+        """Whether `sharpen` would make the derivatives more accurate."""
+        raise NotImplementedError
+
+    def sharpen(self) -> None:
+        """Move from forward to central differences."""
+        raise NotImplementedError
+
+    def calibrate(self, x: Array) -> Noise:
+        """Measure the noise at `x`, and fit the difference steps to it."""
+        raise NotImplementedError
+
+    def derivative_noise(self, y: Array) -> Array:
+        """What noise in the values did to the last differences of `∇f + Jᵀy`."""
+        raise NotImplementedError
+
+    def lift(self, point: Point) -> Point:
+        """The same point in the problem under all reformulations."""
+        return point
+
+    def evaluate(self, x: Array, derivatives: bool = True) -> Point:
+        """The point `x` with zero multipliers, and with derivatives if its values are finite."""
+        constraints, objective = self.constraints(x), self.objective(x)
+        point = Point(x, objective, constraints, None, None, np.zeros(constraints.size), np.zeros(x.size))
+        return self.differentiate(point) if derivatives else point
+
+    def differentiate(self, point: Point) -> Point:
+        """The point with its derivatives, if its values are finite."""
+        if not (isfinite(point.objective) and all_finite(point.constraints)):
+            return point
+        return point._replace(gradient=self.gradient(point.x), jacobian=self.jacobian(point.x))
+
+
+class Wrapper(Problem):
+    """A problem that passes everything on to another, but for what a subclass overrides."""
+
+    def __init__(self, inner: Problem) -> None:
+        self.inner = inner
+        self.lower, self.upper = inner.lower, inner.upper
+        self.row_lower, self.row_upper = inner.row_lower, inner.row_upper
+        self.kept_rows, self.is_differenced = inner.kept_rows, inner.is_differenced
+        self.lacks_objective_hessian = inner.lacks_objective_hessian
+        self.lacks_row_hessians = inner.lacks_row_hessians
+
+    def inner_x(self, x: Array) -> Array:
+        """The inner problem's variables at `x`."""
+        return x
+
+    def objective(self, x: Array) -> float:
+        return self.inner.objective(self.inner_x(x))
+
+    def constraints(self, x: Array) -> Array:
+        return self.inner.constraints(self.inner_x(x))
+
+    def gradient(self, x: Array) -> Array:
+        return self.inner.gradient(self.inner_x(x))
+
+    def jacobian(self, x: Array) -> Matrix:
+        return self.inner.jacobian(self.inner_x(x))
+
+    def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
+        return self.inner.hessian(self.inner_x(x), y, weight)
+
+    def resize(self, sizes: Array) -> None:
+        self.inner.resize(sizes)
+
+    def is_coarse(self) -> bool:
+        return self.inner.is_coarse()
+
+    def sharpen(self) -> None:
+        self.inner.sharpen()
+
+    def calibrate(self, x: Array) -> Noise:
+        return self.inner.calibrate(self.inner_x(x))
+
+    def derivative_noise(self, y: Array) -> Array:
+        return self.inner.derivative_noise(y)
+
+    def lift(self, point: Point) -> Point:
+        return self.inner.lift(point)

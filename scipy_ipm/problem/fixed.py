@@ -1,0 +1,58 @@
+"""Takes the variables whose bounds are equal out of a problem."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array
+from ..linalg.maps import Selector
+from ..linalg.matrix import Matrix
+from .base import Point, Problem, Wrapper
+
+
+class FreeVariables(Wrapper):
+    """The problem in its free variables. The solver takes this as the original, so `lift` ends here."""
+
+    def __init__(self, inner: Problem) -> None:
+        super().__init__(inner)
+        self.free = np.flatnonzero(inner.lower < inner.upper)
+        self.lower, self.upper = inner.lower[self.free], inner.upper[self.free]
+        self._columns, self._square = Selector(None, self.free), Selector(self.free, self.free)
+
+    def inner_x(self, x: Array) -> Array:
+        return self._spread(x, self.inner.lower)
+
+    def gradient(self, x: Array) -> Array:
+        return super().gradient(x)[self.free]
+
+    def jacobian(self, x: Array) -> Matrix:
+        return self._columns(super().jacobian(x))
+
+    def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
+        hessian = super().hessian(x, y, weight)
+        return None if hessian is None else self._square(hessian)
+
+    def resize(self, sizes: Array) -> None:
+        self.inner.resize(self._spread(sizes, 1.0))
+
+    def derivative_noise(self, y: Array) -> Array:
+        return self.inner.derivative_noise(y)[self.free]
+
+    def lift(self, point: Point) -> Point:
+        return point
+
+    def expand(self, point: Point) -> Point:
+        """The point in all variables. Differences cannot give derivatives in the fixed ones."""
+        x, z = self.inner_x(point.x), self._spread(point.z, 0.0)
+        if point.gradient is None or point.jacobian is None:
+            return point._replace(x=x, z=z, gradient=None, jacobian=None)
+        jacobian = self.inner.jacobian(x)
+        gradient = self._spread(point.gradient, np.nan) if self.is_differenced else self.inner.gradient(x)
+        z = self._spread(point.z, -gradient - jacobian.T.dot(point.y))
+        return point._replace(x=x, gradient=gradient, jacobian=jacobian, z=z)
+
+    def _spread(self, values: Array, elsewhere: Array | float) -> Array:
+        full = np.empty(self.inner.lower.size)
+        full[:] = elsewhere
+        full[self.free] = values
+        return full

@@ -1,0 +1,131 @@
+"""Scales the variables, the objective and the rows by powers of two, which is exact."""
+
+from __future__ import annotations
+
+from math import log2
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, excess, max_norm, power_of_two
+from ..linalg.maps import Scaler
+from ..linalg.matrix import Matrix, row_maxima
+from .base import Noise, Point, Problem, Wrapper
+from ..knobs import K
+
+_STEEPEST = 100.0  # §3.8; gradients are also raised to at least 1
+
+
+class Scaling(NamedTuple):
+    """The scaled problem has `x / sizes`, `objective * f` and `rows * c`."""
+
+    sizes: Array
+    objective: float
+    rows: Array
+
+
+def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: float = 0.0) -> Scaling:
+    """Bring each function's gradient at `point` into [1, 100].
+
+    A function that is merely stationary there is told from a small one by its value, or by the
+    objective's `variation` over a step of the variables' sizes if that is known.
+    """
+    assert point.gradient is not None and point.jacobian is not None
+    slope = max(max_norm(point.gradient * sizes), variation)
+    if not variation:
+        slope = max(slope, 1e-3 * min(abs(point.objective), 1.0))
+    objective = min(max(slope, K("GLO", 1.0)), K("GHI", _STEEPEST)) / slope if slope > 1e-290 else 1.0
+    rows = point.constraints
+    if rows.size:
+        slopes = row_maxima(point.jacobian, sizes)
+        limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
+        reach = np.maximum(np.maximum(slopes, abs(rows)), np.where(limits < np.inf, limits, 0.0))
+        rows = np.where((reach < K("RLO", 1.0)) & (reach > 1e-290), K("RLO", 1.0) / reach, np.minimum(K("RHI", _STEEPEST) / slopes, 1.0))
+        rows = power_of_two(rows)
+    return Scaling(sizes, 2.0 ** round(log2(objective)), rows)
+
+
+class Scaled(Wrapper):
+    """The problem under a `Scaling`."""
+
+    def __init__(self, inner: Problem, scaling: Scaling) -> None:
+        super().__init__(inner)
+        self.scaling = scaling
+        sizes, self._weight, self._rows = scaling
+        self._sizes = sizes if np.count_nonzero(sizes != 1) else None
+        self._is_plain = self._sizes is None and not np.count_nonzero(self._rows != 1)
+        self._gradient_factors = self._weight * sizes
+        self.lower, self.upper = inner.lower / sizes, inner.upper / sizes
+        self.row_lower, self.row_upper = inner.row_lower * self._rows, inner.row_upper * self._rows
+        self._scale_jacobian = Scaler(self._rows, self._sizes)
+        self._scale_hessian = Scaler(sizes, sizes)
+        self._last_jacobian: tuple[Matrix, Matrix] | None = None
+
+    def inner_x(self, x: Array) -> Array:
+        return x if self._sizes is None else x * self._sizes
+
+    def objective(self, x: Array) -> float:
+        return self._weight * self.inner.objective(self.inner_x(x))
+
+    def constraints(self, x: Array) -> Array:
+        return self._rows * self.inner.constraints(self.inner_x(x))
+
+    def gradient(self, x: Array) -> Array:
+        return self._gradient_factors * self.inner.gradient(self.inner_x(x))
+
+    def jacobian(self, x: Array) -> Matrix:
+        return self._scaled_jacobian(self.inner.jacobian(self.inner_x(x)))
+
+    def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
+        hessian = self.inner.hessian(self.inner_x(x), self._rows * y, self._weight * weight)
+        return hessian if hessian is None or self._sizes is None else self._scale_hessian(hessian)
+
+    def calibrate(self, x: Array) -> Noise:
+        noise = super().calibrate(x)
+        return Noise(self._weight * noise.objective, self._rows * noise.rows)
+
+    def derivative_noise(self, y: Array) -> Array:
+        return self._gradient_factors * self.inner.derivative_noise(y * self._rows / self._weight)
+
+    def project(self, point: Point) -> Point:
+        """The inner problem's point in this problem's units."""
+        gradient, jacobian, factors = point.gradient, point.jacobian, self._gradient_factors
+        return Point(
+            point.x / self.scaling.sizes,
+            self._weight * point.objective,
+            self._rows * point.constraints,
+            None if gradient is None else factors * gradient,
+            None if jacobian is None else self._scaled_jacobian(jacobian),
+            point.y * self._weight / self._rows,
+            point.z * factors,
+            point.mu * self._weight,
+        )
+
+    def lift(self, point: Point) -> Point:
+        return self.inner.lift(self.unscale(point))
+
+    def unscale(self, point: Point) -> Point:
+        """This problem's point in the inner problem's units."""
+        gradient, jacobian, factors = point.gradient, point.jacobian, self._gradient_factors
+        if jacobian is not None and not self._is_plain:
+            if self._last_jacobian is not None and self._last_jacobian[1] is jacobian:
+                jacobian = self._last_jacobian[0]
+            else:
+                jacobian = Scaler(1 / self._rows, 1 / self.scaling.sizes)(jacobian)
+        return Point(
+            self.inner_x(point.x),
+            point.objective / self._weight,
+            point.constraints / self._rows,
+            None if gradient is None else gradient / factors,
+            jacobian,
+            point.y * self._rows / self._weight,
+            point.z / factors,
+            point.mu / self._weight,
+        )
+
+    def _scaled_jacobian(self, jacobian: Matrix) -> Matrix:
+        if self._is_plain:
+            return jacobian
+        if self._last_jacobian is None or self._last_jacobian[0] is not jacobian:
+            self._last_jacobian = jacobian, self._scale_jacobian(jacobian)
+        return self._last_jacobian[1]

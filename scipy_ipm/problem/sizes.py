@@ -1,0 +1,114 @@
+"""Estimates the size of each variable: the distance over which it matters to the functions.
+
+Users' own units are usually sound, so a size stays 1 unless all the evidence says otherwise.
+"""
+
+from __future__ import annotations
+
+from math import inf, isfinite
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, Mask, all_finite, irregular, power_of_two
+from ..derivatives.noise import inward_step
+from ..linalg.matrix import column_range
+from .base import Point, Problem
+from ..knobs import K
+
+_SMALL, _LARGE = K("SMALL", 1e-2), K("LARGE", 1e2)  # sizes between these count as 1
+_INSENSITIVE = 1e4  # a variable that must move this far to matter is probed
+_MAX_PROBED = 50
+_PROBE_ROUNDS = 6
+
+
+def _snapped(sizes: Array) -> Array:
+    unusual = ((sizes < _SMALL) & (sizes > 1e-100)) | ((sizes > _LARGE) & (sizes < 1e100))
+    if not np.count_nonzero(unusual):
+        return np.ones(sizes.size)
+    return power_of_two(np.where(unusual, sizes, 1.0))
+
+
+def guess_sizes(problem: Problem, x: Array) -> Array:
+    """Sizes from the starting point and the bounds alone."""
+    return _snapped(np.where(x != 0, abs(x), np.minimum(problem.upper - problem.lower, 1.0)))
+
+
+def survey_sizes(problem: Problem, point: Point, guess: Array) -> Array:
+    """Correct the `guess` by how the functions respond to each variable at `point`."""
+    assert point.gradient is not None and point.jacobian is not None
+    values = np.append(point.constraints, point.objective)
+    limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
+    magnitudes = np.maximum(abs(values), np.append(np.where(limits < inf, limits, 0.0), 0.0))
+    weights = np.where(magnitudes > 0, 1 / magnitudes, 0.0)
+    # A function's slope over its magnitude is one over the distance that changes it entirely.
+    least, greatest = column_range(point.jacobian, weights[:-1])
+    own = abs(point.gradient) * weights[-1]
+    least, greatest = np.where(own > 0, np.minimum(least, own), least), np.maximum(greatest, own)
+    silent = greatest == 0
+    looks_small = (least > 1 / _SMALL) & ~silent
+    looks_large = (greatest * np.maximum(guess, 1.0) < 1 / _INSENSITIVE) & ~silent
+    # A small start confirms a small size, or else is only a way of writing zero.
+    doubtful = looks_large | (looks_small != (guess < 1)) & (guess <= 1)
+    if np.count_nonzero(silent) and _reacts_oddly(problem, point, silent, guess, magnitudes):
+        doubtful |= silent
+    sizes, room = guess.copy(), problem.upper - problem.lower
+    sizes[(guess < 1) & ~looks_small] = 1.0
+    confirmed = (guess < 1) & looks_small
+    sizes[confirmed] = np.maximum(guess, 1 / least)[confirmed]
+    if np.count_nonzero(doubtful) <= _MAX_PROBED:
+        for j in np.flatnonzero(doubtful).tolist():
+            found = _probe(problem, point.x, j, guess[j], values, magnitudes)
+            sizes[j] = max(found, abs(point.x[j])) if found else guess[j]
+    return _snapped(np.minimum(sizes, np.maximum(room, abs(point.x))))
+
+
+def _values(problem: Problem, x: Array) -> Array:
+    return np.append(problem.constraints(x), problem.objective(x))
+
+
+def _reacts_oddly(
+    problem: Problem, point: Point, moved: Mask, sizes: Array, magnitudes: Array
+) -> bool:
+    """Whether one modest step in all the `moved` variables changes far too much or too little."""
+    assert point.gradient is not None and point.jacobian is not None
+    step = inward_step(point.x, _SMALL * sizes * irregular(moved.size) * moved, problem.lower, problem.upper)
+    change = _values(problem, point.x + step) - np.append(point.constraints, point.objective)
+    linear = np.append(abs(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
+    if not np.all(abs(change) <= 100 * np.maximum(linear, magnitudes) + _SMALL):
+        return True
+    slopes = np.maximum(column_range(point.jacobian, np.ones(magnitudes.size - 1))[1], abs(point.gradient))[moved]
+    return bool(np.any((slopes > 0) & ((slopes < 1 / _INSENSITIVE) | (slopes > _INSENSITIVE))))
+
+
+def _probe(problem: Problem, x: Array, j: int, size: float, values: Array, magnitudes: Array) -> float:
+    """The size of variable `j`, from parabolas through three points; 0 if nothing responds."""
+    above, below = problem.upper[j] - x[j], x[j] - problem.lower[j]
+    room, side = (above, 1.0) if above >= below else (below, -1.0)
+    found, point = 0.0, x.copy()
+    for _ in range(_PROBE_ROUNDS):
+        step = side * min(0.05 * size, 0.25 * room)
+        point[j] = x[j] + step
+        near = _values(problem, point.copy()) - values
+        point[j] = x[j] + 2 * step
+        far = _values(problem, point.copy()) - values
+        if not all_finite(far - near):
+            size = 1e-3 * min(size, room)
+            continue
+        rounding = 100 * EPSILON * (abs(values) + abs(far))
+        bend, slope = abs(far - 2 * near), abs(2 * near - 0.5 * far)
+        curved, sloped = bend > rounding, slope > rounding
+        lengths = abs(step) * np.concatenate((
+            np.sqrt(magnitudes[curved] / bend[curved]),
+            slope[curved & sloped] / bend[curved & sloped],
+            magnitudes[sloped & ~curved] / slope[sloped & ~curved],
+        ))  # fmt: skip
+        lengths = lengths[lengths > 0]
+        if not lengths.size and (found or sloped.any() or size >= 1e3):
+            break
+        # Of the lengths that the functions suggest, take the one nearest to the user's unit.
+        found = min(max(1.0, lengths.min()), lengths.max()) if lengths.size else 0.0
+        wanted = min(found or inf, 1e3 * size, 5 * room)
+        if 0.1 * size <= wanted <= 30 * size or not isfinite(wanted):
+            break
+        size = wanted
+    return float(found)
