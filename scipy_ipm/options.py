@@ -54,6 +54,7 @@ class Options:
     predictor_corrector: bool = True
     centrality_corrections: int = 0
     second_order_corrections: int = 4
+    extrapolation: bool = True
     watchdog: bool = True
     gauss_newton: bool = True
     active_set: bool = True

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Indices, all_finite, irregular
+from ..arrays import EPSILON, Array, Indices, all_finite, irregular, max_norm
 from ..linalg.matrix import Matrix
 from .layout import DenseLayout, Layout, Sampler
 from .noise import inward_step, noise_level
@@ -16,6 +16,7 @@ FORWARD_STEP = 1.5e-8  # about √ε
 CENTRAL_STEP = 6e-6  # about ∛ε
 _COMPLEX_STEP = 1e-20
 _FAR_STEP = 1e-2
+_FIT_RANGE = 0.2  # how far, in units of their sizes, the variables may move from fitted steps
 _LADDER_RATIO = 5.0
 _LADDER_RUNGS = 16
 _TOO_LONG = 30.0  # a central step this many times what the curvature asks for is retaken
@@ -55,7 +56,8 @@ class Differences:
         self._central = scheme == "3-point"
         self._lengths = np.full(domain.sizes.size, np.inf)  # over which the function curves
         self._fitted_steps: Array | None = None
-        self._checked_response = False
+        self._fitted_at = domain.sizes
+        self._checked_response = self._is_noisy = False
         self._spans = self._lengths
         self.noise: Array | float = 0.0
 
@@ -75,6 +77,10 @@ class Differences:
     def __call__(self, x: Array, value: Array) -> Matrix:
         """The Jacobian at `x`, where the function is `value`. Fixed variables get zeros."""
         layout = self._layout
+        if self._fitted_steps is not None and max_norm((x - self._fitted_at) / self._scales(x)) > _FIT_RANGE:
+            self._fitted_steps = None
+            if self._is_noisy:
+                self.calibrate(x, value)
         if self._scheme == "cs":
             steps = _COMPLEX_STEP * self._scales(x)
             sampled = layout.sample(self._sampler, x.astype(complex), x + 1j * steps, self._free)
@@ -104,9 +110,8 @@ class Differences:
         layout, scales = self._layout, self._scales(x)
         weights = layout.of_rows(1 / np.maximum(noise, 1e-150))
         longest = 0.5 * np.maximum(scales, 1.0)
-        precision = np.min(noise / np.maximum(abs(value), 1e-150), initial=1.0)
-        steps = np.minimum(scales, np.maximum(abs(x), self._lengths))
-        steps = steps * CENTRAL_STEP * (1.0 if precision > 1e-10 else _LADDER_RATIO**-3)
+        steps = np.minimum(scales, self._lengths)
+        steps = steps * CENTRAL_STEP * (1.0 if self._is_noisy else _LADDER_RATIO**-2)
         best, least_error, climbing = steps.copy(), np.full(x.size, np.inf), self._free
         slopes, _, spans = self._stencil(x, value, steps, climbing)
         # Climb until truncation, seen as the disagreement of successive steps, outweighs noise.
@@ -120,7 +125,8 @@ class Differences:
             climbing = climbing[promising[climbing]]
             if not climbing.size:
                 break
-        self._fitted_steps = 2 * best / scales
+        self._is_noisy = self._is_noisy or bool(np.median((best / scales)[self._free]) > 20 * CENTRAL_STEP and np.max(noise) > 1e3 * EPSILON * max_norm(value))
+        self._fitted_steps, self._fitted_at = 2 * best / scales, x.copy()
 
     def _scales(self, x: Array) -> Array:
         return np.maximum(abs(x), self._domain.sizes)
@@ -132,7 +138,7 @@ class Differences:
             return np.maximum(self._absolute_step, 4 * EPSILON * abs(x))
         if self._fitted_steps is not None:
             return self._fitted_steps * self._scales(x)
-        return relative * np.maximum(abs(x), np.minimum(self._domain.sizes, self._lengths))
+        return relative * np.minimum(self._scales(x), self._lengths)
 
     def _changes(self, x: Array, value: Array, moved: Array, columns: Indices) -> Array:
         return self._layout.sample(self._sampler, x, moved, columns) - self._layout.of_rows(value)
@@ -150,10 +156,10 @@ class Differences:
         layout, steps = self._layout, self._steps(x, CENTRAL_STEP)
         slopes, curvatures, self._spans = self._stencil(x, value, steps, self._free)
         if self._adapts and self._fitted_steps is None:
-            # A variable near zero is as large as the distance over which the function bends.
-            magnitudes = layout.of_rows(abs(value)) + abs(slopes) * layout.of_columns(abs(x))
+            # A variable is no larger than the distance over which the function bends.
+            magnitudes = layout.of_rows(abs(value) + layout.matrix(np.fmax(abs(slopes), 0.0)).dot(abs(x)))
             bend = layout.column_maxima(np.fmax(abs(curvatures) / magnitudes, 0.0))
-            self._lengths = np.maximum(bend**-0.5, 1e-4 * self._domain.sizes)
+            self._lengths = np.maximum(bend**-0.5, 1e-2 * abs(x) + 1e-4 * self._domain.sizes)
             shorter = self._steps(x, CENTRAL_STEP)
             retaken = np.flatnonzero(steps > _TOO_LONG * shorter)
             if retaken.size:
@@ -222,7 +228,9 @@ class Differences:
         if not np.count_nonzero(far > 0):
             return False
         noise = np.maximum(self._measure_noise(x, value), EPSILON * abs(value))
-        return bool(np.count_nonzero((far > 0) & (noise > 1e-9 * far)))
+        variation = far / _FAR_STEP + abs(self._layout.matrix(slopes)).dot(self._scales(x))
+        self._is_noisy = bool(np.count_nonzero((far > 0) & (noise > 1e-10 * variation)))
+        return self._is_noisy
 
 
 def difference_hessian(

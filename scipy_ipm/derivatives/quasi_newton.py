@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..linalg.matrix import Matrix
 
 _DAMPING = 0.2
+_LEAST_SHRINK = 0.1
 _SKIP = 1e-8
 
 
@@ -74,19 +75,21 @@ class _DenseModel:
 
 
 class DenseBFGS(_DenseModel):
-    """BFGS with full memory and Powell's damping."""
+    """BFGS with full memory, Powell's damping and Al-Baali's self-scaling."""
 
     def update(self, step: Array, change: Array) -> None:
-        if self._is_fresh:
-            along = float(step.dot(change)) / float(step.dot(step))
-            if along > 0:
-                self._matrix = along * np.eye(step.size)
-                self._is_fresh = False
-        predicted = self._matrix.dot(step)
+        matrix, actual = self._matrix, float(step.dot(change))
+        if self._is_fresh and actual > 0:
+            matrix, self._is_fresh = actual / float(step.dot(step)) * np.eye(step.size), False
+        predicted = matrix.dot(step)
+        expected = float(step.dot(predicted))
+        if 0 < actual < expected:  # BFGS corrects too little curvature much faster than too much
+            shrink = max(actual / expected, _LEAST_SHRINK)
+            matrix, predicted = shrink * matrix, shrink * predicted
         change, actual, expected = _damped(step, change, predicted)
         if actual > 0 and expected > 0:
             gained, lost = change / sqrt(actual), predicted / sqrt(expected)
-            self._matrix = self._matrix + (gained[:, None] * gained - lost[:, None] * lost)
+            self._matrix = matrix + (gained[:, None] * gained - lost[:, None] * lost)
 
 
 class DenseSR1(_DenseModel):

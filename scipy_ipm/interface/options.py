@@ -96,7 +96,7 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("maxiter", "verbose", "centrality_corrections", "second_order_corrections"), _count),
     **dict.fromkeys(("maxfun", "maxcor"), partial(_count, least=1)),
     **dict.fromkeys(("check_derivatives", "scaling", "predictor_corrector"), _flag),
-    **dict.fromkeys(("watchdog", "gauss_newton", "active_set"), _flag),
+    **dict.fromkeys(("extrapolation", "watchdog", "gauss_newton", "active_set"), _flag),
     **dict.fromkeys(("f_target", "iprint"), partial(_number, least=-inf)),
     "disp": lambda name, value: bool(value),
     "warm_start": lambda name, value: value,

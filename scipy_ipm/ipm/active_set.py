@@ -21,7 +21,7 @@ _CORRECTIONS = 4
 
 def guess_active(it: Iterate) -> Mask:
     """The bounds that an interior iterate is heading for, those with a zero multiplier included."""
-    return (it.distance < it.z) | ((it.distance < 1e-3) & (it.distance < 100 * it.z))
+    return (it.distance < it.z) | (it.distance < 1e-12) | ((it.distance < 1e-3) & (it.distance < 100 * it.z))
 
 
 class ActiveSet:

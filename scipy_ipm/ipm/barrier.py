@@ -54,7 +54,8 @@ class Barrier:
             error = max(it.dual_error, it.theta)
             if self._progress.accepts(it.theta, it.objective):
                 margin = _PROGRESS_MARGIN * min(1.0, error)
-                self._progress.add(it.theta - margin, it.objective - margin)
+                if self._ceiling or not K("SKIP0", 1):  # the start is off the central path, and no benchmark
+                    self._progress.add(it.theta - margin, it.objective - margin)
                 self.is_free = not self._keeps_first
                 self._keeps_first = False
             elif self.fix(it):
@@ -68,7 +69,7 @@ class Barrier:
         if not (self.is_free and it.z.size):
             return False
         self.is_free = False
-        self.mu = max(min(0.8 * one_norm(it.products) / it.z.size, self._ceiling or self.mu), self.floor)
+        self.mu = max(min(0.8 * one_norm(it.products) / it.z.size, self._ceiling or self.mu, K("FIXCAP", 10) * self.mu), self.floor)
         self.tau = max(_LEAST_TAU, 1 - self.mu)
         return True
 
@@ -92,7 +93,7 @@ class Barrier:
         sigma, primal, dual = probing_sigma(it, affine, mean)
         if options.barrier_strategy == "quality":
             sigma = quality_sigma(it, affine, stepper.direction(mean, mean, rough=True), self.tau)
-        mu = max(sigma * mean, min(K("SAFE", 0.0) * error, K("SAFEM", 1.0) * mean), K("SMIN", 0) * mean)
+        mu = max(sigma * mean, min(K("SAFE", 0.1) * (max_norm(it.residual) if K("SAFEP", 1) else error), K("SAFEM", 0.01) * mean), (K("SREG", 0.2) if stepper.system.regularization.primal else K("SMIN", 0)) * mean)
         self.mu = mu = max(min(mu, self._ceiling), self.floor)
         if options.predictor_corrector and not (K("PCREG", 0) and stepper.system.regularization.primal):
             weight = 1.0 if min(primal, dual) > K("PCA", 0.1) else primal * dual

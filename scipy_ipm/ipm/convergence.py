@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, excess, largest, max_norm
+from ..arrays import EPSILON, Array, excess, largest, max_norm, one_norm
 from ..derivatives.noise import noise_level
 from ..linalg.matrix import row_maxima
 from ..options import Options
@@ -105,7 +105,9 @@ class Convergence:
         length = max_norm((new.x - old.x) / sizes)
         if length > (1e-7 if self.problem.is_differenced else 1e-13):
             change = _lagrangian_gradient(new, new.y) - _lagrangian_gradient(old, new.y)
-            self.curvature = max_norm(change * sizes) / length
+            assert new.gradient is not None and old.gradient is not None
+            own = max(max_norm((new.gradient - old.gradient) * sizes) / length, max_norm(new.gradient * sizes))
+            self.curvature = min(max_norm(change * sizes) / length, 1e2 * own)  # y may be wild
 
     def variation(self, point: Point) -> float:
         """The change in the objective, or in its gradient, over a step of the variables' sizes."""
@@ -132,17 +134,23 @@ class Convergence:
             rounding = _ROUNDING * magnitudes.dot(abs(point.x)) + _NOISE_MARGIN * self.noise.rows
             feasibility = self._feasibility(point, sizes, rounding)
             limits = problem.row_lower, problem.row_upper
-            gaps = max(gaps, _complementarity(point.y, point.constraints, *limits, rounding))
+            gaps = np.concatenate((gaps, _complementarity(point.y, point.constraints, *limits, rounding)))
         if not slope:
             return Errors(feasibility, 0.0, 0.0)  # zero multipliers serve
         if problem.is_differenced or at_floor:
             noise = _NOISE_MARGIN * (problem.derivative_noise(point.y) + self._gradient_noise)
-            ceiling = _MAX_NOISE * max(scale, local) if at_floor else ACCEPTABLE * scale
+            ceiling = max(_MAX_NOISE * scale, 1e-8 * local) if at_floor else ACCEPTABLE * scale
             forgiven += np.minimum(noise, ceiling / sizes)
-        stationarity = largest((abs(residual) - forgiven) * sizes)
+        residual = np.maximum(abs(residual) - forgiven, 0.0)
+        stationarity = largest(residual * sizes) / scale
+        if not (at_floor and stationarity <= 1e-2 * ACCEPTABLE):
+            # Nor may a small variable or a large objective excuse a large error in the user's units.
+            stationarity = max(stationarity, K("USER", 0.1) * largest(residual) / max(max_norm(point.gradient), 1.0))
+        # The products' sum is the duality gap, which many small ones can make large.
+        gap = max(largest(gaps), 0.1 * one_norm(gaps) / max(abs(point.objective) / scale, 10.0))
         if at_floor:
-            gaps -= _NOISE_MARGIN * self.noise.objective
-        return Errors(feasibility, max(stationarity, 0.0) / scale, max(gaps, 0.0) / scale)
+            gap -= _NOISE_MARGIN * self.noise.objective
+        return Errors(feasibility, stationarity, max(gap, 0.0) / scale)
 
     @staticmethod
     def is_constant(point: Point) -> bool:
@@ -181,7 +189,7 @@ def _lagrangian_gradient(point: Point, y: Array) -> Array:
 
 def _complementarity(
     multipliers: Array, values: Array, lower: Array, upper: Array, rounding: Array | float = 0.0
-) -> float:
-    """The largest product of a multiplier and the gap to the limit on its side."""
-    gaps = np.where(multipliers > 0, upper - values, values - lower) - rounding
-    return largest(np.where((multipliers != 0) & (lower < upper), abs(multipliers) * gaps, 0.0))
+) -> Array:
+    """The product of each multiplier and the gap to the limit on its side."""
+    gaps = np.maximum(np.where(multipliers > 0, upper - values, values - lower) - rounding, 0.0)
+    return np.where((multipliers != 0) & (lower < upper), abs(multipliers) * gaps, 0.0)

@@ -122,7 +122,9 @@ def minimize_violation(
         start = _elastic_iterate(form, it, outer.size, it.residual, np.minimum(it.z, _PENALTY), mu)
         phase = _ElasticPhase(outer, it, is_restored, record)
         barrier = Barrier(options, mu, 1e-3 * _TOLERANCE)
-        status, last = InteriorPoint(form, method.solver, options, barrier, start).run(start, phase)
+        inner = InteriorPoint(form, method.solver, options, barrier, start)
+        inner.line_search.theta_max = K("RTM", 1.0) * max(it.theta, 1e-4)
+        status, last = inner.run(start, phase)
         it = phase.outer_iterate
         # A minimum counts only if it is not the proximity term that holds it there.
         if status is not Status.INFEASIBLE or max_norm(last.gradient * np.maximum(abs(last.x), 1.0)) <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:

@@ -22,7 +22,9 @@ _CORRECTION_DECREASE = 0.99  # κ_soc
 _MULTIPLIER_SPREAD = 1e10  # κ_Σ
 _MAX_OBJECTIVE_GROWTH = 1e5
 _FILTER_RESET_AFTER, _MAX_FILTER_RESETS = 5, 5
-_WATCHDOG_AFTER, _WATCHDOG_TRIALS = K("WD", 10), 3
+_WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3
+_EXTRAPOLATION_GAIN = 0.57  # of the slope; a quadratic gains 0.5 and a quartic 0.6
+_MAX_DOUBLINGS = 4
 
 
 class _Reference(NamedTuple):
@@ -49,13 +51,17 @@ class LineSearch:
 
     def __init__(self, stepper: Stepper, options: Options, first_theta: float) -> None:
         self._stepper, self._form, self._options = stepper, stepper.form, options
-        self._theta_max = 1e4 * max(1.0, first_theta)
+        self.theta_max = 1e4 * max(1.0, first_theta)
         self._theta_min = 1e-4 * max(1.0, first_theta)
         self._filter, self._filter_mu = Filter(), 0.0
         self._shortened = self._blocked = self._filter_resets = self._watched_trials = 0
         self._watched: _Reference | None = None
         self._filter_objected = False
         self.noise = 0.0
+        # Newton's step has the right length but for degeneracy; a model's may be far too long.
+        is_learned = stepper.form.problem.lacks_objective_hessian
+        self._sharpest_cut = 0.1 if is_learned else 0.5
+        self._extrapolates = options.extrapolation and not is_learned and not stepper.form.m
 
     def search(self, it: Iterate, step: Step, mu: float, tau: float) -> Iterate | None:
         """The accepted iterate with its derivatives, or None if the step size gets too small."""
@@ -79,7 +85,7 @@ class LineSearch:
 
     def allows(self, it: Iterate, mu: float) -> bool:
         """Whether the filter accepts the iterate."""
-        return it.theta < self._theta_max and self._filter.accepts(it.theta, it.phi(mu))
+        return it.theta < self.theta_max and self._filter.accepts(it.theta, it.phi(mu))
 
     def restart(self) -> None:
         """Forget the past, because the derivatives have changed."""
@@ -111,9 +117,9 @@ class LineSearch:
             return None
         alpha = reference.longest
         trial = self._trial(reference.iterate, reference.step, alpha)
-        if self._accepts(reference, trial, alpha) and self._take(reference, reference.step, trial, alpha):
+        if self._accepts(reference, trial, alpha) and (taken := self._extend(reference, trial, alpha)):
             self._count(True)
-            return trial
+            return taken
         return None
 
     def _backtrack(self, reference: _Reference, alpha: float) -> Iterate | None:
@@ -122,9 +128,9 @@ class LineSearch:
         while True:
             trial = self._trial(it, step, alpha)
             is_first = alpha == reference.longest
-            if self._accepts(reference, trial, alpha) and self._take(reference, step, trial, alpha):
+            if self._accepts(reference, trial, alpha) and (taken := self._extend(reference, trial, alpha)):
                 self._count(is_first)
-                return trial
+                return taken
             if is_first and it.theta <= trial.theta < inf and trial.theta > 0:
                 if (corrected := self._correct(reference, trial)) is not None:
                     self._count(True)
@@ -138,13 +144,36 @@ class LineSearch:
             if not alpha > least:
                 return None
 
+    def _extend(self, reference: _Reference, trial: Iterate, alpha: float) -> Iterate | None:
+        """Take an acceptable trial point, or a better one that needs no new derivatives."""
+        if alpha == 1 and self._extrapolates:
+            trial = self._extrapolate(reference, trial)
+        return trial if self._take(reference, reference.step, trial, alpha) else None
+
+    def _extrapolate(self, reference: _Reference, trial: Iterate) -> Iterate:
+        """Double a step that gained more than its quadratic model promised, while that pays."""
+        it, step, mu = reference.iterate, reference.step, reference.mu
+        ratio = (trial.phi(mu) - reference.phi + reference.slack) / reference.slope if reference.slope < 0 else 0
+        if ratio < _EXTRAPOLATION_GAIN:
+            return trial
+        alpha = 1.0
+        for _ in range(_MAX_DOUBLINGS):
+            alpha *= 2
+            if fraction_to_boundary(it.distance, alpha * step.distance, 0.9) < 1:
+                break
+            further = self._trial(it, step, alpha)
+            if not further.phi(mu) < trial.phi(mu):
+                break
+            trial = further
+        return trial
+
     def _shortening(self, reference: _Reference, trial: Iterate, alpha: float) -> float:
         """One half, or less where a parabola through φ or the growth of θ says so."""
-        if trial.theta == inf or trial.theta > self._theta_max:
+        if trial.theta == inf or trial.theta > self.theta_max:
             return K("INFCUT", 0.25)
         rise = trial.phi(reference.mu) - reference.phi - alpha * reference.slope
         if reference.slope < 0 < rise and reference.iterate.theta <= self._theta_min:
-            return min(0.5, max(K("CUT", 0.1), -0.5 * alpha * reference.slope / rise))
+            return min(0.5, max(self._sharpest_cut, -0.5 * alpha * reference.slope / rise))
         return 0.5
 
     def _least_step(self, reference: _Reference) -> float:
@@ -158,7 +187,7 @@ class LineSearch:
 
     def _accepts(self, reference: _Reference, trial: Iterate, alpha: float) -> bool:
         """Steps A-5.3 and A-5.4."""
-        if trial.theta >= self._theta_max:
+        if trial.theta >= self.theta_max:
             return False
         theta, phi = reference.iterate.theta, trial.phi(reference.mu) - reference.slack
         rise = phi - reference.phi
@@ -219,7 +248,7 @@ class LineSearch:
         trial = self._trial(reference.iterate, reference.step, alpha)
         if paid := self._accepts(watched, trial, watched.longest):
             self._watched = None
-        if paid or (self._watched_trials <= _WATCHDOG_TRIALS and trial.theta < self._theta_max):
+        if paid or (self._watched_trials <= _WATCHDOG_TRIALS and trial.theta < self.theta_max):
             self._is_objective_step = True
             if self._take(reference, reference.step, trial, alpha):
                 return trial

@@ -19,6 +19,7 @@ from .algorithm import InteriorPoint
 from .convergence import ACCEPTABLE, Convergence, Errors
 from .elastic import Restored
 from .form import Form, Iterate
+from .multipliers import with_best_multipliers
 from .progress import Progress
 from .restoration import reduce_kkt_error, restore
 from .step import Step
@@ -65,10 +66,14 @@ class OptimalityPhase:
         self.at_noise_floor = self.wants_rescaling = False
         self.failed_restoration: Restored | None = None
         self._answer_error = inf
+        self.wants_active_set, self._crossover = False, K("X", 1e-2) if form.size <= K("XN", 1000) else 0.0
         self._previous: Iterate | None = None
         self._current: Iterate | None = None
         self._is_coarse = form.problem.is_coarse()
-        self._least_error = inf
+        self._least_error = self._surveyed_objective = inf
+        problem = form.problem
+        is_learned = problem.lacks_objective_hessian or np.count_nonzero(problem.lacks_row_hessians)
+        self._idle_limit = _IDLE_ITERATIONS * (K("IDLE", 3) if is_learned and not problem.is_differenced else 1)
         self._idle = self._acceptable = self._soft_steps = self._calibrations = self._checks = 0
         self._calibrated_at: Array | None = None
         self._restored_at_start = False
@@ -82,6 +87,16 @@ class OptimalityPhase:
         if is_near and it.theta <= 1e-2 * it.y.size or is_survey or it.theta < ACCEPTABLE and not it.gradient.dot(it.gradient):
             if self.has_converged(method, it):
                 return Status.SOLVED
+        if is_survey and self._has_settled(it) and not self._is_coarse:
+            if self.answer is not None or self._is_optimal_anyway(it, self.errors(method, it)):
+                return Status.SOLVED
+            method.barrier.fix(it)
+        if it.z.size and options.active_set and self._checks > 1:
+            error = max(it.dual_error, largest(it.products), it.theta) / max(max_norm(it.gradient), K("XG", 1.0))
+            if error < self._crossover:
+                self._crossover = 1e-2 * error
+                self.wants_active_set = True
+                return Status.STALLED
         if self._progress.iterations >= self._deadline:
             return Status.STALLED
         if self._may_rescale and self._has_drifted(it, is_survey):
@@ -91,7 +106,7 @@ class OptimalityPhase:
         return None
 
     def is_idle(self, it: Iterate) -> bool:
-        return self._idle >= _IDLE_ITERATIONS or self._starts_overdetermined(it)
+        return self._idle >= self._idle_limit or self._starts_overdetermined(it)
 
     def record(self, method: InteriorPoint, it: Iterate, phase: str = "") -> None:
         scaling, mu = self._scaling, method.barrier.mu
@@ -118,8 +133,8 @@ class OptimalityPhase:
         if self._is_coarse:
             return self._sharpen(method, it)
         errors = self.errors(method, it)
-        if errors.are_acceptable(self._options) or self.answer is not None:
-            self._consider(it, errors)
+        self._consider(it, errors)
+        if self.answer is not None or self._is_optimal_anyway(it, errors):
             return Status.SOLVED
         is_feasible = errors.feasibility <= 1e-2 * ACCEPTABLE
         if errors.feasibility <= 1e-4:
@@ -157,6 +172,7 @@ class OptimalityPhase:
     def set_floor(self, method: InteriorPoint) -> None:
         """Let μ fall as far as the tolerance on complementarity needs, and no further."""
         tolerance = min(max(min(self._options.barrier_tol, self._options.tol), 1e-13), 1e-4)
+        tolerance *= min(1.0, 1e3 / (self._form.bounded.size + 1))  # the products' sum counts too
         method.barrier.floor = K("MUF", 0.01) * tolerance * self._convergence.scale * self._scaling.objective
 
     def finish(self, method: InteriorPoint) -> Point:
@@ -221,6 +237,17 @@ class OptimalityPhase:
             self._idle = self._idle + 1 if is_flat and error > 0.7 * self._least_error else 0
             self._least_error = min(self._least_error, error) if is_flat else error
 
+    def _has_settled(self, it: Iterate) -> bool:
+        """Whether the objective is still what it was at the last survey."""
+        change, self._surveyed_objective = abs(it.objective - self._surveyed_objective), it.objective
+        return change <= K("SETTLE", 1e-11) * abs(it.objective)
+
+    def _is_optimal_anyway(self, it: Iterate, errors: Errors) -> bool:
+        """Whether other multipliers than the iterate's own make it an answer."""
+        if errors.feasibility <= ACCEPTABLE and (best := with_best_multipliers(self._form, it)) is not None:
+            self._consider(best, self._convergence.errors(self._form.point(best, 0.0)))
+        return self.answer is not None
+
     def _has_drifted(self, it: Iterate, is_survey: bool) -> bool:
         if it.objective < -1e30 or it.x.dot(it.x) > _DRIFT**2 and max_norm(it.x) > _DRIFT:
             return True
@@ -233,7 +260,9 @@ class OptimalityPhase:
         """With more equalities than variables, Newton's multipliers mean nothing until feasible."""
         form = self._form
         is_overdetermined = form.m - form.slack_rows.size > form.n
-        return is_overdetermined and not self._restored_at_start and it.theta > ACCEPTABLE
+        if self._restored_at_start or it.theta <= ACCEPTABLE or self._checks > 1:
+            return False
+        return is_overdetermined or bool(K("FEAS", 1) and self._options.gauss_newton and not it.gradient.any())
 
     def _sharpen(self, method: InteriorPoint, it: Iterate) -> Iterate:
         self._form.problem.sharpen()

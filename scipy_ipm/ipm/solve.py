@@ -14,6 +14,7 @@ from ..problem.base import Point, Problem
 from ..problem.scaled import Scaled, Scaling, choose_scaling
 from ..problem.sizes import guess_sizes, survey_sizes
 from ..status import Status
+from .active_set import guess_active
 from .algorithm import InteriorPoint
 from .barrier import Barrier
 from .convergence import Convergence
@@ -80,7 +81,7 @@ class Solver:
         if not point.is_finite():
             return point
         if surveys:
-            guess, sizes = sizes, survey_sizes(problem, point, sizes)
+            guess, sizes = sizes, survey_sizes(problem, point, x, sizes)
             if np.count_nonzero(sizes != guess):
                 problem.resize(sizes)
                 again = interior_point(problem, x, sizes, push, self._evaluate)
@@ -106,9 +107,10 @@ class Solver:
             self._convergence.curvature = warm.curvature
         method, phase, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0, False)
         if self._options.active_set:
-            it = follow_active_set(method, phase, it)
-            if phase.answer is not None:
+            best = follow_active_set(method, phase, it, (it.z > 0) | (it.distance < 1e-7) if not it.z.any() else it.z > 1e-4 * it.distance, 20, 2)
+            if best is None:
                 return self._solved(method, phase)
+            it = best
         # The barrier problem to rejoin is the one whose μ matches the error that is left.
         mu = min(max(method.barrier.mu, K("WMU", 1e-2) * max(it.dual_error, max_norm(it.residual)), 1e-9), _FIRST_MU)
         known = self._scaled.unscale(method.form.own_point(it, mu))
@@ -169,19 +171,25 @@ class Solver:
         lowest = -1e30 * max(abs(point.objective), 1.0)
         for rescalings in range(_MAX_RESCALINGS + 1):
             may_rescale = self._options.scaling and rescalings < _MAX_RESCALINGS
-            push = min(point.mu * self._scaling.objective, PUSH) if point.mu else K("SPUSH", PUSH)
+            push = min(point.mu * self._scaling.objective, PUSH) if point.mu else K("SPUSH", 0.1)
             method, phase, it = self._prepare(point, push, may_rescale)
             form = method.form
             centre(form, it, method.barrier.mu if point.mu else 0.0)
             if not point.mu and (K("LSY", 1) or not method.hessian.is_learned):
                 estimate_multipliers(form, method.stepper.system, it)
             status, it = method.run(it, phase)
+            while phase.wants_active_set:
+                phase.wants_active_set = False
+                if follow_active_set(method, phase, it, guess_active(it), K("XR", 3), K("XS", 0)):
+                    status, it = method.run(it, phase)
             if phase.answer is not None:
                 return self._solved(method, phase)
+            previous = point.objective
             point = self._scaled.unscale(form.own_point(it, method.barrier.mu))
             last = self._problem.lift(point)
             if max_norm(point.x / first_sizes) > _DIVERGED or point.objective < lowest:
-                return self.outcome(Status.UNBOUNDED if self._convergence.is_roughly_feasible(last) else Status.STALLED, last)
+                is_unbounded = point.objective < previous - 1e-3 * self._convergence.scale and self._convergence.is_roughly_feasible(last)
+                return self.outcome(Status.UNBOUNDED if is_unbounded else Status.STALLED, last)
             if not phase.wants_rescaling:
                 break
             sizes = np.where(abs(it.x) > 100, power_of_two(abs(point.x)), self._scaling.sizes)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, irregular, max_norm
+from ..arrays import Array, irregular, max_norm, one_norm
 from ..derivatives.noise import inward_step
 from ..derivatives.quasi_newton import Curvature
 from ..kkt.newton import NewtonSystem
@@ -62,7 +62,7 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
     if mu:
         it.z = np.maximum(it.z, mu / np.maximum(it.distance, mu**0.5))
     else:
-        it.z = np.minimum(K("Z0", 1.0), K("ZD", 100.0) / it.distance)
+        it.z = K("Z0", 1.0) * min(1.0, K("ZG", 1) * one_norm(it.gradient) / max(np.count_nonzero(it.gradient), 1) or 1.0) * np.minimum(1.0, K("ZD", 100.0) / it.distance)
     form.update_residuals(it)
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, smallest
+from ..arrays import Array, max_norm, smallest
+from ..knobs import K
 from ..derivatives.quasi_newton import Curvature
 from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
@@ -41,6 +42,7 @@ class Stepper:
     def factor(self, it: Iterate, curvature: Curvature, mu: float) -> bool:
         """Factorise at `it`. False if the inertia cannot be corrected."""
         self._iterate, self._ratio = it, it.z / it.distance
+        self.system.price = max(1.0, max_norm(it.y) * K("PRICE", 1.0))
         return self.system.factor(curvature, it.jacobian, self.form.gather(self._ratio), mu)
 
     def direction(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from math import inf
 from typing import NamedTuple
 
-from ..arrays import Array, largest
+from ..arrays import Array, Mask, largest
 from ..problem.scaled import Scaling
 from .active_set import ActiveSet
 from .algorithm import InteriorPoint
@@ -28,21 +28,22 @@ class WarmStart(NamedTuple):
     model: Array | None
 
 
-def follow_active_set(method: InteriorPoint, phase: OptimalityPhase, it: Iterate) -> Iterate:
-    """Take SQP steps from `it` until the phase has its answer, or else return the best iterate."""
+def follow_active_set(method: InteriorPoint, phase: OptimalityPhase, it: Iterate, active: Mask, rounds: int, patience: int) -> Iterate | None:
+    """Take SQP steps from `it` to convergence and return None, or else return the best iterate."""
     active_set = ActiveSet(method.form, method.solver)
-    active = (it.z > 0) | (it.distance < 1e-7) if not it.z.any() else it.z > 1e-4 * it.distance
     best, least_error, setbacks = it, inf, 0
-    while not phase.has_converged(method, it) and setbacks <= _SETBACKS:
+    while setbacks <= patience:
         phase.allow_iteration()
-        new = active_set.step(it, method.hessian.at(it), active, _ROUNDS)
+        new = active_set.step(it, method.hessian.at(it), active, rounds)
         if new is None:
             break
         method.hessian.update(it, new)
         it, active = new, new.z > 0
         phase.record(method, it, "active-set")
+        if phase.has_converged(method, it):
+            return None
         error = max(it.dual_error, it.theta, largest(it.products))
-        setbacks = 0 if error < 0.5 * least_error else setbacks + 1
+        setbacks = 0 if error < K("XD", 0.5) * least_error else setbacks + 1
         if error < least_error:
             best, least_error = it, error
     return best

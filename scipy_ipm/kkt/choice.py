@@ -107,6 +107,10 @@ class LinearSolver(Formulation):
         assert self._current is not None
         return self._current.solve(rhs)
 
+    def balance(self, rounding: float, bias: float) -> None:
+        assert self._current is not None
+        self._current.balance(rounding, bias)
+
     def improve(self) -> bool:
         assert self._current is not None
         if self._current.improve():

@@ -47,6 +47,9 @@ class Formulation:
         """Solve for `[a, b]`, a vector or a matrix of columns."""
         raise NotImplementedError
 
+    def balance(self, rounding: float, bias: float) -> None:
+        """Hear what an inexact solve left in the first block of rows, and in the second."""
+
     def improve(self) -> bool:
         """Make the next factorisation more accurate, if there is a way."""
         return False

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, max_norm
 from ..derivatives.quasi_newton import Curvature
 from ..linalg.matrix import Matrix
 from .choice import LinearSolver
@@ -24,8 +24,9 @@ from .regularization import Regularization
 
 _TARGET = 1e-10  # relative residuals: of a direct solve,
 import os
-_INEXACT_TARGET = float(os.environ.get("IT", 1e-7))  # of one where each refinement is a step of GMRES,
-_ROUGH_TARGET = float(os.environ.get("RT", 1e-3))  # of a step that only informs the choice of μ,
+from ..knobs import K
+_INEXACT_TARGET = float(os.environ.get("IT", 1e-6))  # of one where each refinement is a step of GMRES,
+_ROUGH_TARGET = float(os.environ.get("RT", 1e-2))  # of a step that only informs the choice of μ,
 _USELESS = 1e-5  # and beyond which a solve has failed
 
 
@@ -36,6 +37,7 @@ class NewtonSystem:
         self.solver = solver
         self._n, self._m, self._size = n, m, n + rows.size
         self._rows, self._signs = rows, signs
+        self.price = 1.0
         self._no_dual = np.zeros(m)
         self.regularization = Regularization(m > 0, m > self._size)
         self._solve_augmented: Callable[[Array], Array] = solver.solve
@@ -51,17 +53,14 @@ class NewtonSystem:
             return self.regularization.correct(self._factor, mu)
 
     def solve(self, rhs: Array, rough: bool = False) -> Array:
-        """The solution `(dw, dy)`. A `rough` one may skip refinement."""
+        """The solution `(dw, dy)`. A `rough` one is refined little or not at all."""
         with self.solver.threads:
-            if rough and self.solver.is_exact:
-                return self._solve_reduced(rhs)
             if rough:
-                return refine(self._multiply, self._solve_reduced, rhs, _ROUGH_TARGET)[0]
+                return self._solve_reduced(rhs) if self.solver.is_exact else self._solve_inexact(rhs, _ROUGH_TARGET)[0]
             blamed_singularity = False
             while True:
-                target = _TARGET if self.solver.is_exact else _INEXACT_TARGET
-                solution, error = refine(self._multiply, self._solve_reduced, rhs, target)
-                if error <= _USELESS:
+                solution, error = self._solve_exact(rhs) if self.solver.is_exact else self._solve_inexact(rhs, _INEXACT_TARGET)
+                if error <= (_USELESS if self.solver.is_exact else K("IU", 1e-3)):
                     return solution
                 improved = self.solver.improve()
                 if blamed_singularity and not improved:
@@ -69,6 +68,28 @@ class NewtonSystem:
                 blamed_singularity = not improved
                 if not self.regularization.correct(self._factor, self._mu, blamed_singularity):
                     return np.full(rhs.size, np.nan)
+
+    def _solve_exact(self, rhs: Array) -> tuple[Array, float]:
+        solution = self._solve_reduced(rhs)
+        solution, error = refine(self._multiply, self._solve_reduced, rhs, _TARGET, solution, rhs - self._multiply(solution))
+        if error > _USELESS:  # the rounding of a large solution is no fault of the factorisation
+            error /= 1 + min(max_norm(solution) / max_norm(rhs), 1e6)
+        return solution, error
+
+    def _solve_inexact(self, rhs: Array, target: float) -> tuple[Array, float]:
+        """GMRES, with the constraints' residual priced by the multipliers."""
+        size, weights = self._size, np.ones(rhs.size)
+        weights[size:] = self.price
+        solution = self._solve_reduced(rhs)
+        residual = weights * (rhs - self._multiply(solution))
+        if not self._extra_dual:
+            self.solver.balance(float(np.linalg.norm(residual[:size])), float(np.linalg.norm(residual[size:])))
+        solution, error = refine(
+            lambda vector: weights * self._multiply(vector),
+            lambda vector: self._solve_reduced(vector / weights),
+            weights * rhs, target, solution, residual,
+        )  # fmt: skip
+        return solution, 0.0 if error * max_norm(rhs) < K("NEGL", 1e-9) else error
 
     def _factor(self) -> Inertia:
         n, curvature, perturbation = self._n, self._curvature, self.regularization

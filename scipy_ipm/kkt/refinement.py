@@ -5,23 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from math import inf, isfinite, sqrt
 
-import numpy as np
-
 from ..arrays import Array
 
 _MAX_STEPS = 12
 
 
 def refine(
-    multiply: Callable[[Array], Array], solve: Callable[[Array], Array], rhs: Array, target: float
+    multiply: Callable[[Array], Array], solve: Callable[[Array], Array], rhs: Array, target: float, solution: Array, residual: Array
 ) -> tuple[Array, float]:
-    """Solve `multiply(u) = rhs` to the relative residual `target`; return u and what it reached.
+    """Improve a `solution` of `multiply(u) = rhs`, which leaves `residual`, in place.
 
-    Each correction is orthogonalised against the earlier ones in residual space (GCR), which
-    gives GMRES's iterates.
+    Returns it with its relative residual, for which the aim is `target`. Each correction is
+    orthogonalised against the earlier ones in residual space (GCR), which gives GMRES's iterates.
     """
-    solution = solve(rhs)
-    residual = rhs - multiply(solution)
     rhs_norm, error = sqrt(rhs.dot(rhs)), sqrt(residual.dot(residual))
     if error <= target * rhs_norm:
         return solution, 0.0 if not error else error / rhs_norm
@@ -52,6 +48,4 @@ def refine(
     if len(corrections) > 1:  # the recurrence can promise more than the solution keeps
         residual = rhs - multiply(solution)
         error = sqrt(residual.dot(residual))
-    # A residual that the rounding of a large solution explains is no fault of the factorisation.
-    reference = rhs_norm + min(float(np.linalg.norm(solution)), 1e6 * rhs_norm)
-    return solution, error / reference if isfinite(error) else inf
+    return solution, error / rhs_norm if isfinite(error) else inf

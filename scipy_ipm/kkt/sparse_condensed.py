@@ -31,7 +31,8 @@ class SparseCondensed(SparseFormulation):
         self.name, self._make_factor = name, make_factor
         self._factor: Factor | None = None
         self._schur = DenseLDL()
-        self._floor = _FLOOR
+        self._floor = self._next_floor = _FLOOR
+        self._retries = 2
 
     def _analyse(self, jacobian: Sparse) -> None:
         pattern, n = jacobian.pattern, jacobian.shape[1]
@@ -67,7 +68,7 @@ class SparseCondensed(SparseFormulation):
     def factor(self, primal: Array, dual: Array) -> Inertia:
         if self._factor is None:
             return Inertia.UNSUITABLE
-        dense_rows = self._dense_rows
+        dense_rows, self._floor = self._dense_rows, self._next_floor
         self._weights = 1 / np.maximum(dual, self._floor)
         self._weights[dense_rows] = 0.0
         self.is_exact = dense_rows.size == dual.size
@@ -96,6 +97,18 @@ class SparseCondensed(SparseFormulation):
         if dense_rows.size:
             dy[dense_rows] = set_aside
         return np.concatenate((dx, dy))
+
+    def balance(self, rounding: float, bias: float) -> None:
+        # The bias grows with the floor and the rounding with its inverse, so make them equal.
+        if bias > 0 and rounding > 0:
+            change = min(max((rounding / bias) ** 0.5, 1e-2), 1e2)
+            self._next_floor = min(max(change * self._floor, 1e-20), 1e-6)
+
+    def improve(self) -> bool:
+        if 0.3 < self._next_floor / self._floor < 3 or not self._retries:
+            return False
+        self._retries -= 1
+        return True
 
 
 def _pairs_within_rows(pattern: Pattern, counts: Indices) -> tuple[Indices, Indices]:

@@ -9,15 +9,15 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask, all_finite, irregular, power_of_two
+from ..arrays import EPSILON, Array, Mask, all_finite, irregular, max_norm, power_of_two
 from ..derivatives.noise import inward_step
-from ..linalg.matrix import column_range
+from ..linalg.matrix import column_range, row_maxima
 from .base import Point, Problem
 from ..knobs import K
 
-_SMALL, _LARGE = K("SMALL", 1e-2), K("LARGE", 1e2)  # sizes between these count as 1
+_SMALL, _LARGE = K("SMALL", 1e-3), K("LARGE", 1e3)  # sizes between these count as 1
 _INSENSITIVE = 1e4  # a variable that must move this far to matter is probed
-_MAX_PROBED = 50
+_MAX_PROBED = 200
 _PROBE_ROUNDS = 6
 
 
@@ -30,36 +30,45 @@ def _snapped(sizes: Array) -> Array:
 
 def guess_sizes(problem: Problem, x: Array) -> Array:
     """Sizes from the starting point and the bounds alone."""
-    return _snapped(np.where(x != 0, abs(x), np.minimum(problem.upper - problem.lower, 1.0)))
+    # A tiny start on a bound is usually zero in disguise.
+    is_telling = (x != 0) & ((x != problem.lower) & (x != problem.upper) | (abs(x) > 1))
+    return _snapped(np.where(is_telling, abs(x), np.minimum(problem.upper - problem.lower, 1.0)))
 
 
-def survey_sizes(problem: Problem, point: Point, guess: Array) -> Array:
-    """Correct the `guess` by how the functions respond to each variable at `point`."""
+def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Array:
+    """Correct the `guess` by how the functions respond at `point`, which is `x0` pushed inside."""
     assert point.gradient is not None and point.jacobian is not None
     values = np.append(point.constraints, point.objective)
-    limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
-    magnitudes = np.maximum(abs(values), np.append(np.where(limits < inf, limits, 0.0), 0.0))
+    magnitudes = _magnitudes(problem, point, values, point.x)
     weights = np.where(magnitudes > 0, 1 / magnitudes, 0.0)
     # A function's slope over its magnitude is one over the distance that changes it entirely.
     least, greatest = column_range(point.jacobian, weights[:-1])
     own = abs(point.gradient) * weights[-1]
     least, greatest = np.where(own > 0, np.minimum(least, own), least), np.maximum(greatest, own)
     silent = greatest == 0
-    looks_small = (least > 1 / _SMALL) & ~silent
+    looks_small = (least * (_SMALL + 2 * abs(point.x - x0)) > 1) & ~silent
     looks_large = (greatest * np.maximum(guess, 1.0) < 1 / _INSENSITIVE) & ~silent
     # A small start confirms a small size, or else is only a way of writing zero.
     doubtful = looks_large | (looks_small != (guess < 1)) & (guess <= 1)
     if np.count_nonzero(silent) and _reacts_oddly(problem, point, silent, guess, magnitudes):
         doubtful |= silent
-    sizes, room = guess.copy(), problem.upper - problem.lower
-    sizes[(guess < 1) & ~looks_small] = 1.0
-    confirmed = (guess < 1) & looks_small
-    sizes[confirmed] = np.maximum(guess, 1 / least)[confirmed]
-    if np.count_nonzero(doubtful) <= _MAX_PROBED:
+    sizes = np.where(guess < 1, np.where(looks_small, np.maximum(guess, 1 / least), 1.0), guess)
+    if 0 < np.count_nonzero(doubtful) <= _MAX_PROBED:
+        base = point.x
+        if np.count_nonzero(base != x0) and all_finite(unpushed := _values(problem, x0)):
+            base, values, magnitudes = x0, unpushed, _magnitudes(problem, point, unpushed, 0 * x0)
         for j in np.flatnonzero(doubtful).tolist():
-            found = _probe(problem, point.x, j, guess[j], values, magnitudes)
-            sizes[j] = max(found, abs(point.x[j])) if found else guess[j]
-    return _snapped(np.minimum(sizes, np.maximum(room, abs(point.x))))
+            found = _probe(problem, base, j, guess[j], values, magnitudes)
+            sizes[j] = max(found, abs(base[j])) if found else guess[j]
+    return _snapped(np.minimum(sizes, np.maximum(problem.upper - problem.lower, abs(point.x))))
+
+
+def _magnitudes(problem: Problem, point: Point, values: Array, x: Array) -> Array:
+    """For each row and then the objective, the largest of its value, its limit and its terms."""
+    assert point.gradient is not None and point.jacobian is not None
+    limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
+    rows = np.maximum(np.where(limits < inf, limits, 0.0), row_maxima(point.jacobian, abs(x)))
+    return np.maximum(abs(values), np.append(rows, max_norm(point.gradient * x)))
 
 
 def _values(problem: Problem, x: Array) -> Array:
@@ -74,6 +83,8 @@ def _reacts_oddly(
     step = inward_step(point.x, _SMALL * sizes * irregular(moved.size) * moved, problem.lower, problem.upper)
     change = _values(problem, point.x + step) - np.append(point.constraints, point.objective)
     linear = np.append(abs(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
+    if np.any(change) and np.all(abs(change) < _SMALL**2 / _INSENSITIVE * magnitudes + (change == 0)):
+        return True
     if not np.all(abs(change) <= 100 * np.maximum(linear, magnitudes) + _SMALL):
         return True
     slopes = np.maximum(column_range(point.jacobian, np.ones(magnitudes.size - 1))[1], abs(point.gradient))[moved]
