@@ -98,11 +98,11 @@ class Differences:
                 return self(x, value)
         return layout.matrix(slopes)
 
-    def calibrate(self, x: Array, value: Array) -> Array:
+    def calibrate(self, x: Array, value: Array, fit: bool = True) -> Array:
         """Measure the noise at `x`, and find the central step that suits each variable there."""
         self.sharpen()
         noise = self.noise = self._measure_noise(x, value)
-        if self._adapts and self._central:
+        if fit and self._adapts and self._central:
             self._fit_steps(x, value, np.maximum(noise, EPSILON * abs(value)))
         return noise
 

@@ -118,13 +118,13 @@ class Function:
         """Difference anew at the next request, because the steps have changed."""
         self._jacobian_key = b""
 
-    def calibrate(self, x: Array) -> Array:
-        """Measure the noise in the values at `x`, and fit the differences to it."""
+    def calibrate(self, x: Array, fit: bool) -> Array:
+        """Measure the noise in the values at `x`, and if asked `fit` the differences to it."""
         value, domain = self.value(x), self.domain
         if self.differences is None:
             return noise_level(self.value, x, value, np.maximum(abs(x), domain.sizes), domain.lower, domain.upper)
         self.forget_jacobian()
-        return self.differences.calibrate(x, value)
+        return self.differences.calibrate(x, value, fit)
 
     def derivative_noise(self, y: Array) -> Array | float:
         """What noise did to the last differences of `y · function`."""

@@ -107,12 +107,12 @@ class UserProblem(Problem):
                 function.differences.sharpen()
                 function.forget_jacobian()
 
-    def calibrate(self, x: Array) -> Noise:
+    def calibrate(self, x: Array, fit: bool) -> Noise:
         rows = np.zeros(self.row_lower.size)
         for block in self._filled:
             if block.function is not None:
-                rows[block.rows] = block.function.calibrate(x)
-        return Noise(float(self.cost.calibrate(x)[0]), rows)
+                rows[block.rows] = block.function.calibrate(x, fit)
+        return Noise(float(self.cost.calibrate(x, fit)[0]), rows)
 
     def derivative_noise(self, y: Array) -> Array:
         noise = np.zeros(self.lower.size) + self.cost.derivative_noise(_ONE)

@@ -50,6 +50,7 @@ class ActiveSet:
             return None
         new = self._settle(w, active, it)
         new.y, new.z, new.step_size = y, np.maximum(z, 0.0) * active, 1.0
+        new.is_on_active_set = True
         return new if isfinite(new.theta) and form.differentiate(new) else None
 
     def _solve(self, it: Iterate, curvature: Curvature, active: Mask) -> tuple[Array, Array, Array] | None:

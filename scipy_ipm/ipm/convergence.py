@@ -19,6 +19,7 @@ _FLATTENING = K("FLAT", 1e5)  # how far below its first scale a function may sin
 _LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
 _ROUNDING = 10 * EPSILON
 _NOISE_MARGIN = 4.0
+_MAX_VALUE_NOISE = 1e-5
 _MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
 
 
@@ -152,15 +153,15 @@ class Convergence:
             gap -= _NOISE_MARGIN * self.noise.objective
         return Errors(feasibility, stationarity, max(gap, 0.0) / scale)
 
-    @staticmethod
-    def is_constant(point: Point) -> bool:
-        """Whether the objective's gradient vanishes, so that all multipliers may."""
-        return point.gradient is not None and not np.count_nonzero(point.gradient)
-
-    def calibrate(self, point: Point) -> None:
-        """Measure the noise in the values and derivatives at `point`, and fit the differences."""
+    def calibrate(self, point: Point, fit: bool) -> None:
+        """Measure the noise in the values and derivatives at `point`, and perhaps `fit` the steps."""
         problem = self.problem
-        self.noise = problem.calibrate(point.x)
+        noise = problem.calibrate(point.x, fit)
+        # What looks like more noise than this is the functions' own shape.
+        self.noise = Noise(
+            min(noise.objective, _MAX_VALUE_NOISE * max(abs(point.objective), self.scale)),
+            np.minimum(noise.rows, _MAX_VALUE_NOISE * self.row_units),
+        )
         if problem.is_differenced:
             return
 

@@ -47,6 +47,7 @@ class Iterate:
     y: Array
     z: Array
     step_size = 0.0
+    is_on_active_set = False
 
     gradient: Array
     jacobian: Matrix

@@ -82,7 +82,7 @@ class HessianModel:
     def _new_memory(self, it: Iterate) -> QuasiNewton:
         n, options, whole = it.x.size, self._options, self._problem.lacks_objective_hessian
         # The first step is then about as long as the variables are large.
-        initial = max(1.0, max_norm(it.gradient / np.maximum(abs(it.x), 1.0))) if whole else 0.0
+        initial = max(1.0, K("B0", 1.2) * max_norm(it.gradient / np.maximum(abs(it.x), 1.0))) if whole else 0.0
         kind = options.quasi_newton
         if kind == "auto":
             is_large = n > _DENSE_UP_TO or options.maxcor is not None

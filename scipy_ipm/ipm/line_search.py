@@ -25,6 +25,7 @@ _FILTER_RESET_AFTER, _MAX_FILTER_RESETS = 5, 5
 _WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3
 _EXTRAPOLATION_GAIN = 0.57  # of the slope; a quadratic gains 0.5 and a quartic 0.6
 _MAX_DOUBLINGS = 4
+_LONGEST_STEP = K("LONG", 1e3)  # in units of each variable's size
 
 
 class _Reference(NamedTuple):
@@ -57,7 +58,7 @@ class LineSearch:
         self._shortened = self._blocked = self._filter_resets = self._watched_trials = 0
         self._watched: _Reference | None = None
         self._filter_objected = False
-        self.noise = 0.0
+        self.noise, self.knows_noise = 0.0, False
         # Newton's step has the right length but for degeneracy; a model's may be far too long.
         is_learned = stepper.form.problem.lacks_objective_hessian
         self._sharpest_cut = 0.1 if is_learned else 0.5
@@ -105,6 +106,9 @@ class LineSearch:
         if it.z.size:
             slope += mu * float(step.distance.dot(form.damping - 1 / it.distance))
         phi, longest = it.phi(mu), fraction_to_boundary(it.distance, step.distance, tau)
+        dx = step.w[: form.n]
+        if dx.dot(dx) > _LONGEST_STEP**2:
+            longest = min(longest, _LONGEST_STEP / max_norm(dx / np.maximum(abs(it.x), 1.0)))
         return _Reference(it, step, mu, tau, phi, slope, longest, 10 * EPSILON * abs(phi) + 3 * self.noise)
 
     def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
@@ -136,6 +140,9 @@ class LineSearch:
                     self._count(True)
                     return corrected
             if not least:
+                if not self.knows_noise and it.theta < 1e-6 and abs(reference.slope) < K("NOISY", 1e-10) * abs(reference.phi) and trial.phi(reference.mu) - reference.phi < K("NOISY", 1e-10) * abs(reference.phi):
+                    self.knows_noise = True
+                    return None  # the rejection may be noise, which the caller can measure
                 relative = max_norm(step.w / (1 + abs(it.w)))
                 if relative < 10 * EPSILON and trial.theta < inf:  # §3.9
                     return trial if self._take(reference, step, trial, alpha) else None

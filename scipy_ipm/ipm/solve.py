@@ -19,13 +19,15 @@ from .algorithm import InteriorPoint
 from .barrier import Barrier
 from .convergence import Convergence
 from .form import Form, Iterate
-from .optimality import OptimalityPhase
+from .optimality import OptimalityPhase, Request
+from .judge import Judge
 from .progress import Progress
 from .start import PUSH, centre, estimate_multipliers, first_iterate, interior_point, push_inside
 from .warm import WarmStart, follow_active_set
 from ..knobs import K
 
 _FIRST_MU = 0.1
+_SLACK_PUSH = 0.1
 _MAX_RESCALINGS = 10
 _DIVERGED = 1e20  # times a variable's first size
 _PRIMED_FROM = 200  # variables and rows, from which the Hessian's structure decides the path
@@ -105,11 +107,12 @@ class Solver:
         if self._options.scaling and max_norm(np.log2(warm.scaling.objective / self._scaling.objective) * np.ones(1)) < 20:
             self.scaling, self._model = warm.scaling, warm.model
             self._convergence.curvature = warm.curvature
-        method, phase, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0, False)
+        judge, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0)
+        method = judge.method
         if self._options.active_set:
-            best = follow_active_set(method, phase, it, (it.z > 0) | (it.distance < 1e-7) if not it.z.any() else it.z > 1e-4 * it.distance, 20, 2)
+            best = follow_active_set(judge, it, (it.z > 0) | (it.distance < 1e-7) if not it.z.any() else it.z > 1e-4 * it.distance, 20, 2)
             if best is None:
-                return self._solved(method, phase)
+                return self._solved(judge)
             it = best
         # The barrier problem to rejoin is the one whose μ matches the error that is left.
         mu = min(max(method.barrier.mu, K("WMU", 1e-2) * max(it.dual_error, max_norm(it.residual)), 1e-9), _FIRST_MU)
@@ -148,7 +151,7 @@ class Solver:
         else:
             self.scaling = Scaling(np.ones(sizes.size), 1.0, np.ones(point.y.size))
 
-    def _prepare(self, point: Point, push: float, may_rescale: bool) -> tuple[InteriorPoint, OptimalityPhase, Iterate]:
+    def _prepare(self, point: Point, push: float) -> tuple[Judge, Iterate]:
         options, scaling = self._options, self._scaling
         scaled = self._scaled = Scaled(self._problem, scaling)
         # §3.5 for the limits of inequalities, by a small part of the tolerance.
@@ -162,44 +165,35 @@ class Solver:
         method.hessian.seed, self._model = self._model, None
         if is_first and form.n + form.m >= _PRIMED_FROM and form.m:
             self._linear_solver.load(method.hessian.structure(it), it.jacobian)
-        phase = OptimalityPhase(form, scaling, self._convergence, self._progress, options, self._deadline, may_rescale)
-        phase.set_floor(method)
-        return method, phase, it
+        return Judge(method, scaling, self._convergence, self._progress), it
 
     def _iterate(self, point: Point) -> Outcome:
+        """Run the iteration, again with a new scaling whenever it asks. A point with μ is warm."""
         first_sizes = np.maximum(self._scaling.sizes, abs(point.x))
         lowest = -1e30 * max(abs(point.objective), 1.0)
         for rescalings in range(_MAX_RESCALINGS + 1):
-            may_rescale = self._options.scaling and rescalings < _MAX_RESCALINGS
-            push = min(point.mu * self._scaling.objective, PUSH) if point.mu else K("SPUSH", 0.1)
-            method, phase, it = self._prepare(point, push, may_rescale)
-            form = method.form
-            centre(form, it, method.barrier.mu if point.mu else 0.0)
-            if not point.mu and (K("LSY", 1) or not method.hessian.is_learned):
-                estimate_multipliers(form, method.stepper.system, it)
-            status, it = method.run(it, phase)
-            while phase.wants_active_set:
-                phase.wants_active_set = False
-                if follow_active_set(method, phase, it, guess_active(it), K("XR", 3), K("XS", 0)):
-                    status, it = method.run(it, phase)
-            if phase.answer is not None:
-                return self._solved(method, phase)
-            previous = point.objective
-            point = self._scaled.unscale(form.own_point(it, method.barrier.mu))
+            judge, it = self._prepare(point, min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH)
+            phase = OptimalityPhase(judge, self._deadline, self._options.scaling and rescalings < _MAX_RESCALINGS)
+            status, it = _run(judge, phase, it, bool(point.mu))
+            if judge.answer is not None:
+                return self._solved(judge)
+            method, previous = judge.method, point.objective
+            point = self._scaled.unscale(method.form.own_point(it, method.barrier.mu))
             last = self._problem.lift(point)
             if max_norm(point.x / first_sizes) > _DIVERGED or point.objective < lowest:
-                is_unbounded = point.objective < previous - 1e-3 * self._convergence.scale and self._convergence.is_roughly_feasible(last)
+                has_fallen = point.objective < previous - 1e-3 * self._convergence.scale
+                is_unbounded = has_fallen and self._convergence.is_roughly_feasible(last)
                 return self.outcome(Status.UNBOUNDED if is_unbounded else Status.STALLED, last)
-            if not phase.wants_rescaling:
+            if phase.request is not Request.RESCALE:
                 break
             sizes = np.where(abs(it.x) > 100, power_of_two(abs(point.x)), self._scaling.sizes)
             self._problem.resize(sizes)
             self._rescale(point, sizes, self._convergence.variation(last))
         return self._failed(status, method, phase, it)
 
-    def _solved(self, method: InteriorPoint, phase: OptimalityPhase) -> Outcome:
-        outcome = self.outcome(Status.SOLVED, phase.finish(method))
-        outcome.at_noise_floor = phase.at_noise_floor
+    def _solved(self, judge: Judge) -> Outcome:
+        outcome = self.outcome(Status.SOLVED, judge.finish())
+        outcome.at_noise_floor = judge.at_noise_floor
         return outcome
 
     def _failed(self, status: Status, method: InteriorPoint, phase: OptimalityPhase, it: Iterate) -> Outcome:
@@ -211,3 +205,19 @@ class Solver:
         if form.non_finite is not None:
             outcome.status, outcome.culprit = Status.NOT_FINITE, self._scaled.lift(form.own_point(it, 0.0)._replace(x=form.non_finite.x))
         return outcome
+
+
+def _run(judge: Judge, phase: OptimalityPhase, it: Iterate, is_warm: bool) -> tuple[Status, Iterate]:
+    """The loop from its first iterate, with active-set steps wherever it asks for them."""
+    method = judge.method
+    centre(method.form, it, method.barrier.mu if is_warm else 0.0)
+    if not is_warm:
+        estimate_multipliers(method.form, method.stepper.system, it)
+    if isinstance(start := phase.begin(it), Status):
+        return start, it
+    status, it = method.run(start, phase)
+    while phase.request is Request.CROSS_OVER:
+        if follow_active_set(judge, it, guess_active(it), K("XR", 3), K("XS", 0)) is None:
+            break
+        status, it = method.run(it, phase)
+    return status, it

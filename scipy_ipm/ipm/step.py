@@ -42,7 +42,7 @@ class Stepper:
     def factor(self, it: Iterate, curvature: Curvature, mu: float) -> bool:
         """Factorise at `it`. False if the inertia cannot be corrected."""
         self._iterate, self._ratio = it, it.z / it.distance
-        self.system.price = max(1.0, max_norm(it.y) * K("PRICE", 1.0))
+        self.system.price = max(1.0, max_norm(it.y), max_norm(it.gradient)) if it.y.size else 1.0
         return self.system.factor(curvature, it.jacobian, self.form.gather(self._ratio), mu)
 
     def direction(

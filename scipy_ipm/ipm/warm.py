@@ -10,7 +10,8 @@ from ..problem.scaled import Scaling
 from .active_set import ActiveSet
 from .algorithm import InteriorPoint
 from .form import Iterate
-from .optimality import OptimalityPhase
+from .judge import Judge
+from .stall import kkt_error
 from ..knobs import K
 
 _ROUNDS = K("WROUNDS", 20)
@@ -28,21 +29,24 @@ class WarmStart(NamedTuple):
     model: Array | None
 
 
-def follow_active_set(method: InteriorPoint, phase: OptimalityPhase, it: Iterate, active: Mask, rounds: int, patience: int) -> Iterate | None:
-    """Take SQP steps from `it` to convergence and return None, or else return the best iterate."""
+def follow_active_set(judge: Judge, it: Iterate, active: Mask, rounds: int, patience: int) -> Iterate | None:
+    """Take SQP steps from `it` until they converge (None), or else return the best iterate.
+
+    `patience` steps running may fail to halve the KKT error.
+    """
+    method = judge.method
     active_set = ActiveSet(method.form, method.solver)
     best, least_error, setbacks = it, inf, 0
     while setbacks <= patience:
-        phase.allow_iteration()
+        judge.progress.allow_iteration()
         new = active_set.step(it, method.hessian.at(it), active, rounds)
         if new is None:
             break
         method.hessian.update(it, new)
-        it, active = new, new.z > 0
-        phase.record(method, it, "active-set")
-        if phase.has_converged(method, it):
+        judge.record(new, "active-set")
+        if judge.has_converged(new, it):
             return None
-        error = max(it.dual_error, it.theta, largest(it.products))
+        it, active, error = new, new.z > 0, kkt_error(new)
         setbacks = 0 if error < K("XD", 0.5) * least_error else setbacks + 1
         if error < least_error:
             best, least_error = it, error

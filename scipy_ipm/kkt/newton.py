@@ -27,6 +27,7 @@ import os
 from ..knobs import K
 _INEXACT_TARGET = float(os.environ.get("IT", 1e-6))  # of one where each refinement is a step of GMRES,
 _ROUGH_TARGET = float(os.environ.get("RT", 1e-2))  # of a step that only informs the choice of μ,
+_WILD = K("WILD", 1e5)
 _USELESS = 1e-5  # and beyond which a solve has failed
 
 
@@ -37,7 +38,7 @@ class NewtonSystem:
         self.solver = solver
         self._n, self._m, self._size = n, m, n + rows.size
         self._rows, self._signs = rows, signs
-        self.price = 1.0
+        self.price, self.has_wild_multipliers = 1.0, False
         self._no_dual = np.zeros(m)
         self.regularization = Regularization(m > 0, m > self._size)
         self._solve_augmented: Callable[[Array], Array] = solver.solve
@@ -60,9 +61,12 @@ class NewtonSystem:
             blamed_singularity = False
             while True:
                 solution, error = self._solve_exact(rhs) if self.solver.is_exact else self._solve_inexact(rhs, _INEXACT_TARGET)
-                if error <= (_USELESS if self.solver.is_exact else K("IU", 1e-3)):
+                is_accurate = error <= (_USELESS if self.solver.is_exact else K("IU", 1e-3))
+                # Rounding can give dependent rows a pivot of the right sign; huge multipliers tell.
+                self.has_wild_multipliers = bool(self._m) and max_norm(solution[self._size :]) > _WILD * self.price and not self._extra_dual
+                if is_accurate and not (self.has_wild_multipliers and not self._dual):
                     return solution
-                improved = self.solver.improve()
+                improved = not is_accurate and self.solver.improve()
                 if blamed_singularity and not improved:
                     return solution
                 blamed_singularity = not improved

@@ -100,8 +100,8 @@ class Problem:
         """Move from forward to central differences."""
         raise NotImplementedError
 
-    def calibrate(self, x: Array) -> Noise:
-        """Measure the noise at `x`, and fit the difference steps to it."""
+    def calibrate(self, x: Array, fit: bool) -> Noise:
+        """Measure the noise at `x`, and if asked `fit` the difference steps to it."""
         raise NotImplementedError
 
     def derivative_noise(self, y: Array) -> Array:
@@ -164,8 +164,8 @@ class Wrapper(Problem):
     def sharpen(self) -> None:
         self.inner.sharpen()
 
-    def calibrate(self, x: Array) -> Noise:
-        return self.inner.calibrate(self.inner_x(x))
+    def calibrate(self, x: Array, fit: bool) -> Noise:
+        return self.inner.calibrate(self.inner_x(x), fit)
 
     def derivative_noise(self, y: Array) -> Array:
         return self.inner.derivative_noise(y)

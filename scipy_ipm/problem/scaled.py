@@ -80,8 +80,8 @@ class Scaled(Wrapper):
         hessian = self.inner.hessian(self.inner_x(x), self._rows * y, self._weight * weight)
         return hessian if hessian is None or self._sizes is None else self._scale_hessian(hessian)
 
-    def calibrate(self, x: Array) -> Noise:
-        noise = super().calibrate(x)
+    def calibrate(self, x: Array, fit: bool) -> Noise:
+        noise = super().calibrate(x, fit)
         return Noise(self._weight * noise.objective, self._rows * noise.rows)
 
     def derivative_noise(self, y: Array) -> Array:

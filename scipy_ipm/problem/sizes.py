@@ -49,7 +49,7 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
     looks_small = (least * (_SMALL + 2 * abs(point.x - x0)) > 1) & ~silent
     looks_large = (greatest * np.maximum(guess, 1.0) < 1 / _INSENSITIVE) & ~silent
     # A small start confirms a small size, or else is only a way of writing zero.
-    doubtful = looks_large | (looks_small != (guess < 1)) & (guess <= 1)
+    doubtful = looks_large | (guess < 1) | (looks_small & (guess == 1))
     if np.count_nonzero(silent) and _reacts_oddly(problem, point, silent, guess, magnitudes):
         doubtful |= silent
     sizes = np.where(guess < 1, np.where(looks_small, np.maximum(guess, 1 / least), 1.0), guess)
@@ -95,7 +95,7 @@ def _probe(problem: Problem, x: Array, j: int, size: float, values: Array, magni
     """The size of variable `j`, from parabolas through three points; 0 if nothing responds."""
     above, below = problem.upper[j] - x[j], x[j] - problem.lower[j]
     room, side = (above, 1.0) if above >= below else (below, -1.0)
-    found, point = 0.0, x.copy()
+    found, point, starts_small = 0.0, x.copy(), size < 1 and x[j] != 0
     for _ in range(_PROBE_ROUNDS):
         step = side * min(0.05 * size, 0.25 * room)
         point[j] = x[j] + step
@@ -105,19 +105,21 @@ def _probe(problem: Problem, x: Array, j: int, size: float, values: Array, magni
         if not all_finite(far - near):
             size = 1e-3 * min(size, room)
             continue
-        rounding = 100 * EPSILON * (abs(values) + abs(far))
+        rounding = 1e3 * EPSILON * (magnitudes + abs(far))
         bend, slope = abs(far - 2 * near), abs(2 * near - 0.5 * far)
         curved, sloped = bend > rounding, slope > rounding
-        lengths = abs(step) * np.concatenate((
-            np.sqrt(magnitudes[curved] / bend[curved]),
-            slope[curved & sloped] / bend[curved & sloped],
-            magnitudes[sloped & ~curved] / slope[sloped & ~curved],
-        ))  # fmt: skip
-        lengths = lengths[lengths > 0]
+        spans = abs(step) * np.sqrt(magnitudes / bend), abs(step) * np.where(sloped, slope, 0.0) / bend
+        linear = abs(step) * np.where(sloped, magnitudes / slope, 0.0)
+        longer = np.where(curved, np.maximum(*spans), linear)
+        lengths = np.concatenate((np.where(curved, np.minimum(*spans), 0.0), longer))
+        lengths, longer = lengths[lengths > 0], longer[longer > 0]
         if not lengths.size and (found or sloped.any() or size >= 1e3):
             break
-        # Of the lengths that the functions suggest, take the one nearest to the user's unit.
+        # Of the lengths that the functions suggest, take the one nearest to the user's unit;
+        # but if the start is small too, believe the most sensitive function.
         found = min(max(1.0, lengths.min()), lengths.max()) if lengths.size else 0.0
+        if lengths.size and starts_small and K("SENS", 1):
+            found = min(found, longer.min())
         wanted = min(found or inf, 1e3 * size, 5 * room)
         if 0.1 * size <= wanted <= 30 * size or not isfinite(wanted):
             break

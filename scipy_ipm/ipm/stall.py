@@ -1,0 +1,80 @@
+"""Recognises an iteration that is getting nowhere."""
+
+from __future__ import annotations
+
+from math import inf
+
+from ..arrays import EPSILON, largest
+from .form import Iterate
+from ..knobs import K
+
+_WINDOW = K("WIN", 60)  # iterations in which something must improve
+_SETTLING = 10  # iterations over which an unchanged objective counts as settled
+
+
+def kkt_error(it: Iterate) -> float:
+    """The largest residual of the KKT conditions, in the scaled problem's units."""
+    return max(it.dual_error, it.theta, largest(it.products))
+
+
+class StallDetector:
+    """Follows the objective, the violation and the KKT error on three time scales.
+
+    Attributes
+    ----------
+    previous : Iterate or None
+        The iterate before the last one seen.
+    has_settled : bool
+        Whether the last iterate ends ten in which the objective has stayed the same.
+    """
+
+    def __init__(self, idle_limit: int, distrusts_short_steps: bool) -> None:
+        self._idle_limit, self._distrusts_short_steps = idle_limit, distrusts_short_steps
+        self.previous: Iterate | None = None
+        self.current: Iterate | None = None
+        self.has_settled = False
+        self._count = self._idle = self._since_record = 0
+        self._idle_error = self._marked_objective = inf
+        self._record_error = self._record_theta = self._record_objective = inf
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the last few steps changed nothing beyond rounding."""
+        return self._idle >= self._idle_limit
+
+    @property
+    def is_wandering(self) -> bool:
+        """Whether many iterations have passed without a record in any measure."""
+        return self._since_record > _WINDOW
+
+    def forgive(self) -> None:
+        """Start counting idle steps anew."""
+        self._idle = 0
+
+    def see(self, it: Iterate, noise: float) -> None:
+        """Take note of an iterate, unless it is the last one again."""
+        self.has_settled = False
+        if it is self.current:
+            return
+        old = self.previous = self.current
+        self.current, error, objective = it, kkt_error(it), it.objective
+        self._count += 1
+        if old is None:
+            return
+        is_flat = abs(objective - old.objective) <= 100 * EPSILON * abs(objective) + 10 * noise
+        is_flat = is_flat and abs(it.theta - old.theta) <= 1e-6 * it.theta + 1e-13
+        is_flat = is_flat or (self._distrusts_short_steps and max(it.step_size, it.theta) < 1e-4)
+        self._idle = self._idle + 1 if is_flat and error > 0.7 * self._idle_error else 0
+        self._idle_error = min(self._idle_error, error) if is_flat else error
+
+        self._since_record += 1
+        if error < 0.5 * self._record_error:
+            self._record_error, self._since_record = error, 0
+        if 1e-8 < it.theta < 0.9 * self._record_theta:
+            self._record_theta, self._since_record = it.theta, 0
+        if not self._count % _SETTLING:
+            self.has_settled = abs(objective - self._marked_objective) <= 1e-11 * abs(objective)
+            if objective < self._marked_objective - 1e-7 * abs(objective) and objective < self._record_objective:
+                self._since_record = 0
+            self._marked_objective = objective
+            self._record_objective = objective if not self._count % (5 * _SETTLING) else min(objective, self._record_objective)
