@@ -20,6 +20,7 @@ RUNGS = (
     "sqp",
     "augmented-lagrangian",
     "slacks",
+    "best-point",
 )
 
 

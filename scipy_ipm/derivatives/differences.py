@@ -59,6 +59,7 @@ class Differences:
         self._fitted_at = domain.sizes
         self._checked_response = self._is_noisy = False
         self._spans = self._lengths
+        self._last: tuple[Array, Array, Matrix] | None = None
         self.noise: Array | float = 0.0
 
     @property
@@ -70,9 +71,13 @@ class Differences:
         """Use central differences from now on, unless a scheme was prescribed."""
         self._central = self._central or self._scheme == "auto"
 
-    def error(self, noise: float) -> Array:
-        """What an error of `noise` in the values does to the last derivative, by column."""
-        return noise / self._spans
+    def error(self, y: Array) -> Array:
+        """What noise in the values did to the last differences of `y · function`, by column."""
+        if self._last is None:
+            return np.zeros(self._spans.size)
+        x, value, jacobian = self._last
+        terms = abs(value) + abs(jacobian).dot(abs(x))
+        return abs(y).dot(np.maximum(0.25 * EPSILON * terms, self.noise)) / self._spans
 
     def __call__(self, x: Array, value: Array) -> Matrix:
         """The Jacobian at `x`, where the function is `value`. Fixed variables get zeros."""
@@ -96,7 +101,8 @@ class Differences:
             if self._adapts and self._scheme != "cs" and self._hides_a_response(x, value, slopes):
                 self.calibrate(x, value)
                 return self(x, value)
-        return layout.matrix(slopes)
+        self._last = x, value, layout.matrix(slopes)
+        return self._last[2]
 
     def calibrate(self, x: Array, value: Array, fit: bool = True) -> Array:
         """Measure the noise at `x`, and find the central step that suits each variable there."""

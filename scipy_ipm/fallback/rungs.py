@@ -27,7 +27,6 @@ from ..knobs import K
 _SQP_UP_TO = 300  # variables and rows
 _DIFFERENCED_UP_TO = 300  # variables, with a gradient;
 _TWICE_DIFFERENCED_UP_TO = K("TD", 60)  # and without
-_NEAR = 1e-6  # the push for a start that is already good
 
 
 class Rungs:
@@ -64,7 +63,7 @@ class Rungs:
             problem.sharpen()
             if previous.status is Status.INFEASIBLE:
                 return self._begin(name, best, options).solve(x)
-            return self._begin(name, best, options, K("PATD", 1000)).solve(previous.point.x, _NEAR)
+            return self._begin(name, best, options, K("PATD", 1000)).take_over(previous.point.x, self._convergence.sizes)
         if name == "other-barrier" and (has_inequalities or np.isfinite([problem.lower, problem.upper]).any()):
             other = "probing" if options.barrier_strategy == "monotone" else "monotone"
             return self._begin(name, best, replace(options, barrier_strategy=other)).solve(x)
@@ -79,6 +78,8 @@ class Rungs:
         if name == "slacks" and has_inequalities and not problem.kept_rows.any():
             explicit = ExplicitSlacks(best)
             return self._begin(name, explicit, options).solve(explicit.extend(x))
+        if name == "best-point" and not self._progress.rank[0] and self._progress.best is not None:
+            return self._begin(name, best, options, inf).take_over(self._progress.best().x, self._convergence.sizes)
         return None
 
     def are_linear(self, point: Point) -> bool:

@@ -130,8 +130,7 @@ class Function:
         """What noise did to the last differences of `y · function`."""
         if self.differences is None:
             return 0.0
-        noise = np.maximum(0.5 * EPSILON * abs(self._value), self.differences.noise)
-        return self.differences.error(float(abs(y).dot(noise)))
+        return self.differences.error(y)
 
     def _read_value(self, value: Any) -> Array:
         return as_vector(value, self.fun.name, self._size)

@@ -1,4 +1,4 @@
-"""A Newton step that holds the active bounds and limits exactly, and ignores the others."""
+"""A Newton step that holds the active bounds and limits exactly."""
 
 from __future__ import annotations
 
@@ -8,72 +8,95 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, Mask, all_finite, max_norm
 from ..derivatives.quasi_newton import Curvature
-from ..kkt.choice import LinearSolver
-from ..kkt.newton import NewtonSystem
-from .form import Form, Iterate
+from .form import Iterate
+from .step import Stepper
 from ..knobs import K
 
 _RIGID = 1e30  # the diagonal entry that pins a variable
 _PROXIMAL = 1e-11  # keeps the step unique where the solution or its multipliers are not
-_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE = 1e-10  # a relative distance,
+_WRONG_SIGN = 3e-9  # and a relative multiplier, that count as zero
+_PASSES = 5
 _CORRECTIONS = 4
 
 
 def guess_active(it: Iterate) -> Mask:
-    """The bounds that an interior iterate is heading for, those with a zero multiplier included."""
-    return (it.distance < it.z) | (it.distance < 1e-12) | ((it.distance < 1e-3) & (it.distance < 100 * it.z))
+    """The bounds that an interior iterate is heading for."""
+    return it.distance < np.maximum(it.z, 1e-12)
 
 
 class ActiveSet:
     """Solves the local quadratic program by exchanging bounds, one factorisation a round."""
 
-    def __init__(self, form: Form, solver: LinearSolver) -> None:
-        self._form = form
-        self._system = NewtonSystem(solver, form.n, form.m, form.rows, form.signs)
+    def __init__(self, stepper: Stepper) -> None:
+        form = self._form = stepper.form
+        self._system = stepper.system.sibling()
+        self._dual_shift = max(stepper.dual_shift, _PROXIMAL)
         relaxation = np.concatenate((np.zeros(form.n), form.relaxation[form.slack_rows]))
         self._limits = form.limits + form.sides * relaxation[form.bounded]
+        self._negligible = _NEGLIGIBLE * np.maximum(abs(self._limits), 1e-3)
 
-    def step(self, it: Iterate, curvature: Curvature, active: Mask, rounds: int) -> Iterate | None:
-        """The iterate on the active set, with its derivatives; None if no set is consistent."""
-        form = self._form
+    def step(
+        self, it: Iterate, curvature: Curvature, active: Mask, rounds: int, reach: float = np.inf, keeps_barrier: bool = False
+    ) -> Iterate | None:
+        """The iterate on the active set, with its derivatives; None if no set is found.
+
+        The other bounds are dropped, unless the step `keeps_barrier` for them and only moves onto
+        the active ones, which serves where the solution is not unique or the Hessian poor. A step beyond `reach` shows that the set is far from right.
+        """
+        form, wrong_sign = self._form, -_WRONG_SIGN * max(max_norm(it.gradient), 1.0)
         for _ in range(rounds):
-            solved = self._solve(it, curvature, active)
-            if solved is None:
+            kept = it.z * ~active if keeps_barrier else np.zeros(it.z.size)
+            if (solved := self._solve(it, curvature, active, kept, keeps_barrier)) is None:
                 return None
             w, y, z = solved
-            crossed = form.sides * (w[form.bounded] - self._limits) < -_NEGLIGIBLE * np.maximum(abs(self._limits), 1e-3)
-            released = active & (z < -_NEGLIGIBLE * max(max_norm(it.gradient), 1.0))
-            if not (crossed.any() or released.any()):
+            if reach < np.inf and max_norm((w - it.w) / np.maximum(abs(it.w), 1.0)) > reach:
+                return None
+            distance = form.sides * (w[form.bounded] - self._limits)
+            crossed, released = distance < -self._negligible, active & (z < wrong_sign)
+            if K("DBG"): print("round", keeps_barrier, active.sum(), crossed.sum(), released.sum(), max_norm(w - it.w), max_norm(y - it.y), self._system.regularization.primal, np.min(z[active], initial=0))
+            if not np.count_nonzero(crossed | released):
                 break
             active = (active | crossed) & ~released
         else:
             return None
-        new = self._settle(w, active, it)
-        new.y, new.z, new.step_size = y, np.maximum(z, 0.0) * active, 1.0
-        new.is_on_active_set = True
+        # A bound whose multiplier is zero is reached only to within rounding.
+        reached = distance < np.maximum(self._negligible, np.minimum(1e-3 * it.distance, 1e-8))
+        w[form.bounded[reached]] = self._limits[reached]
+        self._pinned = form.bounded[reached]
+        new = self._settle(w, reached, it)
+        kept = kept * (1 - form.sides * (w - it.w)[form.bounded] / it.distance)
+        new.y, new.z = y, np.maximum(np.where(active, z, kept), 0.0)
+        new.step_size, new.is_on_active_set = 1.0, True
         return new if isfinite(new.theta) and form.differentiate(new) else None
 
-    def _solve(self, it: Iterate, curvature: Curvature, active: Mask) -> tuple[Array, Array, Array] | None:
-        form, n = self._form, self._form.n
-        self._pinned = pinned = form.bounded[active]
-        w = it.w.copy()
+    def _solve(self, it: Iterate, curvature: Curvature, active: Mask, kept: Array, keeps_barrier: bool) -> tuple[Array, Array, Array] | None:
+        form, n, pinned = self._form, self._form.n, self._form.bounded[active]
+        w, y = it.w.copy(), it.y.copy()
         w[pinned] = self._limits[active]
-        diagonal = np.full(form.size, _PROXIMAL)
+        sigma = form.gather(kept / it.distance)
+        diagonal = sigma + _PROXIMAL
         diagonal[pinned] = _RIGID
-        y = it.y.copy()
-        y[form.rows[diagonal[n:] < _RIGID]] = 0.0
-        if not self._system.factor(curvature, it.jacobian, diagonal, 1e-16, K("ASD", 1e-11)):
+        y[form.rows[diagonal[n:] == _PROXIMAL]] = 0.0
+        self._system.multipliers = y
+        if not self._system.factor(curvature, it.jacobian, diagonal, 1e-16, self._dual_shift):
             return None
-        for remaining in (2, 1, 0):  # the second pass removes the proximal terms' effect
+        known = -form.gather(form.sides * kept)
+        known[:n] += it.gradient
+        if keeps_barrier:
+            known -= it.dual_residual
+        error = np.inf
+        for remaining in range(_PASSES, -1, -1):  # later passes remove the proximal terms' effect
             dx = w[:n] - it.x
-            stationarity = form.transposed_product(it.jacobian, y)
-            stationarity[:n] += it.gradient + curvature.dot(dx)
+            stationarity = known + sigma * (w - it.w) + form.transposed_product(it.jacobian, y)
+            stationarity[:n] += curvature.dot(dx)
             z = form.sides * stationarity[form.bounded]
             stationarity[pinned] = 0.0
             residual = it.residual + it.jacobian.dot(dx)
             residual += np.bincount(form.rows, form.signs * (w[n:] - it.w[n:]), form.m)
             rhs = -np.concatenate((stationarity, residual))
-            if not remaining or max_norm(rhs) < 1e-14:
+            previous, error = error, max_norm(rhs)
+            if not (remaining and 1e-13 < error < 0.3 * previous):
                 break
             solution = self._system.solve(rhs, rough=True)
             solution[pinned] = 0.0
@@ -83,24 +106,22 @@ class ActiveSet:
     def _settle(self, w: Array, active: Mask, old: Iterate) -> Iterate:
         """Correct for the constraints' curvature, ending on the feasible side of each limit."""
         form, problem = self._form, self._form.problem
-        w = np.minimum(np.maximum(w, form.lower), form.upper)
         held = active & (form.bounded >= form.n)
         inward = np.zeros(form.m)
         inward[form.rows[form.bounded[held] - form.n]] = form.sides[held]
         binding = (inward != 0) | (problem.row_lower == problem.row_upper)
-        if not binding.any():
-            return form.evaluate(w)
-        target = form.target - np.bincount(form.rows, form.signs * w[form.n :], form.m)
-        rounding = EPSILON * (abs(old.jacobian).dot(abs(w[: form.n])) + abs(target))
-        for attempt in range(_CORRECTIONS):
-            residual = (problem.constraints(w[: form.n]) - target) * binding
-            is_outside = residual * inward < 0
-            if not all_finite(residual) or not (is_outside | (abs(residual) > 8 * rounding)).any():
-                break
-            aim = inward * rounding * (attempt + is_outside)
-            correction = self._system.solve(np.concatenate((np.zeros(form.size), aim - residual)), rough=True)
-            correction[self._pinned] = 0.0
-            if not max_norm(correction[: form.n]) < 1.0:
-                break
-            w = np.minimum(np.maximum(w + correction[: form.size], form.lower), form.upper)
+        if np.count_nonzero(binding):
+            target = form.target - np.bincount(form.rows, form.signs * w[form.n :], form.m)
+            rounding = EPSILON * (abs(old.jacobian).dot(abs(w[: form.n])) + abs(target))
+            for attempt in range(_CORRECTIONS):
+                residual = (problem.constraints(w[: form.n]) - target) * binding
+                is_outside = residual * inward < 0
+                if not all_finite(residual) or not np.count_nonzero(is_outside | (abs(residual) > 8 * rounding)):
+                    break
+                aim = inward * rounding * (attempt + is_outside)
+                correction = self._system.solve(np.concatenate((np.zeros(form.size), aim - residual)), rough=True)
+                correction[self._pinned] = 0.0
+                if not max_norm(correction[: form.n]) < 1.0:
+                    break
+                w = np.minimum(np.maximum(w + correction[: form.size], form.lower), form.upper)
         return form.evaluate(w)

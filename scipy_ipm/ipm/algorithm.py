@@ -11,7 +11,6 @@ from .barrier import Barrier
 from .form import Form, Iterate
 from .hessian import HessianModel
 from .line_search import LineSearch
-from ..knobs import K
 from .start import estimate_multipliers
 from .step import Step, Stepper
 
@@ -59,8 +58,8 @@ class InteriorPoint:
                     return outcome, it
                 it = outcome
             else:
-                if stepper.system.has_wild_multipliers and K("RESETY", 1):
-                    estimate_multipliers(self.form, stepper.system, trial)
+                if stepper.system.has_wild_multipliers:
+                    estimate_multipliers(stepper, trial)
                 hessian.update(it, trial)
                 it = trial
                 phase.record(self, it)

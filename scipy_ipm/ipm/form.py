@@ -16,7 +16,11 @@ from ..arrays import EPSILON, Array, all_finite, max_norm, one_norm, smallest
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
 
+from ..knobs import K
 _DAMPING = 1e-5  # κ_d of §3.7
+# Where equalities hold a variable on its bound, this keeps z = μ / distance finite. It does the
+# work of §3.5 without moving the bound.
+_LEAST_DISTANCE = K("LD", 1e-14)
 
 
 class Iterate:
@@ -93,7 +97,7 @@ class Form:
         self.sides = np.ones(self.bounded.size)
         self.sides[below.size :] = -1.0
         self.damping = _DAMPING * ((upper - lower)[self.bounded] == inf)
-        self._least_distance = 0.25 * EPSILON * abs(self.limits) + 1e-150
+        self._least_distance = 0.25 * EPSILON * abs(self.limits) + _LEAST_DISTANCE
 
     def gather(self, per_bound: Array) -> Array:
         """Sum a value for each bound onto its variable."""
@@ -175,7 +179,6 @@ class Form:
         if not self.bounded.size:
             return self.limits
         distance = (w[self.bounded] - self.limits) * self.sides
-        if not smallest(distance) > 0:  # rounding has reached a bound
+        if not smallest(distance) > 0:
             np.clip(w, self.lower, self.upper, out=w)
-            np.maximum(distance, self._least_distance, out=distance)
-        return distance
+        return np.maximum(distance, self._least_distance, out=distance)

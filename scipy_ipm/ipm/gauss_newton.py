@@ -8,10 +8,8 @@ import numpy as np
 
 from ..arrays import Array, all_finite
 from ..derivatives.quasi_newton import Curvature
-from ..kkt.choice import LinearSolver
-from ..kkt.newton import NewtonSystem
-from .form import Form, Iterate
-from .step import fraction_to_boundary
+from .form import Iterate
+from .step import Stepper, fraction_to_boundary
 from ..knobs import K
 
 _MAX_FAILURES = 5
@@ -22,9 +20,8 @@ _TRIALS = 4
 class GaussNewton:
     """Levenberg-Marquardt steps, kept inside the bounds by affine scaling."""
 
-    def __init__(self, form: Form, solver: LinearSolver) -> None:
-        self._form = form
-        self._system = NewtonSystem(solver, form.n, form.m, form.rows, form.signs)
+    def __init__(self, stepper: Stepper) -> None:
+        self._form, self._system = stepper.form, stepper.system.sibling()
         self._damping = K("LM0", 1e-4)
         self._failures = 0
 

@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, largest, max_norm
+from ..arrays import EPSILON, Array, largest, max_norm, smallest
 from ..log import Entry
 from ..problem.base import Point
 from ..problem.scaled import Scaling
@@ -24,7 +24,9 @@ from ..knobs import K
 _CENTRAL_FROM = K("CENTRAL", 1e-5)  # the error below which forward differences no longer suffice
 _SLOW_ITERATIONS = K("ACCIT", 10)  # acceptable ones without much gain, after which the best is the answer
 _MAX_CALIBRATIONS = 6
-_FINAL_ROUNDS = K("ROUNDS", 4)
+_FINAL_ROUNDS = 5
+_LEARNED_FINAL_STEPS = 5
+_FINAL_REACH = 0.1  # in units of each variable's size
 
 
 class Judge:
@@ -157,18 +159,31 @@ class Judge:
         method, options, form = self.method, self._options, self._form
         if not options.active_set or (it.is_on_active_set and it.theta <= 1e-13):
             return None
-        active = guess_active(it)
-        if not np.count_nonzero(active) and max_norm(it.residual) <= 1e-13:
+        if not smallest(it.distance, inf) < 1e-3 and max_norm(it.residual) <= 1e-13:
             return None
-        exact = ActiveSet(form, method.solver).step(it, method.hessian.at(it), active, _FINAL_ROUNDS)
-        if exact is None:
-            return None
-        after = self._convergence.errors(form.point(exact, 0.0), self.at_noise_floor)
-        is_optimal = after.meet(options) or (self.at_noise_floor and after.are_acceptable(options))
+        active_set, curvature = ActiveSet(method.stepper), method.hessian.at(it)
         # Becoming exactly feasible has a price, which the multipliers tell.
         allowed = 2 * float(abs(it.y).dot(abs(it.residual) + form.relaxation)) + 100 * method.barrier.floor
         allowed += 10 * EPSILON * abs(it.objective) + 4 * method.line_search.noise
-        return exact if is_optimal and exact.objective <= it.objective + allowed else None
+
+        def does_no_harm(exact: Iterate) -> bool:
+            after = self._convergence.errors(form.point(exact, 0.0), self.at_noise_floor)
+            if K("DBG"): print(after)
+            is_optimal = after.meet(options) or (self.at_noise_floor and after.are_acceptable(options))
+            return is_optimal and exact.objective <= it.objective + allowed
+
+        last, active = it, guess_active(it)
+        for _ in range(_LEARNED_FINAL_STEPS if method.hessian.is_learned else 1):
+            exact = active_set.step(last, curvature, active, _FINAL_ROUNDS, _FINAL_REACH)
+            if exact is None:
+                break
+            if does_no_harm(exact):
+                return exact
+            if method.hessian.is_learned:
+                method.hessian.update(last, exact)
+                last, active, curvature = exact, exact.z > 0, method.hessian.at(exact)
+        exact = active_set.step(it, curvature, it.distance < 1e-4 * it.z, _FINAL_ROUNDS, _FINAL_REACH, True)
+        return exact if exact is not None and does_no_harm(exact) else None
 
     def _set_floor(self) -> None:
         """Let μ fall as far as the tolerance on complementarity needs, and no further."""

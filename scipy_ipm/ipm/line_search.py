@@ -140,7 +140,7 @@ class LineSearch:
                     self._count(True)
                     return corrected
             if not least:
-                if not self.knows_noise and it.theta < 1e-6 and abs(reference.slope) < K("NOISY", 1e-10) * abs(reference.phi) and trial.phi(reference.mu) - reference.phi < K("NOISY", 1e-10) * abs(reference.phi):
+                if not self.knows_noise and it.theta < 1e-6 and abs(reference.slope) < K("NOISY", 1e-9) * abs(reference.phi) and trial.phi(reference.mu) - reference.phi < K("NOISY", 1e-9) * abs(reference.phi):
                     self.knows_noise = True
                     return None  # the rejection may be noise, which the caller can measure
                 relative = max_norm(step.w / (1 + abs(it.w)))

@@ -47,7 +47,7 @@ def restore(
     method: InteriorPoint, it: Iterate, record: Callable[[Iterate], None], goal: float = np.inf
 ) -> Restored:
     """Find an iterate that the filter accepts, with a violation well below `it`'s and `goal`."""
-    form, mu = method.form, method.barrier.mu
+    mu = method.barrier.mu
     if isfinite(it.theta):
         method.line_search.forbid(it, mu)
         goal = min(goal, _VIOLATION_DECREASE * it.theta)
@@ -57,7 +57,7 @@ def restore(
 
     current = it
     if method.options.gauss_newton and isfinite(it.theta):
-        gauss_newton = GaussNewton(form, method.solver)
+        gauss_newton = GaussNewton(method.stepper)
         while not is_restored(current) and (trial := gauss_newton.step(current)) is not None:
             current = trial
             record(current)
@@ -79,5 +79,5 @@ def _resume(method: InteriorPoint, old: Iterate, new: Iterate) -> bool:
         new.z = np.ones(new.z.size)
     if not method.form.differentiate(new):
         return False
-    estimate_multipliers(method.form, method.stepper.system, new)
+    estimate_multipliers(method.stepper, new)
     return True

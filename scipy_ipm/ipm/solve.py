@@ -12,12 +12,12 @@ from ..kkt.choice import LinearSolver
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.scaled import Scaled, Scaling, choose_scaling
-from ..problem.sizes import guess_sizes, survey_sizes
+from ..problem.sizes import enlarged_sizes, guess_sizes, survey_sizes
 from ..status import Status
 from .active_set import guess_active
 from .algorithm import InteriorPoint
 from .barrier import Barrier
-from .convergence import Convergence
+from .convergence import ACCEPTABLE, Convergence
 from .form import Form, Iterate
 from .optimality import OptimalityPhase, Request
 from .judge import Judge
@@ -28,6 +28,7 @@ from ..knobs import K
 
 _FIRST_MU = 0.1
 _SLACK_PUSH = 0.1
+_NEAR = 1e-6  # the push for a start that is already good
 _MAX_RESCALINGS = 10
 _DIVERGED = 1e20  # times a variable's first size
 _PRIMED_FROM = 200  # variables and rows, from which the Hessian's structure decides the path
@@ -91,12 +92,17 @@ class Solver:
         self._rescale(point, sizes)
         return point
 
-    def solve(self, x: Array, push: float = PUSH) -> Outcome:
+    def solve(self, x: Array) -> Outcome:
         """Solve from `x` alone."""
-        point = self.start(x, push)
+        point = self.start(x)
         if not point.is_finite():
             return self.outcome(Status.NOT_FINITE, self._problem.lift(point))
         return self._iterate(point)
+
+    def take_over(self, x: Array, sizes: Array) -> Outcome:
+        """Solve from where another stage got to, at which a survey of the sizes would be misled."""
+        point = self.start(x, _NEAR, _followed(sizes, x))
+        return self._iterate(point) if point.is_finite() else self.outcome(Status.STALLED, point)
 
     def resume(self, x: Array, warm: WarmStart) -> Outcome:
         """Solve from `x` with what an earlier solve knew."""
@@ -175,9 +181,16 @@ class Solver:
             judge, it = self._prepare(point, min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH)
             phase = OptimalityPhase(judge, self._deadline, self._options.scaling and rescalings < _MAX_RESCALINGS)
             status, it = _run(judge, phase, it, bool(point.mu))
-            if judge.answer is not None:
-                return self._solved(judge)
             method, previous = judge.method, point.objective
+            if judge.answer is not None:
+                point = self._scaled.unscale(method.form.own_point(judge.answer, method.barrier.mu))
+                sizes = enlarged_sizes(self._problem, point, self._scaling.sizes, ACCEPTABLE * self._convergence.scale)
+                if sizes is None or rescalings == _MAX_RESCALINGS:
+                    return self._solved(judge)
+                self._problem.resize(sizes)
+                moved = interior_point(self._problem, point.x, sizes, _NEAR, self._evaluate)
+                self._rescale(point := moved if moved.is_finite() else point, sizes)
+                continue
             point = self._scaled.unscale(method.form.own_point(it, method.barrier.mu))
             last = self._problem.lift(point)
             if max_norm(point.x / first_sizes) > _DIVERGED or point.objective < lowest:
@@ -186,7 +199,7 @@ class Solver:
                 return self.outcome(Status.UNBOUNDED if is_unbounded else Status.STALLED, last)
             if phase.request is not Request.RESCALE:
                 break
-            sizes = np.where(abs(it.x) > 100, power_of_two(abs(point.x)), self._scaling.sizes)
+            sizes = _followed(self._scaling.sizes, point.x)
             self._problem.resize(sizes)
             self._rescale(point, sizes, self._convergence.variation(last))
         return self._failed(status, method, phase, it)
@@ -207,12 +220,18 @@ class Solver:
         return outcome
 
 
+def _followed(sizes: Array, x: Array) -> Array:
+    """The sizes after the variables have outgrown them, or sunk far below large ones."""
+    sizes = np.where(abs(x) > 100 * sizes, power_of_two(abs(x)), sizes)
+    return np.where((sizes > 1) & (abs(x) < sizes / 100), power_of_two(np.maximum(abs(x), 1.0)), sizes)
+
+
 def _run(judge: Judge, phase: OptimalityPhase, it: Iterate, is_warm: bool) -> tuple[Status, Iterate]:
     """The loop from its first iterate, with active-set steps wherever it asks for them."""
     method = judge.method
     centre(method.form, it, method.barrier.mu if is_warm else 0.0)
     if not is_warm:
-        estimate_multipliers(method.form, method.stepper.system, it)
+        estimate_multipliers(method.stepper, it)
     if isinstance(start := phase.begin(it), Status):
         return start, it
     status, it = method.run(start, phase)

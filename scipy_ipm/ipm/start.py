@@ -9,12 +9,13 @@ import numpy as np
 from ..arrays import Array, irregular, max_norm, one_norm
 from ..derivatives.noise import inward_step
 from ..derivatives.quasi_newton import Curvature
-from ..kkt.newton import NewtonSystem
 from ..problem.base import Point, Problem
 from .form import Form, Iterate
+from .step import Stepper
 from ..knobs import K
 
 PUSH = 1e-2  # κ_1 and κ_2
+_RIDGE = 1e-10
 _MAX_MULTIPLIER = 1e3  # λ_max
 
 
@@ -66,14 +67,26 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
     form.update_residuals(it)
 
 
-def estimate_multipliers(form: Form, system: NewtonSystem, it: Iterate) -> None:
-    """Replace y by the least-squares estimate (36), or by zero if that is too large."""
+def estimate_multipliers(stepper: Stepper, it: Iterate) -> None:
+    """Replace y by the least-squares estimate (36), or by zero if that is too large.
+
+    The same factorisation shows whether differenced equalities are dependent. Their errors
+    would then act as one more constraint, unless a large δ_c drowns them.
+    """
+    form, system = stepper.form, stepper.system
+    if not form.m:
+        return
     it.y = np.zeros(form.m)
     form.update_residuals(it)
-    if not form.m or not it.dual_error:
+    may_be_dependent = form.problem.is_differenced and form.m - form.slack_rows.size > 1
+    if not (it.dual_error or may_be_dependent):
         return
-    if system.factor(Curvature(), it.jacobian, np.ones(form.size), 1.0, 1e-8):
-        y = system.solve(np.concatenate((-it.dual_residual, it.y)), rough=True)[form.size :]
-        if max_norm(y) <= _MAX_MULTIPLIER:
-            it.y = y
-            form.update_residuals(it)
+    if not system.factor(Curvature(), it.jacobian, np.ones(form.size), 1.0, _RIDGE):
+        return
+    if may_be_dependent:
+        response = system.solve(np.concatenate((np.zeros(form.size), irregular(form.m) ** 8)), rough=True)
+        stepper.dual_shift = 1e-7 * (max_norm(response[form.size :]) * _RIDGE > 1e-3)
+    y = system.solve(np.concatenate((-it.dual_residual, it.y)), rough=True)[form.size :]
+    if max_norm(y) <= _MAX_MULTIPLIER:
+        it.y = y
+        form.update_residuals(it)

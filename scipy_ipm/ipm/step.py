@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, max_norm, smallest
-from ..knobs import K
+from ..arrays import Array, smallest
 from ..derivatives.quasi_newton import Curvature
 from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
@@ -38,12 +37,13 @@ class Stepper:
     def __init__(self, form: Form, solver: LinearSolver) -> None:
         self.form = form
         self.system = NewtonSystem(solver, form.n, form.m, form.rows, form.signs)
+        self.dual_shift = 0.0  # a δ_c for every factorisation
 
     def factor(self, it: Iterate, curvature: Curvature, mu: float) -> bool:
         """Factorise at `it`. False if the inertia cannot be corrected."""
         self._iterate, self._ratio = it, it.z / it.distance
-        self.system.price = max(1.0, max_norm(it.y), max_norm(it.gradient)) if it.y.size else 1.0
-        return self.system.factor(curvature, it.jacobian, self.form.gather(self._ratio), mu)
+        self.system.multipliers = it.y
+        return self.system.factor(curvature, it.jacobian, self.form.gather(self._ratio), mu, self.dual_shift)
 
     def direction(
         self, mu: float, target: Array | float, residual: Array | None = None, rough: bool = False

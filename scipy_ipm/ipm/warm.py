@@ -35,7 +35,7 @@ def follow_active_set(judge: Judge, it: Iterate, active: Mask, rounds: int, pati
     `patience` steps running may fail to halve the KKT error.
     """
     method = judge.method
-    active_set = ActiveSet(method.form, method.solver)
+    active_set = ActiveSet(method.stepper)
     best, least_error, setbacks = it, inf, 0
     while setbacks <= patience:
         judge.progress.allow_iteration()

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, Indices, max_norm
+from ..arrays import Array, Indices, max_norm, one_norm
 from ..derivatives.quasi_newton import Curvature
 from ..linalg.matrix import Matrix
 from .choice import LinearSolver
@@ -27,7 +27,7 @@ import os
 from ..knobs import K
 _INEXACT_TARGET = float(os.environ.get("IT", 1e-6))  # of one where each refinement is a step of GMRES,
 _ROUGH_TARGET = float(os.environ.get("RT", 1e-2))  # of a step that only informs the choice of μ,
-_WILD = K("WILD", 1e5)
+_WILD = K("WILD", 1e6)
 _USELESS = 1e-5  # and beyond which a solve has failed
 
 
@@ -38,10 +38,14 @@ class NewtonSystem:
         self.solver = solver
         self._n, self._m, self._size = n, m, n + rows.size
         self._rows, self._signs = rows, signs
-        self.price, self.has_wild_multipliers = 1.0, False
+        self.multipliers, self.has_wild_multipliers = np.zeros(m), False
         self._no_dual = np.zeros(m)
         self.regularization = Regularization(m > 0, m > self._size)
         self._solve_augmented: Callable[[Array], Array] = solver.solve
+
+    def sibling(self) -> NewtonSystem:
+        """A system of the same structure that shares the analysis, but not the perturbations."""
+        return NewtonSystem(self.solver, self._n, self._m, self._rows, self._signs)
 
     def factor(
         self, curvature: Curvature, jacobian: Matrix, sigma: Array, mu: float, dual: float = 0.0
@@ -63,7 +67,8 @@ class NewtonSystem:
                 solution, error = self._solve_exact(rhs) if self.solver.is_exact else self._solve_inexact(rhs, _INEXACT_TARGET)
                 is_accurate = error <= (_USELESS if self.solver.is_exact else K("IU", 1e-3))
                 # Rounding can give dependent rows a pivot of the right sign; huge multipliers tell.
-                self.has_wild_multipliers = bool(self._m) and max_norm(solution[self._size :]) > _WILD * self.price and not self._extra_dual
+                largest = max_norm(solution[self._size :])
+                self.has_wild_multipliers = largest > _WILD and largest > 0.1 * _WILD * max_norm(self.multipliers) and self._extra_dual < 1
                 if is_accurate and not (self.has_wild_multipliers and not self._dual):
                     return solution
                 improved = not is_accurate and self.solver.improve()
@@ -83,10 +88,11 @@ class NewtonSystem:
     def _solve_inexact(self, rhs: Array, target: float) -> tuple[Array, float]:
         """GMRES, with the constraints' residual priced by the multipliers."""
         size, weights = self._size, np.ones(rhs.size)
-        weights[size:] = self.price
+        magnitudes = abs(self.multipliers)
+        weights[size:] = np.maximum(magnitudes, max(K("PM", 1.0) * one_norm(magnitudes) / max(self._m, 1), 1.0))
         solution = self._solve_reduced(rhs)
         residual = weights * (rhs - self._multiply(solution))
-        if not self._extra_dual:
+        if self._extra_dual < 1e-12:
             self.solver.balance(float(np.linalg.norm(residual[:size])), float(np.linalg.norm(residual[size:])))
         solution, error = refine(
             lambda vector: weights * self._multiply(vector),

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csc_array
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, smallest
 from ..linalg.dense import DenseLDL
 from ..linalg.factor import Factor
 from ..linalg.matrix import Matrix, Pattern, Sparse
@@ -16,8 +16,8 @@ from .sparse_base import SparseFormulation
 
 _MAX_DENSE_ROWS = 100
 _MAX_PAIRS_PER_ENTRY = 40
-import os
-_FLOOR = float(os.environ.get("FLOOR", 1e-10))
+_FLOOR = 1e-10  # the first one
+_SAFE_FLOOR = 1e-11
 
 
 class SparseCondensed(SparseFormulation):
@@ -68,21 +68,41 @@ class SparseCondensed(SparseFormulation):
     def factor(self, primal: Array, dual: Array) -> Inertia:
         if self._factor is None:
             return Inertia.UNSUITABLE
-        dense_rows, self._floor = self._dense_rows, self._next_floor
-        self._weights = 1 / np.maximum(dual, self._floor)
-        self._weights[dense_rows] = 0.0
+        dense_rows = self._dense_rows
         self.is_exact = dense_rows.size == dual.size
-        values = self._condense @ self._weights
-        values += self._base
-        values[self._diagonal] += primal
-        if self._factor.factor(values):
-            # The rows set aside may be what makes the system convex.
-            return Inertia.UNSUITABLE if dense_rows.size else Inertia.NONCONVEX
+        profile = self._profile(primal, dual)
+        if not self._factor_condensed(primal, dual, self._next_floor, profile):
+            # Under a tiny floor, rounding alone can spoil the factorisation.
+            is_suspect = self._floor < _SAFE_FLOOR and smallest(dual, 1.0) < self._floor
+            if not (is_suspect and self._factor_condensed(primal, dual, 100 * self._floor, profile)):
+                # The rows set aside may be what makes the system convex.
+                return Inertia.UNSUITABLE if dense_rows.size else Inertia.NONCONVEX
         if dense_rows.size:
             self._responses = self._factor.solve(self._set_aside.T)
             if self._schur.factor(self._set_aside.dot(self._responses) + np.diag(dual[dense_rows])):
                 return Inertia.SINGULAR
         return Inertia.CORRECT
+
+    def _profile(self, primal: Array, dual: Array) -> Array | float:
+        """Each row's share of the floor: the root of its Schur diagonal, with geometric mean 1."""
+        needs_floor = dual < 1e-12
+        if self.is_exact or not needs_floor.any():
+            return 1.0
+        stiffness = abs(self._base[self._diagonal] + primal)
+        stiffness += 1e-3 * np.exp(np.log(stiffness + 1e-12).mean())
+        squares = Sparse(self._jacobian.pattern, self._jacobian.data**2)
+        logarithms = 0.5 * np.log(squares.dot(1 / stiffness) + 1e-12)
+        profile: Array = np.exp(logarithms - logarithms[needs_floor].mean())
+        return profile
+
+    def _factor_condensed(self, primal: Array, dual: Array, floor: float, profile: Array | float) -> bool:
+        assert self._factor is not None
+        self._floor, self._weights = floor, 1 / np.maximum(dual, floor * profile)
+        self._weights[self._dense_rows] = 0.0
+        values = self._condense @ self._weights
+        values += self._base
+        values[self._diagonal] += primal
+        return not self._factor.factor(values)
 
     def solve(self, rhs: Array) -> Array:
         assert self._factor is not None

@@ -18,7 +18,7 @@ class Feral:
     def __init__(self, pattern: Pattern) -> None:
         indptr, rows = pattern.indptr.astype(np.int64), pattern.columns.astype(np.int64)
         self._matrix: Any = feral.CscMatrix(pattern.shape[0], indptr, rows, np.zeros(rows.size))
-        self._solver: Any = feral.Solver(parallel=False)
+        self._solver: Any = feral.Solver(parallel=False, ordering="amf")
 
     def factor(self, values: Array) -> int:
         self._matrix.set_values(values)

@@ -125,3 +125,28 @@ def _probe(problem: Problem, x: Array, j: int, size: float, values: Array, magni
             break
         size = wanted
     return float(found)
+
+
+def enlarged_sizes(problem: Problem, point: Point, sizes: Array, gain: float) -> Array | None:
+    """Larger sizes for the small variables along which the Lagrangian still falls by `gain`.
+
+    Too small a size hides a variable's gradient from the convergence test. None if all is well.
+    """
+    small = np.flatnonzero(np.maximum(sizes, abs(point.x)) < _SMALL)
+    if not small.size:
+        return None
+    assert point.gradient is not None and point.jacobian is not None
+    residual = abs(point.gradient + point.jacobian.T.dot(point.y) + point.z)
+    weights, values = np.append(point.y, 1.0), np.append(point.constraints, point.objective)
+    enlarged = sizes.copy()
+    for j in small[np.argsort(-residual[small])[:_MAX_PROBED]].tolist():
+        for side in (1.0, -1.0):
+            step, change, x = max(sizes[j], abs(point.x[j])), 0.0, point.x.copy()
+            while abs(change) <= gain and (step := 100 * step) < 1:
+                x[j] = point.x[j] + side * step
+                if not problem.lower[j] < x[j] < problem.upper[j]:
+                    break
+                change = weights.dot(_values(problem, x.copy()) - values) + point.z[j] * side * step
+            if change < -gain and step > 100 * max(sizes[j], abs(point.x[j])):
+                enlarged[j] = max(enlarged[j], 100 * step)
+    return _snapped(np.where(enlarged > sizes, np.minimum(enlarged, 1.0), sizes)) if np.any(enlarged > sizes) else None
