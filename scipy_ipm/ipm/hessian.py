@@ -15,7 +15,7 @@ from ..problem.base import Problem
 from .form import Iterate
 from ..knobs import K
 
-_DENSE_UP_TO = 250  # variables; beyond, the memory is limited
+_DENSE_UP_TO = 650  # variables and equalities; beyond, the memory is limited
 
 
 class HessianModel:
@@ -85,9 +85,10 @@ class HessianModel:
         initial = max(1.0, K("B0", 1.2) * max_norm(it.gradient / np.maximum(abs(it.x), 1.0))) if whole else 0.0
         kind = options.quasi_newton
         if kind == "auto":
-            is_large = n > _DENSE_UP_TO or options.maxcor is not None
+            equalities = np.count_nonzero(self._problem.row_lower == self._problem.row_upper)
+            is_large = n + min(equalities, n) > _DENSE_UP_TO or options.maxcor is not None
             kind = "lbfgs" if is_large else "bfgs" if whole else "sr1"
         if kind == "lbfgs":
-            return LimitedBFGS(n, initial, options.maxcor or (K("MEM", 20) if n <= 5000 else K("MEML", 6)))
+            return LimitedBFGS(n, initial, options.maxcor or (20 if n <= 5000 else 6))
         require_memory(n, n, f"With quasi_newton={kind!r} the Hessian", "Use 'lbfgs'.")
         return DenseBFGS(n, initial) if kind == "bfgs" else DenseSR1(n, initial)

@@ -22,7 +22,6 @@ from .progress import Progress
 from ..knobs import K
 
 _CENTRAL_FROM = K("CENTRAL", 1e-5)  # the error below which forward differences no longer suffice
-_SLOW_ITERATIONS = K("ACCIT", 10)  # acceptable ones without much gain, after which the best is the answer
 _MAX_CALIBRATIONS = 6
 _FINAL_ROUNDS = 5
 _LEARNED_FINAL_STEPS = 5
@@ -46,7 +45,7 @@ class Judge:
         self._scaling, self._convergence = scaling, convergence
         self.answer: Iterate | None = None
         self.at_noise_floor = False
-        self._answer_error = inf
+        self._answer_error = self._marked_error = inf
         self._slow = self._calibrations = 0
         self._is_coarse = self._form.problem.is_coarse()  # as the last iterate's derivatives are
         self._calibrated_at: Array | None = None
@@ -100,8 +99,9 @@ class Judge:
                 return False
             self.sharpen(it)
             errors = self.errors(it)
-        self._slow += self._consider(it, errors)
-        return errors.meet(self._options) or self._slow >= _SLOW_ITERATIONS
+        self._consider(it, errors)
+        # Acceptable iterates that no longer halve the error have met the noise.
+        return errors.meet(self._options) or self._slow >= (4 if self._form.problem.is_differenced else 15)
 
     def accepts_stuck(self, it: Iterate) -> bool:
         """Whether there is an answer, given that the iteration will do no better than `it`."""
@@ -191,15 +191,16 @@ class Judge:
         tolerance *= min(1.0, 1e3 / (self._form.bounded.size + 1))  # the products' sum counts too
         self.method.barrier.floor = 0.01 * tolerance * self._convergence.scale * self._scaling.objective
 
-    def _consider(self, it: Iterate, errors: Errors) -> bool:
-        """Keep `it` as the answer if it is the best acceptable one. Say if it gained little."""
+    def _consider(self, it: Iterate, errors: Errors) -> None:
+        """Keep `it` as the answer if it is the best acceptable one."""
         if not errors.are_acceptable(self._options):
-            return False
-        is_slow = max(errors) > 0.25 * self._answer_error
+            return
+        self._slow += 1
+        if max(errors) < 0.5 * self._marked_error:
+            self._marked_error, self._slow = max(errors), 0
         if errors.meet(self._options) or max(errors) < self._answer_error:
             self.answer, self._answer_error = it, max(errors)
             self.at_noise_floor = not errors.meet(self._options)
-        return is_slow
 
     def _differentiate_again(self, it: Iterate) -> None:
         kept = it.gradient, it.jacobian
