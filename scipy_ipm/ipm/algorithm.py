@@ -21,8 +21,8 @@ class Phase(Protocol):
     def check(self, method: InteriorPoint, it: Iterate) -> Status | None:
         """The status with which to end at `it`, if any."""
 
-    def is_idle(self, it: Iterate) -> bool:
-        """Whether the last iterations have changed nothing."""
+    def may_step(self) -> bool:
+        """Whether another step is worth trying, or else it is time to `recover`."""
 
     def recover(self, method: InteriorPoint, it: Iterate, step: Step | None) -> Iterate | Status:
         """An iterate to go on from, or the status with which to end."""
@@ -47,7 +47,7 @@ class InteriorPoint:
         barrier, stepper, hessian = self.barrier, self.stepper, self.hessian
         while (status := phase.check(self, it)) is None:  # A-2
             step = trial = None
-            if not phase.is_idle(it) or barrier.lower():  # §3.9
+            if phase.may_step():
                 barrier.update(it)  # A-3
                 if stepper.factor(it, hessian.at(it), barrier.mu):  # Algorithm IC
                     step = barrier.step(stepper, it)  # A-4

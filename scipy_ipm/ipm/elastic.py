@@ -72,8 +72,8 @@ class _ElasticPhase:
             return self._verdict(it)
         return None
 
-    def is_idle(self, it: Iterate) -> bool:
-        return False
+    def may_step(self) -> bool:
+        return True
 
     def recover(self, method: InteriorPoint, it: Iterate, step: Step | None) -> Iterate | Status:
         form, size = method.form, self._outer.size
@@ -104,7 +104,7 @@ class _ElasticPhase:
 
     @staticmethod
     def _verdict(it: Iterate) -> Status:
-        return Status.INFEASIBLE if barrier_error(it, 0.0) <= 1e3 * _TOLERANCE else Status.STALLED
+        return Status.INFEASIBLE if barrier_error(it, 0.0) <= 1e5 * _TOLERANCE else Status.STALLED
 
 
 def minimize_violation(
@@ -129,5 +129,5 @@ def minimize_violation(
         # A minimum counts only if it is not the proximity term that holds it there.
         if status is not Status.INFEASIBLE or max_norm(last.gradient * np.maximum(abs(last.x), 1.0)) <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:
             multipliers = last.y / _PENALTY, form.gather(-form.sides * last.z)[: form.n] / _PENALTY
-            return Restored(status, it, *(np.where(abs(part) > _INVOLVED, part, 0.0) for part in multipliers))
+            return Restored(status, it, *(np.where(abs(part) > max(_INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, 1e-2)), part, 0.0) for part in multipliers))
         zeta, mu = max(1e-4 * zeta, _LEAST_ZETA), min(mu, 1e-3)

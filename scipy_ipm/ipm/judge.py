@@ -24,7 +24,7 @@ from ..knobs import K
 _CENTRAL_FROM = K("CENTRAL", 1e-5)  # the error below which forward differences no longer suffice
 _MAX_CALIBRATIONS = 6
 _FINAL_ROUNDS = 5
-_LEARNED_FINAL_STEPS = 5
+_LEARNED_FINAL_STEPS = 25
 _FINAL_REACH = 0.1  # in units of each variable's size
 
 
@@ -181,7 +181,10 @@ class Judge:
                 return exact
             if method.hessian.is_learned:
                 method.hessian.update(last, exact)
-                last, active, curvature = exact, exact.z > 0, method.hessian.at(exact)
+                # A step that overshoots has still taught the model its stiff direction.
+                if last is it or exact.dual_error < last.dual_error:
+                    last, active = exact, exact.z > 0
+                curvature = method.hessian.at(last)
         exact = active_set.step(it, curvature, it.distance < 1e-4 * it.z, _FINAL_ROUNDS, _FINAL_REACH, True)
         return exact if exact is not None and does_no_harm(exact) else None
 

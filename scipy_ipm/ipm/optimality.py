@@ -54,10 +54,10 @@ class OptimalityPhase:
         is_differenced = method.form.problem.is_differenced
         # With exact gradients a learned model still gains where the objective shows no change.
         is_slow = method.hessian.is_learned and not is_differenced
-        self._stall = StallDetector(_IDLE_ITERATIONS * (3 if is_slow else 1), is_differenced)
+        self._stall = StallDetector(_IDLE_ITERATIONS * (3 if is_slow else 1), is_differenced, method.form.bounded.size)
         crosses = method.options.active_set and method.form.size <= _CROSSOVER_UP_TO
         self._crossover = _CROSSOVER if crosses and method.form.bounded.size else 0.0
-        self._soft_steps = self._checks = 0
+        self._soft_steps = self._checks = self._jams = 0
 
     def begin(self, it: Iterate) -> Iterate | Status:
         """Become feasible first if there are more equalities than variables: until then y means nothing."""
@@ -89,15 +89,19 @@ class OptimalityPhase:
                 self._crossover, self.request = 1e-2 * error, Request.CROSS_OVER
         return None if self.request is None else Status.STALLED
 
-    def is_idle(self, it: Iterate) -> bool:
-        return self._stall.is_idle
+    def may_step(self) -> bool:
+        # Idle steps mean that this barrier problem is solved as well as it can be (§3.9).
+        return not self._stall.is_jammed and (not self._stall.is_idle or self._method.barrier.lower())
 
     def record(self, method: InteriorPoint, it: Iterate) -> None:
         self._judge.record(it)
 
     def recover(self, method: InteriorPoint, it: Iterate, step: Step | None) -> Iterate | Status:
-        judge = self._judge
+        judge, is_jammed = self._judge, self._stall.is_jammed
         self._stall.forgive()
+        if is_jammed:  # ask more of restoration each time, so that it ends feasible or proves otherwise
+            self._jams += 1
+            return self._restore(it, max(it.theta * 0.1 ** self._jams**2, 1e-7))
         if judge.sharpen(it):
             return it
         feasibility = judge.errors(it, self._stall.previous).feasibility

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
 from math import inf
 
-from ..arrays import EPSILON, largest
+from ..arrays import EPSILON, largest, max_norm
 from .form import Iterate
 from ..knobs import K
 
@@ -28,11 +29,13 @@ class StallDetector:
         Whether the last iterate ends ten in which the objective has stayed the same.
     """
 
-    def __init__(self, idle_limit: int, distrusts_short_steps: bool) -> None:
+    def __init__(self, idle_limit: int, distrusts_short_steps: bool, bounds: int) -> None:
         self._idle_limit, self._distrusts_short_steps = idle_limit, distrusts_short_steps
         self.previous: Iterate | None = None
         self.current: Iterate | None = None
         self.has_settled = False
+        # The more bounds there are, the longer a sound iteration may be held to short steps.
+        self._recent: deque[tuple[float, float]] = deque(maxlen=1 + int(min(max(0.5 * bounds**0.5, 6), 40)))
         self._count = self._idle = self._since_record = 0
         self._idle_error = self._marked_objective = inf
         self._record_error = self._record_theta = self._record_objective = inf
@@ -47,8 +50,17 @@ class StallDetector:
         """Whether many iterations have passed without a record in any measure."""
         return self._since_record > _WINDOW
 
+    @property
+    def is_jammed(self) -> bool:
+        """Whether the violation stays put while the multipliers soar, as it does if infeasible."""
+        if len(self._recent) != self._recent.maxlen:
+            return False
+        (old_theta, old_size), (theta, size) = self._recent[0], self._recent[-1]
+        return theta > max(0.8 * old_theta, 1e-6) and size > min(max(100 * old_size, 1e6), 1e10)
+
     def forgive(self) -> None:
-        """Start counting idle steps anew."""
+        """Start counting idle and jammed steps anew."""
+        self._recent.clear()
         self._idle = 0
 
     def see(self, it: Iterate, noise: float) -> None:
@@ -59,6 +71,10 @@ class StallDetector:
         old = self.previous = self.current
         self.current, error, objective = it, kkt_error(it), it.objective
         self._count += 1
+        if it.theta > 1e-6:
+            self._recent.append((it.theta, max(max_norm(it.y), largest(it.z))))
+        elif self._recent:
+            self._recent.clear()
         if old is None:
             return
         is_flat = abs(objective - old.objective) <= 100 * EPSILON * abs(objective) + 10 * noise

@@ -57,9 +57,12 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
         base = point.x
         if np.count_nonzero(base != x0) and all_finite(unpushed := _values(problem, x0)):
             base, values, magnitudes = x0, unpushed, _magnitudes(problem, point, unpushed, 0 * x0)
-        for j in np.flatnonzero(doubtful).tolist():
-            found = _probe(problem, base, j, guess[j], values, magnitudes)
-            sizes[j] = max(found, abs(base[j])) if found else guess[j]
+        for probed in (doubtful, ~doubtful & (abs(x0) < _SMALL) | (x0 != point.x) & ~doubtful):
+            for j in np.flatnonzero(probed)[:_MAX_PROBED].tolist():
+                found = _probe(problem, base, j, guess[j], values, magnitudes)
+                sizes[j] = max(found, abs(base[j])) if found else guess[j]
+            if np.array_equal(_snapped(sizes), guess):
+                break  # otherwise one variable's odd size may have hidden another's
     return _snapped(np.minimum(sizes, np.maximum(problem.upper - problem.lower, abs(point.x))))
 
 
@@ -107,7 +110,9 @@ def _probe(problem: Problem, x: Array, j: int, size: float, values: Array, magni
             continue
         rounding = 1e3 * EPSILON * (magnitudes + abs(far))
         bend, slope = abs(far - 2 * near), abs(2 * near - 0.5 * far)
-        curved, sloped = bend > rounding, slope > rounding
+        # Far out, a function such as log-sum-exp is straight again, and its bend only an offset.
+        is_offset = (bend < 30 * magnitudes) & (abs(near) > 10 * np.maximum(magnitudes, bend))
+        curved, sloped = (bend > rounding) & ~is_offset, slope > rounding
         spans = abs(step) * np.sqrt(magnitudes / bend), abs(step) * np.where(sloped, slope, 0.0) / bend
         linear = abs(step) * np.where(sloped, magnitudes / slope, 0.0)
         longer = np.where(curved, np.maximum(*spans), linear)
