@@ -86,7 +86,10 @@ class Case:
         return given
 
     def _dict(self, kind, function, sign, limit, mode):
-        constraint = {"type": kind, "fun": self._guarded(lambda x: sign * (function.fun(x) - limit))}
+        constraint = {
+            "type": kind,
+            "fun": self._guarded(lambda x: sign * (function.fun(x) - limit)),
+        }
         if mode != "values":
             constraint["jac"] = lambda x: sign * function.jac(x)
         return constraint

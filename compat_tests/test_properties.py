@@ -63,7 +63,10 @@ def test_agrees_with_linprog(seed, mode):
     rows, limits = np.vstack([case.rows, -case.rows]), np.r_[case.high, -case.low]
     finite = np.isfinite(limits)
     theirs = linprog(
-        case.objective.jac(case.x0), rows[finite], limits[finite], bounds=np.c_[case.lower, case.upper]
+        case.objective.jac(case.x0),
+        rows[finite],
+        limits[finite],
+        bounds=np.c_[case.lower, case.upper],
     )
     marginals = np.zeros(limits.size)
     marginals[finite] = theirs.ineqlin.marginals
@@ -71,7 +74,9 @@ def test_agrees_with_linprog(seed, mode):
     assert_kkt(case, ours)
     assert_allclose(ours.x, theirs.x, atol=1e-7)
     assert_allclose(ours.v[0], np.diff(marginals.reshape(2, -1), axis=0)[0], atol=1e-5, rtol=1e-5)
-    assert_allclose(ours.v[1], -theirs.lower.marginals - theirs.upper.marginals, atol=1e-5, rtol=1e-5)
+    assert_allclose(
+        ours.v[1], -theirs.lower.marginals - theirs.upper.marginals, atol=1e-5, rtol=1e-5
+    )
 
 
 @seeded

@@ -82,7 +82,10 @@ class Differences:
     def __call__(self, x: Array, value: Array) -> Matrix:
         """The Jacobian at `x`, where the function is `value`. Fixed variables get zeros."""
         layout = self._layout
-        if self._fitted_steps is not None and max_norm((x - self._fitted_at) / self._scales(x)) > _FIT_RANGE:
+        if (
+            self._fitted_steps is not None
+            and max_norm((x - self._fitted_at) / self._scales(x)) > _FIT_RANGE
+        ):
             self._fitted_steps = None
             if self._is_noisy:
                 self.calibrate(x, value)
@@ -131,7 +134,10 @@ class Differences:
             climbing = climbing[promising[climbing]]
             if not climbing.size:
                 break
-        self._is_noisy = self._is_noisy or bool(np.median((best / scales)[self._free]) > 20 * CENTRAL_STEP and np.max(noise) > 1e3 * EPSILON * max_norm(value))
+        self._is_noisy = self._is_noisy or bool(
+            np.median((best / scales)[self._free]) > 20 * CENTRAL_STEP
+            and np.max(noise) > 1e3 * EPSILON * max_norm(value)
+        )
         self._fitted_steps, self._fitted_at = 2 * best / scales, x.copy()
 
     def _scales(self, x: Array) -> Array:
@@ -163,7 +169,9 @@ class Differences:
         slopes, curvatures, self._spans = self._stencil(x, value, steps, self._free)
         if self._adapts and self._fitted_steps is None:
             # A variable is no larger than the distance over which the function bends.
-            magnitudes = layout.of_rows(abs(value) + layout.matrix(np.fmax(abs(slopes), 0.0)).dot(abs(x)))
+            magnitudes = layout.of_rows(
+                abs(value) + layout.matrix(np.fmax(abs(slopes), 0.0)).dot(abs(x))
+            )
             bend = layout.column_maxima(np.fmax(abs(curvatures) / magnitudes, 0.0))
             self._lengths = np.maximum(bend**-0.5, 1e-2 * abs(x) + 1e-4 * self._domain.sizes)
             shorter = self._steps(x, CENTRAL_STEP)
@@ -182,7 +190,9 @@ class Differences:
         domain, of_columns = self._domain, self._layout.of_columns
         first, second = x + steps, x - steps
         if side:
-            reach = np.minimum(2 * steps, 0.5 * (domain.upper - x if side > 0 else x - domain.lower))
+            reach = np.minimum(
+                2 * steps, 0.5 * (domain.upper - x if side > 0 else x - domain.lower)
+            )
             first, second = x + 0.5 * side * reach, x + side * reach
         elif np.count_nonzero(cramped := (first > domain.upper) | (second < domain.lower)):
             reach = inward_step(x, 2 * steps, domain.lower, domain.upper)

@@ -22,7 +22,12 @@ def inward_step(x: Array, length: Array, lower: Array, upper: Array) -> Array:
 
 
 def noise_level(
-    function: Callable[[Array], Array], x: Array, at_x: Array, sizes: Array, lower: Array, upper: Array
+    function: Callable[[Array], Array],
+    x: Array,
+    at_x: Array,
+    sizes: Array,
+    lower: Array,
+    upper: Array,
 ) -> Array:
     """The typical absolute error in each component of `function` near `x`, where it is `at_x`.
 

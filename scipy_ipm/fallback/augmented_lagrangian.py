@@ -35,7 +35,10 @@ def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
     options = {"maxiter": _INNER_ITERATIONS, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-8}
     bounds = Bounds(problem.lower, problem.upper)
     for _ in range(_OUTER_ITERATIONS):
-        x = inside(problem, minimize(merit, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
+        x = inside(
+            problem,
+            minimize(merit, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x,
+        )
         record(x)
         updated = penalty * shifted(x)
         error, y = max_norm(updated - y) / penalty, updated

@@ -6,16 +6,17 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import Array, all_finite, excess, max_norm
+from ..arrays import Array, all_finite
 from ..ipm.convergence import ACCEPTABLE, Convergence
+from ..ipm.outcome import Outcome
 from ..ipm.progress import Progress
-from ..ipm.solve import Outcome, Solver
 from ..ipm.warm import WarmStart
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..status import Status, Stop
 from .rungs import Rungs
-from ..knobs import K
+
+_WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 
 
 def solve(
@@ -31,7 +32,9 @@ def solve(
         return _descend(rungs, rungs.main(warm_start), progress, convergence)
     except Stop as stop:
         # The main stage stops where the callback last saw it; a later one never loses ground.
-        is_where_seen = stop.status in (Status.CALLBACK, Status.ITERATION_LIMIT) and len(progress.stages) == 1
+        is_where_seen = (
+            stop.status in (Status.CALLBACK, Status.ITERATION_LIMIT) and len(progress.stages) == 1
+        )
         point = progress.latest if is_where_seen else progress.best
         assert point is not None
         outcome = rungs.solver.outcome(stop.status, point())
@@ -43,26 +46,41 @@ def _settled_at_once(problem: Problem, x: Array, convergence: Convergence) -> Ou
     """The outcome if there is nothing to iterate on."""
     if not all_finite(x):
         rows = np.full(problem.row_lower.size, np.nan)
-        return Outcome(Status.NOT_FINITE, Point(x, np.nan, rows, None, None, np.zeros(rows.size), np.zeros(x.size)))
+        return Outcome(
+            Status.NOT_FINITE,
+            Point(x, np.nan, rows, None, None, np.zeros(rows.size), np.zeros(x.size)),
+        )
     lower, upper = problem.row_lower, problem.row_upper
     is_empty = (lower > upper) | (lower == inf) | (upper == -inf)
     if np.count_nonzero(is_empty):
-        return Outcome(Status.INFEASIBLE, problem.evaluate(x, derivatives=False)._replace(y=1.0 * is_empty))
+        return Outcome(
+            Status.INFEASIBLE, problem.evaluate(x, derivatives=False)._replace(y=1.0 * is_empty)
+        )
     if x.size:
         return None
     point = problem.evaluate(x, derivatives=False)
     if not all_finite(np.append(point.constraints, point.objective)):
         return Outcome(Status.NOT_FINITE, point)
-    return Outcome(Status.INFEASIBLE if convergence.violation(point.constraints)[1] else Status.SOLVED, point)
+    return Outcome(
+        Status.INFEASIBLE if convergence.violation(point.constraints)[1] else Status.SOLVED, point
+    )
 
 
-def _descend(rungs: Rungs, outcome: Outcome, progress: Progress, convergence: Convergence) -> Outcome:
-    if outcome.status in (Status.SOLVED, Status.UNBOUNDED) or (outcome.status is Status.NOT_FINITE and outcome.culprit is None):
+def _descend(
+    rungs: Rungs, outcome: Outcome, progress: Progress, convergence: Convergence
+) -> Outcome:
+    if outcome.status in (Status.SOLVED, Status.UNBOUNDED) or (
+        outcome.status is Status.NOT_FINITE and outcome.culprit is None
+    ):
         return outcome
     failures = [outcome]
     for name in rungs.names:
         infeasible = [failure for failure in failures if failure.status is Status.INFEASIBLE]
-        if infeasible and progress.rank[0] and (len(infeasible) > K("INF", 2) or rungs.are_linear(infeasible[0].point)):
+        if (
+            infeasible
+            and progress.rank[0]
+            and (len(infeasible) >= _WITNESSES or rungs.are_linear(infeasible[0].point))
+        ):
             break
         infeasibility, objective = progress.rank
         if (outcome := rungs.climb(name, failures[-1])) is None:
@@ -78,7 +96,10 @@ def _descend(rungs: Rungs, outcome: Outcome, progress: Progress, convergence: Co
 def _best_failure(failures: list[Outcome], progress: Progress, convergence: Convergence) -> Outcome:
     infeasible = [failure for failure in failures if failure.status is Status.INFEASIBLE]
     if infeasible and progress.rank[0]:
-        return min(infeasible, key=lambda failure: round(np.log(convergence.violation(failure.point.constraints)[1] + 1e-300), 2))
+        violations = [convergence.violation(failure.point.constraints)[1] for failure in infeasible]
+        return next(
+            f for f, v in zip(infeasible, violations, strict=True) if not v > 1.01 * min(violations)
+        )
     assert progress.best is not None
     outcome = failures[0]
     outcome.point, outcome.stage = progress.best(), progress.best_stage

@@ -8,10 +8,11 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import Array, irregular, max_norm
+from ..arrays import Array, irregular
 from ..ipm.convergence import Convergence
+from ..ipm.outcome import Outcome
 from ..ipm.progress import Progress
-from ..ipm.solve import Outcome, Solver
+from ..ipm.solve import Solver
 from ..ipm.warm import WarmStart
 from ..options import Options
 from ..problem.base import Point, Problem
@@ -22,11 +23,11 @@ from ..status import Status
 from .augmented_lagrangian import augmented_lagrangian
 from .outside import Recorder
 from .sqp import sqp
-from ..knobs import K
 
+_PATIENCE, _LONG_PATIENCE = 300, 1000  # iterations; fixed, so that `maxiter` changes no iterate
 _SQP_UP_TO = 300  # variables and rows
 _DIFFERENCED_UP_TO = 300  # variables, with a gradient;
-_TWICE_DIFFERENCED_UP_TO = K("TD", 60)  # and without
+_TWICE_DIFFERENCED_UP_TO = 60  # and without
 
 
 class Rungs:
@@ -39,20 +40,37 @@ class Rungs:
     """
 
     def __init__(
-        self, problem: Problem, x: Array, options: Options, convergence: Convergence, progress: Progress
+        self,
+        problem: Problem,
+        x: Array,
+        options: Options,
+        convergence: Convergence,
+        progress: Progress,
     ) -> None:
         self._problem, self._x, self._options = problem, x, options
         self._convergence, self._progress = convergence, progress
         self.names = options.fallback
-        self._is_learned = problem.lacks_objective_hessian or bool(np.count_nonzero(problem.lacks_row_hessians))
+        self._is_learned = problem.lacks_objective_hessian or bool(
+            np.count_nonzero(problem.lacks_row_hessians)
+        )
         largest = _TWICE_DIFFERENCED_UP_TO if problem.is_differenced else _DIFFERENCED_UP_TO
-        self._may_difference = self._is_learned and x.size <= largest and "differenced-hessian" in self.names
+        self._may_difference = (
+            self._is_learned and x.size <= largest and "differenced-hessian" in self.names
+        )
 
     def main(self, warm_start: WarmStart | None) -> Outcome:
-        """The first stage. It gives up on slow progress only where a better model can take over."""
-        patience = K("PAT0", 100) + K("PAT1", 5) * self._x.size if self._may_difference else K("PATH", 1000) if self.names and self._x.size <= 300 else inf
-        self.solver = Solver(self._problem, self._options, self._convergence, self._progress, patience)
-        return self.solver.solve(self._x) if warm_start is None else self.solver.resume(self._x, warm_start)
+        """The first stage. On a small problem it leaves iterations for the others."""
+        patience, n = inf, self._x.size
+        if self.names and n <= _DIFFERENCED_UP_TO:
+            patience = 100 + 5 * n if self._may_difference else _LONG_PATIENCE
+        self.solver = Solver(
+            self._problem, self._options, self._convergence, self._progress, patience
+        )
+        return (
+            self.solver.solve(self._x)
+            if warm_start is None
+            else self.solver.resume(self._x, warm_start)
+        )
 
     def climb(self, name: str, previous: Outcome) -> Outcome | None:
         """Run the named rung, or return None if it does not apply."""
@@ -63,8 +81,12 @@ class Rungs:
             problem.sharpen()
             if previous.status is Status.INFEASIBLE:
                 return self._begin(name, best, options).solve(x)
-            return self._begin(name, best, options, K("PATD", 1000)).take_over(previous.point.x, self._convergence.sizes)
-        if name == "other-barrier" and (has_inequalities or np.isfinite([problem.lower, problem.upper]).any()):
+            return self._begin(name, best, options, _LONG_PATIENCE).take_over(
+                previous.point.x, self._convergence.sizes
+            )
+        if name == "other-barrier" and (
+            has_inequalities or np.isfinite([problem.lower, problem.upper]).any()
+        ):
             other = "probing" if options.barrier_strategy == "monotone" else "monotone"
             return self._begin(name, best, replace(options, barrier_strategy=other)).solve(x)
         if name == "other-scaling":
@@ -79,30 +101,46 @@ class Rungs:
             explicit = ExplicitSlacks(best)
             return self._begin(name, explicit, options).solve(explicit.extend(x))
         if name == "best-point" and not self._progress.rank[0] and self._progress.best is not None:
-            return self._begin(name, best, options, inf).take_over(self._progress.best().x, self._convergence.sizes)
+            return self._begin(name, best, options, inf).take_over(
+                self._progress.best().x, self._convergence.sizes
+            )
         return None
 
     def are_linear(self, point: Point) -> bool:
         """Whether the rows with multipliers at `point` are linear between there and the start."""
         assert point.jacobian is not None
         rows, problem = point.y != 0, self._problem
-        other = np.clip(self._x + 0.1 * irregular(self._x.size) * np.maximum(abs(self._x), self._convergence.sizes), problem.lower, problem.upper)
+        other = np.clip(
+            self._x
+            + 0.1 * irregular(self._x.size) * np.maximum(abs(self._x), self._convergence.sizes),
+            problem.lower,
+            problem.upper,
+        )
         for x in (self._x, other):
             step = x - point.x
             error = problem.constraints(x) - point.constraints - point.jacobian.dot(step)
-            if not np.all((abs(error) <= 1e-5 * abs(point.jacobian).dot(abs(step)) + 1e-12 * abs(point.constraints))[rows]):
+            if not np.all(
+                (
+                    abs(error)
+                    <= 1e-5 * abs(point.jacobian).dot(abs(step)) + 1e-12 * abs(point.constraints)
+                )[rows]
+            ):
                 return False
         return True
 
-    def _begin(self, name: str, problem: Problem, options: Options, patience: float = K("PATR", 300)) -> Solver:
+    def _begin(
+        self, name: str, problem: Problem, options: Options, patience: float = _PATIENCE
+    ) -> Solver:
         self._progress.allow_iteration()
         self._progress.stages.append(name)
         self.solver = Solver(problem, options, self._convergence, self._progress, patience)
         return self.solver
 
-    def _outside(self, name: str, method: Callable[[Problem, Array, Recorder], Array], problem: Problem) -> Outcome:
+    def _outside(
+        self, name: str, method: Callable[[Problem, Array, Recorder], Array], problem: Problem
+    ) -> Outcome:
         """Run another method on the scaled problem. Our own iteration judges and ends its work."""
-        solver = self._begin(name, problem, self._options, 2 * K("PATR", 300))
+        solver = self._begin(name, problem, self._options, 2 * _PATIENCE)
         point = solver.start(self._x)
         if (scaling := solver.scaling) is None:
             return solver.outcome(Status.NOT_FINITE, point)

@@ -28,10 +28,14 @@ def _form(callback: Any) -> str:
         except TypeError:
             continue
         return form
-    raise TypeError(f"callback must take (xk), (xk, state) or (intermediate_result), not {signature}.")
+    raise TypeError(
+        f"callback must take (xk), (xk, state) or (intermediate_result), not {signature}."
+    )
 
 
-def read_callback(callback: Any, reporter: Reporter, meter: Meter) -> Callable[[Progress], None] | None:
+def read_callback(
+    callback: Any, reporter: Reporter, meter: Meter
+) -> Callable[[Progress], None] | None:
     """The observer that calls `callback` after each iteration, and stops if that says so."""
     if callback is None:
         return None
@@ -48,7 +52,9 @@ def read_callback(callback: Any, reporter: Reporter, meter: Meter) -> Callable[[
             if form == "result":
                 answer = call(intermediate_result=state)
             else:
-                answer = call(*{"x": (x,), "positional result": (state,), "x and result": (x, state)}[form])
+                answer = call(
+                    *{"x": (x,), "positional result": (state,), "x and result": (x, state)}[form]
+                )
         except StopIteration:
             raise Stop(Status.CALLBACK) from None
         if form != "x" and isinstance(answer, int | np.bool_) and answer:

@@ -70,7 +70,12 @@ class Call:
     """One of the user's callables, under the name by which messages refer to it."""
 
     def __init__(
-        self, name: str, function: Any, args: tuple[Any, ...], meter: Meter, is_budgeted: bool = False
+        self,
+        name: str,
+        function: Any,
+        args: tuple[Any, ...],
+        meter: Meter,
+        is_budgeted: bool = False,
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {type(function).__name__}.")
@@ -83,7 +88,9 @@ class Call:
     def __call__(self, *arguments: Any) -> Any:
         """Call with arrays that the function may keep or overwrite."""
         meter, start = self._meter, perf_counter()
-        if self.count and (start > meter.deadline or (self._is_budgeted and self.count >= meter.maxfun)):
+        if self.count and (
+            start > meter.deadline or (self._is_budgeted and self.count >= meter.maxfun)
+        ):
             raise Stop(Status.TIME_LIMIT if start > meter.deadline else Status.EVALUATION_LIMIT)
         self.count += 1
         value = self._function(*arguments, *self._args)
@@ -97,8 +104,9 @@ class Call:
             if not (batch := list(islice(points, 1))):
                 return
             batch += islice(points, _BATCH_ENTRIES // batch[0].size)
-            for done, value in enumerate(self._in_parallel(batch), done + 1):  # noqa: B020
-                store(done - 1, value)
+            for value in self._in_parallel(batch):
+                store(done, value)
+                done += 1
         for position, point in enumerate(points, done):
             store(position, self(point))
 
@@ -107,7 +115,9 @@ class Call:
         assert meter.map is not None
         if start > meter.deadline:
             raise Stop(Status.TIME_LIMIT)
-        allowed = int(min(len(batch), meter.maxfun - self.count)) if self._is_budgeted else len(batch)
+        allowed = (
+            int(min(len(batch), meter.maxfun - self.count)) if self._is_budgeted else len(batch)
+        )
         try:
             values = list(meter.map(self._task, batch[:allowed]))
         except (pickle.PicklingError, AttributeError, TypeError):

@@ -32,7 +32,9 @@ def as_scalar(value: Any, name: str) -> float:
     if isinstance(value, float):
         return float(value)
     if isinstance(value, tuple) and len(value) == 2:
-        raise ValueError(f"{name} must return a scalar value; with a gradient beside it, pass jac=True.")
+        raise ValueError(
+            f"{name} must return a scalar value; with a gradient beside it, pass jac=True."
+        )
     array = as_floats(value, f"{name} returned")
     if array.size != 1:
         raise ValueError(f"{name} must return a scalar value, but returned shape {array.shape}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import Any
 
@@ -30,7 +30,7 @@ class Block:
     lower: Array
     upper: Array
     kept: Mask
-    rows: slice = None  # type: ignore[assignment]
+    rows: slice = field(init=False)
 
     def value(self, x: Array) -> Array:
         """The rows at `x`."""
@@ -55,7 +55,9 @@ def read_constraints(
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
     elif not hasattr(constraints, "__iter__"):
-        raise TypeError(f"constraints must be a constraint or a sequence of them, not {constraints!r}.")
+        raise TypeError(
+            f"constraints must be a constraint or a sequence of them, not {constraints!r}."
+        )
     blocks, offset = [], 0
     for index, constraint in enumerate(constraints):
         name = f"constraints[{index}]"
@@ -88,13 +90,21 @@ def _limits(constraint: Any, name: str, size: int) -> tuple[Array, Array, Mask]:
 
 def _linear(constraint: Any, name: str, n: int) -> Block:
     matrix = constraint.A
-    matrix = csr_array(matrix, dtype=float, copy=True) if issparse(matrix) else as_floats(matrix, f"{name}.A holds")
+    matrix = (
+        csr_array(matrix, dtype=float, copy=True)
+        if issparse(matrix)
+        else as_floats(matrix, f"{name}.A holds")
+    )
     if matrix.ndim != 2 or matrix.shape[1] != n:
-        raise ValueError(f"{name}.A has shape {matrix.shape}, expected {n} columns as x0 has {n} entries.")
+        raise ValueError(
+            f"{name}.A has shape {matrix.shape}, expected {n} columns as x0 has {n} entries."
+        )
     return Block(name, None, matrix, *_limits(constraint, name, matrix.shape[0]))
 
 
-def _nonlinear(constraint: Any, name: str, x: Array, domain: Domain, meter: Meter, options: Options) -> Block:
+def _nonlinear(
+    constraint: Any, name: str, x: Array, domain: Domain, meter: Meter, options: Options
+) -> Block:
     function = Function(Call(f"{name}.fun", constraint.fun, (), meter), None, domain)
     size, step, sparsity = function.value(x).size, constraint.finite_diff_rel_step, None
     if step is not None:
@@ -109,13 +119,20 @@ def _nonlinear(constraint: Any, name: str, x: Array, domain: Domain, meter: Mete
 def _pattern(sparsity: Any, name: str, shape: tuple[int, int]) -> Pattern:
     matrix = csr_array(sparsity if issparse(sparsity) else np.atleast_2d(sparsity))
     if matrix.shape != shape:
-        raise ValueError(f"{name}.finite_diff_jac_sparsity has shape {matrix.shape}, expected {shape}.")
+        raise ValueError(
+            f"{name}.finite_diff_jac_sparsity has shape {matrix.shape}, expected {shape}."
+        )
     rows, columns = matrix.nonzero()
     return Pattern.merging(shape, rows.astype(np.int64) * shape[1] + columns)[0]
 
 
 def _dictionary(
-    constraint: Mapping[str, Any], name: str, x: Array, domain: Domain, meter: Meter, options: Options
+    constraint: Mapping[str, Any],
+    name: str,
+    x: Array,
+    domain: Domain,
+    meter: Meter,
+    options: Options,
 ) -> Block:
     if "type" not in constraint:
         raise KeyError(f"{name} has no 'type'; give 'eq' or 'ineq'.")

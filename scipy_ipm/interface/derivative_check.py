@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,10 +30,15 @@ class _Fault(NamedTuple):
 class _Comparison:
     """One supplied matrix, which should be the Jacobian of `function` at `x`."""
 
-    def __init__(self, user: UserProblem, function: Callable[[Array], Array], matrix: Any, x: Array) -> None:
+    def __init__(
+        self, user: UserProblem, function: Callable[[Array], Array], matrix: Any, x: Array
+    ) -> None:
         self._function, self._matrix, self._x = function, matrix.copy(), x
         sizes, self._value = np.maximum(abs(x), user.domain.sizes), function(x).copy()
-        self._reach = inward_step(x, _STEPS[0] * sizes * irregular(x.size), user.lower, user.upper) / _STEPS[0]
+        self._reach = (
+            inward_step(x, _STEPS[0] * sizes * irregular(x.size), user.lower, user.upper)
+            / _STEPS[0]
+        )
         self._noise = noise_level(function, x, self._value, sizes, user.lower, user.upper)
         self._floor = 1e-7 * (abs(self._matrix) @ abs(self._reach)) / x.size
 
@@ -46,13 +51,20 @@ class _Comparison:
         estimates = (4 * slopes[1:] - slopes[:-1]) / 3  # Richardson's extrapolation
         noise = np.maximum(self._noise, EPSILON * abs(values[2:-1]))
         spread = abs(np.diff(estimates, axis=0))
-        errors = np.nan_to_num(spread[1:] + spread[:-1] + 4 * noise / _STEPS[2:-1, None], nan=np.inf)
+        errors = np.nan_to_num(
+            spread[1:] + spread[:-1] + 4 * noise / _STEPS[2:-1, None], nan=np.inf
+        )
         best, rows = errors.argmin(axis=0), np.arange(self._value.size)
         differenced, supplied = estimates[1:-1][best, rows], self._matrix @ direction
-        allowed = 5 * errors[best, rows] + _TOLERANCE * abs(differenced) + np.nan_to_num(self._floor)
+        allowed = (
+            5 * errors[best, rows] + _TOLERANCE * abs(differenced) + np.nan_to_num(self._floor)
+        )
         wrong = ~(abs(supplied - differenced) <= allowed) & np.isfinite(allowed)
         column, unit = int(columns[0]), direction[columns[0]]
-        return [_Fault(row, column, supplied[row] / unit, differenced[row] / unit) for row in np.flatnonzero(wrong).tolist()]
+        return [
+            _Fault(row, column, supplied[row] / unit, differenced[row] / unit)
+            for row in np.flatnonzero(wrong).tolist()
+        ]
 
     def faulty_entries(self, columns: Indices) -> list[_Fault]:
         """Faults in single entries: all of them, or a few from each of some faulty groups."""
@@ -65,11 +77,13 @@ class _Comparison:
         return found
 
 
-def _comparisons(user: UserProblem, x: Array) -> Iterator[tuple[str, bool, _Comparison]]:
+def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparison]]:
     """For each supplied derivative: its name, whether it is a gradient, and its comparison."""
+    comparisons = []
     for function in user.functions:
         if function.jac is not None:
-            yield function.jac.name, function is user.cost, _Comparison(user, function.value, function.jacobian(x), x)
+            comparison = _Comparison(user, function.value, function.jacobian(x), x)
+            comparisons.append((function.jac.name, function is user.cost, comparison))
         if function.hess is not None:
             y = np.ones(1) if function is user.cost else irregular(function.value(x).size)
 
@@ -78,7 +92,9 @@ def _comparisons(user: UserProblem, x: Array) -> Iterator[tuple[str, bool, _Comp
 
             if function.differences is not None:
                 function.differences.sharpen()
-            yield function.hess.name, False, _Comparison(user, gradient, function.hessian(x, y), x)
+            comparison = _Comparison(user, gradient, function.hessian(x, y), x)
+            comparisons.append((function.hess.name, False, comparison))
+    return comparisons
 
 
 def check_derivatives(user: UserProblem) -> None:
@@ -89,19 +105,27 @@ def check_derivatives(user: UserProblem) -> None:
     user.resize(sizes)
     # Round starting points hide faults behind zeros, and sit on kinks.
     x = push_inside(user.start, user.lower, user.upper, sizes, 1e-2)
-    x = x + inward_step(x, 1e-2 * np.maximum(abs(x), sizes) * irregular(x.size), user.lower, user.upper)
+    x = x + inward_step(
+        x, 1e-2 * np.maximum(abs(x), sizes) * irregular(x.size), user.lower, user.upper
+    )
     if not np.isfinite(np.append(user.constraints(x), user.objective(x))).all():
         x = user.start
     for name, is_gradient, comparison in _comparisons(user, x):
         faults = comparison.faulty_entries(free)
-        faults.sort(key=lambda fault: -np.nan_to_num(abs(fault.supplied - fault.differenced), nan=np.inf))
+        faults.sort(
+            key=lambda fault: -np.nan_to_num(abs(fault.supplied - fault.differenced), nan=np.inf)
+        )
         lines = [
             f"  [{'' if is_gradient else f'{fault.row}, '}{fault.column}] is {fault.supplied:.8g}, "
             f"differences give {fault.differenced:.8g}"
             for fault in faults[:_LISTED]
         ]
         if lines:
-            raise ValueError("\n".join([f"{name} disagrees with finite differences near x0. Worst entries:", *lines]))
+            raise ValueError(
+                "\n".join(
+                    [f"{name} disagrees with finite differences near x0. Worst entries:", *lines]
+                )
+            )
 
 
 def suspect_derivatives(user: UserProblem, x: Array) -> list[str]:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, all_finite, excess, max_norm
-from ..ipm.solve import Outcome
-from ..linalg.matrix import to_scipy
+from ..ipm.outcome import Outcome
 from ..problem.base import Point
 from ..status import Status
 from .derivative_check import suspect_derivatives
@@ -48,7 +47,11 @@ def explain(
     if status is Status.SOLVED and outcome.at_noise_floor:
         return _AT_NOISE_FLOOR, []
     if status is Status.NOT_FINITE:
-        return _not_finite(user, point if outcome.culprit is None else None, full_x(outcome.culprit or outcome.point)), []
+        return _not_finite(
+            user,
+            point if outcome.culprit is None else None,
+            full_x(outcome.culprit or outcome.point),
+        ), []
     if status is Status.UNBOUNDED:
         return _unbounded(user, point), []
     return _stalled(user, point) if status is Status.STALLED else _MESSAGES[status], []
@@ -67,13 +70,31 @@ def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
     for index, block in enumerate(user.blocks):
         for row in np.flatnonzero(involved[block.rows]).tolist():
             violation = float(outside[block.rows][row])
-            conflicts.append({"name": block.row_name(row), "kind": "constraint", "index": index, "row": row, "violation": violation})
+            conflicts.append(
+                {
+                    "name": block.row_name(row),
+                    "kind": "constraint",
+                    "index": index,
+                    "row": row,
+                    "violation": violation,
+                }
+            )
     is_fixed, pressed = user.lower == user.upper, point.z != 0
     if point.jacobian is not None and is_fixed.any():
         pressure = abs(point.jacobian.T.dot(point.y))
-        pressed = np.where(is_fixed, pressure > 1e-6 * abs(point.jacobian).T.dot(abs(point.y)), pressed)
+        pressed = np.where(
+            is_fixed, pressure > 1e-6 * abs(point.jacobian).T.dot(abs(point.y)), pressed
+        )
     for index in np.flatnonzero(pressed).tolist():
-        conflicts.append({"name": f"bounds[{index}]", "kind": "bound", "index": index, "row": None, "violation": 0.0})
+        conflicts.append(
+            {
+                "name": f"bounds[{index}]",
+                "kind": "bound",
+                "index": index,
+                "row": None,
+                "violation": 0.0,
+            }
+        )
     return conflicts
 
 

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from math import inf
 from typing import Any
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
-from scipy.sparse import vstack
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import EPSILON, Array
+from ..arrays import Array
 from ..derivatives.differences import Differences, Domain, difference_hessian
 from ..derivatives.layout import DenseLayout, GroupedLayout, Layout
 from ..derivatives.noise import noise_level
-from ..linalg.matrix import Pattern, Sparse, to_scipy
+from ..linalg.matrix import Pattern, Sparse
 from ..linalg.memory import require_memory
 from ..options import Options
 from .calls import Call, Meter
@@ -79,8 +77,10 @@ class Function:
         """The Hessian of `y · function`, in one of the Jacobian's forms."""
         if self.hess is None:
             is_differenced = self.differences is not None
-            return difference_hessian(lambda at: self.jacobian(at).T @ y, x, self.domain, is_differenced)
-        return self._read_hessian(self.hess(x.copy(), y.copy()))
+            return difference_hessian(
+                lambda at: self.jacobian(at).T @ y, x, self.domain, is_differenced
+            )
+        return self._read_hessian(self._call_hess(x, y))
 
     def derive(
         self, jac: Any, name: str, args: tuple[Any, ...], meter: Meter, options: Options,
@@ -100,7 +100,9 @@ class Function:
         # '2-point' is SciPy's default, and so no sign that forward differences were chosen.
         scheme = jac if jac in SCHEMES[1:] else options.finite_diff_scheme
         relative_step = options.finite_diff_rel_step if relative_step is None else relative_step
-        self.differences = Differences(self._sample, layout, self.domain, scheme, relative_step, options.eps)
+        self.differences = Differences(
+            self._sample, layout, self.domain, scheme, relative_step, options.eps
+        )
 
     def curve(self, hess: Any, name: str, args: tuple[Any, ...], meter: Meter) -> None:
         """Take the second derivative from `hess`: a callable, a scheme's name, or none."""
@@ -114,6 +116,12 @@ class Function:
             kinds = f"callable, a HessianUpdateStrategy or one of {SCHEMES}"
             raise ValueError(f"{name} must be {kinds}, not {hess!r}.")
 
+    def drop_costly_hessian(self, x: Array) -> None:
+        """Leave the curvature to L-BFGS if it comes as an operator too large to assemble."""
+        if self.hess is not None and self._n > _ASSEMBLED_UP_TO:
+            if isinstance(self._call_hess(x, np.ones(self._size or 0)), LinearOperator):
+                self.hess = None
+
     def forget_jacobian(self) -> None:
         """Difference anew at the next request, because the steps have changed."""
         self._jacobian_key = b""
@@ -122,7 +130,9 @@ class Function:
         """Measure the noise in the values at `x`, and if asked `fit` the differences to it."""
         value, domain = self.value(x), self.domain
         if self.differences is None:
-            return noise_level(self.value, x, value, np.maximum(abs(x), domain.sizes), domain.lower, domain.upper)
+            return noise_level(
+                self.value, x, value, np.maximum(abs(x), domain.sizes), domain.lower, domain.upper
+            )
         self.forget_jacobian()
         return self.differences.calibrate(x, value, fit)
 
@@ -131,6 +141,10 @@ class Function:
         if self.differences is None:
             return 0.0
         return self.differences.error(y)
+
+    def _call_hess(self, x: Array, y: Array) -> Any:
+        assert self.hess is not None
+        return self.hess(x.copy(), y.copy())
 
     def _read_value(self, value: Any) -> Array:
         return as_vector(value, self.fun.name, self._size)
@@ -145,15 +159,9 @@ class Function:
             return self._assemble(value.matvec, self.hess.name)
         return as_matrix(value, self.hess.name, (self._n, self._n))
 
-    def _assemble(self, product: Callable[[Array], Any], name: str) -> Any:
-        """A symmetric matrix from its products with the unit vectors, sparse if it is large."""
-        n, is_large, rows = self._n, self._n > _ASSEMBLED_UP_TO, []
-        for column in range(n):
-            row = as_vector(product(np.eye(1, n, column)[0]), name, n)
-            rows.append(to_scipy(row[None]) if is_large else row)
-            if is_large and not column:
-                require_memory(n, rows[0].nnz, f"The matrix behind {name}", "Leave it out, for L-BFGS.")
-        return vstack(rows, format="csr") if is_large else np.array(rows)
+    def _assemble(self, product: Callable[[Array], Any], name: str) -> Array:
+        """A symmetric matrix from its products with the unit vectors."""
+        return np.array([as_vector(product(unit), name, self._n) for unit in np.eye(self._n)])
 
     def _sample(self, points: Iterable[Array], values: Array) -> None:
         rows = None
@@ -164,7 +172,11 @@ class Function:
         is_complex, shape = values.dtype.kind == "c", values.shape[1:]
 
         def store(position: int, value: Any) -> None:
-            is_plain = shape == (1,) if isinstance(value, float) else getattr(value, "shape", None) == shape
+            is_plain = (
+                shape == (1,)
+                if isinstance(value, float)
+                else getattr(value, "shape", None) == shape
+            )
             if not is_plain:
                 value = np.ravel(value) if is_complex else self._read_value(value)
             values[position if rows is None else rows[position]] = value
@@ -192,10 +204,18 @@ class Objective(Function):
         if self._by_products:
             hessp = self.hess
             return y[0] * self._assemble(lambda unit: hessp(x.copy(), unit), "hessp")
-        hessian, weight = self._read_hessian(self.hess(x.copy())), y[0]
+        hessian, weight = self._read_hessian(self._call_hess(x, y)), y[0]
         if weight == 1:
             return hessian
-        return np.multiply(hessian, weight, out=hessian) if type(hessian) is np.ndarray else hessian * weight
+        return (
+            np.multiply(hessian, weight, out=hessian)
+            if type(hessian) is np.ndarray
+            else hessian * weight
+        )
+
+    def _call_hess(self, x: Array, y: Array) -> Any:
+        assert self.hess is not None
+        return self.hess(x.copy())
 
     def _read_value(self, value: Any) -> Array:
         return np.array((as_scalar(value, "fun"),))

@@ -52,6 +52,8 @@ class UserProblem(Problem):
         self.blocks = read_constraints(constraints, self.start, self.domain, meter, options)
         self._filled = [block for block in self.blocks if block.lower.size]
         self.functions = [self.cost, *(b.function for b in self._filled if b.function is not None)]
+        for function in self.functions:
+            function.drop_costly_hessian(self.start)
         self.row_lower = _join([block.lower for block in self._filled])
         self.row_upper = _join([block.upper for block in self._filled])
         m = self.row_lower.size
@@ -87,7 +89,9 @@ class UserProblem(Problem):
         return jacobian
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
-        terms = [self.cost.hessian(x, np.array((weight,)))] if weight and self.cost.has_hessian else []
+        terms = (
+            [self.cost.hessian(x, np.array((weight,)))] if weight and self.cost.has_hessian else []
+        )
         for block in self._filled:
             if block.function is not None and block.function.has_hessian:
                 terms.append(block.function.hessian(x, y[block.rows]))

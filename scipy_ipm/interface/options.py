@@ -66,13 +66,17 @@ def _choice(choices: tuple[str, ...], name: str, value: Any) -> str:
 
 def _linear_solver(name: str, value: Any) -> str:
     if _choice(LINEAR_SOLVERS, name, value) == "cholmod" and find_cholmod() is None:
-        raise ValueError(f"Option {name!r} is 'cholmod', which needs scikit-sparse: the extra `cholmod`.")
+        raise ValueError(
+            f"Option {name!r} is 'cholmod', which needs scikit-sparse: the extra `cholmod`."
+        )
     return str(value)
 
 
 def _rungs(name: str, value: Any) -> tuple[str, ...]:
     if isinstance(value, str | list | tuple):
-        return tuple(_choice(RUNGS, name, rung) for rung in ([value] if isinstance(value, str) else value))
+        return tuple(
+            _choice(RUNGS, name, rung) for rung in ([value] if isinstance(value, str) else value)
+        )
     return Options.fallback if _flag(name, value) else ()
 
 
@@ -80,7 +84,9 @@ def _workers(name: str, value: Any) -> Any:
     if callable(value):
         return value
     if not isinstance(value, int | np.integer) or not (value >= 1 or value == -1):
-        raise ValueError(f"Option {name!r} must be a positive integer, -1 or a map-like callable, not {value!r}.")
+        raise ValueError(
+            f"Option {name!r} must be a positive integer, -1 or a map-like callable, not {value!r}."
+        )
     return None if value == 1 else int(value)
 
 
@@ -93,7 +99,9 @@ def _steps(name: str, value: Any, n: int) -> Array:
 
 _READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("tol", "ftol", "gtol", "catol", "barrier_tol", "max_time"), _number),
-    **dict.fromkeys(("maxiter", "verbose", "centrality_corrections", "second_order_corrections"), _count),
+    **dict.fromkeys(
+        ("maxiter", "verbose", "centrality_corrections", "second_order_corrections"), _count
+    ),
     **dict.fromkeys(("maxfun", "maxcor"), partial(_count, least=1)),
     **dict.fromkeys(("check_derivatives", "scaling", "predictor_corrector"), _flag),
     **dict.fromkeys(("extrapolation", "watchdog", "gauss_newton", "active_set"), _flag),
@@ -121,7 +129,9 @@ def read_options(given: dict[str, Any], n: int) -> Options:
         elif value is not None:
             values[name] = _READERS[name](name, value)
     if unknown:
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
+        )
     if named := [values.pop(name) for name in ("ftol", "gtol") if name in values]:
         values["tol"] = min(named)
     if "tol" in values:

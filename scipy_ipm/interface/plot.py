@@ -36,20 +36,29 @@ def plot_convergence(result: Any) -> Any:
         raise ImportError("plot_convergence needs matplotlib: install the extra `plot`.") from error
     history = result["history"]
     iterations = np.arange(1, len(history["objective"]) + 1)
-    figure, axes = pyplot.subplots(3, sharex=True, figsize=(7, 7), height_ratios=(2, 3, 1), layout="constrained")
+    figure, axes = pyplot.subplots(
+        3, sharex=True, figsize=(7, 7), height_ratios=(2, 3, 1), layout="constrained"
+    )
     for panel, (label, names) in zip(axes, _PANELS, strict=True):
         for name in names:
             values = history[name]
             if label != "error":
                 panel.plot(iterations, values, ".-", color="C4")
             elif np.any(values > 0):
-                panel.semilogy(iterations, np.where(values > 0, values, np.nan), ".-", label=name.replace("mu", "μ"))
+                panel.semilogy(
+                    iterations,
+                    np.where(values > 0, values, np.nan),
+                    ".-",
+                    label=name.replace("mu", "μ"),
+                )
         panel.set_ylabel(label)
         panel.grid(alpha=0.3)
         _shade_phases(panel, history["phase"], label == "error")
     if axes[1].get_legend_handles_labels()[0]:
         axes[1].legend()
-    axes[0].set_title(f"{'Solved' if result['success'] else 'Not solved'} after {result['nit']} iterations")
+    axes[0].set_title(
+        f"{'Solved' if result['success'] else 'Not solved'} after {result['nit']} iterations"
+    )
     axes[2].set(xlabel="iteration", ylim=(0, 1.1))
     axes[2].xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     return figure

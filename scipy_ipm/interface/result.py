@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Array, excess, max_norm
+from ..ipm.outcome import Outcome
 from ..ipm.progress import Progress
-from ..ipm.solve import Outcome
 from ..linalg.matrix import Sparse
 from ..log import Entry
 from ..problem.base import Point, Problem
@@ -51,9 +51,13 @@ class Reporter:
         """The final result."""
         point = self._free.expand(outcome.point) if self._free else outcome.point
         message, conflicts = explain(self._user, outcome, point, self.full_x)
-        result = OptimizeResult(message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status))
+        result = OptimizeResult(
+            message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status)
+        )
         result.update(self._fields(point, progress))
-        columns = zip(*progress.history, strict=True) if progress.history else [()] * len(Entry._fields)
+        columns = (
+            zip(*progress.history, strict=True) if progress.history else [()] * len(Entry._fields)
+        )
         factoring = sum(solver.seconds for solver in progress.solvers)
         used = [name for solver in progress.solvers for name in solver.used]
         result.update(
@@ -61,7 +65,9 @@ class Reporter:
             stages=progress.stages,
             stage=outcome.stage,
             linear_solver="+".join(dict.fromkeys(used)) or "none",
-            history={name: np.array(column) for name, column in zip(Entry._fields, columns, strict=True)},
+            history={
+                name: np.array(column) for name, column in zip(Entry._fields, columns, strict=True)
+            },
             timing={
                 "functions": self._meter.seconds,
                 "factorization": factoring,
@@ -90,7 +96,8 @@ class Reporter:
             constr_violation=max_norm(excess(point.constraints, user.row_lower, user.row_upper)),
             multipliers=_slsqp_multipliers(blocks, point.y),
             v=[point.y[block.rows].copy() for block in blocks] + [point.z.copy()] * extra,
-            constr=[point.constraints[block.rows].copy() for block in blocks] + [point.x.copy()] * extra,
+            constr=[point.constraints[block.rows].copy() for block in blocks]
+            + [point.x.copy()] * extra,
             constr_jac=[None if matrix is None else matrix[block.rows].copy() for block in blocks],
             nit=progress.iterations,
             niter=progress.iterations,

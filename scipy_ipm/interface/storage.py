@@ -27,11 +27,15 @@ class Joiner:
         rows, columns = self._shape
         if self._is_sparse is None:
             stored = [term.nnz for term, _ in terms if type(term) is not np.ndarray]
-            filled = sum(stored) + sum(np.count_nonzero(t) for t, _ in terms if type(t) is np.ndarray)
+            filled = sum(stored) + sum(
+                np.count_nonzero(t) for t, _ in terms if type(t) is np.ndarray
+            )
             self._is_sparse = len(stored) == len(terms) or filled < _SPARSE_DENSITY * rows * columns
         if self._is_sparse:
             self._assembler = self._assembler or Assembler(self._shape)
-            return self._assembler([(to_scipy(t) if type(t) is np.ndarray else t, at) for t, at in terms])
+            return self._assembler(
+                [(to_scipy(t) if type(t) is np.ndarray else t, at) for t, at in terms]
+            )
         arrays = [term if type(term) is np.ndarray else term.toarray() for term, _ in terms]
         if len(arrays) == 1 or (arrays and sum(map(len, arrays)) > rows):
             total: Matrix = arrays[0]

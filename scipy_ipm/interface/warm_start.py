@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..ipm.solve import Outcome
+from ..ipm.outcome import Outcome
 from ..ipm.warm import WarmStart
 from ..problem.scaled import Scaling
 from ..status import Status
@@ -21,7 +21,7 @@ def write_warm_start(user: UserProblem, outcome: Outcome) -> dict[str, Any]:
     point, scaling = outcome.point, outcome.scaling
     is_usable = scaling is not None and scaling.sizes.size == point.x.size
     is_usable = is_usable and outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
-    data = {
+    data: dict[str, Any] = {
         "version": VERSION,
         "shape": (user.lower.size, user.row_lower.size),
         "fixed": np.flatnonzero(user.lower == user.upper),
@@ -30,8 +30,11 @@ def write_warm_start(user: UserProblem, outcome: Outcome) -> dict[str, Any]:
         return data
     return data | {
         "multipliers": np.concatenate((point.y, point.z, (point.mu,))),
-        "scaling": np.concatenate((scaling.rows, scaling.sizes, (scaling.objective, outcome.curvature))),
-        "model": outcome.model,
+        "scaling": np.concatenate(
+            (scaling.rows, scaling.sizes, (scaling.objective, outcome.curvature))
+        ),
+        "model": None if outcome.model is None else outcome.model.ravel(),
+        "model_shape": None if outcome.model is None else outcome.model.shape,
     }
 
 
@@ -60,11 +63,12 @@ def read_warm_start(result: Any, user: UserProblem) -> WarmStart | None:
     was_free[data["fixed"]] = False
     z, sizes = np.zeros(n), np.ones(n)
     z[was_free], sizes[was_free] = multipliers[m:-1], scaling[m:-2]
+    has_model = data["model"] is not None and np.array_equal(was_free, is_free)
     return WarmStart(
         y=multipliers[:m].copy(),
         z=z[is_free],
         mu=float(multipliers[-1]),
         scaling=Scaling(sizes[is_free], float(scaling[-2]), scaling[:m].copy()),
         curvature=float(scaling[-1]),
-        model=data["model"] if np.array_equal(was_free, is_free) else None,
+        model=data["model"].reshape(data["model_shape"]) if has_model else None,
     )

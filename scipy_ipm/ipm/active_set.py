@@ -10,7 +10,6 @@ from ..arrays import EPSILON, Array, Mask, all_finite, max_norm
 from ..derivatives.quasi_newton import Curvature
 from .form import Iterate
 from .step import Stepper
-from ..knobs import K
 
 _RIGID = 1e30  # the diagonal entry that pins a variable
 _PROXIMAL = 1e-11  # keeps the step unique where the solution or its multipliers are not
@@ -37,7 +36,13 @@ class ActiveSet:
         self._negligible = _NEGLIGIBLE * np.maximum(abs(self._limits), 1e-3)
 
     def step(
-        self, it: Iterate, curvature: Curvature, active: Mask, rounds: int, reach: float = np.inf, keeps_barrier: bool = False
+        self,
+        it: Iterate,
+        curvature: Curvature,
+        active: Mask,
+        rounds: int,
+        reach: float = np.inf,
+        keeps_barrier: bool = False,
     ) -> Iterate | None:
         """The iterate on the active set, with its derivatives; None if no set is found.
 
@@ -54,7 +59,6 @@ class ActiveSet:
                 return None
             distance = form.sides * (w[form.bounded] - self._limits)
             crossed, released = distance < -self._negligible, active & (z < wrong_sign)
-            if K("DBG"): print("round", keeps_barrier, active.sum(), crossed.sum(), released.sum(), max_norm(w - it.w), max_norm(y - it.y), self._system.regularization.primal, np.min(z[active], initial=0))
             if not np.count_nonzero(crossed | released):
                 break
             active = (active | crossed) & ~released
@@ -70,7 +74,9 @@ class ActiveSet:
         new.step_size, new.is_on_active_set = 1.0, True
         return new if isfinite(new.theta) and form.differentiate(new) else None
 
-    def _solve(self, it: Iterate, curvature: Curvature, active: Mask, kept: Array, keeps_barrier: bool) -> tuple[Array, Array, Array] | None:
+    def _solve(
+        self, it: Iterate, curvature: Curvature, active: Mask, kept: Array, keeps_barrier: bool
+    ) -> tuple[Array, Array, Array] | None:
         form, n, pinned = self._form, self._form.n, self._form.bounded[active]
         w, y = it.w.copy(), it.y.copy()
         w[pinned] = self._limits[active]
@@ -116,10 +122,14 @@ class ActiveSet:
             for attempt in range(_CORRECTIONS):
                 residual = (problem.constraints(w[: form.n]) - target) * binding
                 is_outside = residual * inward < 0
-                if not all_finite(residual) or not np.count_nonzero(is_outside | (abs(residual) > 8 * rounding)):
+                if not all_finite(residual) or not np.count_nonzero(
+                    is_outside | (abs(residual) > 8 * rounding)
+                ):
                     break
                 aim = inward * rounding * (attempt + is_outside)
-                correction = self._system.solve(np.concatenate((np.zeros(form.size), aim - residual)), rough=True)
+                correction = self._system.solve(
+                    np.concatenate((np.zeros(form.size), aim - residual)), rough=True
+                )
                 correction[self._pinned] = 0.0
                 if not max_norm(correction[: form.n]) < 1.0:
                     break

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from ..arrays import max_norm, one_norm
+from ..arrays import Array, max_norm, one_norm
 from ..options import Options
 from .filter import Filter
 from .form import Iterate
 from .oracles import correct_centrality, probing_sigma, quality_sigma
 from .step import Step, Stepper
-from ..knobs import K
 
 _SUBPROBLEM_TOLERANCE = 10.0  # κ_ε
 _LINEAR_DECREASE, _SUPERLINEAR_DECREASE = 0.2, 1.5  # κ_μ, θ_μ
 _LEAST_TAU = 0.99
 _MULTIPLIER_SCALE = 100.0  # s_max
 _PROGRESS_MARGIN = 1e-5
+_CEILING = 1e3  # on μ, times the first mean complementarity
+_BLOCKED = 0.1
 
 
 def barrier_error(it: Iterate, mu: float) -> float:
@@ -40,45 +41,44 @@ class Barrier:
     def __init__(self, options: Options, mu: float, floor: float) -> None:
         self.mu, self.floor, self.tau = mu, floor, _LEAST_TAU
         self._options = options
-        self._adapts = self.is_free = options.barrier_strategy != "monotone"
+        self._adapts = options.barrier_strategy != "monotone"
+        self.is_free = self._adapts and options.initial_barrier_parameter is None
         self._progress = Filter()
         self._ceiling = 0.0
-        self._keeps_first = options.initial_barrier_parameter is not None
+        self._has_stepped = False
 
     def update(self, it: Iterate) -> None:
         """Step A-3, and the switch between the modes."""
         if not it.z.size:
             self.mu = self.floor
             return
-        if self._adapts:
-            error = max(it.dual_error, it.theta)
+        if self._adapts and self._has_stepped:  # the start is off the central path: no benchmark
             if self._progress.accepts(it.theta, it.objective):
-                margin = _PROGRESS_MARGIN * min(1.0, error)
-                if self._ceiling or not K("SKIP0", 1):  # the start is off the central path, and no benchmark
-                    self._progress.add(it.theta - margin, it.objective - margin)
-                self.is_free = not self._keeps_first
-                self._keeps_first = False
+                margin = _PROGRESS_MARGIN * min(1.0, max(it.dual_error, it.theta))
+                self._progress.add(it.theta - margin, it.objective - margin)
+                self.is_free = True
             elif self.fix(it):
                 return
-        if not self.is_free:
-            while barrier_error(it, self.mu) <= _SUBPROBLEM_TOLERANCE * self.mu and self.lower():
-                pass
+        self._has_stepped = True
+        while not self.is_free and barrier_error(it, self.mu) <= _SUBPROBLEM_TOLERANCE * self.mu:
+            if not self.lower():
+                break
 
     def fix(self, it: Iterate) -> bool:
         """Leave the free mode, if that is the mode."""
         if not (self.is_free and it.z.size):
             return False
         self.is_free = False
-        self.mu = max(min(0.8 * one_norm(it.products) / it.z.size, self._ceiling or self.mu, K("FIXCAP", 10) * self.mu), self.floor)
-        self.tau = max(_LEAST_TAU, 1 - self.mu)
+        self._set(
+            min(0.8 * one_norm(it.products) / it.z.size, self._ceiling or self.mu, 10 * self.mu)
+        )
         return True
 
     def lower(self) -> bool:
         """Move on to the next barrier problem, (7), if there is one."""
         if self.mu <= self.floor:
             return False
-        self.mu = max(self.floor, min(_LINEAR_DECREASE * self.mu, self.mu**_SUPERLINEAR_DECREASE))
-        self.tau = max(_LEAST_TAU, 1 - max(self.mu, 1e-12))
+        self._set(min(_LINEAR_DECREASE * self.mu, self.mu**_SUPERLINEAR_DECREASE))
         return True
 
     def step(self, stepper: Stepper, it: Iterate) -> Step:
@@ -86,18 +86,27 @@ class Barrier:
         if not (self.is_free and it.z.size):
             return stepper.direction(self.mu, self.mu)
         options, mean = self._options, float(it.z.dot(it.distance)) / it.z.size
-        self._ceiling = self._ceiling or max(K("CEIL", 1e3) * mean, K("CEILMIN", 0))
-        error = max(it.dual_error, max_norm(it.residual))
-        self.tau = max(_LEAST_TAU, 1 - max(error, mean, 1e-12))
+        violation = max_norm(it.residual)
+        self._ceiling = self._ceiling or _CEILING * mean
+        self.tau = max(_LEAST_TAU, 1 - max(it.dual_error, violation, mean, 1e-12))
         affine = stepper.direction(0.0, 0.0, rough=True)
         sigma, primal, dual = probing_sigma(it, affine, mean)
         if options.barrier_strategy == "quality":
             sigma = quality_sigma(it, affine, stepper.direction(mean, mean, rough=True), self.tau)
-        mu = max(sigma * mean, min(K("SAFE", 0.1) * (max_norm(it.residual) if K("SAFEP", 1) else error), K("SAFEM", 0.01) * mean), (K("SREG", 0.2) if stepper.system.regularization.primal else K("SMIN", 0)) * mean)
+        # The oracles take a step for a success that is short only because it was regularised,
+        # and a μ far below the violation jams the iterates against their bounds.
+        if stepper.system.regularization.primal:
+            sigma = max(sigma, _LINEAR_DECREASE)
+        mu = max(sigma * mean, min(0.1 * violation, 0.01 * mean))
         self.mu = mu = max(min(mu, self._ceiling), self.floor)
-        if options.predictor_corrector and not (K("PCREG", 0) and stepper.system.regularization.primal):
-            weight = 1.0 if min(primal, dual) > K("PCA", 0.1) else primal * dual
-            step = stepper.direction(mu, mu - weight * affine.distance * affine.z)
-        else:
-            step = stepper.direction(mu, mu)
+        target: Array | float = mu
+        if options.predictor_corrector:
+            # After a blocked affine step, only the part that could be taken is corrected for.
+            weight = 1.0 if min(primal, dual) > _BLOCKED else primal * dual
+            target = mu - weight * affine.distance * affine.z
+        step = stepper.direction(mu, target)
         return correct_centrality(stepper, it, step, mu, self.tau, options.centrality_corrections)
+
+    def _set(self, mu: float) -> None:
+        self.mu = max(mu, self.floor)
+        self.tau = max(_LEAST_TAU, 1 - max(self.mu, 1e-12))  # (8)

@@ -12,10 +12,9 @@ from ..derivatives.noise import noise_level
 from ..linalg.matrix import row_maxima
 from ..options import Options
 from ..problem.base import Noise, Point, Problem
-from ..knobs import K
 
 ACCEPTABLE = 1e-6  # the error at which a solve that can get no further has succeeded
-_FLATTENING = K("FLAT", 1e5)  # how far below its first scale a function may sink before its own scale counts
+_FLATTENING = 1e5  # how far below its first scale a function may sink before its own scale counts
 _LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
 _ROUNDING = 10 * EPSILON
 _NOISE_MARGIN = 4.0
@@ -107,7 +106,10 @@ class Convergence:
         if length > (1e-7 if self.problem.is_differenced else 1e-13):
             change = _lagrangian_gradient(new, new.y) - _lagrangian_gradient(old, new.y)
             assert new.gradient is not None and old.gradient is not None
-            own = max(max_norm((new.gradient - old.gradient) * sizes) / length, max_norm(new.gradient * sizes))
+            own = max(
+                max_norm((new.gradient - old.gradient) * sizes) / length,
+                max_norm(new.gradient * sizes),
+            )
             self.curvature = min(max_norm(change * sizes) / length, 1e2 * own)  # y may be wild
 
     def variation(self, point: Point) -> float:
@@ -122,7 +124,9 @@ class Convergence:
         slope = max_norm(point.gradient * sizes)
         local = max(slope, self.curvature)
         first = min(max(self._first_slope, local), 1.0)
-        flattened = first if at_floor else min(first, max(_FLATTENING * local, _LEAST_SCALE * first))
+        flattened = (
+            first if at_floor else min(first, max(_FLATTENING * local, _LEAST_SCALE * first))
+        )
         scale = self.scale = max(min(abs(point.objective), local), flattened) or 1.0
 
         residual = point.gradient + point.z
@@ -131,11 +135,15 @@ class Convergence:
         if point.y.size:
             magnitudes = abs(point.jacobian)
             residual += point.jacobian.T.dot(point.y)
-            forgiven += np.minimum(_ROUNDING * magnitudes.T.dot(abs(point.y)), ACCEPTABLE * scale / sizes)
+            forgiven += np.minimum(
+                _ROUNDING * magnitudes.T.dot(abs(point.y)), ACCEPTABLE * scale / sizes
+            )
             rounding = _ROUNDING * magnitudes.dot(abs(point.x)) + _NOISE_MARGIN * self.noise.rows
             feasibility = self._feasibility(point, sizes, rounding)
             limits = problem.row_lower, problem.row_upper
-            gaps = np.concatenate((gaps, _complementarity(point.y, point.constraints, *limits, rounding)))
+            gaps = np.concatenate(
+                (gaps, _complementarity(point.y, point.constraints, *limits, rounding))
+            )
         if not slope:
             return Errors(feasibility, 0.0, 0.0)  # zero multipliers serve
         if problem.is_differenced or at_floor:
@@ -146,7 +154,9 @@ class Convergence:
         stationarity = largest(residual * sizes) / scale
         if not (at_floor and stationarity <= 1e-2 * ACCEPTABLE):
             # Nor may a small variable or a large objective excuse a large error in the user's units.
-            stationarity = max(stationarity, K("USER", 0.1) * largest(residual) / max(max_norm(point.gradient), 1.0))
+            stationarity = max(
+                stationarity, 0.1 * largest(residual) / max(max_norm(point.gradient), 1.0)
+            )
         # The products' sum is the duality gap, which many small ones can make large.
         gap = max(largest(gaps), 0.1 * one_norm(gaps) / max(abs(point.objective) / scale, 10.0))
         if at_floor:
@@ -169,17 +179,23 @@ class Convergence:
             return problem.gradient(x) + problem.jacobian(x).T.dot(point.y)
 
         at_x, sizes = _lagrangian_gradient(point, point.y), np.maximum(self.sizes, abs(point.x))
-        self._gradient_noise = noise_level(gradient, point.x, at_x, sizes, problem.lower, problem.upper)
+        self._gradient_noise = noise_level(
+            gradient, point.x, at_x, sizes, problem.lower, problem.upper
+        )
 
     def _feasibility(self, point: Point, sizes: Array, rounding: Array) -> float:
         assert point.jacobian is not None
         outside = abs(excess(point.constraints, self.problem.row_lower, self.problem.row_upper))
-        outside -= np.minimum(rounding, np.maximum(ACCEPTABLE * self.row_units, _NOISE_MARGIN * self.noise.rows))
+        outside -= np.minimum(
+            rounding, np.maximum(ACCEPTABLE * self.row_units, _NOISE_MARGIN * self.noise.rows)
+        )
         if not largest(outside) > 0:
             return 0.0
         # A long variable does not excuse a violation that is large in the user's own units.
         local = row_maxima(point.jacobian, np.minimum(sizes, 1.0))
-        flattened = np.minimum(np.maximum(_FLATTENING * local, _LEAST_SCALE * self._first_reach), self._first_reach)
+        flattened = np.minimum(
+            np.maximum(_FLATTENING * local, _LEAST_SCALE * self._first_reach), self._first_reach
+        )
         return largest(outside / np.maximum(np.maximum(local, self._limits), flattened))
 
 

@@ -15,13 +15,12 @@ from .algorithm import InteriorPoint
 from .barrier import Barrier, barrier_error
 from .form import Form, Iterate
 from .step import Step
-from ..knobs import K
 
 _PENALTY = 1e3  # ρ
 _TOLERANCE = 1e-9 * _PENALTY
 _LEAST_ZETA = 1e-7
 _INVOLVED = 1e-5  # a smaller multiplier is only the barrier's doing
-_PATIENCE = K("RPAT", 30)  # iterations in which the violation must fall by a thousandth
+_PATIENCE = 30  # iterations in which the violation must fall by a thousandth
 
 
 class Restored(NamedTuple):
@@ -33,7 +32,9 @@ class Restored(NamedTuple):
     z: Array
 
 
-def _elastic_iterate(form: Form, it: Iterate, size: int, residual: Array, z: Array, mu: float) -> Iterate:
+def _elastic_iterate(
+    form: Form, it: Iterate, size: int, residual: Array, z: Array, mu: float
+) -> Iterate:
     """The iterate with the best elastics for a fixed x, (33)."""
     spread = np.hypot(mu / _PENALTY, residual)
     small = 0.5 * (mu / _PENALTY) * (1 + (mu / _PENALTY) / (spread + abs(residual)))
@@ -115,19 +116,37 @@ def minimize_violation(
 ) -> Restored:
     """Reduce the ℓ1 violation until `is_restored`, or to a local minimum (INFEASIBLE)."""
     outer = method.form
-    options = replace(method.options, barrier_strategy=K("RSTRAT", "monotone"), initial_barrier_parameter=None)
-    zeta, mu = max(min(method.barrier.mu, 1.0) ** 0.5, _LEAST_ZETA), max(method.barrier.mu, max_norm(it.residual))
+    options = replace(method.options, barrier_strategy="monotone", initial_barrier_parameter=None)
+    zeta, mu = (
+        max(min(method.barrier.mu, 1.0) ** 0.5, _LEAST_ZETA),
+        max(method.barrier.mu, max_norm(it.residual)),
+    )
     while True:
         form = Form(Proximity(outer.problem, it.x, zeta), outer.relaxation, _PENALTY)
         start = _elastic_iterate(form, it, outer.size, it.residual, np.minimum(it.z, _PENALTY), mu)
         phase = _ElasticPhase(outer, it, is_restored, record)
         barrier = Barrier(options, mu, 1e-3 * _TOLERANCE)
         inner = InteriorPoint(form, method.solver, options, barrier, start)
-        inner.line_search.theta_max = K("RTM", 1.0) * max(it.theta, 1e-4)
+        inner.line_search.theta_max = max(it.theta, 1e-4)
         status, last = inner.run(start, phase)
         it = phase.outer_iterate
         # A minimum counts only if it is not the proximity term that holds it there.
-        if status is not Status.INFEASIBLE or max_norm(last.gradient * np.maximum(abs(last.x), 1.0)) <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:
+        if (
+            status is not Status.INFEASIBLE
+            or max_norm(last.gradient * np.maximum(abs(last.x), 1.0)) <= 10 * _TOLERANCE
+            or zeta <= _LEAST_ZETA
+        ):
             multipliers = last.y / _PENALTY, form.gather(-form.sides * last.z)[: form.n] / _PENALTY
-            return Restored(status, it, *(np.where(abs(part) > max(_INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, 1e-2)), part, 0.0) for part in multipliers))
+            return Restored(
+                status,
+                it,
+                *(
+                    np.where(
+                        abs(part) > max(_INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, 1e-2)),
+                        part,
+                        0.0,
+                    )
+                    for part in multipliers
+                ),
+            )
         zeta, mu = max(1e-4 * zeta, _LEAST_ZETA), min(mu, 1e-3)

@@ -12,15 +12,14 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, all_finite, max_norm, one_norm, smallest
+from ..arrays import EPSILON, Array, max_norm, one_norm, smallest
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
 
-from ..knobs import K
 _DAMPING = 1e-5  # κ_d of §3.7
 # Where equalities hold a variable on its bound, this keeps z = μ / distance finite. It does the
 # work of §3.5 without moving the bound.
-_LEAST_DISTANCE = K("LD", 1e-14)
+_LEAST_DISTANCE = 1e-14
 
 
 class Iterate:
@@ -116,7 +115,11 @@ class Form:
         it.distance = self._distance(w)
         it.w, it.x = w, w[:n]
         c = it.residual = it.constraints = (
-            known.constraints if known else self.problem.constraints(it.x) if self.m else self.target
+            known.constraints
+            if known
+            else self.problem.constraints(it.x)
+            if self.m
+            else self.target
         )
         if self._tracked.size:
             # These slacks follow their rows exactly, so that the barrier guards the rows.
@@ -130,7 +133,9 @@ class Form:
             if self.rows.size:
                 it.residual += np.bincount(self.rows, self.signs * w[n:], self.m)
             it.theta = one_norm(it.residual)
-        it.objective = it.smooth_objective = known.objective if known else self.problem.objective(it.x)
+        it.objective = it.smooth_objective = (
+            known.objective if known else self.problem.objective(it.x)
+        )
         if self.penalty:
             it.objective += float(self.cost.dot(w[n:]))
         if it.distance.size:
@@ -173,7 +178,9 @@ class Form:
             y = y.copy()
             y[self.slack_rows] = net[self.n : self.n + self.slack_rows.size]
         gradient, jacobian = getattr(it, "gradient", None), getattr(it, "jacobian", None)
-        return Point(it.x, it.smooth_objective, it.constraints, gradient, jacobian, y, net[: self.n], mu)
+        return Point(
+            it.x, it.smooth_objective, it.constraints, gradient, jacobian, y, net[: self.n], mu
+        )
 
     def _distance(self, w: Array) -> Array:
         if not self.bounded.size:

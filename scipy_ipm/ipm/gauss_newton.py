@@ -6,14 +6,13 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import Array, all_finite
+from ..arrays import Array
 from ..derivatives.quasi_newton import Curvature
 from .form import Iterate
 from .step import Stepper, fraction_to_boundary
-from ..knobs import K
 
 _MAX_FAILURES = 5
-_POOR = K("POOR", 0.9)  # a step that leaves more of the squared residual than this has failed
+_POOR = 0.9  # a step that leaves more of the squared residual than this has failed
 _TRIALS = 4
 
 
@@ -22,7 +21,7 @@ class GaussNewton:
 
     def __init__(self, stepper: Stepper) -> None:
         self._form, self._system = stepper.form, stepper.system.sibling()
-        self._damping = K("LM0", 1e-4)
+        self._damping = 1e-4
         self._failures = 0
 
     def step(self, it: Iterate) -> Iterate | None:
@@ -30,10 +29,14 @@ class GaussNewton:
         form, squared = self._form, float(it.residual.dot(it.residual))
         descent = -form.transposed_product(it.jacobian, it.residual)
         # Coleman and Li: only a bound that the descent direction runs into resists.
-        resistance = np.maximum(-form.sides * descent[form.bounded], 1e-4 * squared**0.5 * np.minimum(it.distance, 1.0))
+        resistance = np.maximum(
+            -form.sides * descent[form.bounded], 1e-4 * squared**0.5 * np.minimum(it.distance, 1.0)
+        )
         walls = form.gather(resistance / it.distance)
         while self._failures < _MAX_FAILURES and squared > 0:
-            metric = walls + self._damping * min(squared**0.5, 1.0) / np.maximum(abs(it.w), 1.0) ** 2
+            metric = (
+                walls + self._damping * min(squared**0.5, 1.0) / np.maximum(abs(it.w), 1.0) ** 2
+            )
             trial = self._search(it, self._direction(it, metric), descent, squared)
             if trial is None:  # the Jacobian may be rank-deficient
                 trial = self._search(it, self._gradient_step(it, descent, walls), descent, squared)
@@ -58,14 +61,19 @@ class GaussNewton:
         step: Array = direction * (direction.dot(descent) / image.dot(image))
         return step
 
-    def _search(self, it: Iterate, direction: Array, descent: Array, squared: float) -> Iterate | None:
+    def _search(
+        self, it: Iterate, direction: Array, descent: Array, squared: float
+    ) -> Iterate | None:
         form, decrease = self._form, 2 * float(direction.dot(descent))
         if not (isfinite(decrease) and decrease > 1e-10 * squared):
             return None
         alpha = fraction_to_boundary(it.distance, form.sides * direction[form.bounded], 0.99)
         for _ in range(_TRIALS):
             trial = form.evaluate(it.w + alpha * direction)
-            if isfinite(trial.theta) and trial.residual.dot(trial.residual) <= squared - 1e-4 * alpha * decrease:
+            if (
+                isfinite(trial.theta)
+                and trial.residual.dot(trial.residual) <= squared - 1e-4 * alpha * decrease
+            ):
                 trial.y, trial.z, trial.step_size = it.y, it.z, alpha
                 if form.differentiate(trial):
                     return trial

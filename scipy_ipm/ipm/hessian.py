@@ -13,7 +13,6 @@ from ..linalg.memory import require_memory
 from ..options import Options
 from ..problem.base import Problem
 from .form import Iterate
-from ..knobs import K
 
 _DENSE_UP_TO = 650  # variables and equalities; beyond, the memory is limited
 
@@ -55,7 +54,9 @@ class HessianModel:
         if self.memory is None:
             return
         problem, step = self._problem, new.x - old.x
-        change = new.gradient - old.gradient if problem.lacks_objective_hessian else np.zeros(step.size)
+        change = (
+            new.gradient - old.gradient if problem.lacks_objective_hessian else np.zeros(step.size)
+        )
         if self._learns_rows and new.jacobian is not old.jacobian:
             y = new.y if self._learns_all_rows else new.y * problem.lacks_row_hessians
             change += new.jacobian.T.dot(y) - old.jacobian.T.dot(y)
@@ -81,8 +82,10 @@ class HessianModel:
 
     def _new_memory(self, it: Iterate) -> QuasiNewton:
         n, options, whole = it.x.size, self._options, self._problem.lacks_objective_hessian
-        # The first step is then about as long as the variables are large.
-        initial = max(1.0, K("B0", 1.2) * max_norm(it.gradient / np.maximum(abs(it.x), 1.0))) if whole else 0.0
+        # The first step is then nearly as long as a variable is large, but never lands on zero.
+        initial = (
+            max(1.0, 1.2 * max_norm(it.gradient / np.maximum(abs(it.x), 1.0))) if whole else 0.0
+        )
         kind = options.quasi_newton
         if kind == "auto":
             equalities = np.count_nonzero(self._problem.row_lower == self._problem.row_upper)

@@ -19,9 +19,8 @@ from .convergence import ACCEPTABLE, Convergence, Errors
 from .form import Iterate
 from .multipliers import with_best_multipliers
 from .progress import Progress
-from ..knobs import K
 
-_CENTRAL_FROM = K("CENTRAL", 1e-5)  # the error below which forward differences no longer suffice
+_CENTRAL_FROM = 1e-4  # the error below which forward differences no longer suffice
 _MAX_CALIBRATIONS = 6
 _FINAL_ROUNDS = 5
 _LEARNED_FINAL_STEPS = 25
@@ -39,7 +38,9 @@ class Judge:
         Whether `answer` falls short of the tolerance because no more could be had.
     """
 
-    def __init__(self, method: InteriorPoint, scaling: Scaling, convergence: Convergence, progress: Progress) -> None:
+    def __init__(
+        self, method: InteriorPoint, scaling: Scaling, convergence: Convergence, progress: Progress
+    ) -> None:
         self.method, self.progress = method, progress
         self._form, self._options = method.form, method.options
         self._scaling, self._convergence = scaling, convergence
@@ -101,7 +102,9 @@ class Judge:
             errors = self.errors(it)
         self._consider(it, errors)
         # Acceptable iterates that no longer halve the error have met the noise.
-        return errors.meet(self._options) or self._slow >= (4 if self._form.problem.is_differenced else 15)
+        return errors.meet(self._options) or self._slow >= (
+            4 if self._form.problem.is_differenced else 15
+        )
 
     def accepts_stuck(self, it: Iterate) -> bool:
         """Whether there is an answer, given that the iteration will do no better than `it`."""
@@ -132,8 +135,12 @@ class Judge:
     def calibrate(self, it: Iterate) -> bool:
         """Measure the noise; the next time, fit the differences to it. False if both were done here."""
         last, is_differenced = self._calibrated_at, self._form.problem.is_differenced
-        is_measured = last is not None and max_norm((it.x - last) / np.maximum(abs(last), 1.0)) < 1e-3
-        if (is_measured and (self._has_fitted or not is_differenced)) or self._calibrations >= _MAX_CALIBRATIONS:
+        is_measured = (
+            last is not None and max_norm((it.x - last) / np.maximum(abs(last), 1.0)) < 1e-3
+        )
+        if (
+            is_measured and (self._has_fitted or not is_differenced)
+        ) or self._calibrations >= _MAX_CALIBRATIONS:
             return False
         self._calibrated_at, self._has_fitted = it.x, is_measured
         self._calibrations += 1
@@ -163,13 +170,17 @@ class Judge:
             return None
         active_set, curvature = ActiveSet(method.stepper), method.hessian.at(it)
         # Becoming exactly feasible has a price, which the multipliers tell.
-        allowed = 2 * float(abs(it.y).dot(abs(it.residual) + form.relaxation)) + 100 * method.barrier.floor
+        allowed = (
+            2 * float(abs(it.y).dot(abs(it.residual) + form.relaxation))
+            + 100 * method.barrier.floor
+        )
         allowed += 10 * EPSILON * abs(it.objective) + 4 * method.line_search.noise
 
         def does_no_harm(exact: Iterate) -> bool:
             after = self._convergence.errors(form.point(exact, 0.0), self.at_noise_floor)
-            if K("DBG"): print(after)
-            is_optimal = after.meet(options) or (self.at_noise_floor and after.are_acceptable(options))
+            is_optimal = after.meet(options) or (
+                self.at_noise_floor and after.are_acceptable(options)
+            )
             return is_optimal and exact.objective <= it.objective + allowed
 
         last, active = it, guess_active(it)
@@ -185,14 +196,18 @@ class Judge:
                 if last is it or exact.dual_error < last.dual_error:
                     last, active = exact, exact.z > 0
                 curvature = method.hessian.at(last)
-        exact = active_set.step(it, curvature, it.distance < 1e-4 * it.z, _FINAL_ROUNDS, _FINAL_REACH, True)
+        exact = active_set.step(
+            it, curvature, it.distance < 1e-4 * it.z, _FINAL_ROUNDS, _FINAL_REACH, True
+        )
         return exact if exact is not None and does_no_harm(exact) else None
 
     def _set_floor(self) -> None:
         """Let μ fall as far as the tolerance on complementarity needs, and no further."""
         tolerance = min(max(min(self._options.barrier_tol, self._options.tol), 1e-13), 1e-4)
         tolerance *= min(1.0, 1e3 / (self._form.bounded.size + 1))  # the products' sum counts too
-        self.method.barrier.floor = 0.01 * tolerance * self._convergence.scale * self._scaling.objective
+        self.method.barrier.floor = (
+            0.01 * tolerance * self._convergence.scale * self._scaling.objective
+        )
 
     def _consider(self, it: Iterate, errors: Errors) -> None:
         """Keep `it` as the answer if it is the best acceptable one."""

@@ -12,10 +12,9 @@ from ..options import Options
 from .filter import Filter
 from .form import Iterate
 from .step import Step, Stepper, fraction_to_boundary
-from ..knobs import K
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ, γ_φ
-_ARMIJO = K("ARM", 1e-8)  # η_φ
+_ARMIJO = 1e-8  # η_φ
 _THETA_EXPONENT, _PHI_EXPONENT = 1.1, 2.3  # s_θ, s_φ
 _LEAST_STEP_SAFETY = 0.05  # γ_α
 _CORRECTION_DECREASE = 0.99  # κ_soc
@@ -25,7 +24,8 @@ _FILTER_RESET_AFTER, _MAX_FILTER_RESETS = 5, 5
 _WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3
 _EXTRAPOLATION_GAIN = 0.57  # of the slope; a quadratic gains 0.5 and a quartic 0.6
 _MAX_DOUBLINGS = 4
-_LONGEST_STEP = K("LONG", 1e3)  # in units of each variable's size
+_NOISY = 1e-9  # a relative change in φ that noise can explain
+_LONGEST_STEP = 1e3  # in units of each variable's size
 
 
 class _Reference(NamedTuple):
@@ -109,7 +109,9 @@ class LineSearch:
         dx = step.w[: form.n]
         if dx.dot(dx) > _LONGEST_STEP**2:
             longest = min(longest, _LONGEST_STEP / max_norm(dx / np.maximum(abs(it.x), 1.0)))
-        return _Reference(it, step, mu, tau, phi, slope, longest, 10 * EPSILON * abs(phi) + 3 * self.noise)
+        return _Reference(
+            it, step, mu, tau, phi, slope, longest, 10 * EPSILON * abs(phi) + 3 * self.noise
+        )
 
     def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
         return self._form.evaluate(it.w + (step.w if alpha == 1 else alpha * step.w))
@@ -117,11 +119,13 @@ class LineSearch:
     def _try_corrected(self, reference: _Reference) -> Iterate | None:
         if self._watched or not isfinite(reference.slope):
             return None
-        if reference.slope > 0 and reference.iterate.theta <= K("UPH", 0):
+        if reference.slope > 0 and not reference.iterate.theta:
             return None
         alpha = reference.longest
         trial = self._trial(reference.iterate, reference.step, alpha)
-        if self._accepts(reference, trial, alpha) and (taken := self._extend(reference, trial, alpha)):
+        if self._accepts(reference, trial, alpha) and (
+            taken := self._extend(reference, trial, alpha)
+        ):
             self._count(True)
             return taken
         return None
@@ -132,7 +136,9 @@ class LineSearch:
         while True:
             trial = self._trial(it, step, alpha)
             is_first = alpha == reference.longest
-            if self._accepts(reference, trial, alpha) and (taken := self._extend(reference, trial, alpha)):
+            if self._accepts(reference, trial, alpha) and (
+                taken := self._extend(reference, trial, alpha)
+            ):
                 self._count(is_first)
                 return taken
             if is_first and it.theta <= trial.theta < inf and trial.theta > 0:
@@ -140,9 +146,8 @@ class LineSearch:
                     self._count(True)
                     return corrected
             if not least:
-                if not self.knows_noise and it.theta < 1e-6 and abs(reference.slope) < K("NOISY", 1e-9) * abs(reference.phi) and trial.phi(reference.mu) - reference.phi < K("NOISY", 1e-9) * abs(reference.phi):
-                    self.knows_noise = True
-                    return None  # the rejection may be noise, which the caller can measure
+                if self._may_be_noise(reference, trial):
+                    return None
                 relative = max_norm(step.w / (1 + abs(it.w)))
                 if relative < 10 * EPSILON and trial.theta < inf:  # §3.9
                     return trial if self._take(reference, step, trial, alpha) else None
@@ -150,6 +155,16 @@ class LineSearch:
             alpha *= self._shortening(reference, trial, alpha)
             if not alpha > least:
                 return None
+
+    def _may_be_noise(self, reference: _Reference, trial: Iterate) -> bool:
+        """True once, for a rejection so narrow that the caller should measure the noise first."""
+        narrow = max(abs(reference.slope), trial.phi(reference.mu) - reference.phi) < _NOISY * abs(
+            reference.phi
+        )
+        if self.knows_noise or reference.iterate.theta > 1e-6 or not narrow:
+            return False
+        self.knows_noise = True
+        return True
 
     def _extend(self, reference: _Reference, trial: Iterate, alpha: float) -> Iterate | None:
         """Take an acceptable trial point, or a better one that needs no new derivatives."""
@@ -160,7 +175,11 @@ class LineSearch:
     def _extrapolate(self, reference: _Reference, trial: Iterate) -> Iterate:
         """Double a step that gained more than its quadratic model promised, while that pays."""
         it, step, mu = reference.iterate, reference.step, reference.mu
-        ratio = (trial.phi(mu) - reference.phi + reference.slack) / reference.slope if reference.slope < 0 else 0
+        ratio = (
+            (trial.phi(mu) - reference.phi + reference.slack) / reference.slope
+            if reference.slope < 0
+            else 0
+        )
         if ratio < _EXTRAPOLATION_GAIN:
             return trial
         alpha = 1.0
@@ -177,7 +196,7 @@ class LineSearch:
     def _shortening(self, reference: _Reference, trial: Iterate, alpha: float) -> float:
         """One half, or less where a parabola through φ or the growth of θ says so."""
         if trial.theta == inf or trial.theta > self.theta_max:
-            return K("INFCUT", 0.25)
+            return 0.25
         rise = trial.phi(reference.mu) - reference.phi - alpha * reference.slope
         if reference.slope < 0 < rise and reference.iterate.theta <= self._theta_min:
             return min(0.5, max(self._sharpest_cut, -0.5 * alpha * reference.slope / rise))

@@ -28,14 +28,20 @@ def with_best_multipliers(form: Form, it: Iterate) -> Iterate | None:
         return None
     jacobian = to_dense(it.jacobian)
     normals = np.vstack((np.eye(n), jacobian[form.slack_rows]))[form.bounded[near]]
-    normals = np.vstack((form.sides[near, None] * normals, -jacobian[equalities], jacobian[equalities]))
+    normals = np.vstack(
+        (form.sides[near, None] * normals, -jacobian[equalities], jacobian[equalities])
+    )
     sizes = np.maximum(abs(it.x), 1.0)
     system = np.vstack(((normals * sizes).T, np.eye(near.size, count) * it.distance[near, None]))
     lengths = np.maximum(abs(system).max(axis=0), 1e-150)
     if not all_finite(system):
         return None
     try:
-        weights = nnls(system / lengths, np.append(it.gradient * sizes, np.zeros(near.size)), maxiter=10 * count)[0]
+        weights = nnls(
+            system / lengths,
+            np.append(it.gradient * sizes, np.zeros(near.size)),
+            maxiter=10 * count,
+        )[0]
     except (RuntimeError, np.linalg.LinAlgError):
         return None
     z, up, down = np.split(weights / lengths, [near.size, near.size + equalities.size])

@@ -7,7 +7,7 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import largest, max_norm
+from ..arrays import max_norm
 from ..status import Status
 from .active_set import guess_active
 from .algorithm import InteriorPoint
@@ -18,13 +18,12 @@ from .judge import Judge
 from .restoration import reduce_kkt_error, restore
 from .stall import StallDetector, kkt_error
 from .step import Step
-from ..knobs import K
 
 _IDLE_ITERATIONS = 3
 _MAX_SOFT_STEPS = 10
 _SURVEY_EVERY = 10  # iterations
 _DRIFT = 1e4  # by how much the variables may outgrow their scaling, or the objective shrink
-_CROSSOVER = K("X", 1e-2)  # the relative KKT error at which active-set steps are first tried,
+_CROSSOVER = 1e-2  # the relative KKT error at which active-set steps are first tried,
 _CROSSOVER_UP_TO = 1000  # for this many variables and slacks
 
 
@@ -54,7 +53,9 @@ class OptimalityPhase:
         is_differenced = method.form.problem.is_differenced
         # With exact gradients a learned model still gains where the objective shows no change.
         is_slow = method.hessian.is_learned and not is_differenced
-        self._stall = StallDetector(_IDLE_ITERATIONS * (3 if is_slow else 1), is_differenced, method.form.bounded.size)
+        self._stall = StallDetector(
+            _IDLE_ITERATIONS * (3 if is_slow else 1), is_differenced, method.form.bounded.size
+        )
         crosses = method.options.active_set and method.form.size <= _CROSSOVER_UP_TO
         self._crossover = _CROSSOVER if crosses and method.form.bounded.size else 0.0
         self._soft_steps = self._checks = self._jams = 0
@@ -78,7 +79,9 @@ class OptimalityPhase:
             if judge.accepts_stuck(it):
                 return Status.SOLVED
             method.barrier.fix(it)
-        if judge.progress.iterations >= self._deadline or (stall.is_wandering and self._deadline < inf):
+        if judge.progress.iterations >= self._deadline or (
+            stall.is_wandering and self._deadline < inf
+        ):
             return Status.STALLED
         judge.progress.allow_iteration()
         if self._may_rescale and self._has_drifted(it, is_survey):
@@ -91,7 +94,9 @@ class OptimalityPhase:
 
     def may_step(self) -> bool:
         # Idle steps mean that this barrier problem is solved as well as it can be (§3.9).
-        return not self._stall.is_jammed and (not self._stall.is_idle or self._method.barrier.lower())
+        return not self._stall.is_jammed and (
+            not self._stall.is_idle or self._method.barrier.lower()
+        )
 
     def record(self, method: InteriorPoint, it: Iterate) -> None:
         self._judge.record(it)
@@ -99,9 +104,11 @@ class OptimalityPhase:
     def recover(self, method: InteriorPoint, it: Iterate, step: Step | None) -> Iterate | Status:
         judge, is_jammed = self._judge, self._stall.is_jammed
         self._stall.forgive()
-        if is_jammed:  # ask more of restoration each time, so that it ends feasible or proves otherwise
+        if (
+            is_jammed
+        ):  # ask more of restoration each time, so that it ends feasible or proves otherwise
             self._jams += 1
-            return self._restore(it, max(it.theta * 0.1 ** self._jams**2, 1e-7))
+            return self._restore(it, max(it.theta * 0.1**self._jams**2, 1e-7))
         if judge.sharpen(it):
             return it
         feasibility = judge.errors(it, self._stall.previous).feasibility
@@ -129,7 +136,9 @@ class OptimalityPhase:
     def _has_drifted(self, it: Iterate, is_survey: bool) -> bool:
         if it.objective < -1e30 or (it.x.dot(it.x) > _DRIFT**2 and max_norm(it.x) > _DRIFT):
             return True
-        return is_survey and (0 < self._judge.variation(it) < 1 / _DRIFT or max_norm(it.gradient) > _DRIFT**2)
+        return is_survey and (
+            0 < self._judge.variation(it) < 1 / _DRIFT or max_norm(it.gradient) > _DRIFT**2
+        )
 
     def _restore(self, it: Iterate, goal: float = inf) -> Iterate | Status:
         judge = self._judge

@@ -26,7 +26,9 @@ class Progress:
         The best point's infeasibility (0 if it counts as feasible) and objective.
     """
 
-    def __init__(self, options: Options, observer: Callable[[Progress], None] | None = None) -> None:
+    def __init__(
+        self, options: Options, observer: Callable[[Progress], None] | None = None
+    ) -> None:
         self._options, self._observer = options, observer
         self.history: list[Entry] = []
         self.stages: list[str] = []
@@ -46,7 +48,9 @@ class Progress:
         self.latest = point
         if self.best is None or (infeasibility, objective) <= self.rank:
             self.best, self.best_stage = point, self.stages[-1]
-            self.rank = (infeasibility, objective) if infeasibility + objective < inf else (inf, inf)
+            self.rank = (
+                (infeasibility, objective) if infeasibility + objective < inf else (inf, inf)
+            )
 
     def record(self, entry: Entry, point: LazyPoint, infeasibility: float) -> None:
         """Count an iteration."""

@@ -17,7 +17,6 @@ from .line_search import advance_multipliers
 from .oracles import step_sizes
 from .start import estimate_multipliers
 from .step import Step, fraction_to_boundary
-from ..knobs import K
 
 _ERROR_DECREASE = 0.999  # κ_F
 _VIOLATION_DECREASE = 0.9  # κ_resto

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from math import inf
 
 import numpy as np
 
-from ..arrays import Array, irregular, max_norm, power_of_two
+from ..arrays import Array, max_norm, power_of_two
 from ..kkt.choice import LinearSolver
 from ..options import Options
 from ..problem.base import Point, Problem
@@ -19,12 +18,12 @@ from .algorithm import InteriorPoint
 from .barrier import Barrier
 from .convergence import ACCEPTABLE, Convergence
 from .form import Form, Iterate
-from .optimality import OptimalityPhase, Request
 from .judge import Judge
+from .optimality import OptimalityPhase, Request
+from .outcome import Outcome
 from .progress import Progress
-from .start import PUSH, centre, estimate_multipliers, first_iterate, interior_point, push_inside
+from .start import PUSH, centre, estimate_multipliers, first_iterate, interior_point
 from .warm import WarmStart, follow_active_set
-from ..knobs import K
 
 _FIRST_MU = 0.1
 _SLACK_PUSH = 0.1
@@ -34,41 +33,24 @@ _DIVERGED = 1e20  # times a variable's first size
 _PRIMED_FROM = 200  # variables and rows, from which the Hessian's structure decides the path
 
 
-@dataclass
-class Outcome:
-    """How a stage ended.
-
-    Attributes
-    ----------
-    point : Point
-        If the status is INFEASIBLE, its multipliers are those of the least violation.
-    culprit : Point or None
-        If the status is NOT_FINITE, a trial point that showed it; None for the start.
-    scaling, curvature, model
-        What a warm start reuses.
-    """
-
-    status: Status
-    point: Point
-    stage: str = "main"
-    at_noise_floor: bool = False
-    culprit: Point | None = None
-    scaling: Scaling | None = None
-    curvature: float = 0.0
-    model: Array | None = None
-
-
 class Solver:
     """Solves `problem`, which is `convergence.problem` or a reformulation of it."""
 
     def __init__(
-        self, problem: Problem, options: Options, convergence: Convergence, progress: Progress, patience: float = inf
+        self,
+        problem: Problem,
+        options: Options,
+        convergence: Convergence,
+        progress: Progress,
+        patience: float = inf,
     ) -> None:
         self._problem, self._options = problem, options
         self._convergence, self._progress = convergence, progress
         self._deadline = progress.iterations + patience
         equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
-        self._linear_solver = LinearSolver(options.linear_solver, problem.lower.size, problem.row_lower.size, equalities)
+        self._linear_solver = LinearSolver(
+            options.linear_solver, problem.lower.size, problem.row_lower.size, equalities
+        )
         self._method: InteriorPoint | None = None
         self._model: Array | None = None
         self.scaling: Scaling | None = None
@@ -110,28 +92,34 @@ class Solver:
         point = self.start(x, 0.0, warm.scaling.sizes)
         if not point.is_finite():
             return self.solve(x)
-        if self._options.scaling and max_norm(np.log2(warm.scaling.objective / self._scaling.objective) * np.ones(1)) < 20:
+        if self._options.scaling and 1e-6 < warm.scaling.objective / self._scaling.objective < 1e6:
             self.scaling, self._model = warm.scaling, warm.model
             self._convergence.curvature = warm.curvature
         judge, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0)
         method = judge.method
         if self._options.active_set:
-            best = follow_active_set(judge, it, (it.z > 0) | (it.distance < 1e-7) if not it.z.any() else it.z > 1e-4 * it.distance, 20, 2)
-            if best is None:
+            active = it.z > 1e-4 * it.distance if np.count_nonzero(it.z) else it.distance < 1e-7
+            if (best := follow_active_set(judge, it, active, rounds=20, patience=2)) is None:
                 return self._solved(judge)
             it = best
         # The barrier problem to rejoin is the one whose μ matches the error that is left.
-        mu = min(max(method.barrier.mu, K("WMU", 1e-2) * max(it.dual_error, max_norm(it.residual)), 1e-9), _FIRST_MU)
+        mu = min(max(1e-2 * max(it.dual_error, max_norm(it.residual)), 1e-9), _FIRST_MU)
         known = self._scaled.unscale(method.form.own_point(it, mu))
         self._model = method.hessian.export()
-        point = interior_point(self._problem, known.x, self._scaling.sizes, min(mu, PUSH), self._evaluate)
-        return self._iterate(point._replace(y=known.y, z=known.z, mu=known.mu)) if point.is_finite() else self.solve(x)
+        point = interior_point(
+            self._problem, known.x, self._scaling.sizes, min(mu, PUSH), self._evaluate
+        )
+        if not point.is_finite():
+            return self.solve(x)
+        return self._iterate(point._replace(y=known.y, z=known.z, mu=known.mu))
 
     def outcome(self, status: Status, point: Point) -> Outcome:
         """An outcome at `point`, with what this solver has learned so far."""
         model = None if self._method is None else self._method.hessian.export()
         stage = self._progress.stages[-1]
-        return Outcome(status, point, stage, False, None, self.scaling, self._convergence.curvature, model)
+        return Outcome(
+            status, point, stage, False, None, self.scaling, self._convergence.curvature, model
+        )
 
     @property
     def _scaling(self) -> Scaling:
@@ -146,7 +134,11 @@ class Solver:
 
     def _offer(self, point: Point) -> None:
         original = self._problem.lift(point)
-        self._progress.offer(lambda: original, self._convergence.violation(original.constraints)[1], original.objective)
+        self._progress.offer(
+            lambda: original,
+            self._convergence.violation(original.constraints)[1],
+            original.objective,
+        )
 
     def _rescale(self, point: Point, sizes: Array, variation: float = 0.0) -> None:
         original = self._problem.lift(point)
@@ -162,7 +154,7 @@ class Solver:
         scaled = self._scaled = Scaled(self._problem, scaling)
         # §3.5 for the limits of inequalities, by a small part of the tolerance.
         units = np.minimum(self._convergence.row_units * scaling.rows, 1.0) * ~scaled.kept_rows
-        form = Form(scaled, K("RELAX", 0.01) * min(options.catol, 1e-8) * units)
+        form = Form(scaled, 0.01 * min(options.catol, 1e-8) * units)
         start = scaled.project(point)
         it = first_iterate(form, start, push)
         barrier = Barrier(options, start.mu or options.initial_barrier_parameter or _FIRST_MU, 0.0)
@@ -178,13 +170,19 @@ class Solver:
         first_sizes = np.maximum(self._scaling.sizes, abs(point.x))
         lowest = -1e30 * max(abs(point.objective), 1.0)
         for rescalings in range(_MAX_RESCALINGS + 1):
-            judge, it = self._prepare(point, min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH)
-            phase = OptimalityPhase(judge, self._deadline, self._options.scaling and rescalings < _MAX_RESCALINGS)
+            judge, it = self._prepare(
+                point, min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH
+            )
+            phase = OptimalityPhase(
+                judge, self._deadline, self._options.scaling and rescalings < _MAX_RESCALINGS
+            )
             status, it = _run(judge, phase, it, bool(point.mu))
             method, previous = judge.method, point.objective
             if judge.answer is not None:
                 point = self._scaled.unscale(method.form.own_point(judge.answer, method.barrier.mu))
-                sizes = enlarged_sizes(self._problem, point, self._scaling.sizes, ACCEPTABLE * self._convergence.scale)
+                sizes = enlarged_sizes(
+                    self._problem, point, self._scaling.sizes, ACCEPTABLE * self._convergence.scale
+                )
                 if sizes is None or rescalings == _MAX_RESCALINGS:
                     return self._solved(judge)
                 self._problem.resize(sizes)
@@ -209,24 +207,33 @@ class Solver:
         outcome.at_noise_floor = judge.at_noise_floor
         return outcome
 
-    def _failed(self, status: Status, method: InteriorPoint, phase: OptimalityPhase, it: Iterate) -> Outcome:
+    def _failed(
+        self, status: Status, method: InteriorPoint, phase: OptimalityPhase, it: Iterate
+    ) -> Outcome:
         form, restored = method.form, phase.failed_restoration
         if restored is not None and status is Status.INFEASIBLE:
             least = form.own_point(restored.iterate, 0.0)._replace(y=restored.y, z=restored.z)
             return self.outcome(status, self._scaled.lift(least))
         outcome = self.outcome(status, form.point(it, method.barrier.mu))
         if form.non_finite is not None:
-            outcome.status, outcome.culprit = Status.NOT_FINITE, self._scaled.lift(form.own_point(it, 0.0)._replace(x=form.non_finite.x))
+            outcome.status, outcome.culprit = (
+                Status.NOT_FINITE,
+                self._scaled.lift(form.own_point(it, 0.0)._replace(x=form.non_finite.x)),
+            )
         return outcome
 
 
 def _followed(sizes: Array, x: Array) -> Array:
     """The sizes after the variables have outgrown them, or sunk far below large ones."""
     sizes = np.where(abs(x) > 100 * sizes, power_of_two(abs(x)), sizes)
-    return np.where((sizes > 1) & (abs(x) < sizes / 100), power_of_two(np.maximum(abs(x), 1.0)), sizes)
+    return np.where(
+        (sizes > 1) & (abs(x) < sizes / 100), power_of_two(np.maximum(abs(x), 1.0)), sizes
+    )
 
 
-def _run(judge: Judge, phase: OptimalityPhase, it: Iterate, is_warm: bool) -> tuple[Status, Iterate]:
+def _run(
+    judge: Judge, phase: OptimalityPhase, it: Iterate, is_warm: bool
+) -> tuple[Status, Iterate]:
     """The loop from its first iterate, with active-set steps wherever it asks for them."""
     method = judge.method
     centre(method.form, it, method.barrier.mu if is_warm else 0.0)
@@ -236,7 +243,7 @@ def _run(judge: Judge, phase: OptimalityPhase, it: Iterate, is_warm: bool) -> tu
         return start, it
     status, it = method.run(start, phase)
     while phase.request is Request.CROSS_OVER:
-        if follow_active_set(judge, it, guess_active(it), K("XR", 3), K("XS", 0)) is None:
+        if follow_active_set(judge, it, guess_active(it), rounds=3, patience=0) is None:
             break
         status, it = method.run(it, phase)
     return status, it

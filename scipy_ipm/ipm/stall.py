@@ -7,9 +7,8 @@ from math import inf
 
 from ..arrays import EPSILON, largest, max_norm
 from .form import Iterate
-from ..knobs import K
 
-_WINDOW = K("WIN", 60)  # iterations in which something must improve
+_WINDOW = 60  # iterations in which something must improve
 _SETTLING = 10  # iterations over which an unchanged objective counts as settled
 
 
@@ -35,7 +34,9 @@ class StallDetector:
         self.current: Iterate | None = None
         self.has_settled = False
         # The more bounds there are, the longer a sound iteration may be held to short steps.
-        self._recent: deque[tuple[float, float]] = deque(maxlen=1 + int(min(max(0.5 * bounds**0.5, 6), 40)))
+        self._recent: deque[tuple[float, float]] = deque(
+            maxlen=1 + int(min(max(0.5 * bounds**0.5, 6), 40))
+        )
         self._count = self._idle = self._since_record = 0
         self._idle_error = self._marked_objective = inf
         self._record_error = self._record_theta = self._record_objective = inf
@@ -90,7 +91,14 @@ class StallDetector:
             self._record_theta, self._since_record = it.theta, 0
         if not self._count % _SETTLING:
             self.has_settled = abs(objective - self._marked_objective) <= 1e-11 * abs(objective)
-            if objective < self._marked_objective - 1e-7 * abs(objective) and objective < self._record_objective:
+            if (
+                objective < self._marked_objective - 1e-7 * abs(objective)
+                and objective < self._record_objective
+            ):
                 self._since_record = 0
             self._marked_objective = objective
-            self._record_objective = objective if not self._count % (5 * _SETTLING) else min(objective, self._record_objective)
+            self._record_objective = (
+                objective
+                if not self._count % (5 * _SETTLING)
+                else min(objective, self._record_objective)
+            )

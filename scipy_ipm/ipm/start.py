@@ -12,14 +12,15 @@ from ..derivatives.quasi_newton import Curvature
 from ..problem.base import Point, Problem
 from .form import Form, Iterate
 from .step import Stepper
-from ..knobs import K
 
 PUSH = 1e-2  # κ_1 and κ_2
 _RIDGE = 1e-10
 _MAX_MULTIPLIER = 1e3  # λ_max
 
 
-def push_inside(x: Array, lower: Array, upper: Array, sizes: Array | float, push: Array | float) -> Array:
+def push_inside(
+    x: Array, lower: Array, upper: Array, sizes: Array | float, push: Array | float
+) -> Array:
     """Move `x` away from its bounds by `push` times its size or its range."""
     width = upper - lower
     above = lower + push * np.minimum(np.maximum(abs(lower), sizes), width)
@@ -27,11 +28,13 @@ def push_inside(x: Array, lower: Array, upper: Array, sizes: Array | float, push
     return np.fmin(np.fmax(x, above), below)  # an infinite bound gives NaN, which these skip
 
 
-def interior_point(problem: Problem, x: Array, sizes: Array, push: float, evaluate: Callable[[Array], Point]) -> Point:
+def interior_point(
+    problem: Problem, x: Array, sizes: Array, push: float, evaluate: Callable[[Array], Point]
+) -> Point:
     """An evaluated point inside the bounds and near `x`: a finite one, if any is found."""
     inside = push_inside(x, problem.lower, problem.upper, sizes, push)
     point = evaluate(inside)
-    for gentler in (1e-3 * push, 1e-7 * push):  # the push may have left the functions' domain
+    for gentler in (1e-3 * push, 1e-7 * push, 0.0):  # the push may have left the functions' domain
         if point.gradient is not None or np.array_equal(inside, x):
             break
         point = evaluate(push_inside(x, problem.lower, problem.upper, sizes, gentler))
@@ -47,7 +50,9 @@ def first_iterate(form: Form, point: Point, push: float) -> Iterate:
     assert point.gradient is not None and point.jacobian is not None
     w, z, rows = point.x.copy(), point.z, form.slack_rows
     if rows.size:
-        slacks = push_inside(point.constraints[rows], form.lower[form.n :], form.upper[form.n :], 1.0, push)
+        slacks = push_inside(
+            point.constraints[rows], form.lower[form.n :], form.upper[form.n :], 1.0, push
+        )
         w, z = np.concatenate((w, slacks)), np.concatenate((z, point.y[rows]))
     it = form.evaluate(w, point)
     it.gradient, it.jacobian, it.y = point.gradient, point.jacobian, point.y
@@ -57,13 +62,15 @@ def first_iterate(form: Form, point: Point, push: float) -> Iterate:
 
 
 def centre(form: Form, it: Iterate, mu: float) -> None:
-    """Make the bound multipliers positive: near the central path for `mu`, or 1 if that is 0."""
+    """Make the bound multipliers positive: near the central path for `mu`, or about 1 if that is 0."""
     if not it.z.size:
         return
     if mu:
         it.z = np.maximum(it.z, mu / np.maximum(it.distance, mu**0.5))
     else:
-        it.z = K("Z0", 1.0) * min(1.0, K("ZG", 1) * one_norm(it.gradient) / max(np.count_nonzero(it.gradient), 1) or 1.0) * np.minimum(1.0, K("ZD", 100.0) / it.distance)
+        # The paper's 1 would overwhelm a gentle gradient, and at a remote bound inflate μ.
+        typical = one_norm(it.gradient) / max(np.count_nonzero(it.gradient), 1)
+        it.z = min(typical or 1.0, 1.0) * np.minimum(1.0, 100 / it.distance)
     form.update_residuals(it)
 
 
@@ -84,7 +91,9 @@ def estimate_multipliers(stepper: Stepper, it: Iterate) -> None:
     if not system.factor(Curvature(), it.jacobian, np.ones(form.size), 1.0, _RIDGE):
         return
     if may_be_dependent:
-        response = system.solve(np.concatenate((np.zeros(form.size), irregular(form.m) ** 8)), rough=True)
+        response = system.solve(
+            np.concatenate((np.zeros(form.size), irregular(form.m) ** 8)), rough=True
+        )
         stepper.dual_shift = 1e-7 * (max_norm(response[form.size :]) * _RIDGE > 1e-3)
     y = system.solve(np.concatenate((-it.dual_residual, it.y)), rough=True)[form.size :]
     if max_norm(y) <= _MAX_MULTIPLIER:

@@ -43,7 +43,9 @@ class Stepper:
         """Factorise at `it`. False if the inertia cannot be corrected."""
         self._iterate, self._ratio = it, it.z / it.distance
         self.system.multipliers = it.y
-        return self.system.factor(curvature, it.jacobian, self.form.gather(self._ratio), mu, self.dual_shift)
+        return self.system.factor(
+            curvature, it.jacobian, self.form.gather(self._ratio), mu, self.dual_shift
+        )
 
     def direction(
         self, mu: float, target: Array | float, residual: Array | None = None, rough: bool = False
@@ -52,7 +54,9 @@ class Stepper:
         form, it = self.form, self._iterate
         if it.z.size:
             pull = target / it.distance
-            rhs = form.gather(form.sides * (pull - mu * form.damping if mu else pull)) - it.lagrangian
+            rhs = (
+                form.gather(form.sides * (pull - mu * form.damping if mu else pull)) - it.lagrangian
+            )
         else:
             rhs = -it.lagrangian
         if form.m:

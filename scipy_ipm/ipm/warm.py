@@ -5,17 +5,12 @@ from __future__ import annotations
 from math import inf
 from typing import NamedTuple
 
-from ..arrays import Array, Mask, largest
+from ..arrays import Array, Mask
 from ..problem.scaled import Scaling
 from .active_set import ActiveSet
-from .algorithm import InteriorPoint
 from .form import Iterate
 from .judge import Judge
 from .stall import kkt_error
-from ..knobs import K
-
-_ROUNDS = K("WROUNDS", 20)
-_SETBACKS = 2  # steps running that may fail to halve the error
 
 
 class WarmStart(NamedTuple):
@@ -29,7 +24,9 @@ class WarmStart(NamedTuple):
     model: Array | None
 
 
-def follow_active_set(judge: Judge, it: Iterate, active: Mask, rounds: int, patience: int) -> Iterate | None:
+def follow_active_set(
+    judge: Judge, it: Iterate, active: Mask, rounds: int, patience: int
+) -> Iterate | None:
     """Take SQP steps from `it` until they converge (None), or else return the best iterate.
 
     `patience` steps running may fail to halve the KKT error.
@@ -47,7 +44,7 @@ def follow_active_set(judge: Judge, it: Iterate, active: Mask, rounds: int, pati
         if judge.has_converged(new, it):
             return None
         it, active, error = new, new.z > 0, kkt_error(new)
-        setbacks = 0 if error < K("XD", 0.5) * least_error else setbacks + 1
+        setbacks = 0 if error < 0.5 * least_error else setbacks + 1
         if error < least_error:
             best, least_error = it, error
     return best

@@ -26,7 +26,11 @@ _THREADS_PAY_FROM = 3000  # for a dense factorisation
 
 def _dense_costs(jacobian: Matrix, equalities: int) -> dict[str, float]:
     m, n = jacobian.shape
-    product = _SPARSE_COST_PER_ENTRY * jacobian.data.size if isinstance(jacobian, Sparse) else m * n * n / 4
+    product = (
+        _SPARSE_COST_PER_ENTRY * jacobian.data.size
+        if isinstance(jacobian, Sparse)
+        else m * n * n / 4
+    )
     remaining = n + equalities + min(m - equalities, n) / 2
     return {
         "dense": (n + m) ** 3 / 3,
@@ -40,7 +44,9 @@ def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> lis
     costs = _dense_costs(jacobian, equalities)
     dense = min(costs, key=costs.__getitem__)
     stored = entries(jacobian).size + (0 if hessian is None else entries(hessian).size)
-    if costs[dense] > _SPARSE_OVERHEAD + _SPARSE_COST_PER_ENTRY * stored or not fits_in_memory(n, n):
+    if costs[dense] > _SPARSE_OVERHEAD + _SPARSE_COST_PER_ENTRY * stored or not fits_in_memory(
+        n, n
+    ):
         return ["cholmod", "feral"] if find_cholmod() else ["banded", "feral"]
     if dense == "dense":
         return [dense]
@@ -84,7 +90,9 @@ class LinearSolver(Formulation):
             self._current.load(hessian, jacobian)
             return
         automatic = self._requested == "auto"
-        self._paths = rank_paths(hessian, jacobian, self._equalities) if automatic else [self._requested]
+        self._paths = (
+            rank_paths(hessian, jacobian, self._equalities) if automatic else [self._requested]
+        )
         if self._paths == ["cholmod"]:
             self._paths.append("feral")
         self._hand_over()

@@ -1,7 +1,7 @@
 """The interface of a formulation: one way to solve the augmented system
 
-    [ H + diag(primal)   Jᵀ          ] [dx]   [a]
-    [ J                  -diag(dual) ] [dy] = [b],      dual >= 0.
+[ H + diag(primal)   Jᵀ          ] [dx]   [a]
+[ J                  -diag(dual) ] [dy] = [b],      dual >= 0.
 """
 
 from __future__ import annotations

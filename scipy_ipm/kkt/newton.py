@@ -23,16 +23,23 @@ from .refinement import refine
 from .regularization import Regularization
 
 _TARGET = 1e-10  # relative residuals: of a direct solve,
-import os
-from ..knobs import K
-_INEXACT_TARGET = float(os.environ.get("IT", 1e-6))  # of one where each refinement is a step of GMRES,
-_ROUGH_TARGET = float(os.environ.get("RT", 1e-2))  # of a step that only informs the choice of μ,
-_WILD = K("WILD", 1e6)
-_USELESS = 1e-5  # and beyond which a solve has failed
+_INEXACT_TARGET = 1e-6  # of one where each refinement is a step of GMRES,
+_ROUGH_TARGET = 1e-2  # of a step that only informs the choice of μ,
+_USELESS, _INEXACT_USELESS = 1e-5, 1e-3  # and beyond which a solve has failed
+_NEGLIGIBLE = 1e-9  # an absolute residual
+_WILD, _WILD_GROWTH = 1e6, 1e5  # a step in y above both this size and this factor is suspect
 
 
 class NewtonSystem:
-    """Factorises with inertia correction, and solves with refinement."""
+    """Factorises with inertia correction, and solves with refinement.
+
+    Attributes
+    ----------
+    multipliers : Array
+        The current y, against which solves are judged.
+    has_wild_multipliers : bool
+        Whether the last solve's dy is too large to mean anything.
+    """
 
     def __init__(self, solver: LinearSolver, n: int, m: int, rows: Indices, signs: Array) -> None:
         self.solver = solver
@@ -61,14 +68,20 @@ class NewtonSystem:
         """The solution `(dw, dy)`. A `rough` one is refined little or not at all."""
         with self.solver.threads:
             if rough:
-                return self._solve_reduced(rhs) if self.solver.is_exact else self._solve_inexact(rhs, _ROUGH_TARGET)[0]
+                return (
+                    self._solve_reduced(rhs)
+                    if self.solver.is_exact
+                    else self._solve_inexact(rhs, _ROUGH_TARGET)[0]
+                )
             blamed_singularity = False
             while True:
-                solution, error = self._solve_exact(rhs) if self.solver.is_exact else self._solve_inexact(rhs, _INEXACT_TARGET)
-                is_accurate = error <= (_USELESS if self.solver.is_exact else K("IU", 1e-3))
-                # Rounding can give dependent rows a pivot of the right sign; huge multipliers tell.
-                largest = max_norm(solution[self._size :])
-                self.has_wild_multipliers = largest > _WILD and largest > 0.1 * _WILD * max_norm(self.multipliers) and self._extra_dual < 1
+                solution, error = (
+                    self._solve_exact(rhs)
+                    if self.solver.is_exact
+                    else self._solve_inexact(rhs, _INEXACT_TARGET)
+                )
+                is_accurate = error <= (_USELESS if self.solver.is_exact else _INEXACT_USELESS)
+                self.has_wild_multipliers = self._is_wild(solution[self._size :])
                 if is_accurate and not (self.has_wild_multipliers and not self._dual):
                     return solution
                 improved = not is_accurate and self.solver.improve()
@@ -78,9 +91,26 @@ class NewtonSystem:
                 if not self.regularization.correct(self._factor, self._mu, blamed_singularity):
                     return np.full(rhs.size, np.nan)
 
+    def _is_wild(self, dy: Array) -> bool:
+        """Rounding can give dependent rows a pivot of the right sign; huge multipliers tell."""
+        size = max_norm(dy)
+        is_least_squares = self._extra_dual >= 1
+        return (
+            size > _WILD
+            and size > _WILD_GROWTH * max_norm(self.multipliers)
+            and not is_least_squares
+        )
+
     def _solve_exact(self, rhs: Array) -> tuple[Array, float]:
         solution = self._solve_reduced(rhs)
-        solution, error = refine(self._multiply, self._solve_reduced, rhs, _TARGET, solution, rhs - self._multiply(solution))
+        solution, error = refine(
+            self._multiply,
+            self._solve_reduced,
+            rhs,
+            _TARGET,
+            solution,
+            rhs - self._multiply(solution),
+        )
         if error > _USELESS:  # the rounding of a large solution is no fault of the factorisation
             error /= 1 + min(max_norm(solution) / max_norm(rhs), 1e6)
         return solution, error
@@ -89,17 +119,19 @@ class NewtonSystem:
         """GMRES, with the constraints' residual priced by the multipliers."""
         size, weights = self._size, np.ones(rhs.size)
         magnitudes = abs(self.multipliers)
-        weights[size:] = np.maximum(magnitudes, max(K("PM", 1.0) * one_norm(magnitudes) / max(self._m, 1), 1.0))
+        weights[size:] = np.maximum(magnitudes, max(one_norm(magnitudes) / max(self._m, 1), 1.0))
         solution = self._solve_reduced(rhs)
         residual = weights * (rhs - self._multiply(solution))
-        if self._extra_dual < 1e-12:
-            self.solver.balance(float(np.linalg.norm(residual[:size])), float(np.linalg.norm(residual[size:])))
+        if not self._extra_dual:
+            self.solver.balance(
+                float(np.linalg.norm(residual[:size])), float(np.linalg.norm(residual[size:]))
+            )
         solution, error = refine(
             lambda vector: weights * self._multiply(vector),
             lambda vector: self._solve_reduced(vector / weights),
             weights * rhs, target, solution, residual,
         )  # fmt: skip
-        return solution, 0.0 if error * max_norm(rhs) < K("NEGL", 1e-9) else error
+        return solution, 0.0 if error * max_norm(rhs) < _NEGLIGIBLE else error
 
     def _factor(self) -> Inertia:
         n, curvature, perturbation = self._n, self._curvature, self.regularization

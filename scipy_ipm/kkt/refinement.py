@@ -11,7 +11,12 @@ _MAX_STEPS = 12
 
 
 def refine(
-    multiply: Callable[[Array], Array], solve: Callable[[Array], Array], rhs: Array, target: float, solution: Array, residual: Array
+    multiply: Callable[[Array], Array],
+    solve: Callable[[Array], Array],
+    rhs: Array,
+    target: float,
+    solution: Array,
+    residual: Array,
 ) -> tuple[Array, float]:
     """Improve a `solution` of `multiply(u) = rhs`, which leaves `residual`, in place.
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..knobs import K
 from .formulation import Inertia
 
 _FIRST, _SMALLEST, _LARGEST = 1e-4, 1e-20, 1e40
@@ -28,13 +27,15 @@ class Regularization:
 
         `singular` says that the current ones passed that test but gave a useless solve.
         """
-        dual = _DUAL * min(max(mu, K("DMU", 1e-8)), 1.0) ** _DUAL_EXPONENT
+        dual = _DUAL * min(max(mu, 1e-8), 1.0) ** _DUAL_EXPONENT
         if singular:
             inertia = Inertia.SINGULAR
             self._primal_streak, self._dual_streak = self._streaks_before
         else:
             self._streaks_before = self._primal_streak, self._dual_streak
-            self.dual = dual if self._dual_streak >= _STRUCTURAL_AFTER and self._dual_streak % 8 else 0.0
+            self.dual = (
+                dual if self._dual_streak >= _STRUCTURAL_AFTER and self._dual_streak % 8 else 0.0
+            )
             # While δ_w keeps being needed, the unperturbed matrix is tried only now and then.
             needed = self._primal_streak >= _STRUCTURAL_AFTER and self._primal_streak % 4 != 0
             self.primal = max(_SMALLEST, _DECREASE * self._last) if needed else 0.0

@@ -22,7 +22,10 @@ class SparseFormulation(Formulation):
         self._hessian = None if hessian is None else self._sparse_hessian(hessian)
         self._jacobian = self._sparse_jacobian(jacobian)
         pattern = self._hessian_pattern if self._hessian is None else self._hessian.pattern
-        if pattern is not self._hessian_pattern or self._jacobian.pattern is not self._jacobian_pattern:
+        if (
+            pattern is not self._hessian_pattern
+            or self._jacobian.pattern is not self._jacobian_pattern
+        ):
             self._hessian_pattern, self._jacobian_pattern = pattern, self._jacobian.pattern
             self._analyse(self._jacobian)
 

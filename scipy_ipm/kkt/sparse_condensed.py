@@ -74,7 +74,9 @@ class SparseCondensed(SparseFormulation):
         if not self._factor_condensed(primal, dual, self._next_floor, profile):
             # Under a tiny floor, rounding alone can spoil the factorisation.
             is_suspect = self._floor < _SAFE_FLOOR and smallest(dual, 1.0) < self._floor
-            if not (is_suspect and self._factor_condensed(primal, dual, 100 * self._floor, profile)):
+            if not (
+                is_suspect and self._factor_condensed(primal, dual, 100 * self._floor, profile)
+            ):
                 # The rows set aside may be what makes the system convex.
                 return Inertia.UNSUITABLE if dense_rows.size else Inertia.NONCONVEX
         if dense_rows.size:
@@ -95,7 +97,9 @@ class SparseCondensed(SparseFormulation):
         profile: Array = np.exp(logarithms - logarithms[needs_floor].mean())
         return profile
 
-    def _factor_condensed(self, primal: Array, dual: Array, floor: float, profile: Array | float) -> bool:
+    def _factor_condensed(
+        self, primal: Array, dual: Array, floor: float, profile: Array | float
+    ) -> bool:
         assert self._factor is not None
         self._floor, self._weights = floor, 1 / np.maximum(dual, floor * profile)
         self._weights[self._dense_rows] = 0.0

@@ -93,7 +93,9 @@ class Selector:
             numbered = Sparse(matrix.pattern, np.arange(1.0, matrix.data.size + 1)).csr
             part = (numbered if self._rows is None else numbered[self._rows])[:, self._columns]
             part.sort_indices()
-            pattern = Pattern(part.shape, *(a.astype(np.int32) for a in (part.indptr, part.indices)))
+            pattern = Pattern(
+                part.shape, *(a.astype(np.int32) for a in (part.indptr, part.indices))
+            )
             self._cache = matrix.pattern, pattern, part.data.astype(np.intp) - 1
         return Sparse(self._cache[1], matrix.data[self._cache[2]])
 

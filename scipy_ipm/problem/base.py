@@ -115,7 +115,9 @@ class Problem:
     def evaluate(self, x: Array, derivatives: bool = True) -> Point:
         """The point `x` with zero multipliers, and with derivatives if its values are finite."""
         constraints, objective = self.constraints(x), self.objective(x)
-        point = Point(x, objective, constraints, None, None, np.zeros(constraints.size), np.zeros(x.size))
+        point = Point(
+            x, objective, constraints, None, None, np.zeros(constraints.size), np.zeros(x.size)
+        )
         return self.differentiate(point) if derivatives else point
 
     def differentiate(self, point: Point) -> Point:

@@ -47,7 +47,9 @@ class FreeVariables(Wrapper):
         if point.gradient is None or point.jacobian is None:
             return point._replace(x=x, z=z, gradient=None, jacobian=None)
         jacobian = self.inner.jacobian(x)
-        gradient = self._spread(point.gradient, np.nan) if self.is_differenced else self.inner.gradient(x)
+        gradient = (
+            self._spread(point.gradient, np.nan) if self.is_differenced else self.inner.gradient(x)
+        )
         z = self._spread(point.z, -gradient - jacobian.T.dot(point.y))
         return point._replace(x=x, gradient=gradient, jacobian=jacobian, z=z)
 

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, excess, max_norm, power_of_two
+from ..arrays import Array, max_norm, power_of_two
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, row_maxima
 from .base import Noise, Point, Problem, Wrapper
-from ..knobs import K
 
 _STEEPEST = 100.0  # §3.8; gradients are also raised to at least 1
 
@@ -34,13 +33,15 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
     slope = max(max_norm(point.gradient * sizes), variation)
     if not variation:
         slope = max(slope, 1e-3 * min(abs(point.objective), 1.0))
-    objective = min(max(slope, K("GLO", 1.0)), K("GHI", _STEEPEST)) / slope if slope > 1e-290 else 1.0
+    objective = min(max(slope, 1.0), _STEEPEST) / slope if slope > 1e-290 else 1.0
     rows = point.constraints
     if rows.size:
         slopes = row_maxima(point.jacobian, sizes)
         limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
         reach = np.maximum(np.maximum(slopes, abs(rows)), np.where(limits < np.inf, limits, 0.0))
-        rows = np.where((reach < K("RLO", 1.0)) & (reach > 1e-290), K("RLO", 1.0) / reach, np.minimum(K("RHI", _STEEPEST) / slopes, 1.0))
+        rows = np.where(
+            (reach < 1.0) & (reach > 1e-290), 1 / reach, np.minimum(_STEEPEST / slopes, 1.0)
+        )
         rows = power_of_two(rows)
     return Scaling(sizes, 2.0 ** round(log2(objective)), rows)
 

@@ -13,9 +13,8 @@ from ..arrays import EPSILON, Array, Mask, all_finite, irregular, max_norm, powe
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import column_range, row_maxima
 from .base import Point, Problem
-from ..knobs import K
 
-_SMALL, _LARGE = K("SMALL", 1e-3), K("LARGE", 1e3)  # sizes between these count as 1
+_SMALL, _LARGE = 1e-3, 1e3  # sizes between these count as 1
 _INSENSITIVE = 1e4  # a variable that must move this far to matter is probed
 _MAX_PROBED = 200
 _PROBE_ROUNDS = 6
@@ -83,18 +82,26 @@ def _reacts_oddly(
 ) -> bool:
     """Whether one modest step in all the `moved` variables changes far too much or too little."""
     assert point.gradient is not None and point.jacobian is not None
-    step = inward_step(point.x, _SMALL * sizes * irregular(moved.size) * moved, problem.lower, problem.upper)
+    step = inward_step(
+        point.x, _SMALL * sizes * irregular(moved.size) * moved, problem.lower, problem.upper
+    )
     change = _values(problem, point.x + step) - np.append(point.constraints, point.objective)
     linear = np.append(abs(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
-    if np.any(change) and np.all(abs(change) < _SMALL**2 / _INSENSITIVE * magnitudes + (change == 0)):
+    if np.any(change) and np.all(
+        abs(change) < _SMALL**2 / _INSENSITIVE * magnitudes + (change == 0)
+    ):
         return True
     if not np.all(abs(change) <= 100 * np.maximum(linear, magnitudes) + _SMALL):
         return True
-    slopes = np.maximum(column_range(point.jacobian, np.ones(magnitudes.size - 1))[1], abs(point.gradient))[moved]
+    slopes = np.maximum(
+        column_range(point.jacobian, np.ones(magnitudes.size - 1))[1], abs(point.gradient)
+    )[moved]
     return bool(np.any((slopes > 0) & ((slopes < 1 / _INSENSITIVE) | (slopes > _INSENSITIVE))))
 
 
-def _probe(problem: Problem, x: Array, j: int, size: float, values: Array, magnitudes: Array) -> float:
+def _probe(
+    problem: Problem, x: Array, j: int, size: float, values: Array, magnitudes: Array
+) -> float:
     """The size of variable `j`, from parabolas through three points; 0 if nothing responds."""
     above, below = problem.upper[j] - x[j], x[j] - problem.lower[j]
     room, side = (above, 1.0) if above >= below else (below, -1.0)
@@ -113,7 +120,10 @@ def _probe(problem: Problem, x: Array, j: int, size: float, values: Array, magni
         # Far out, a function such as log-sum-exp is straight again, and its bend only an offset.
         is_offset = (bend < 30 * magnitudes) & (abs(near) > 10 * np.maximum(magnitudes, bend))
         curved, sloped = (bend > rounding) & ~is_offset, slope > rounding
-        spans = abs(step) * np.sqrt(magnitudes / bend), abs(step) * np.where(sloped, slope, 0.0) / bend
+        spans = (
+            abs(step) * np.sqrt(magnitudes / bend),
+            abs(step) * np.where(sloped, slope, 0.0) / bend,
+        )
         linear = abs(step) * np.where(sloped, magnitudes / slope, 0.0)
         longer = np.where(curved, np.maximum(*spans), linear)
         lengths = np.concatenate((np.where(curved, np.minimum(*spans), 0.0), longer))
@@ -123,7 +133,7 @@ def _probe(problem: Problem, x: Array, j: int, size: float, values: Array, magni
         # Of the lengths that the functions suggest, take the one nearest to the user's unit;
         # but if the start is small too, believe the most sensitive function.
         found = min(max(1.0, lengths.min()), lengths.max()) if lengths.size else 0.0
-        if lengths.size and starts_small and K("SENS", 1):
+        if lengths.size and starts_small:
             found = min(found, longer.min())
         wanted = min(found or inf, 1e3 * size, 5 * room)
         if 0.1 * size <= wanted <= 30 * size or not isfinite(wanted):
@@ -154,4 +164,8 @@ def enlarged_sizes(problem: Problem, point: Point, sizes: Array, gain: float) ->
                 change = weights.dot(_values(problem, x.copy()) - values) + point.z[j] * side * step
             if change < -gain and step > 100 * max(sizes[j], abs(point.x[j])):
                 enlarged[j] = max(enlarged[j], 100 * step)
-    return _snapped(np.where(enlarged > sizes, np.minimum(enlarged, 1.0), sizes)) if np.any(enlarged > sizes) else None
+    return (
+        _snapped(np.where(enlarged > sizes, np.minimum(enlarged, 1.0), sizes))
+        if np.any(enlarged > sizes)
+        else None
+    )

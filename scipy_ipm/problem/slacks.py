@@ -25,7 +25,9 @@ class ExplicitSlacks(Wrapper):
         self.row_lower = self.row_upper = np.where(is_inequality, 0.0, inner.row_lower)
         self.kept_rows = np.zeros(m, bool)
         shape = m, n + count
-        self._slack_columns = csr_array((-np.ones(count), (self._rows, n + np.arange(count))), shape)
+        self._slack_columns = csr_array(
+            (-np.ones(count), (self._rows, n + np.arange(count))), shape
+        )
         self._assemble, self._original_columns = Assembler(shape), Selector(None, np.arange(n))
         self._padded: tuple[Pattern, Pattern] | None = None
 
@@ -58,7 +60,10 @@ class ExplicitSlacks(Wrapper):
             return None if hessian is None else np.pad(hessian, (0, count))
         if self._padded is None or self._padded[0] is not hessian.pattern:
             indptr = np.pad(hessian.pattern.indptr, (0, count), "edge")
-            self._padded = hessian.pattern, Pattern((x.size, x.size), indptr, hessian.pattern.columns)
+            self._padded = (
+                hessian.pattern,
+                Pattern((x.size, x.size), indptr, hessian.pattern.columns),
+            )
         return Sparse(self._padded[1], hessian.data)
 
     def resize(self, sizes: Array) -> None:
