@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import isfinite
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,9 @@ Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
+
+# scatter(indices, values, size) adds each value at its index to a vector of zeros.
+scatter = cast("Callable[[Indices, Array, int], Array]", np.bincount)
 
 
 def largest(vector: Array, default: float = 0.0) -> float:

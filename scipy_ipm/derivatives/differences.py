@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import EPSILON, Array, Indices, all_finite, irregular, max_norm
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, absolute
 from .layout import DenseLayout, Layout, Sampler
 from .noise import inward_step, noise_level
 
@@ -76,8 +76,9 @@ class Differences:
         if self._last is None:
             return np.zeros(self._spans.size)
         x, value, jacobian = self._last
-        terms = abs(value) + abs(jacobian).dot(abs(x))
-        return abs(y).dot(np.maximum(0.25 * EPSILON * terms, self.noise)) / self._spans
+        terms = abs(value) + absolute(jacobian).dot(abs(x))
+        error: Array = abs(y).dot(np.maximum(0.25 * EPSILON * terms, self.noise)) / self._spans
+        return error
 
     def __call__(self, x: Array, value: Array) -> Matrix:
         """The Jacobian at `x`, where the function is `value`. Fixed variables get zeros."""
@@ -92,7 +93,7 @@ class Differences:
         if self._scheme == "cs":
             steps = _COMPLEX_STEP * self._scales(x)
             sampled = layout.sample(self._sampler, x.astype(complex), x + 1j * steps, self._free)
-            slopes = sampled.imag / layout.of_columns(steps)
+            slopes: Array = sampled.imag / layout.of_columns(steps)
         elif self._central:
             slopes = self._central_slopes(x, value)
         else:
@@ -144,13 +145,16 @@ class Differences:
         return np.maximum(abs(x), self._domain.sizes)
 
     def _steps(self, x: Array, relative: float) -> Array:
+        steps: Array
         if self._relative_step is not None:
-            return self._relative_step * self._scales(x)
-        if self._absolute_step is not None:
-            return np.maximum(self._absolute_step, 4 * EPSILON * abs(x))
-        if self._fitted_steps is not None:
-            return self._fitted_steps * self._scales(x)
-        return relative * np.minimum(self._scales(x), self._lengths)
+            steps = self._relative_step * self._scales(x)
+        elif self._absolute_step is not None:
+            steps = np.maximum(self._absolute_step, 4 * EPSILON * abs(x))
+        elif self._fitted_steps is not None:
+            steps = self._fitted_steps * self._scales(x)
+        else:
+            steps = relative * np.minimum(self._scales(x), self._lengths)
+        return steps
 
     def _changes(self, x: Array, value: Array, moved: Array, columns: Indices) -> Array:
         return self._layout.sample(self._sampler, x, moved, columns) - self._layout.of_rows(value)
@@ -224,7 +228,7 @@ class Differences:
     def _value_at(self, x: Array, rows: int) -> Array:
         values = np.empty((1, rows))
         self._sampler([x], values)
-        return values[0]
+        return values.ravel()
 
     def _measure_noise(self, x: Array, value: Array) -> Array:
         domain = self._domain
@@ -244,7 +248,7 @@ class Differences:
         if not np.count_nonzero(far > 0):
             return False
         noise = np.maximum(self._measure_noise(x, value), EPSILON * abs(value))
-        variation = far / _FAR_STEP + abs(self._layout.matrix(slopes)).dot(self._scales(x))
+        variation = far / _FAR_STEP + absolute(self._layout.matrix(slopes)).dot(self._scales(x))
         self._is_noisy = bool(np.count_nonzero((far > 0) & (noise > 1e-10 * variation)))
         return self._is_noisy
 
@@ -261,4 +265,5 @@ def difference_hessian(
     step = np.array(CENTRAL_STEP if is_differenced else FORWARD_STEP)
     differences = Differences(sampler, DenseLayout(x.size), domain, "2-point", step)
     hessian = np.asarray(differences(x, gradient(x)))
-    return 0.5 * (hessian + hessian.T)
+    symmetric: Array = 0.5 * (hessian + hessian.T)
+    return symmetric

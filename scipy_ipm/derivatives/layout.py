@@ -82,7 +82,8 @@ class GroupedLayout:
         sampler((_moved(x, columns[wanted == group], moved) for group in groups), values[:-1])
         source = np.full(x.size, groups.size)
         source[columns] = position
-        return values[source[pattern.columns], pattern.rows]
+        entries: Array = values[source[pattern.columns], pattern.rows]
+        return entries
 
     def of_rows(self, values: Array) -> Array:
         return values[self._pattern.rows]

@@ -60,7 +60,7 @@ def _damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float,
 
 class _DenseModel:
     def __init__(self, size: int, initial: float) -> None:
-        self._matrix = initial * np.eye(size)
+        self._matrix: Array = initial * np.eye(size)
         self._is_fresh = True
 
     def curvature(self) -> Curvature:

@@ -19,7 +19,8 @@ _FEASIBLE = 1e-8
 
 def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
     """The last point of the method. Each update of the multipliers counts as an iteration."""
-    y, penalty, last_error = np.zeros(problem.row_lower.size), _FIRST_PENALTY, inf
+    y: Array = np.zeros(problem.row_lower.size)
+    penalty, last_error = _FIRST_PENALTY, inf
 
     def shifted(x: Array) -> Array:
         return excess(problem.constraints(x) + y / penalty, problem.row_lower, problem.row_upper)

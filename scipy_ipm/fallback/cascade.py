@@ -83,8 +83,9 @@ def _descend(
         ):
             break
         infeasibility, objective = progress.rank
-        if (outcome := rungs.climb(name, failures[-1])) is None:
+        if (climbed := rungs.climb(name, failures[-1])) is None:
             continue
+        outcome = climbed
         margin = ACCEPTABLE * max(abs(objective), convergence.scale)
         is_worse = not infeasibility and outcome.point.objective > objective + margin
         if outcome.status is Status.UNBOUNDED or (outcome.status is Status.SOLVED and not is_worse):

@@ -14,6 +14,7 @@ from ..ipm.outcome import Outcome
 from ..ipm.progress import Progress
 from ..ipm.solve import Solver
 from ..ipm.warm import WarmStart
+from ..linalg.matrix import absolute
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.curvature import DifferencedHessian, WithoutHessian
@@ -119,12 +120,10 @@ class Rungs:
         for x in (self._x, other):
             step = x - point.x
             error = problem.constraints(x) - point.constraints - point.jacobian.dot(step)
-            if not np.all(
-                (
-                    abs(error)
-                    <= 1e-5 * abs(point.jacobian).dot(abs(step)) + 1e-12 * abs(point.constraints)
-                )[rows]
-            ):
+            allowed = 1e-5 * absolute(point.jacobian).dot(abs(step)) + 1e-12 * abs(
+                point.constraints
+            )
+            if not np.all((abs(error) <= allowed)[rows]):
                 return False
         return True
 

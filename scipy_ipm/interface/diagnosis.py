@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, all_finite, excess, max_norm
 from ..ipm.outcome import Outcome
+from ..linalg.matrix import absolute
 from ..problem.base import Point
 from ..status import Status
 from .derivative_check import suspect_derivatives
@@ -25,7 +26,7 @@ _MESSAGES = {
     Status.ITERATION_LIMIT: f"Iteration limit reached. Raise `maxiter`, {_CONTINUE}",
     Status.EVALUATION_LIMIT: f"Evaluation limit reached. Raise `maxfun`, supply `jac`, {_CONTINUE}",
     Status.TIME_LIMIT: f"Time limit reached. Raise `max_time`, {_CONTINUE}",
-    Status.TARGET_REACHED: "Stopped at a feasible point below `f_target`. Drop it to go on to an optimum.",
+    Status.TARGET_REACHED: "Stopped at a feasible point below `f_target`. Drop it to go on.",
     Status.CALLBACK: "`callback` raised `StopIteration`.",
 }
 _AT_NOISE_FLOOR = (
@@ -83,7 +84,7 @@ def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
     if point.jacobian is not None and is_fixed.any():
         pressure = abs(point.jacobian.T.dot(point.y))
         pressed = np.where(
-            is_fixed, pressure > 1e-6 * abs(point.jacobian).T.dot(abs(point.y)), pressed
+            is_fixed, pressure > 1e-6 * absolute(point.jacobian).T.dot(abs(point.y)), pressed
         )
     for index in np.flatnonzero(pressed).tolist():
         conflicts.append(
@@ -102,7 +103,10 @@ def _infeasible(conflicts: list[Conflict], is_fixed: bool) -> str:
     worst = max((conflict["violation"] for conflict in conflicts), default=np.nan)
     names = _listing([conflict["name"] for conflict in conflicts])
     if is_fixed:
-        return f"{_FIXED}, but there they violate {names}, by up to {worst:.3g}. Free a variable, or relax these."
+        return (
+            f"{_FIXED}, but there they violate {names}, by up to {worst:.3g}. "
+            "Free a variable, or relax these."
+        )
     return (
         f"The problem is infeasible: no point was found that satisfies {names}"
         f"{' together' if len(conflicts) > 1 else ''}; the violation stays at {worst:.3g}. "
@@ -113,7 +117,8 @@ def _infeasible(conflicts: list[Conflict], is_fixed: bool) -> str:
 
 def _not_finite(user: UserProblem, known: Point | None, x: Array) -> str:
     if not all_finite(x):
-        return f"x0[{int(np.argmin(np.isfinite(x)))}] is NaN or infinite. Give a finite starting point."
+        index = int(np.argmin(np.isfinite(x)))
+        return f"x0[{index}] is NaN or infinite. Give a finite starting point."
     where = "at the starting point" if known else "along every step from the returned point"
     return (
         f"{_non_finite_function(user, known, x)} returned NaN or an infinity {where}. Check its "
@@ -147,7 +152,7 @@ def _unbounded(user: UserProblem, point: Point) -> str:
 
 def _stalled(user: UserProblem, point: Point) -> str:
     violation = max_norm(excess(point.constraints, user.row_lower, user.row_upper))
-    head = f"Stalled: no step makes progress, yet the point is not optimal (violation {violation:.2g})."
+    head = f"Stalled at a point that is not optimal (violation {violation:.2g})."
     if suspects := suspect_derivatives(user, point.x):
         return (
             f"{head} The likely cause is a wrong derivative: {_listing(suspects)} disagrees with "

@@ -120,7 +120,8 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
 
 def read_options(given: dict[str, Any], n: int) -> Options:
     """The options for a problem of `n` variables. None means the default."""
-    values, unknown = {}, []
+    values: dict[str, Any] = {}
+    unknown = []
     for name, value in given.items():
         if name in ("eps", "finite_diff_rel_step"):
             values[name] = None if value is None else _steps(name, value, n)

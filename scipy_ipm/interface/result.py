@@ -115,7 +115,9 @@ class Reporter:
 
 def _slsqp_multipliers(blocks: list[Block], y: Array) -> Array:
     """Equalities, then inequalities, then the inequalities of blocks that have both."""
-    equalities, inequalities, mixed = [y[:0]], [], []
+    equalities = [y[:0]]
+    inequalities: list[Array] = []
+    mixed: list[Array] = []
     for block in blocks:
         own, is_equality = y[block.rows], block.lower == block.upper
         equalities.append(-own[is_equality])

@@ -30,7 +30,8 @@ class Joiner:
             filled = sum(stored) + sum(
                 np.count_nonzero(t) for t, _ in terms if type(t) is np.ndarray
             )
-            self._is_sparse = len(stored) == len(terms) or filled < _SPARSE_DENSITY * rows * columns
+            is_mostly_zero = bool(filled < _SPARSE_DENSITY * rows * columns)
+            self._is_sparse = len(stored) == len(terms) or is_mostly_zero
         if self._is_sparse:
             self._assembler = self._assembler or Assembler(self._shape)
             return self._assembler(

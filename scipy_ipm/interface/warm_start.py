@@ -1,4 +1,4 @@
-"""The result's field `warm_start`, in built-in and NumPy types. `docs/results.md` has the format."""
+"""The result's field `warm_start`, whose format `docs/results.md` gives."""
 
 from __future__ import annotations
 

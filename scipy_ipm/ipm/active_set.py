@@ -6,8 +6,9 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask, all_finite, max_norm
+from ..arrays import EPSILON, Array, Mask, all_finite, max_norm, scatter
 from ..derivatives.quasi_newton import Curvature
+from ..linalg.matrix import absolute
 from .form import Iterate
 from .step import Stepper
 
@@ -47,7 +48,8 @@ class ActiveSet:
         """The iterate on the active set, with its derivatives; None if no set is found.
 
         The other bounds are dropped, unless the step `keeps_barrier` for them and only moves onto
-        the active ones, which serves where the solution is not unique or the Hessian poor. A step beyond `reach` shows that the set is far from right.
+        the active ones, which serves where the solution is not unique or the Hessian poor.
+        A step beyond `reach` shows that the set is far from right.
         """
         form, wrong_sign = self._form, -_WRONG_SIGN * max(max_norm(it.gradient), 1.0)
         for _ in range(rounds):
@@ -99,7 +101,7 @@ class ActiveSet:
             z = form.sides * stationarity[form.bounded]
             stationarity[pinned] = 0.0
             residual = it.residual + it.jacobian.dot(dx)
-            residual += np.bincount(form.rows, form.signs * (w[n:] - it.w[n:]), form.m)
+            residual += scatter(form.rows, form.signs * (w[n:] - it.w[n:]), form.m)
             rhs = -np.concatenate((stationarity, residual))
             previous, error = error, max_norm(rhs)
             if not (remaining and 1e-13 < error < 0.3 * previous):
@@ -117,8 +119,8 @@ class ActiveSet:
         inward[form.rows[form.bounded[held] - form.n]] = form.sides[held]
         binding = (inward != 0) | (problem.row_lower == problem.row_upper)
         if np.count_nonzero(binding):
-            target = form.target - np.bincount(form.rows, form.signs * w[form.n :], form.m)
-            rounding = EPSILON * (abs(old.jacobian).dot(abs(w[: form.n])) + abs(target))
+            target = form.target - scatter(form.rows, form.signs * w[form.n :], form.m)
+            rounding = EPSILON * (absolute(old.jacobian).dot(abs(w[: form.n])) + abs(target))
             for attempt in range(_CORRECTIONS):
                 residual = (problem.constraints(w[: form.n]) - target) * binding
                 is_outside = residual * inward < 0

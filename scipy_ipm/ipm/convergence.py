@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, excess, largest, max_norm, one_norm
 from ..derivatives.noise import noise_level
-from ..linalg.matrix import row_maxima
+from ..linalg.matrix import absolute, row_maxima
 from ..options import Options
 from ..problem.base import Noise, Point, Problem
 
@@ -62,7 +62,7 @@ class Convergence:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self._options = problem, options
-        self.sizes = np.ones(problem.lower.size)
+        self.sizes: Array = np.ones(problem.lower.size)
         self.curvature, self.scale = 0.0, 1.0
         self._first_slope = -1.0
         limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
@@ -85,7 +85,7 @@ class Convergence:
             self.row_units = np.maximum(self._limits, self._first_reach)
 
     def violation(self, constraints: Array) -> tuple[float, float]:
-        """The largest violation, and a cheap relative measure of it that is 0 if it is negligible."""
+        """The largest violation, and a cheap relative measure that is 0 if it is negligible."""
         if not constraints.size:
             return 0.0, 0.0
         outside = abs(excess(constraints, self.problem.row_lower, self.problem.row_upper))
@@ -96,7 +96,7 @@ class Convergence:
         """Whether the violation is small beside the rows' own terms, however large those are."""
         assert point.jacobian is not None
         outside = abs(excess(point.constraints, self.problem.row_lower, self.problem.row_upper))
-        terms = abs(point.jacobian).dot(abs(point.x)) + self.row_units
+        terms = absolute(point.jacobian).dot(abs(point.x)) + self.row_units
         return largest(outside / terms) <= ACCEPTABLE
 
     def observe(self, old: Point, new: Point) -> None:
@@ -133,7 +133,7 @@ class Convergence:
         gaps = _complementarity(point.z, point.x, problem.lower, problem.upper)
         feasibility, forgiven = 0.0, _ROUNDING * abs(point.gradient)
         if point.y.size:
-            magnitudes = abs(point.jacobian)
+            magnitudes = absolute(point.jacobian)
             residual += point.jacobian.T.dot(point.y)
             forgiven += np.minimum(
                 _ROUNDING * magnitudes.T.dot(abs(point.y)), ACCEPTABLE * scale / sizes
@@ -153,7 +153,7 @@ class Convergence:
         residual = np.maximum(abs(residual) - forgiven, 0.0)
         stationarity = largest(residual * sizes) / scale
         if not (at_floor and stationarity <= 1e-2 * ACCEPTABLE):
-            # Nor may a small variable or a large objective excuse a large error in the user's units.
+            # No small variable or large objective excuses a large error in the user's units.
             stationarity = max(
                 stationarity, 0.1 * largest(residual) / max(max_norm(point.gradient), 1.0)
             )
@@ -164,7 +164,7 @@ class Convergence:
         return Errors(feasibility, stationarity, max(gap, 0.0) / scale)
 
     def calibrate(self, point: Point, fit: bool) -> None:
-        """Measure the noise in the values and derivatives at `point`, and perhaps `fit` the steps."""
+        """Measure the noise in values and derivatives at `point`, and perhaps `fit` the steps."""
         problem = self.problem
         noise = problem.calibrate(point.x, fit)
         # What looks like more noise than this is the functions' own shape.
@@ -176,7 +176,8 @@ class Convergence:
             return
 
         def gradient(x: Array) -> Array:
-            return problem.gradient(x) + problem.jacobian(x).T.dot(point.y)
+            there = point._replace(gradient=problem.gradient(x), jacobian=problem.jacobian(x))
+            return _lagrangian_gradient(there, point.y)
 
         at_x, sizes = _lagrangian_gradient(point, point.y), np.maximum(self.sizes, abs(point.x))
         self._gradient_noise = noise_level(

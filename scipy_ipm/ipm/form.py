@@ -12,7 +12,7 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, max_norm, one_norm, smallest
+from ..arrays import EPSILON, Array, max_norm, one_norm, scatter, smallest
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
 
@@ -69,7 +69,8 @@ class Form:
 
     def __init__(self, problem: Problem, relaxation: Array, penalty: float = 0.0) -> None:
         self.problem, self.relaxation, self.penalty = problem, relaxation, penalty
-        n, m = self.n, self.m = problem.lower.size, problem.row_lower.size
+        self.n = problem.lower.size
+        m = self.m = problem.row_lower.size
         is_inequality = problem.row_lower < problem.row_upper
         rows = self.slack_rows = is_inequality.nonzero()[0]
         self.target = np.where(is_inequality, 0.0, problem.row_lower)
@@ -102,7 +103,7 @@ class Form:
         """Sum a value for each bound onto its variable."""
         if not per_bound.size:
             return np.zeros(self.size)
-        return np.bincount(self.bounded, per_bound, self.size)
+        return scatter(self.bounded, per_bound, self.size)
 
     def transposed_product(self, jacobian: Matrix, y: Array) -> Array:
         """`Aᵀy`, with `A = [J, E]`."""
@@ -131,7 +132,7 @@ class Form:
         if self.m:
             it.residual = c - self.target
             if self.rows.size:
-                it.residual += np.bincount(self.rows, self.signs * w[n:], self.m)
+                it.residual += scatter(self.rows, self.signs * w[n:], self.m)
             it.theta = one_norm(it.residual)
         it.objective = it.smooth_objective = (
             known.objective if known else self.problem.objective(it.x)

@@ -6,7 +6,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, scatter
 from ..derivatives.quasi_newton import Curvature
 from .form import Iterate
 from .step import Stepper, fraction_to_boundary
@@ -57,7 +57,7 @@ class GaussNewton:
     def _gradient_step(self, it: Iterate, descent: Array, walls: Array) -> Array:
         form, direction = self._form, descent / (1 + walls)
         image = it.jacobian.dot(direction[: form.n])
-        image += np.bincount(form.rows, form.signs * direction[form.n :], form.m)
+        image += scatter(form.rows, form.signs * direction[form.n :], form.m)
         step: Array = direction * (direction.dot(descent) / image.dot(image))
         return step
 

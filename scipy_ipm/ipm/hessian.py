@@ -1,4 +1,4 @@
-"""The Hessian of the Lagrangian: the part that is supplied, plus a model of the part that is not."""
+"""The Hessian of the Lagrangian: the part that is supplied, plus a model of the rest."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ class HessianModel:
         )
         kind = options.quasi_newton
         if kind == "auto":
-            equalities = np.count_nonzero(self._problem.row_lower == self._problem.row_upper)
+            equalities = int(np.count_nonzero(self._problem.row_lower == self._problem.row_upper))
             is_large = n + min(equalities, n) > _DENSE_UP_TO or options.maxcor is not None
             kind = "lbfgs" if is_large else "bfgs" if whole else "sr1"
         if kind == "lbfgs":

@@ -133,7 +133,7 @@ class Judge:
         return True
 
     def calibrate(self, it: Iterate) -> bool:
-        """Measure the noise; the next time, fit the differences to it. False if both were done here."""
+        """Measure the noise; the next time, fit the differences. False if both were done here."""
         last, is_differenced = self._calibrated_at, self._form.problem.is_differenced
         is_measured = (
             last is not None and max_norm((it.x - last) / np.maximum(abs(last), 1.0)) < 1e-3

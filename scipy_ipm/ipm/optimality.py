@@ -61,7 +61,7 @@ class OptimalityPhase:
         self._soft_steps = self._checks = self._jams = 0
 
     def begin(self, it: Iterate) -> Iterate | Status:
-        """Become feasible first if there are more equalities than variables: until then y means nothing."""
+        """With more equalities than variables, become feasible first: y means nothing before."""
         form, options = self._method.form, self._method.options
         is_overdetermined = form.m - form.slack_rows.size > form.n
         if is_overdetermined and it.theta > ACCEPTABLE:

@@ -46,11 +46,9 @@ class Progress:
     def offer(self, point: LazyPoint, infeasibility: float, objective: float) -> None:
         """Note a point that the solve has reached."""
         self.latest = point
-        if self.best is None or (infeasibility, objective) <= self.rank:
-            self.best, self.best_stage = point, self.stages[-1]
-            self.rank = (
-                (infeasibility, objective) if infeasibility + objective < inf else (inf, inf)
-            )
+        rank = (infeasibility, objective) if infeasibility + objective < inf else (inf, inf)
+        if rank <= self.rank:
+            self.best, self.best_stage, self.rank = point, self.stages[-1], rank
 
     def record(self, entry: Entry, point: LazyPoint, infeasibility: float) -> None:
         """Count an iteration."""

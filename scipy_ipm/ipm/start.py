@@ -62,14 +62,14 @@ def first_iterate(form: Form, point: Point, push: float) -> Iterate:
 
 
 def centre(form: Form, it: Iterate, mu: float) -> None:
-    """Make the bound multipliers positive: near the central path for `mu`, or about 1 if that is 0."""
+    """Make the bound multipliers positive: on the central path for `mu`, or near 1 if it is 0."""
     if not it.z.size:
         return
     if mu:
         it.z = np.maximum(it.z, mu / np.maximum(it.distance, mu**0.5))
     else:
         # The paper's 1 would overwhelm a gentle gradient, and at a remote bound inflate μ.
-        typical = one_norm(it.gradient) / max(np.count_nonzero(it.gradient), 1)
+        typical = one_norm(it.gradient) / max(int(np.count_nonzero(it.gradient)), 1)
         it.z = min(typical or 1.0, 1.0) * np.minimum(1.0, 100 / it.distance)
     form.update_residuals(it)
 

@@ -52,6 +52,7 @@ class Stepper:
     ) -> Step:
         """The step that brings each `distance * z` to `target`, and removes `residual`."""
         form, it = self.form, self._iterate
+        rhs: Array
         if it.z.size:
             pull = target / it.distance
             rhs = (

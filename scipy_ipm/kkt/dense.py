@@ -91,7 +91,7 @@ class DenseCondensed(Formulation):
         room = np.count_nonzero(dual == 0) + n
         if kept.size > room:
             kept = np.sort(kept[np.argpartition(dual[kept], room)[:room]])
-        self._kept, self._weights = kept, 1 / dual
+        self._kept, self._weights = kept, 1 / np.maximum(dual, 1e-300)
         self._weights[kept] = 0.0
         if isinstance(jacobian, Sparse):
             condensed = (jacobian.T @ (diags_array(self._weights) @ jacobian.csr)).toarray()

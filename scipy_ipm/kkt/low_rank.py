@@ -28,4 +28,5 @@ class LowRankUpdate:
         """Solve for a vector."""
         plain = self._inner.solve(rhs)
         weights = self._capacitance.solve(plain[: len(self._basis)].dot(self._basis))
-        return plain + self._responses.dot(weights)
+        solution: Array = plain + self._responses.dot(weights)
+        return solution

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, Indices, max_norm, one_norm
+from ..arrays import Array, Indices, max_norm, one_norm, scatter
 from ..derivatives.quasi_newton import Curvature
 from ..linalg.matrix import Matrix
 from .choice import LinearSolver
@@ -45,8 +45,9 @@ class NewtonSystem:
         self.solver = solver
         self._n, self._m, self._size = n, m, n + rows.size
         self._rows, self._signs = rows, signs
-        self.multipliers, self.has_wild_multipliers = np.zeros(m), False
-        self._no_dual = np.zeros(m)
+        self.multipliers: Array = np.zeros(m)
+        self.has_wild_multipliers = False
+        self._no_dual: Array = np.zeros(m)
         self.regularization = Regularization(m > 0, m > self._size)
         self._solve_augmented: Callable[[Array], Array] = solver.solve
 
@@ -141,7 +142,7 @@ class NewtonSystem:
         dual = self._no_dual
         if self._rows.size:
             self._compliance = 1 / (self._diagonal[n:] + 1e-40)  # the slack of a free row has no Σ
-            dual = np.bincount(self._rows, self._compliance, self._m)
+            dual = scatter(self._rows, self._compliance, self._m)
         inertia = self.solver.factor(self._diagonal[:n], dual + self._dual if self._dual else dual)
         self._solve_augmented = self.solver.solve
         if inertia is Inertia.CORRECT and curvature.basis is not None:
@@ -155,7 +156,7 @@ class NewtonSystem:
             return self._solve_augmented(rhs)
         n, size, rows, signs = self._n, self._size, self._rows, self._signs
         own = rhs[n:size] * self._compliance
-        b = rhs[size:] - np.bincount(rows, signs * own, self._m)
+        b = rhs[size:] - scatter(rows, signs * own, self._m)
         solution = self._solve_augmented(np.concatenate((rhs[:n], b)))
         dy = solution[n:]
         return np.concatenate((solution[:n], own - signs * self._compliance * dy[rows], dy))
@@ -174,7 +175,7 @@ class NewtonSystem:
         head += self._jacobian.T.dot(dy)
         if rows.size:
             top[n:] += self._signs * dy[rows]
-            bottom += np.bincount(rows, self._signs * vector[n:size], self._m)
+            bottom += scatter(rows, self._signs * vector[n:size], self._m)
         if self._dual:
             bottom -= self._dual * dy
         return np.concatenate((top, bottom))

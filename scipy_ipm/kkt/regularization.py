@@ -20,6 +20,7 @@ class Regularization:
         self._has_equalities = has_equalities
         self._last = 0.0
         self._primal_streak = 0
+        self._streaks_before = 0, 0
         self._dual_streak = _STRUCTURAL_AFTER if is_overdetermined else 0
 
     def correct(self, factor: Callable[[], Inertia], mu: float, singular: bool = False) -> bool:

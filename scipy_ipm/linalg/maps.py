@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, scatter
 from .matrix import Matrix, Pattern, Sparse, to_scipy
 
 
@@ -29,7 +29,7 @@ class Assembler:
             if positions is None:
                 self._grow(terms)
                 return self(terms)
-            part = np.bincount(positions, term.data[: term.nnz], pattern.columns.size)
+            part = scatter(positions, term.data[: term.nnz], pattern.columns.size)
             data = part if data is None else np.add(data, part, out=data)
         return Sparse(pattern, np.zeros(pattern.columns.size) if data is None else data)
 

@@ -72,9 +72,6 @@ class Sparse:
         product: Array = self.csr @ other
         return product
 
-    def __abs__(self) -> Sparse:
-        return Sparse(self.pattern, abs(self.data))
-
 
 Matrix: TypeAlias = Array | Sparse
 
@@ -93,10 +90,9 @@ def to_scipy(matrix: Matrix) -> Any:
     return Sparse(Pattern.from_keys((len(matrix), matrix.shape[1]), keys), matrix.take(keys)).csr
 
 
-def diagonal_matrix(values: Array) -> Sparse:
-    """The sparse matrix with this diagonal."""
-    indptr = np.arange(values.size + 1, dtype=np.int32)
-    return Sparse(Pattern((values.size, values.size), indptr, indptr[:-1]), values)
+def absolute(matrix: Matrix) -> Matrix:
+    """The magnitudes of the entries."""
+    return Sparse(matrix.pattern, abs(matrix.data)) if isinstance(matrix, Sparse) else abs(matrix)
 
 
 def is_finite(matrix: Matrix) -> bool:

@@ -11,7 +11,7 @@ from .base import Point, Problem, Wrapper
 
 
 class FreeVariables(Wrapper):
-    """The problem in its free variables. The solver takes this as the original, so `lift` ends here."""
+    """The problem in its free variables. To the solver this is the original: `lift` ends here."""
 
     def __init__(self, inner: Problem) -> None:
         super().__init__(inner)

@@ -23,7 +23,8 @@ class Proximity(Wrapper):
         return 0.5 * float(self.gradient(x).dot(x - self._reference))
 
     def gradient(self, x: Array) -> Array:
-        return self._weights * (x - self._reference)
+        gradient: Array = self._weights * (x - self._reference)
+        return gradient
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         return self.inner.hessian(x, y, 0.0)

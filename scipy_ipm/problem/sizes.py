@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, Mask, all_finite, irregular, max_norm, power_of_two
 from ..derivatives.noise import inward_step
-from ..linalg.matrix import column_range, row_maxima
+from ..linalg.matrix import absolute, column_range, row_maxima
 from .base import Point, Problem
 
 _SMALL, _LARGE = 1e-3, 1e3  # sizes between these count as 1
@@ -70,7 +70,8 @@ def _magnitudes(problem: Problem, point: Point, values: Array, x: Array) -> Arra
     assert point.gradient is not None and point.jacobian is not None
     limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
     rows = np.maximum(np.where(limits < inf, limits, 0.0), row_maxima(point.jacobian, abs(x)))
-    return np.maximum(abs(values), np.append(rows, max_norm(point.gradient * x)))
+    magnitudes: Array = np.maximum(abs(values), np.append(rows, max_norm(point.gradient * x)))
+    return magnitudes
 
 
 def _values(problem: Problem, x: Array) -> Array:
@@ -86,7 +87,7 @@ def _reacts_oddly(
         point.x, _SMALL * sizes * irregular(moved.size) * moved, problem.lower, problem.upper
     )
     change = _values(problem, point.x + step) - np.append(point.constraints, point.objective)
-    linear = np.append(abs(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
+    linear = np.append(absolute(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
     if np.any(change) and np.all(
         abs(change) < _SMALL**2 / _INSENSITIVE * magnitudes + (change == 0)
     ):

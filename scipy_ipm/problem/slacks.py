@@ -34,7 +34,8 @@ class ExplicitSlacks(Wrapper):
     def extend(self, x: Array) -> Array:
         """`x` with the slacks that suit it."""
         slacks = np.nan_to_num(self.inner.constraints(x)[self._rows])
-        return np.clip(np.concatenate((x, slacks)), self.lower, self.upper)
+        extended: Array = np.clip(np.concatenate((x, slacks)), self.lower, self.upper)
+        return extended
 
     def inner_x(self, x: Array) -> Array:
         return x[: self._n]

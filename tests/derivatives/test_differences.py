@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from scipy_ipm.derivatives.differences import Differences, Domain
+from scipy_ipm.derivatives.layout import DenseLayout, GroupedLayout
+from scipy_ipm.derivatives.noise import noise_level
+from scipy_ipm.linalg.matrix import Pattern, to_dense
+
+N = 9
+DOMAIN = Domain(np.zeros(N), np.ones(N), np.ones(N))
+X = np.linspace(0, 1, N)  # on a bound at either end
+
+
+def chain(x):
+    return np.exp(x[:-1]) * np.cos(x[1:])
+
+
+def chain_jacobian(x):
+    return (
+        np.eye(N - 1, N) * chain(x)[:, None]
+        - np.eye(N - 1, N, 1) * (np.exp(x[:-1]) * np.sin(x[1:]))[:, None]
+    )
+
+
+def make(function, scheme, grouped=False):
+    calls = []
+
+    def sampler(points, values):
+        for row, point in enumerate(points):
+            assert np.all((point.real >= 0) & (point.real <= 1))
+            calls.append(point)
+            values[row] = function(point)
+
+    pattern = Pattern.from_keys((N - 1, N), np.flatnonzero(chain_jacobian(X + 0.1)))
+    layout = GroupedLayout(pattern) if grouped else DenseLayout(N - 1)
+    return Differences(sampler, layout, DOMAIN, scheme), calls
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize(
+    ("scheme", "points", "error"), [("2-point", 1, 1e-7), ("3-point", 2, 1e-9), ("cs", 1, 1e-15)]
+)
+def test_accuracy_and_cost_inside_the_bounds(scheme, points, error, grouped):
+    differences, calls = make(chain, scheme, grouped)
+    assert_allclose(to_dense(differences(X, chain(X))), chain_jacobian(X), atol=error)
+    assert len(calls) == points * (2 if grouped else N)
+
+
+def test_sharpening_gains_accuracy():
+    differences, _ = make(chain, "auto")
+    coarse = abs(differences(X, chain(X)) - chain_jacobian(X)).max()
+    differences.sharpen()
+    assert abs(differences(X, chain(X)) - chain_jacobian(X)).max() < coarse / 30
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("spoil", [np.float32, lambda v: v + 1e9, lambda v: v.round(7)])
+def test_steps_adapt_to_noise(spoil, grouped):
+    def noisy(x):
+        return spoil(chain(x)).astype(float)
+
+    assert_allclose(
+        to_dense(make(noisy, "auto", grouped)[0](X, noisy(X))), chain_jacobian(X), atol=1e-3
+    )
+
+
+def test_steps_away_from_the_edge_of_the_domain():
+    def cliff(x):
+        return chain(x) + (np.nan if x[4] > X[4] else 0)
+
+    assert_allclose(make(cliff, "auto")[0](X, cliff(X)), chain_jacobian(X), atol=1e-6)
+
+
+@pytest.mark.parametrize("level", [1e-12, 1e-7, 1e-4])
+def test_noise_is_measured(level):
+    rng = np.random.default_rng(0)
+    noise = noise_level(
+        lambda x: chain(x) + rng.normal(0, level, N - 1),
+        X,
+        chain(X),
+        np.ones(N),
+        DOMAIN.lower,
+        DOMAIN.upper,
+    )
+    assert level / 3 < np.median(noise) < 3 * level

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
+
+from scipy_ipm.fallback.rungs import Rungs
+from scipy_ipm.ipm.solve import Solver
+from scipy_ipm.options import RUNGS
+from tests.problems import HS71_X, hs71, rosenbrock, solve
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Makes the main stage give up after three iterations, so that the rungs have work."""
+
+    def main(self, warm_start):
+        self.solver = Solver(self._problem, self._options, self._convergence, self._progress, 3)
+        return self.solver.solve(self._x)
+
+    monkeypatch.setattr(Rungs, "main", main)
+
+
+@pytest.mark.parametrize("rung", RUNGS)
+def test_each_rung_solves(rung, impatient):
+    calls = []
+    problem = hs71("gradient" if rung == "differenced-hessian" else "hessian")
+    result = solve(problem | {"callback": calls.append}, fallback=[rung])
+    assert result.success and result.stages == ["main", rung] and result.stage == rung
+    assert_allclose(result.x, HS71_X, atol=1e-6)
+    assert_allclose(result.v[0], [-0.55229366, 0.16146857], atol=1e-6)
+    assert len(calls) == result.nit == result.history["phase"].size
+
+
+@pytest.mark.parametrize("rung", RUNGS)
+def test_rungs_share_the_limits(rung, impatient):
+    problem = hs71("values" if rung == "differenced-hessian" else "hessian")
+    result = solve(problem, fallback=[rung], maxiter=4)
+    assert (result.status, result.nit, result.stages[-1]) == (9, 4, rung)
+    budget = solve(problem, fallback=False).nfev + 2
+    result = solve(problem, fallback=[rung], maxfun=budget)
+    assert (result.status, result.nfev) == (10, budget)
+
+
+def test_a_wrong_hessian_is_overcome_only_with_fallback():
+    problem = rosenbrock() | {"hess": lambda x: 1e7 * np.eye(2)}
+    assert not solve(problem, fallback=False).success
+    result = solve(problem)
+    assert result.success and result.stage == "quasi-newton"
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
+    def main(self, warm_start):  # stops early, in the deeper well
+        self.solver = Solver(self._problem, self._options, self._convergence, self._progress, 0)
+        return self.solver.solve(np.array([-0.9]))
+
+    monkeypatch.setattr(Rungs, "main", main)
+    problem = {"fun": lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 2, "x0": [1.1]}
+    result = solve(problem, fallback=["other-scaling"])
+    assert not result.success and result.x == -0.9 and result.stage == "main"
+    result = solve(problem, fallback=["other-scaling", "best-point"])
+    assert result.success and result.x < -1
+
+
+def test_clear_failures_do_not_pay_for_the_cascade():
+    rows = LinearConstraint([[1, 1], [1, 1]], [3, -np.inf], [np.inf, 2])
+    infeasible = solve(rosenbrock("values") | {"constraints": rows})
+    unbounded = solve({"fun": lambda x: x[0] + x[1] ** 2, "x0": [0, 1]})
+    assert (infeasible.status, infeasible.stages) == (4, ["main"])
+    assert (unbounded.status, unbounded.stages) == (12, ["main"])
+    curved = solve(
+        rosenbrock("values") | {"constraints": {"type": "ineq", "fun": lambda x: -1 - x @ x}}
+    )
+    assert curved.status == 4 and len(curved.stages) <= 3

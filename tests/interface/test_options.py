@@ -1,0 +1,147 @@
+"""Every option changes behaviour, and a bad one is named."""
+
+import dataclasses
+import time
+
+import numpy as np
+import pytest
+from scipy.optimize import NonlinearConstraint, OptimizeWarning
+
+from scipy_ipm.interface.options import ALIASES, IGNORED
+from scipy_ipm.options import Options
+from tests.problems import hs71, portfolio, rosenbrock, solve, waechter_biegler
+
+QUARTIC = {
+    "fun": lambda x: (x**4).sum(),
+    "x0": [2.0, 1],
+    "jac": lambda x: 4 * x**3,
+    "hess": lambda x: np.diag(12 * x**2),
+}
+DOUBLE_ROOT = {
+    "fun": lambda x: 0,
+    "x0": [2.0],
+    "constraints": {"type": "eq", "fun": lambda x: x**2},
+}
+MARATOS = {
+    "fun": lambda x: 2 * (x @ x - 1) - x[0], "x0": [np.cos(0.5), np.sin(0.5)],
+    "jac": lambda x: 4 * x - [1, 0], "hess": lambda x: 4 * np.eye(2),
+    "constraints": NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2)),
+}  # fmt: skip
+KINK = {"fun": lambda x: abs(x[0]) + 10 * abs(x[1] - x[0] ** 2), "x0": [1.3, 0.4]}
+OVERSHOOT = rosenbrock() | {"hess": lambda x: 10 * np.eye(2)}
+
+# option: (a value, a problem, the other options of both runs)
+ITERATES = {
+    "tol": (1e-2, rosenbrock("gradient"), {}),
+    "ftol": (1e-2, rosenbrock("gradient"), {"tol": 1e-10}),
+    "gtol": (1e-2, rosenbrock("gradient"), {"tol": 1e-10}),
+    "catol": (1e-2, DOUBLE_ROOT, {}),
+    "barrier_tol": (1e-12, hs71(), {"active_set": False}),
+    "maxiter": (2, hs71(), {}),
+    "maxfun": (9, hs71("values"), {}),
+    "f_target": (1.0, rosenbrock(), {}),
+    "finite_diff_scheme": ("3-point", hs71("values"), {}),
+    "finite_diff_rel_step": (1e-4, hs71("values"), {}),
+    "eps": ([1e-4] * 4, hs71("values"), {}),
+    "quasi_newton": ("sr1", hs71("gradient"), {}),
+    "maxcor": (2, hs71("gradient"), {"quasi_newton": "lbfgs"}),
+    "scaling": (False, portfolio(10), {}),
+    "barrier_strategy": ("quality", hs71(), {}),
+    "initial_barrier_parameter": (10.0, hs71(), {}),
+    "predictor_corrector": (not Options.predictor_corrector, hs71(), {}),
+    "centrality_corrections": (3 - Options.centrality_corrections, portfolio(60, "hessian"), {}),
+    "second_order_corrections": (0, MARATOS, {}),
+    "extrapolation": (False, QUARTIC, {}),
+    "watchdog": (not Options.watchdog, OVERSHOOT, {"maxiter": 40}),
+    "gauss_newton": (not Options.gauss_newton, waechter_biegler(), {}),
+    "active_set": (False, hs71(), {}),
+    "fallback": (False, KINK, {"maxiter": 400}),
+}
+TESTED_ELSEWHERE = {
+    "max_time",
+    "verbose",
+    "disp",
+    "iprint",
+    "check_derivatives",
+    "warm_start",
+    "workers",
+    "linear_solver",
+}
+
+
+def test_no_option_is_untested():
+    assert {field.name for field in dataclasses.fields(Options)} | set(ALIASES) == set(
+        ITERATES
+    ) | TESTED_ELSEWHERE
+
+
+@pytest.mark.parametrize("name", ITERATES)
+def test_changes_the_iterates(name):
+    value, problem, common = ITERATES[name]
+    without, with_it = solve(problem, **common), solve(problem, **common, **{name: value})
+    assert without.history["objective"].tolist() != with_it.history["objective"].tolist()
+
+
+@pytest.mark.parametrize("maxfun", [1, 3, 40])
+def test_maxfun_is_a_hard_limit_with_the_best_point(maxfun):
+    problem = rosenbrock("values")
+    result = solve(problem, maxfun=maxfun)
+    assert (result.status, result.nfev, result.success) == (10, maxfun, False)
+    assert (
+        result.fun
+        == problem["fun"](result.x)
+        == min([problem["fun"](problem["x0"]), *result.history["objective"]])
+    )
+
+
+def test_max_time():
+    problem = rosenbrock("values")
+    result = solve(problem | {"fun": lambda x: time.sleep(0.01) or problem["fun"](x)}, max_time=0.1)
+    assert result.status == 11 and result.nfev <= 11 and "max_time" in result.message
+    assert result.fun == problem["fun"](result.x)
+
+
+@pytest.mark.parametrize(
+    ("options", "summary", "lines"),
+    [
+        ({}, False, False),
+        ({"iprint": 2}, False, False),
+        ({"disp": True, "iprint": 0}, False, False),
+        ({"disp": True}, True, False),
+        ({"verbose": 1}, True, False),
+        ({"verbose": 2}, True, True),
+        ({"disp": True, "iprint": 2}, True, True),
+    ],
+)
+def test_printing(options, summary, lines, capsys):
+    result = solve(hs71(), **options)
+    out, err = capsys.readouterr()
+    assert not err and bool(out) == summary == (result.message in out)
+    assert (
+        sum(line.endswith(("  main", "  active-set")) for line in out.splitlines())
+        == lines * result.nit
+    )
+
+
+def test_lines_appear_as_they_happen(capsys):
+    seen = []
+    solve(hs71() | {"callback": lambda x: seen.append(capsys.readouterr().out)}, verbose=2)
+    assert [out.splitlines()[-1].split()[0] for out in seen] == [
+        str(k + 1) for k in range(len(seen))
+    ]
+
+
+def test_unknown_options_warn_once_and_known_foreign_ones_do_not():
+    with pytest.warns(OptimizeWarning, match="colour, size$") as caught:
+        assert solve(hs71(), colour=1, size=2, **dict.fromkeys(IGNORED, 1)).success
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("tol", -1), ("maxiter", "many"), ("linear_solver", "lu"), ("fallback", ["magic"]),
+     ("workers", 0), ("eps", [1, 2]), ("eps", 0), ("scaling", "yes"), ("warm_start", 3)],
+)  # fmt: skip
+def test_bad_value_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        solve(hs71(), **{name: value})

@@ -1,0 +1,128 @@
+"""The kinds of problem that the iteration must solve by itself."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from tests.problems import (
+    HS71_X,
+    MODES,
+    hs71,
+    portfolio,
+    rosenbrock,
+    smoothing,
+    solve,
+    waechter_biegler,
+)
+
+
+def alone(problem, **options):
+    result = solve(problem, fallback=False, **options)
+    assert result.success, result.message
+    return result
+
+
+@pytest.mark.parametrize("strategy", ["probing", "quality", "monotone"])
+@pytest.mark.parametrize("mode", MODES)
+def test_hs71(mode, strategy):
+    result = alone(hs71(mode), barrier_strategy=strategy)
+    assert_allclose(result.x, HS71_X, atol=1e-6)
+    assert_allclose(result.v[0], [-0.55229366, 0.16146857], atol=1e-6)
+    assert_allclose(result.v[1], [-1.08787123, 0, 0, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("tol", [1e-8, 1e-14, 0])
+@pytest.mark.parametrize("mode", MODES)
+def test_any_tolerance_ends_in_success(mode, tol):
+    assert_allclose(alone(rosenbrock(mode), tol=tol).x, 1, atol=1e-6)
+    assert_allclose(alone(hs71(mode), tol=tol).x, HS71_X, atol=1e-6)
+
+
+@pytest.mark.parametrize("gauss_newton", [True, False])
+def test_restoration_escapes_the_jam(gauss_newton):
+    result = alone(waechter_biegler(), gauss_newton=gauss_newton)
+    assert "restoration" in result.history["phase"]
+    assert_allclose(result.x, [1, 0, 0.5], atol=1e-8)
+
+
+def test_negative_curvature_leads_away_from_a_maximum():
+    result = alone({
+        "fun": lambda x: np.cos(x[0]), "x0": [0.01],
+        "jac": lambda x: -np.sin(x), "hess": lambda x: -np.cos(x),
+    })  # fmt: skip
+    assert result.fun == pytest.approx(-1)
+
+
+def test_backtracks_from_nan():
+    result = alone({
+        "fun": lambda x: x[0] - np.log(x[0]) if x[0] > 0 else np.nan, "x0": [9],
+        "jac": lambda x: 1 - 1 / x, "hess": lambda x: x**-2,
+    })  # fmt: skip
+    assert_allclose(result.x, 1, atol=1e-7)
+
+
+def test_differenced_dependent_equalities_cost_few_iterations():
+    target = np.arange(12.0) ** 0.5
+    totals = [
+        {"type": "eq", "fun": lambda x: x.reshape(3, 4).sum(0) - 30},
+        {"type": "eq", "fun": lambda x: x.reshape(3, 4).sum(1) - 40},
+    ]
+    result = alone(
+        {"fun": lambda x: (x - target) @ (x - target), "x0": np.ones(12), "constraints": totals}
+    )
+    assert result.nit < 15 and abs(result.multipliers).max() < 1e3
+
+
+def test_more_equalities_than_variables():
+    circles = NonlinearConstraint(
+        lambda x: [x @ x, (x - 1) @ (x - 1), x[0] * x[1] ** 2], [25, 13, 48], [25, 13, 48]
+    )
+    assert_allclose(alone({"fun": lambda x: x[0], "x0": [2, 5], "constraints": circles}).x, [3, 4])
+
+
+@pytest.mark.parametrize("path", ["dense", "feral"])
+def test_an_equality_that_holds_a_variable_on_its_bound(path):
+    problem = smoothing(80) | {"bounds": Bounds(0, 1)}
+    problem["constraints"] = [problem["constraints"][0], LinearConstraint(np.eye(1, 80), 0, 0)]
+    result = alone(problem, linear_solver=path, active_set=False)
+    assert abs(result.x[0]) < 1e-9 and result.nit < 30
+
+
+def test_free_rows_change_nothing():
+    free = NonlinearConstraint(lambda x: [x[0] ** 3, x[1]], -np.inf, np.inf)
+    result = alone(rosenbrock("gradient") | {"constraints": free})
+    assert_allclose(result.x, 1, atol=1e-6)
+    assert not result.v[0].any() and not result.multipliers.size
+
+
+@pytest.mark.parametrize(
+    ("n", "mode"), [(30, "values"), (30, "gradient"), (900, "gradient"), (900, "hessian")]
+)
+def test_inactive_weights_are_exactly_zero(n, mode):
+    x = alone(portfolio(n, mode)).x
+    assert np.count_nonzero(x == 0) > n / 4 and not np.any((x > 0) & (x < 1e-7))
+    assert abs(x.sum() - 1) < 1e-14
+
+
+@pytest.mark.parametrize("mode", MODES[::2])
+def test_a_bound_with_a_zero_multiplier_is_reached(mode):
+    problem = rosenbrock(mode) | {"bounds": [(None, 1), (None, None)]}
+    assert alone(problem).x[0] == 1
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda v: float(np.float32(v)), lambda v: v + 1e9, lambda v: round(v, 7)]
+)
+def test_noise_floor_is_a_success_that_says_so(spoil):
+    centre = np.array([0.3, -0.8, 1.1])
+    result = alone(
+        {"fun": lambda x: spoil(np.cosh(x - centre).sum() + x.sum() / 3), "x0": np.ones(3)}
+    )
+    assert_allclose(result.x, centre - np.arcsinh(1 / 3), atol=2e-3)
+    assert "noise floor" in result.message or result.optimality < 1e-6
+
+
+def test_quasi_newton_memory_stays_linear_in_n():
+    result = alone(smoothing(2000, "gradient"))
+    assert result.warm_start["model"].size <= 40 * 2000

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import LinearConstraint
+
+from scipy_ipm.kkt.formulation import Inertia
+from scipy_ipm.kkt.regularization import Regularization
+from tests.problems import HS71_X, MODES, hs71, smoothing, solve
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("path", ["dense", "dense-condensed", "cholmod", "feral"])
+def test_each_path_can_be_forced(path, mode, cholmod):
+    result = solve(hs71(mode), linear_solver=path)
+    assert result.success and result.linear_solver == path
+    assert_allclose(result.x, HS71_X, atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", MODES[:2])
+def test_large_sparse_goes_to_cholmod(mode, cholmod):
+    result = solve(smoothing(3000, mode))
+    assert result.success and result.linear_solver == "cholmod"
+
+
+def test_without_scikit_sparse(without_cholmod):
+    problem = smoothing(1000)
+    banded = solve(problem)
+    slopes, budget = problem["constraints"]
+    ends = LinearConstraint(sparse.csr_array(([1.0, -1], ([0, 0], [0, 999]))), -5, 5)
+    general = solve(problem | {"constraints": [slopes, budget, ends]})
+    assert (banded.linear_solver, general.linear_solver) == ("banded", "feral")
+    assert banded.success and general.success
+    assert_allclose(banded.x, general.x, atol=1e-5)
+    with pytest.raises(ValueError, match=r"linear_solver.*scikit-sparse"):
+        solve(problem, linear_solver="cholmod")
+
+
+def test_many_inequalities_are_condensed():
+    angles = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
+    polygon = LinearConstraint(np.c_[np.cos(angles), np.sin(angles)], ub=1)
+    result = solve({"fun": lambda x: (x - 2) @ (x - 2), "x0": [0, 0], "constraints": polygon})
+    assert result.linear_solver == "dense-condensed"
+    assert_allclose(result.x, 0.5**0.5, atol=1e-6)
+
+
+def test_dense_input_that_is_mostly_zeros_is_solved_as_sparse(cholmod):
+    problem = smoothing(700)
+    slopes, budget = problem["constraints"]
+    dense = {
+        "constraints": [LinearConstraint(slopes.A.toarray(), slopes.lb, slopes.ub), budget],
+        "hess": lambda x: problem["hess"](x).toarray(),
+    }
+    assert solve(problem | dense).linear_solver == "cholmod"
+
+
+def test_hands_over_when_only_a_dense_row_makes_the_problem_convex(cholmod):
+    signs = np.r_[-1e-4, np.ones(999)]
+    result = solve({
+        "fun": lambda x: signs @ x**2, "x0": np.ones(1000), "jac": lambda x: 2 * signs * x,
+        "hess": lambda x: sparse.diags_array(2 * signs),
+        "constraints": LinearConstraint(np.ones(1000), 1, 1),
+    })  # fmt: skip
+    assert result.linear_solver == "cholmod+feral" and result.nit <= 2
+    assert_allclose(result.x, 1 / signs / (1 / signs).sum(), atol=1e-9)
+
+
+def test_structural_degeneracy_saves_the_futile_factorisation():
+    regularization, counts = Regularization(True, False), []
+
+    def factor():
+        counts[-1] += 1
+        return Inertia.CORRECT if regularization.dual else Inertia.SINGULAR
+
+    for _ in range(6):
+        counts.append(0)
+        assert regularization.correct(factor, 0.1)
+    assert counts == [2, 2, 2, 1, 1, 1]

@@ -1,0 +1,117 @@
+"""One contract for every path: agree with a dense solve of the unreduced primal-dual system."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from scipy_ipm.derivatives.quasi_newton import Curvature, LimitedBFGS
+from scipy_ipm.ipm.form import Form
+from scipy_ipm.ipm.step import Stepper
+from scipy_ipm.kkt.choice import LinearSolver
+from scipy_ipm.linalg.maps import Sparsifier
+from scipy_ipm.problem.base import Problem
+
+MU = 0.01
+
+
+@pytest.fixture(params=["dense", "dense-condensed", "cholmod", "banded", "feral"])
+def path(request):
+    if request.param == "cholmod":
+        request.getfixturevalue("cholmod")
+    return request.param
+
+
+class Linear(Problem):
+    """Banded rows, a third of them equalities, and perhaps a dense or a repeated one."""
+
+    def __init__(self, n, m, extra):
+        rng = np.random.default_rng(1)
+        self.matrix = rng.uniform(0.5, 2, (m, n)) * (np.tri(m, n, 2) - np.tri(m, n, -1))
+        if extra:
+            self.matrix[0] = self.matrix[3] if extra == "repeated" else rng.uniform(1, 2, n)
+        self.lower, self.upper = np.resize([-2, -np.inf], n), np.resize([np.inf, np.inf, 2], n)
+        self.row_lower, self.row_upper = np.resize([0, -9, -np.inf], m), np.resize([0.0, 9, 9], m)
+        self.kept_rows = np.zeros(m, bool)
+
+    def objective(self, x):
+        return x.sum()
+
+    def gradient(self, x):
+        return np.ones(x.size)
+
+    def constraints(self, x):
+        return self.matrix @ x
+
+    def jacobian(self, x):
+        return self.matrix
+
+
+def check(path, curvature, n=60, m=21, extra=None, penalty=0.0, is_sparse=False):
+    rng = np.random.default_rng(2)
+    form = Form(Linear(n, m, extra), np.zeros(m), penalty)
+    it = form.evaluate(rng.uniform(0.1, 1, form.size))
+    it.y, it.z = rng.standard_normal(m), 10 ** rng.uniform(-4, 4, form.bounded.size)
+    form.differentiate(it)
+    hessian = np.array([curvature.dot(unit) for unit in np.eye(n)])
+    rows = np.hstack([it.jacobian, np.eye(m)[:, form.rows] * form.signs])
+    if is_sparse:
+        it.jacobian = Sparsifier()(it.jacobian)
+        curvature = curvature._replace(matrix=Sparsifier()(curvature.matrix))
+    solver = LinearSolver(path, n, m, m // 3)
+    stepper = Stepper(form, solver)
+    assert stepper.factor(it, curvature, MU)
+    step, perturbation = stepper.direction(MU, MU), stepper.system.regularization
+    assert solver.used == [path]
+
+    bounds = np.eye(form.size)[form.bounded] * form.sides[:, None]
+    top = np.pad(hessian, (0, form.size - n)) + perturbation.primal * np.eye(form.size)
+    unreduced = np.block([
+        [top, rows.T, -bounds.T],
+        [rows, -perturbation.dual * np.eye(m), np.zeros((m, it.z.size))],
+        [it.z[:, None] * bounds, np.zeros((it.z.size, m)), np.diag(it.distance)],
+    ])  # fmt: skip
+    rhs = -np.r_[it.dual_residual + MU * form.damping @ bounds, it.residual, it.products - MU]
+    ours = np.r_[step.w, step.y, step.z]
+    assert_allclose(unreduced @ ours, rhs, atol=1e-6 * np.linalg.norm(rhs))
+    if extra != "repeated":
+        reference = np.linalg.solve(unreduced, rhs)
+        assert_allclose(ours, reference, atol=1e-6 * abs(reference).max())
+    return perturbation
+
+
+def tridiagonal(n, diagonal):
+    return Curvature(diagonal * np.eye(n) + np.eye(n, k=1) + np.eye(n, k=-1))
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("penalty", [0.0, 1e3])
+def test_convex(path, penalty, is_sparse):
+    perturbation = check(path, tridiagonal(60, 3), penalty=penalty, is_sparse=is_sparse)
+    assert perturbation.primal == perturbation.dual == 0
+
+
+def test_without_rows(path):
+    assert check(path, tridiagonal(60, 3), m=0).primal == 0
+
+
+def test_few_rows_and_many_variables(path):
+    assert check(path, tridiagonal(200, 3), n=200, m=6).primal == 0
+
+
+def test_dense_row(path):
+    assert check(path, tridiagonal(60, 3), extra="dense").primal == 0
+
+
+def test_nonconvex_is_corrected(path):
+    assert 1 < check(path, tridiagonal(60, -3)).primal < 500
+
+
+def test_dependent_equalities(path):
+    assert check(path, tridiagonal(60, 3), extra="repeated").primal == 0
+
+
+def test_low_rank_update(path):
+    model, matrix = LimitedBFGS(60, 1.0, 4), tridiagonal(60, 3).matrix
+    for step in np.random.default_rng(3).standard_normal((6, 60)):
+        model.update(step, matrix @ step)
+    assert check(path, model.curvature()).primal == 0
