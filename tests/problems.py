@@ -3,7 +3,13 @@
 import numpy as np
 from scipy import sparse
 from scipy.optimize import (
-    Bounds, LinearConstraint, NonlinearConstraint, minimize, rosen, rosen_der, rosen_hess,
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    minimize,
+    rosen,
+    rosen_der,
+    rosen_hess,
 )  # fmt: skip
 
 from scipy_ipm import ripopt_method

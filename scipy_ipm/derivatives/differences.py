@@ -57,7 +57,8 @@ class Differences:
         self._lengths = np.full(domain.sizes.size, np.inf)  # over which the function curves
         self._fitted_steps: Array | None = None
         self._fitted_at = domain.sizes
-        self._checked_response = self._is_noisy = False
+        self._is_noisy = False
+        self._may_be_silent = ~self._is_fixed  # not yet checked for a response that is hidden
         self._spans = self._lengths
         self._last: tuple[Array, Array, Matrix] | None = None
         self.noise: Array | float = 0.0
@@ -100,10 +101,10 @@ class Differences:
             slopes = self._forward_slopes(x, value)
         if self._free.size < x.size:
             slopes = np.where(layout.of_columns(self._is_fixed * 1.0) > 0, 0.0, slopes)
-        if not self._checked_response:
-            self._checked_response = True
-            if self._adapts and self._scheme != "cs" and self._hides_a_response(x, value, slopes):
-                self.calibrate(x, value)
+        may_be_noisy = self._adapts and self._scheme != "cs" and self._fitted_steps is None
+        if may_be_noisy and self._hides_a_response(x, value, slopes):
+            self.calibrate(x, value)
+            if self._fitted_steps is not None:
                 return self(x, value)
         self._last = x, value, layout.matrix(slopes)
         return self._last[2]
@@ -239,9 +240,12 @@ class Differences:
 
     def _hides_a_response(self, x: Array, value: Array, slopes: Array) -> bool:
         """Whether variables that seemed to have no effect have one that rounding swallowed."""
-        silent = (self._layout.column_maxima(abs(slopes)) == 0) & ~self._is_fixed
+        if np.count_nonzero(slopes) == slopes.size:
+            return False
+        silent = (self._layout.column_maxima(abs(slopes)) == 0) & self._may_be_silent
         if not np.count_nonzero(silent):
             return False
+        self._may_be_silent &= ~silent
         domain, length = self._domain, _FAR_STEP * self._scales(x) * irregular(x.size) * silent
         step = inward_step(x, length, domain.lower, domain.upper)
         far = abs(self._value_at(x + step, value.size) - value)

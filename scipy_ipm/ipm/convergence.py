@@ -14,11 +14,11 @@ from ..options import Options
 from ..problem.base import Noise, Point, Problem
 
 ACCEPTABLE = 1e-6  # the error at which a solve that can get no further has succeeded
-_FLATTENING = 1e5  # how far below its first scale a function may sink before its own scale counts
+_FLATTENING = 1e3  # how far below its first scale a function may sink before its own scale counts
 _LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
 _ROUNDING = 10 * EPSILON
 _NOISE_MARGIN = 4.0
-_MAX_VALUE_NOISE = 1e-5
+_MAX_VALUE_NOISE = 1e-3
 _MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
 
 
@@ -58,6 +58,8 @@ class Convergence:
         The change in the Lagrangian's gradient over such a step, from the last steps taken.
     scale : float
         The objective's scale in the last test.
+    is_rough : bool
+        Whether the objective varied too wildly, where it was last calibrated, to call that noise.
     """
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -69,6 +71,7 @@ class Convergence:
         self._limits = np.where(limits < inf, limits, 0.0)
         self.row_units = np.maximum(self._limits, 1.0)
         self.noise = Noise(0.0, np.zeros(limits.size))
+        self.is_rough = False
         self._gradient_noise: Array | float = 0.0
 
     def begin(self, point: Point, sizes: Array) -> None:
@@ -167,11 +170,10 @@ class Convergence:
         """Measure the noise in values and derivatives at `point`, and perhaps `fit` the steps."""
         problem = self.problem
         noise = problem.calibrate(point.x, fit)
-        # What looks like more noise than this is the functions' own shape.
-        self.noise = Noise(
-            min(noise.objective, _MAX_VALUE_NOISE * max(abs(point.objective), self.scale)),
-            np.minimum(noise.rows, _MAX_VALUE_NOISE * self.row_units),
-        )
+        # What looks like more noise than this is the functions' own shape, and excuses nothing.
+        self.is_rough = noise.objective > _MAX_VALUE_NOISE * max(abs(point.objective), self.scale)
+        rows = np.where(noise.rows > 1e-2 * _MAX_VALUE_NOISE * self.row_units, 0.0, noise.rows)
+        self.noise = Noise(0.0 if self.is_rough else noise.objective, rows)
         if problem.is_differenced:
             return
 

@@ -119,7 +119,11 @@ class Judge:
     def accepts_at_floor(self, it: Iterate) -> bool:
         """Whether the measured noise explains what is left of the errors."""
         errors = self._convergence.errors(self._form.point(it, 0.0), at_floor=True)
-        if self._calibrations and errors.are_acceptable(self._options):
+        if (
+            self._calibrations
+            and not self._convergence.is_rough
+            and errors.are_acceptable(self._options)
+        ):
             self.answer, self.at_noise_floor = it, True
         return self.answer is not None
 

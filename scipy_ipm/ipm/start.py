@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse import eye_array, vstack
+from scipy.sparse.linalg import lsqr
 
 from ..arrays import Array, irregular, max_norm, one_norm
 from ..derivatives.noise import inward_step
 from ..derivatives.quasi_newton import Curvature
+from ..linalg.matrix import to_scipy
 from ..problem.base import Point, Problem
 from .form import Form, Iterate
 from .step import Stepper
@@ -34,6 +37,9 @@ def interior_point(
     """An evaluated point inside the bounds and near `x`: a finite one, if any is found."""
     inside = push_inside(x, problem.lower, problem.upper, sizes, push)
     point = evaluate(inside)
+    if point.gradient is None and np.count_nonzero(problem.kept_rows):
+        inside = x = _inside_kept_rows(problem, x, sizes)
+        point = evaluate(x)
     for gentler in (1e-3 * push, 1e-7 * push, 0.0):  # the push may have left the functions' domain
         if point.gradient is not None or np.array_equal(inside, x):
             break
@@ -43,6 +49,26 @@ def interior_point(
         moved = evaluate(point.x + inward_step(point.x, length, problem.lower, problem.upper))
         return moved if moved.is_finite() else point
     return point
+
+
+def _inside_kept_rows(problem: Problem, x: Array, sizes: Array) -> Array:
+    """A point near `x`, which may be on the kept rows' limits, that is strictly inside them."""
+    kept = np.flatnonzero(problem.kept_rows)
+    lower = np.append(problem.row_lower[kept], problem.lower)
+    upper = np.append(problem.row_upper[kept], problem.upper)
+    normals = vstack((to_scipy(problem.jacobian(x))[kept], eye_array(x.size))).tocsr() * sizes
+    lengths = np.sqrt(normals.power(2).sum(axis=1)) + 1e-300
+    values = np.append(problem.constraints(x)[kept], x)
+    is_close = np.minimum(values - lower, upper - values) < 1e-6 * lengths
+    inward = np.where(values - lower < upper - values, 1.0, -1.0) / lengths
+    walls = (normals * inward[:, None]).tocsr()[np.flatnonzero(is_close)]
+    direction = sizes * lsqr(walls, np.ones(walls.shape[0]))[0] if walls.shape[0] else 0 * x
+    for step in (1e-2, 1e-4, 1e-7):
+        moved: Array = np.clip(x + step * direction, problem.lower, problem.upper)
+        values = np.append(problem.constraints(moved)[kept], moved)
+        if np.all((lower < values) & (values < upper)):
+            return moved
+    return x
 
 
 def first_iterate(form: Form, point: Point, push: float) -> Iterate:

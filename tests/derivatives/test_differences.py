@@ -7,6 +7,8 @@ from scipy_ipm.derivatives.layout import DenseLayout, GroupedLayout
 from scipy_ipm.derivatives.noise import noise_level
 from scipy_ipm.linalg.matrix import Pattern, to_dense
 
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as during a solve
+
 N = 9
 DOMAIN = Domain(np.zeros(N), np.ones(N), np.ones(N))
 X = np.linspace(0, 1, N)  # on a bound at either end

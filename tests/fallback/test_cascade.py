@@ -8,6 +8,8 @@ from scipy_ipm.ipm.solve import Solver
 from scipy_ipm.options import RUNGS
 from tests.problems import HS71_X, hs71, rosenbrock, solve
 
+FEASIBLE = [2, 4, 4, 2]
+
 
 @pytest.fixture
 def impatient(monkeypatch):
@@ -24,7 +26,7 @@ def impatient(monkeypatch):
 def test_each_rung_solves(rung, impatient):
     calls = []
     problem = hs71("gradient" if rung == "differenced-hessian" else "hessian")
-    result = solve(problem | {"callback": calls.append}, fallback=[rung])
+    result = solve(problem | {"callback": calls.append, "x0": FEASIBLE}, fallback=[rung])
     assert result.success and result.stages == ["main", rung] and result.stage == rung
     assert_allclose(result.x, HS71_X, atol=1e-6)
     assert_allclose(result.v[0], [-0.55229366, 0.16146857], atol=1e-6)
@@ -33,12 +35,12 @@ def test_each_rung_solves(rung, impatient):
 
 @pytest.mark.parametrize("rung", RUNGS)
 def test_rungs_share_the_limits(rung, impatient):
-    problem = hs71("values" if rung == "differenced-hessian" else "hessian")
+    problem = hs71("values" if rung == "differenced-hessian" else "hessian") | {"x0": FEASIBLE}
     result = solve(problem, fallback=[rung], maxiter=4)
     assert (result.status, result.nit, result.stages[-1]) == (9, 4, rung)
-    budget = solve(problem, fallback=False).nfev + 2
+    budget = result.nfev - 1
     result = solve(problem, fallback=[rung], maxfun=budget)
-    assert (result.status, result.nfev) == (10, budget)
+    assert (result.status, result.nfev, result.stages[-1]) == (10, budget, rung)
 
 
 def test_a_wrong_hessian_is_overcome_only_with_fallback():

@@ -111,7 +111,7 @@ def test_check_derivatives_names_the_function_and_entry(where):
 
     def wrong(*arguments):
         value = right(*arguments)
-        value[entry] *= 1.01
+        value[entry] += 0.05
         return value
 
     holder[key] = wrong

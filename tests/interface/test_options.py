@@ -27,7 +27,6 @@ MARATOS = {
     "jac": lambda x: 4 * x - [1, 0], "hess": lambda x: 4 * np.eye(2),
     "constraints": NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2)),
 }  # fmt: skip
-KINK = {"fun": lambda x: abs(x[0]) + 10 * abs(x[1] - x[0] ** 2), "x0": [1.3, 0.4]}
 OVERSHOOT = rosenbrock() | {"hess": lambda x: 10 * np.eye(2)}
 
 # option: (a value, a problem, the other options of both runs)
@@ -55,7 +54,7 @@ ITERATES = {
     "watchdog": (not Options.watchdog, OVERSHOOT, {"maxiter": 40}),
     "gauss_newton": (not Options.gauss_newton, waechter_biegler(), {}),
     "active_set": (False, hs71(), {}),
-    "fallback": (False, KINK, {"maxiter": 400}),
+    "fallback": (False, rosenbrock() | {"hess": lambda x: 1e7 * np.eye(2)}, {}),
 }
 TESTED_ELSEWHERE = {
     "max_time",

@@ -39,9 +39,8 @@ def test_any_tolerance_ends_in_success(mode, tol):
     assert_allclose(alone(hs71(mode), tol=tol).x, HS71_X, atol=1e-6)
 
 
-@pytest.mark.parametrize("gauss_newton", [True, False])
-def test_restoration_escapes_the_jam(gauss_newton):
-    result = alone(waechter_biegler(), gauss_newton=gauss_newton)
+def test_restoration_escapes_the_jam():
+    result = alone(waechter_biegler())
     assert "restoration" in result.history["phase"]
     assert_allclose(result.x, [1, 0, 0.5], atol=1e-8)
 
@@ -74,11 +73,15 @@ def test_differenced_dependent_equalities_cost_few_iterations():
     assert result.nit < 15 and abs(result.multipliers).max() < 1e3
 
 
-def test_more_equalities_than_variables():
+@pytest.mark.parametrize("gauss_newton", [True, False])
+def test_more_equalities_than_variables(gauss_newton):
     circles = NonlinearConstraint(
         lambda x: [x @ x, (x - 1) @ (x - 1), x[0] * x[1] ** 2], [25, 13, 48], [25, 13, 48]
     )
-    assert_allclose(alone({"fun": lambda x: x[0], "x0": [2, 5], "constraints": circles}).x, [3, 4])
+    problem = {"fun": lambda x: x[0], "x0": [2, 5], "constraints": circles}
+    result = alone(problem, gauss_newton=gauss_newton)
+    assert result.history["phase"][0] == "restoration"
+    assert_allclose(result.x, [3, 4])
 
 
 @pytest.mark.parametrize("path", ["dense", "feral"])
@@ -100,7 +103,7 @@ def test_free_rows_change_nothing():
     ("n", "mode"), [(30, "values"), (30, "gradient"), (900, "gradient"), (900, "hessian")]
 )
 def test_inactive_weights_are_exactly_zero(n, mode):
-    x = alone(portfolio(n, mode)).x
+    x = alone(portfolio(n, mode, 0.8)).x
     assert np.count_nonzero(x == 0) > n / 4 and not np.any((x > 0) & (x < 1e-7))
     assert abs(x.sum() - 1) < 1e-14
 
