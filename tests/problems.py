@@ -58,7 +58,7 @@ def hs71(mode="hessian"):
 
 
 def waechter_biegler():
-    """The example on which line-search interior methods jam without restoration; x* = (1, 0, 0.5)."""
+    """The example on which interior methods jam without restoration; x* = (1, 0, 0.5)."""
     return {
         "fun": lambda x: x[0],
         "x0": [-2, 3, 1],

@@ -1,4 +1,4 @@
-"""Measures the rounding noise of a function from a table of its differences."""
+"""Measures the rounding noise of a function from its values along a short line."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from ..arrays import Array, irregular
 
-_POINTS = 9
-_ORDER = 4
-_AMPLIFICATION = 70**0.5  # of independent errors, by a fourth difference
+# Uneven positions along a line, so that a staircase cannot pass for a straight line.
+_POSITIONS = np.cumsum(irregular(9)) / irregular(9).sum()
+_CUBICS = np.vander(_POSITIONS, 4)
+_ROUGH_PART = np.eye(9) - _CUBICS @ np.linalg.pinv(_CUBICS)
 _SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2)
 
 
@@ -31,16 +32,16 @@ def noise_level(
 ) -> Array:
     """The typical absolute error in each component of `function` near `x`, where it is `at_x`.
 
-    High differences along a short line cancel the smooth part and leave the noise (Moré and
-    Wild). The line is stretched for components that do not yet change along it.
+    A cubic through values along a short line takes the smooth part and leaves the noise. The line
+    is stretched for components that do not yet change along it.
     """
     noise, pending = np.zeros(at_x.size), np.ones(at_x.size, bool)
     for spacing in _SPACINGS:
-        line = inward_step(x, _POINTS * spacing * sizes * irregular(x.size), lower, upper)
-        table = np.array([function(x + line * (k / _POINTS)) for k in range(1, _POINTS + 1)])
+        line = inward_step(x, _POSITIONS.size * spacing * sizes * irregular(x.size), lower, upper)
+        table = np.array([function(x + position * line) for position in _POSITIONS])
         changes = np.count_nonzero(np.diff(table, axis=0), axis=0)
-        estimate = 1.5 * np.median(abs(np.diff(table, _ORDER, axis=0)), axis=0) / _AMPLIFICATION
-        settled = pending & (changes > _POINTS // 2)
+        estimate = 2 * np.median(abs(_ROUGH_PART.dot(table - table[0])), axis=0)
+        settled = pending & (changes > _POSITIONS.size // 2)
         noise[settled] = estimate[settled]
         pending &= ~settled
         if not pending.any():

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, excess, largest, max_norm, one_norm
-from ..derivatives.noise import noise_level
+from ..arrays import EPSILON, Array, excess, irregular, largest, max_norm, one_norm
+from ..derivatives.noise import inward_step, noise_level
 from ..linalg.matrix import absolute, row_maxima
 from ..options import Options
 from ..problem.base import Noise, Point, Problem
@@ -106,7 +106,7 @@ class Convergence:
         """Estimate the curvature from two points, unless they are too close to tell."""
         sizes = np.maximum(self.sizes, abs(new.x))
         length = max_norm((new.x - old.x) / sizes)
-        if length > (1e-7 if self.problem.is_differenced else 1e-13):
+        if length > 1e-7:  # over less, noise or a kink would pass for curvature
             change = _lagrangian_gradient(new, new.y) - _lagrangian_gradient(old, new.y)
             assert new.gradient is not None and old.gradient is not None
             own = max(
@@ -151,8 +151,10 @@ class Convergence:
             return Errors(feasibility, 0.0, 0.0)  # zero multipliers serve
         if problem.is_differenced or at_floor:
             noise = _NOISE_MARGIN * (problem.derivative_noise(point.y) + self._gradient_noise)
-            ceiling = max(_MAX_NOISE * scale, 1e-8 * local) if at_floor else ACCEPTABLE * scale
+            ceiling = max(_MAX_NOISE * scale, 1e-10 * local) if at_floor else ACCEPTABLE * scale
             forgiven += np.minimum(noise, ceiling / sizes)
+        if at_floor:
+            forgiven += _ROUNDING * local / sizes  # x itself is rounded
         residual = np.maximum(abs(residual) - forgiven, 0.0)
         stationarity = largest(residual * sizes) / scale
         if not (at_floor and stationarity <= 1e-2 * ACCEPTABLE):
@@ -169,7 +171,13 @@ class Convergence:
     def calibrate(self, point: Point, fit: bool) -> None:
         """Measure the noise in values and derivatives at `point`, and perhaps `fit` the steps."""
         problem = self.problem
-        noise = problem.calibrate(point.x, fit)
+        noise, sizes = problem.calibrate(point.x, fit), np.maximum(self.sizes, abs(point.x))
+        if not self.curvature:  # the start was already too good for a step to show it
+            step = inward_step(
+                point.x, 1e-4 * sizes * irregular(sizes.size), problem.lower, problem.upper
+            )
+            if (nearby := problem.evaluate(point.x + step)).is_finite():
+                self.observe(nearby, point)
         # What looks like more noise than this is the functions' own shape, and excuses nothing.
         self.is_rough = noise.objective > _MAX_VALUE_NOISE * max(abs(point.objective), self.scale)
         rows = np.where(noise.rows > 1e-2 * _MAX_VALUE_NOISE * self.row_units, 0.0, noise.rows)
@@ -181,7 +189,7 @@ class Convergence:
             there = point._replace(gradient=problem.gradient(x), jacobian=problem.jacobian(x))
             return _lagrangian_gradient(there, point.y)
 
-        at_x, sizes = _lagrangian_gradient(point, point.y), np.maximum(self.sizes, abs(point.x))
+        at_x = _lagrangian_gradient(point, point.y)
         self._gradient_noise = noise_level(
             gradient, point.x, at_x, sizes, problem.lower, problem.upper
         )

@@ -58,6 +58,7 @@ class OptimalityPhase:
         )
         crosses = method.options.active_set and method.form.size <= _CROSSOVER_UP_TO
         self._crossover = _CROSSOVER if crosses and method.form.bounded.size else 0.0
+        self._wandering = 60 if deadline < inf else 300  # less patience if other stages wait
         self._soft_steps = self._checks = self._jams = 0
 
     def begin(self, it: Iterate) -> Iterate | Status:
@@ -79,10 +80,8 @@ class OptimalityPhase:
             if judge.accepts_stuck(it):
                 return Status.SOLVED
             method.barrier.fix(it)
-        if judge.progress.iterations >= self._deadline or (
-            stall.is_wandering and self._deadline < inf
-        ):
-            return Status.STALLED
+        if judge.progress.iterations >= self._deadline or stall.since_record > self._wandering:
+            return Status.SOLVED if judge.accepts_stuck(it) else Status.STALLED
         judge.progress.allow_iteration()
         if self._may_rescale and self._has_drifted(it, is_survey):
             self.request = Request.RESCALE

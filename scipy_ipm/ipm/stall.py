@@ -8,7 +8,6 @@ from math import inf
 from ..arrays import EPSILON, largest, max_norm
 from .form import Iterate
 
-_WINDOW = 60  # iterations in which something must improve
 _SETTLING = 10  # iterations over which an unchanged objective counts as settled
 
 
@@ -26,6 +25,8 @@ class StallDetector:
         The iterate before the last one seen.
     has_settled : bool
         Whether the last iterate ends ten in which the objective has stayed the same.
+    since_record : int
+        The iterations since the objective, the violation or the error last clearly improved.
     """
 
     def __init__(self, idle_limit: int, distrusts_short_steps: bool, bounds: int) -> None:
@@ -37,7 +38,7 @@ class StallDetector:
         self._recent: deque[tuple[float, float]] = deque(
             maxlen=1 + int(min(max(0.5 * bounds**0.5, 6), 40))
         )
-        self._count = self._idle = self._since_record = 0
+        self._count = self._idle = self.since_record = 0
         self._idle_error = self._marked_objective = inf
         self._record_error = self._record_theta = self._record_objective = inf
 
@@ -45,11 +46,6 @@ class StallDetector:
     def is_idle(self) -> bool:
         """Whether the last few steps changed nothing beyond rounding."""
         return self._idle >= self._idle_limit
-
-    @property
-    def is_wandering(self) -> bool:
-        """Whether many iterations have passed without a record in any measure."""
-        return self._since_record > _WINDOW
 
     @property
     def is_jammed(self) -> bool:
@@ -87,18 +83,18 @@ class StallDetector:
         self._idle = self._idle + 1 if is_flat and error > 0.7 * self._idle_error else 0
         self._idle_error = min(self._idle_error, error) if is_flat else error
 
-        self._since_record += 1
+        self.since_record += 1
         if error < 0.5 * self._record_error:
-            self._record_error, self._since_record = error, 0
+            self._record_error, self.since_record = error, 0
         if 1e-8 < it.theta < 0.9 * self._record_theta:
-            self._record_theta, self._since_record = it.theta, 0
+            self._record_theta, self.since_record = it.theta, 0
         if not self._count % _SETTLING:
             self.has_settled = abs(objective - self._marked_objective) <= 1e-11 * abs(objective)
             if (
                 objective < self._marked_objective - 1e-7 * abs(objective)
                 and objective < self._record_objective
             ):
-                self._since_record = 0
+                self.since_record = 0
             self._marked_objective = objective
             self._record_objective = (
                 objective

@@ -31,14 +31,30 @@ def rows(**arguments):
 @pytest.mark.parametrize(
     ("change", "error", "text"),
     [
-        (rows(jac=lambda x: np.ones((3, 2))), ValueError, "constraints[2].jac returned shape (3, 2), expected (2, 3)"),
-        (rows(jac=lambda x: sparse.eye_array(3)), ValueError, "constraints[2].jac returned shape (3, 3)"),
-        (rows(hess=lambda x, v: np.eye(2)), ValueError, "constraints[2].hess returned shape (2, 2)"),
+        (
+            rows(jac=lambda x: np.ones((3, 2))),
+            ValueError,
+            "constraints[2].jac returned shape (3, 2), expected (2, 3)",
+        ),
+        (
+            rows(jac=lambda x: sparse.eye_array(3)),
+            ValueError,
+            "constraints[2].jac returned shape (3, 3)",
+        ),
+        (
+            rows(hess=lambda x, v: np.eye(2)),
+            ValueError,
+            "constraints[2].hess returned shape (2, 2)",
+        ),
         (rows(jac="4-point"), ValueError, "constraints[2].jac"),
         (rows(lb=[0, 0, 0]), ValueError, "constraints[2].lb"),
         (rows(fun=lambda x: np.eye(2)), ValueError, "constraints[2].fun returned shape (2, 2)"),
         (rows(fun=lambda x: None), ValueError, "constraints[2].fun returned"),
-        (rows(finite_diff_jac_sparsity=np.eye(2)), ValueError, "constraints[2].finite_diff_jac_sparsity"),
+        (
+            rows(finite_diff_jac_sparsity=np.eye(2)),
+            ValueError,
+            "constraints[2].finite_diff_jac_sparsity",
+        ),
         (rows(keep_feasible=True), ValueError, "constraints[2] row 1"),
         ({"constraints": LinearConstraint(np.eye(2))}, ValueError, "constraints[0].A"),
         ({"constraints": [{"fun": sum}]}, KeyError, "constraints[0]"),
@@ -57,7 +73,7 @@ def rows(**arguments):
         ({"hess": "exact"}, ValueError, "hess"),
         ({"callback": 3}, TypeError, "callback"),
     ],
-)  # fmt: skip
+)
 def test_error_names_the_argument(change, error, text):
     with pytest.raises(error, match=re.escape(text)):
         solve(SPHERE | change)

@@ -23,10 +23,14 @@ DOUBLE_ROOT = {
     "constraints": {"type": "eq", "fun": lambda x: x**2},
 }
 MARATOS = {
-    "fun": lambda x: 2 * (x @ x - 1) - x[0], "x0": [np.cos(0.5), np.sin(0.5)],
-    "jac": lambda x: 4 * x - [1, 0], "hess": lambda x: 4 * np.eye(2),
-    "constraints": NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2)),
-}  # fmt: skip
+    "fun": lambda x: 2 * (x @ x - 1) - x[0],
+    "x0": [np.cos(0.5), np.sin(0.5)],
+    "jac": lambda x: 4 * x - [1, 0],
+    "hess": lambda x: 4 * np.eye(2),
+    "constraints": NonlinearConstraint(
+        lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2)
+    ),
+}
 OVERSHOOT = rosenbrock() | {"hess": lambda x: 10 * np.eye(2)}
 
 # option: (a value, a problem, the other options of both runs)

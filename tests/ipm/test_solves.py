@@ -129,3 +129,26 @@ def test_noise_floor_is_a_success_that_says_so(spoil):
 def test_quasi_newton_memory_stays_linear_in_n():
     result = alone(smoothing(2000, "gradient"))
     assert result.warm_start["model"].size <= 40 * 2000
+
+
+@pytest.mark.parametrize("offset", [0, 1e-13, 1e-9])
+@pytest.mark.parametrize("mode", MODES)
+def test_a_start_at_the_solution_is_confirmed(mode, offset):
+    assert_allclose(alone(rosenbrock(mode) | {"x0": [1 + offset, 1]}).x, 1, atol=1e-7)
+    problem = hs71(mode)
+    assert_allclose(alone(problem | {"x0": alone(problem).x + offset}).x, HS71_X, atol=1e-6)
+
+
+@pytest.mark.parametrize("mode", MODES[1:])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kink_is_not_taken_for_noise(seed, mode):
+    def jac(x):
+        return 2 * (x - 1) * [1, 0] + 9 * np.sign(x[1] - x[0] ** 2) * np.array([-2 * x[0], 1])
+
+    problem = {
+        "fun": lambda x: (x[0] - 1) ** 2 + 9 * abs(x[1] - x[0] ** 2),
+        "x0": np.random.default_rng(seed).uniform(-2, 2, 2),
+        "jac": jac if mode == "gradient" else None,
+    }
+    result = solve(problem, maxiter=600)
+    assert not result.success or result.fun < 1e-4

@@ -1,0 +1,98 @@
+"""What each extension and rung does for the small suite, from the given and from moved starts."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import warnings
+from multiprocessing import Pool
+from pathlib import Path
+from statistics import geometric_mean
+
+from scipy_ipm import ripopt_method
+from scipy_ipm.options import RUNGS, Options
+
+from ..yardstick import judge, runner, solvers
+
+SUITE = json.loads((Path(judge.__file__).parent / "suites" / "small.json").read_text())
+PROBLEMS = [*SUITE, *(f"{name}@1" for name in SUITE)]
+MODES = ("hessian", "gradient")
+SECONDS = 5
+FLIPPED = (
+    "predictor_corrector",
+    "extrapolation",
+    "watchdog",
+    "gauss_newton",
+    "active_set",
+    "scaling",
+)
+EXTENSIONS = [
+    {"barrier_strategy": "monotone"},
+    {"barrier_strategy": "quality"},
+    {"centrality_corrections": 3 - Options.centrality_corrections},
+    {"second_order_corrections": 0},
+    *({name: not getattr(Options, name)} for name in FLIPPED),
+]
+MODELS = [{"quasi_newton": "sr1"}, {"quasi_newton": "lbfgs"}]
+
+
+def solve(name: str, mode: str, options: dict) -> dict:
+    warnings.simplefilter("ignore")
+    problem, results = runner.load(name), []
+
+    def method(*arguments, **keywords):
+        results.append(ripopt_method(*arguments, **keywords))
+        return results[0]
+
+    answer = solvers.through_minimize(method, problem, mode, max_time=SECONDS, **options)
+    run = {"success": answer.success, "large": problem.n + problem.m > judge.MAX_KKT_SIZE}
+    run |= judge.measure(problem, answer.x)
+    solved = judge.verdict(run, SUITE[name.partition("@")[0]]["best"]) == "solved"
+    return {"solved": solved, "iterations": answer.iterations, "stages": results[0].stages}
+
+
+def row(label: str, runs: dict, base: dict) -> dict:
+    """Problems solved, and iterations relative to `base` on those that both solve."""
+    cells = {"change": label}
+    for mode in MODES:
+        ours = {name: run for (name, m), run in runs.items() if m == mode and run["solved"]}
+        moved = sum("@" in name for name in ours)
+        ratios = [
+            (run["iterations"] or 1) / (base[name, mode]["iterations"] or 1)
+            for name, run in ours.items()
+            if base[name, mode]["solved"]
+        ]
+        cells[f"{mode}: solved"] = f"{len(ours) - moved} + {moved}" if ours else ""
+        cells[f"{mode}: iterations"] = f"{geometric_mean(ratios):.3f}" if ours else ""
+    return cells
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    everything = [(name, mode) for mode in MODES for name in PROBLEMS]
+    with Pool(2) as pool, parser.parse_args().out.open("w", buffering=1) as out:
+
+        def measure(keys: list, options: dict) -> dict:
+            runs = pool.starmap(solve, [(*key, options) for key in keys], 4)
+            return dict(zip(keys, runs, strict=True))
+
+        def write(label: str, runs: dict, base: dict) -> None:
+            print(json.dumps(row(label, runs, base)), file=out)
+
+        alone = measure(everything, {"fallback": False})
+        write("main stage alone", alone, alone)
+        for change in EXTENSIONS + MODELS:
+            keys = [key for key in everything if change not in MODELS or key[1] == "gradient"]
+            ((name, value),) = change.items()
+            write(f"`{name}={value!r}`", measure(keys, {"fallback": False} | change), alone)
+        cascade = measure(everything, {"fallback": RUNGS})
+        write("every rung", cascade, cascade)
+        for rung in RUNGS:  # without it, only the solves that reached it can differ
+            reached = [key for key, run in cascade.items() if rung in run["stages"]]
+            others = {"fallback": [other for other in RUNGS if other != rung]}
+            write(f"without `{rung}`", cascade | measure(reached, others), cascade)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""Run records as Markdown tables."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter, defaultdict
+from pathlib import Path
+from statistics import geometric_mean
+
+from ..yardstick import report
+
+OURS, NO_CHOLMOD = "scipy_ipm", "scipy_ipm-no-cholmod"
+
+
+def markdown(header: list[str], rows: list[list]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def by_solver(runs: list[dict]) -> dict[str, dict[str, dict]]:
+    groups: dict[str, dict[str, dict]] = defaultdict(dict)
+    for run in runs:
+        groups[run["solver"]][run["problem"]] = run
+    return groups
+
+
+def _against(runs: list[dict], subject: str, peers: list[str]) -> str:
+    ratios = report.time_ratios(
+        [run for run in runs if run["solver"] in (subject, *peers)], subject
+    )
+    worst = max(ratios, key=ratios.get)
+    return (
+        f"{subject} / fastest of {', '.join(peers)}: geometric mean "
+        f"{geometric_mean(ratios.values()):.2f} over {len(ratios)}, "
+        f"worst {ratios[worst]:.2f} on {worst}"
+    )
+
+
+def small(mode: str, runs: list[dict]) -> str:
+    """Verdicts, and our ratios to each peer. Peers that were not run have their recorded counts."""
+    groups, rows = by_solver(runs), []
+    suite = json.loads((Path(report.__file__).parent / "suites" / "small.json").read_text())
+    for problem, entry in suite.items():
+        for solver, values in entry[mode].items():
+            groups[solver].setdefault(problem, dict(zip(report.RECORDED, values, strict=True)))
+    for solver, group in groups.items():
+        counts = Counter(run["verdict"] for run in group.values())
+        ratios = report.ratio_cells(groups[OURS], group) if solver != OURS else [""] * 3
+        rows.append([solver, *(counts[verdict] for verdict in report.VERDICTS[:3]), *ratios])
+    text = markdown(
+        ["solver", *report.VERDICTS[:3], "our time", "our iterations", "our calls of `fun`"], rows
+    )
+    return text + (f"\n\n{_against(runs, OURS, ['ipopt', 'pounce'])}" if mode == "hessian" else "")
+
+
+def large(runs: list[dict]) -> str:
+    """Seconds for each problem and solver."""
+
+    def cell(run: dict | None) -> str:
+        return (
+            ""
+            if run is None
+            else f"{run['seconds']:.2f}"
+            if run["verdict"] == "solved"
+            else run["verdict"]
+        )
+
+    groups = by_solver(runs)
+    rows = [
+        [
+            problem,
+            *(cell(group.get(problem)) for group in groups.values()),
+            run.get("iterations"),
+            run.get("megabytes"),
+        ]
+        for problem, run in groups[OURS].items()
+    ]
+    peers = [solver for solver in groups if solver not in (OURS, NO_CHOLMOD)]
+    summaries = [_against(runs, subject, peers) for subject in groups if subject not in peers]
+    return "\n\n".join(
+        [markdown(["problem", *groups, "our iterations", "our MB"], rows), *summaries]
+    )
+
+
+def table(part: str, runs: list[dict]) -> str:
+    if part in ("hessian", "gradient", "values"):
+        return small(part, runs)
+    if part.startswith("large"):
+        return large(runs)
+    return markdown(list(runs[0]), [list(row.values()) for row in runs])

@@ -1,0 +1,52 @@
+"""How time and memory grow when a problem is ten times as large."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import time
+import tracemalloc
+from pathlib import Path
+
+from ..yardstick import large, solvers
+from ..yardstick.problem import Problem
+
+SIZES = {"chain": 20000, "entropy": 50000, "rocket": 3200, "enclosing_ball": 10000}
+
+
+def measure(family: str, size: int, mode: str) -> tuple[float, float]:
+    """Milliseconds an iteration, and the peak megabytes that Python and NumPy allocate."""
+    if family in large.DENSE:
+        problem = Problem(family, large.DENSE[family](size))
+    else:
+        problem = Problem(family, large.SPARSE[family](size).differentiate(), is_sparse=True)
+    tracemalloc.start()
+    solvers.ours(problem, mode)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    start = time.perf_counter()
+    answer = solvers.ours(problem, mode)
+    if not answer.success:
+        raise RuntimeError(f"{family}-{size} was not solved")
+    return 1e3 * (time.perf_counter() - start) / answer.iterations, peak / 2**20
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    with parser.parse_args().out.open("w") as out:
+        for family, mode in [*((family, "hessian") for family in SIZES), ("chain", "gradient")]:
+            size = SIZES[family]
+            times, memory = zip(*(measure(family, k * size, mode) for k in (1, 10)), strict=True)
+            row = {
+                "from": f"{family}-{size}, {mode}",
+                "ms an iteration": "{:.0f} → {:.0f}".format(*times),
+                "time ratio": f"{times[1] / times[0]:.1f}",
+                "MB": "{:.0f} → {:.0f}".format(*memory),
+                "memory ratio": f"{memory[1] / memory[0]:.1f}",
+            }
+            print(json.dumps(row), file=out)
+
+
+if __name__ == "__main__":
+    main()
