@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import EPSILON, Array, Indices, all_finite, irregular, max_norm
 from ..linalg.matrix import Matrix, absolute
-from .layout import DenseLayout, Layout, Sampler
+from .layout import DenseLayout, Layout, Sampler, sampler_of
 from .noise import inward_step, noise_level
 
 FORWARD_STEP = 1.5e-8  # about √ε
@@ -60,6 +60,7 @@ class Differences:
         self._is_noisy = False
         self._may_be_silent = ~self._is_fixed  # not yet checked for a response that is hidden
         self._spans = self._lengths
+        self._curvatures: Matrix | None = None
         self._last: tuple[Array, Array, Matrix] | None = None
         self.noise: Array | float = 0.0
 
@@ -79,6 +80,8 @@ class Differences:
         x, value, jacobian = self._last
         terms = abs(value) + absolute(jacobian).dot(abs(x))
         error: Array = abs(y).dot(np.maximum(0.25 * EPSILON * terms, self.noise)) / self._spans
+        if self._curvatures is not None:  # x itself is rounded
+            error += 4 * EPSILON * abs(x) * self._curvatures.T.dot(abs(y))
         return error
 
     def __call__(self, x: Array, value: Array) -> Matrix:
@@ -172,6 +175,7 @@ class Differences:
     def _central_slopes(self, x: Array, value: Array) -> Array:
         layout, steps = self._layout, self._steps(x, CENTRAL_STEP)
         slopes, curvatures, self._spans = self._stencil(x, value, steps, self._free)
+        self._curvatures = layout.matrix(np.where(abs(curvatures) < np.inf, abs(curvatures), 0.0))
         if self._adapts and self._fitted_steps is None:
             # A variable is no larger than the distance over which the function bends.
             magnitudes = layout.of_rows(
@@ -233,10 +237,7 @@ class Differences:
 
     def _measure_noise(self, x: Array, value: Array) -> Array:
         domain = self._domain
-        return noise_level(
-            lambda point: self._value_at(point, value.size),
-            x, value, self._scales(x), domain.lower, domain.upper,
-        )  # fmt: skip
+        return noise_level(self._sampler, x, value, self._scales(x), domain.lower, domain.upper)
 
     def _hides_a_response(self, x: Array, value: Array, slopes: Array) -> bool:
         """Whether variables that seemed to have no effect have one that rounding swallowed."""
@@ -261,13 +262,8 @@ def difference_hessian(
     gradient: Callable[[Array], Array], x: Array, domain: Domain, is_differenced: bool
 ) -> Array:
     """The symmetrised differences of a gradient, with longer steps if that is differenced too."""
-
-    def sampler(points: Iterable[Array], values: Array) -> None:
-        for row, point in enumerate(points):
-            values[row] = gradient(point)
-
     step = np.array(CENTRAL_STEP if is_differenced else FORWARD_STEP)
-    differences = Differences(sampler, DenseLayout(x.size), domain, "2-point", step)
+    differences = Differences(sampler_of(gradient), DenseLayout(x.size), domain, "2-point", step)
     hessian = np.asarray(differences(x, gradient(x)))
     symmetric: Array = 0.5 * (hessian + hessian.T)
     return symmetric

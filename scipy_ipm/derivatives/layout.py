@@ -14,6 +14,16 @@ from ..linalg.matrix import Matrix, Pattern, Sparse
 Sampler = Callable[[Iterable[Array], Array], None]
 
 
+def sampler_of(function: Callable[[Array], Array]) -> Sampler:
+    """The sampler that calls `function` at one point after another."""
+
+    def sampler(points: Iterable[Array], values: Array) -> None:
+        for row, point in enumerate(points):
+            values[row] = function(point)
+
+    return sampler
+
+
 class Layout(Protocol):
     """The entries of a Jacobian, in an array that arithmetic treats alike, dense or sparse."""
 

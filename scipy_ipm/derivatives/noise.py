@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..arrays import Array, irregular
+from .layout import Sampler
 
 # Uneven positions along a line, so that a staircase cannot pass for a straight line.
 _POSITIONS = np.cumsum(irregular(9)) / irregular(9).sum()
@@ -23,14 +22,14 @@ def inward_step(x: Array, length: Array, lower: Array, upper: Array) -> Array:
 
 
 def noise_level(
-    function: Callable[[Array], Array],
+    sampler: Sampler,
     x: Array,
     at_x: Array,
     sizes: Array,
     lower: Array,
     upper: Array,
 ) -> Array:
-    """The typical absolute error in each component of `function` near `x`, where it is `at_x`.
+    """The typical absolute error in each component of a function near `x`, where it is `at_x`.
 
     A cubic through values along a short line takes the smooth part and leaves the noise. The line
     is stretched for components that do not yet change along it.
@@ -38,7 +37,8 @@ def noise_level(
     noise, pending = np.zeros(at_x.size), np.ones(at_x.size, bool)
     for spacing in _SPACINGS:
         line = inward_step(x, _POSITIONS.size * spacing * sizes * irregular(x.size), lower, upper)
-        table = np.array([function(x + position * line) for position in _POSITIONS])
+        table = np.empty((_POSITIONS.size, at_x.size))
+        sampler([x + position * line for position in _POSITIONS], table)
         changes = np.count_nonzero(np.diff(table, axis=0), axis=0)
         estimate = 2 * np.median(abs(_ROUGH_PART.dot(table - table[0])), axis=0)
         settled = pending & (changes > _POSITIONS.size // 2)

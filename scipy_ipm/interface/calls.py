@@ -50,7 +50,7 @@ class Meter:
             yield
             return
         with multiprocessing.Pool(None if workers == -1 else workers) as pool:
-            self.map = pool.map
+            self.map = partial(pool.map, chunksize=1)
             yield
 
 

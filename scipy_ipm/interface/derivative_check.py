@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON, Array, Indices, irregular
+from ..derivatives.layout import sampler_of
 from ..derivatives.noise import inward_step, noise_level
 from ..ipm.start import push_inside
 from ..problem.sizes import guess_sizes
@@ -39,7 +40,9 @@ class _Comparison:
             inward_step(x, _STEPS[0] * sizes * irregular(x.size), user.lower, user.upper)
             / _STEPS[0]
         )
-        self._noise = noise_level(function, x, self._value, sizes, user.lower, user.upper)
+        self._noise = noise_level(
+            sampler_of(function), x, self._value, sizes, user.lower, user.upper
+        )
         self._floor = 1e-7 * (abs(self._matrix) @ abs(self._reach)) / x.size
 
     def faults(self, columns: Indices) -> list[_Fault]:

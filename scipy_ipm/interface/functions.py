@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array
 from ..derivatives.differences import Differences, Domain, difference_hessian
-from ..derivatives.layout import DenseLayout, GroupedLayout, Layout
+from ..derivatives.layout import DenseLayout, GroupedLayout, Layout, sampler_of
 from ..derivatives.noise import noise_level
 from ..linalg.matrix import Pattern, Sparse
 from ..linalg.memory import require_memory
@@ -131,7 +131,12 @@ class Function:
         value, domain = self.value(x), self.domain
         if self.differences is None:
             return noise_level(
-                self.value, x, value, np.maximum(abs(x), domain.sizes), domain.lower, domain.upper
+                sampler_of(self.value),
+                x,
+                value,
+                np.maximum(abs(x), domain.sizes),
+                domain.lower,
+                domain.upper,
             )
         self.forget_jacobian()
         return self.differences.calibrate(x, value, fit)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON, Array, excess, irregular, largest, max_norm, one_norm
+from ..derivatives.layout import sampler_of
 from ..derivatives.noise import inward_step, noise_level
 from ..linalg.matrix import absolute, row_maxima
 from ..options import Options
@@ -153,8 +154,6 @@ class Convergence:
             noise = _NOISE_MARGIN * (problem.derivative_noise(point.y) + self._gradient_noise)
             ceiling = max(_MAX_NOISE * scale, 1e-10 * local) if at_floor else ACCEPTABLE * scale
             forgiven += np.minimum(noise, ceiling / sizes)
-        if at_floor:
-            forgiven += _ROUNDING * local / sizes  # x itself is rounded
         residual = np.maximum(abs(residual) - forgiven, 0.0)
         stationarity = largest(residual * sizes) / scale
         if not (at_floor and stationarity <= 1e-2 * ACCEPTABLE):
@@ -191,7 +190,7 @@ class Convergence:
 
         at_x = _lagrangian_gradient(point, point.y)
         self._gradient_noise = noise_level(
-            gradient, point.x, at_x, sizes, problem.lower, problem.upper
+            sampler_of(gradient), point.x, at_x, sizes, problem.lower, problem.upper
         )
 
     def _feasibility(self, point: Point, sizes: Array, rounding: Array) -> float:

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from scipy_ipm.derivatives.differences import Differences, Domain
-from scipy_ipm.derivatives.layout import DenseLayout, GroupedLayout
+from scipy_ipm.derivatives.layout import DenseLayout, GroupedLayout, sampler_of
 from scipy_ipm.derivatives.noise import noise_level
 from scipy_ipm.linalg.matrix import Pattern, to_dense
 
@@ -78,7 +78,7 @@ def test_steps_away_from_the_edge_of_the_domain():
 def test_noise_is_measured(level):
     rng = np.random.default_rng(0)
     noise = noise_level(
-        lambda x: chain(x) + rng.normal(0, level, N - 1),
+        sampler_of(lambda x: chain(x) + rng.normal(0, level, N - 1)),
         X,
         chain(X),
         np.ones(N),
