@@ -37,7 +37,7 @@ PARTS = {
     "large-gradient": (
         "yardstick",
         "large --jobs 1 --modes gradient --solvers scipy_ipm,ipopt --limit 60",
-        {},
+        ONE_THREAD,
     ),
     "tenfold": ("benchmarks.tenfold", "", {}),
     "extras": ("benchmarks.extras", "", {}),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import warnings
+from math import inf
 from multiprocessing import Pool
 from pathlib import Path
 from statistics import geometric_mean
@@ -17,7 +18,7 @@ from ..yardstick import judge, runner, solvers
 SUITE = json.loads((Path(judge.__file__).parent / "suites" / "small.json").read_text())
 PROBLEMS = [*SUITE, *(f"{name}@1" for name in SUITE)]
 MODES = ("hessian", "gradient")
-SECONDS = 5
+SECONDS, ITERATIONS_ALONE = 2, 1000
 FLIPPED = (
     "predictor_corrector",
     "extrapolation",
@@ -44,10 +45,15 @@ def solve(name: str, mode: str, options: dict) -> dict:
         results.append(ripopt_method(*arguments, **keywords))
         return results[0]
 
-    answer = solvers.through_minimize(method, problem, mode, max_time=SECONDS, **options)
+    limits = {"max_time": SECONDS} | ({} if options["fallback"] else {"maxiter": ITERATIONS_ALONE})
+    answer = solvers.through_minimize(method, problem, mode, **limits, **options)
     run = {"success": answer.success, "large": problem.n + problem.m > judge.MAX_KKT_SIZE}
-    run |= judge.measure(problem, answer.x)
-    solved = judge.verdict(run, SUITE[name.partition("@")[0]]["best"]) == "solved"
+    run |= {"f": problem.objective(answer.x), "violation": judge.violation(problem, answer.x)}
+    best = SUITE[name.partition("@")[0]]["best"]
+    verdict = judge.verdict(run | {"kkt": inf}, best)
+    if answer.success and verdict != "solved":  # only now can the costly KKT test matter
+        verdict = judge.verdict(run | judge.measure(problem, answer.x), best)
+    solved = verdict == "solved"
     return {"solved": solved, "iterations": answer.iterations, "stages": results[0].stages}
 
 

@@ -1,0 +1,81 @@
+"""The manual is complete, and its code runs."""
+
+import dataclasses
+import doctest
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import scipy_ipm
+from scipy_ipm.interface.options import ALIASES, IGNORED
+from scipy_ipm.options import RUNGS, Options
+from scipy_ipm.status import Status
+from tests.problems import hs71, solve
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def undocumented(names, page):
+    text = (ROOT / page).read_text()
+    return [name for name in names if not re.search(rf"`'?{re.escape(name)}'?`", text)]
+
+
+def test_every_option_field_status_and_public_name_is_documented():
+    options = [*(field.name for field in dataclasses.fields(Options)), *ALIASES, *IGNORED, *RUNGS]
+    assert not undocumented(options, "docs/options.md")
+    result = solve(hs71("values"))
+    assert not undocumented(
+        [*result, *result.history, *result.timing, *result.warm_start], "docs/results.md"
+    )
+    assert not undocumented(scipy_ipm.__all__, "README.md")
+    listed = re.findall(r"^\| (\d+) \|", (ROOT / "docs/results.md").read_text(), re.M)
+    assert sorted(map(int, listed)) == sorted(Status)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_readme_snippets_run():
+    snippets, names = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.S), {}
+    for snippet in snippets:
+        exec(snippet, names)
+    assert names["result"].success
+
+
+def test_docstring_example():
+    outcome = doctest.testmod(scipy_ipm.method)
+    assert outcome.attempted and not outcome.failed
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
+
+
+def test_frontier_example():
+    cold, *warm = example("frontier")["frontier"]
+    assert all(result.success and result.nit < cold.nit for result in warm)
+
+
+def test_likelihood_example():
+    result = example("likelihood")["result"]
+    assert result.success
+    assert_allclose(result.x, [0.7, 0.3, 2e-6, 4e-6, 3e-7, 8e-7], rtol=0.15)
+
+
+def test_control_example():
+    result = example("control")["result"]
+    assert result.success and "dense" not in result.linear_solver
+    assert np.count_nonzero(abs(result.x[4000:]) == 0.5) > 100
+
+
+def test_infeasible_example():
+    names = [conflict["name"] for conflict in example("infeasible")["result"].conflicts]
+    assert names == ["constraints[1] row 1", "bounds[0]", "bounds[1]", "bounds[3]"]
