@@ -9,6 +9,7 @@ from math import inf
 import numpy as np
 
 from ..arrays import Array, irregular
+from ..derivatives.noise import inward_step
 from ..ipm.convergence import Convergence
 from ..ipm.outcome import Outcome
 from ..ipm.progress import Progress
@@ -75,7 +76,9 @@ class Rungs:
 
     def climb(self, name: str, previous: Outcome) -> Outcome | None:
         """Run the named rung, or return None if it does not apply."""
-        problem, options, x = self._problem, self._options, self._x
+        problem, options = self._problem, self._options
+        # A symmetric start can hold every iterate on a saddle of the violation.
+        x = self._displaced(1e-2) if previous.status is Status.INFEASIBLE else self._x
         best = DifferencedHessian(problem) if self._may_difference else problem
         has_inequalities = bool(np.any(problem.row_lower < problem.row_upper))
         if name == "differenced-hessian" and self._may_difference:
@@ -95,9 +98,9 @@ class Rungs:
         if name == "quasi-newton" and not problem.lacks_objective_hessian:
             return self._begin(name, WithoutHessian(problem), options).solve(x)
         if name == "sqp" and x.size + problem.row_lower.size <= _SQP_UP_TO:
-            return self._outside(name, sqp, best)
+            return self._outside(name, sqp, best, x)
         if name == "augmented-lagrangian":
-            return self._outside(name, augmented_lagrangian, best)
+            return self._outside(name, augmented_lagrangian, best, x)
         if name == "slacks" and has_inequalities and not problem.kept_rows.any():
             explicit = ExplicitSlacks(best)
             return self._begin(name, explicit, options).solve(explicit.extend(x))
@@ -111,13 +114,7 @@ class Rungs:
         """Whether the rows with multipliers at `point` are linear between there and the start."""
         assert point.jacobian is not None
         rows, problem = point.y != 0, self._problem
-        other = np.clip(
-            self._x
-            + 0.1 * irregular(self._x.size) * np.maximum(abs(self._x), self._convergence.sizes),
-            problem.lower,
-            problem.upper,
-        )
-        for x in (self._x, other):
+        for x in (self._x, self._displaced(0.1)):
             step = x - point.x
             error = problem.constraints(x) - point.constraints - point.jacobian.dot(step)
             allowed = 1e-5 * absolute(point.jacobian).dot(abs(step)) + 1e-12 * abs(
@@ -126,6 +123,12 @@ class Rungs:
             if not np.all((abs(error) <= allowed)[rows]):
                 return False
         return True
+
+    def _displaced(self, fraction: float) -> Array:
+        """The start, moved by about this fraction of each variable's size."""
+        x, problem = self._x, self._problem
+        length = fraction * irregular(x.size) * np.maximum(abs(x), self._convergence.sizes)
+        return x + inward_step(x, length, problem.lower, problem.upper)
 
     def _begin(
         self, name: str, problem: Problem, options: Options, patience: float = _PATIENCE
@@ -136,11 +139,15 @@ class Rungs:
         return self.solver
 
     def _outside(
-        self, name: str, method: Callable[[Problem, Array, Recorder], Array], problem: Problem
+        self,
+        name: str,
+        method: Callable[[Problem, Array, Recorder], Array],
+        problem: Problem,
+        x: Array,
     ) -> Outcome:
         """Run another method on the scaled problem. Our own iteration judges and ends its work."""
         solver = self._begin(name, problem, self._options, 2 * _PATIENCE)
-        point = solver.start(self._x)
+        point = solver.start(x)
         if (scaling := solver.scaling) is None:
             return solver.outcome(Status.NOT_FINITE, point)
         scaled = Scaled(problem, scaling)

@@ -18,6 +18,7 @@ from .algorithm import InteriorPoint
 from .barrier import Barrier
 from .convergence import ACCEPTABLE, Convergence
 from .form import Form, Iterate
+from .gauss_newton import GaussNewton
 from .judge import Judge
 from .optimality import OptimalityPhase, Request
 from .outcome import Outcome
@@ -192,15 +193,27 @@ class Solver:
             point = self._scaled.unscale(method.form.own_point(it, method.barrier.mu))
             last = self._problem.lift(point)
             if max_norm(point.x / first_sizes) > _DIVERGED or point.objective < lowest:
-                has_fallen = point.objective < previous - 1e-3 * self._convergence.scale
-                is_unbounded = has_fallen and self._convergence.is_roughly_feasible(last)
-                return self.outcome(Status.UNBOUNDED if is_unbounded else Status.STALLED, last)
+                return self._diverged(method, it, previous)
             if phase.request is not Request.RESCALE:
                 break
             sizes = _followed(self._scaling.sizes, point.x)
             self._problem.resize(sizes)
             self._rescale(point, sizes, self._convergence.variation(last))
         return self._failed(status, method, phase, it)
+
+    def _diverged(self, method: InteriorPoint, it: Iterate, previous: float) -> Outcome:
+        """Unbounded, if a feasible point near `it` has an objective below the `previous` one."""
+        # Iterates that race along a curved constraint stay some way off it.
+        gauss_newton, trial = GaussNewton(method.stepper), it
+        for _ in range(20):
+            last = method.form.point(trial, 0.0)
+            if self._convergence.is_roughly_feasible(last):
+                has_fallen = last.objective < previous - 1e-3 * self._convergence.scale
+                return self.outcome(Status.UNBOUNDED if has_fallen else Status.STALLED, last)
+            if (closer := gauss_newton.step(trial)) is None:
+                break
+            trial = closer
+        return self.outcome(Status.STALLED, last)
 
     def _solved(self, judge: Judge) -> Outcome:
         outcome = self.outcome(Status.SOLVED, judge.finish())

@@ -74,3 +74,9 @@ def test_clear_failures_do_not_pay_for_the_cascade():
         rosenbrock("values") | {"constraints": {"type": "ineq", "fun": lambda x: -1 - x @ x}}
     )
     assert curved.status == 4 and len(curved.stages) <= 3
+
+
+def test_a_start_on_a_saddle_of_the_violation():
+    hyperbola = {"type": "eq", "fun": lambda x: 1 + x[0] ** 2 - x[1] ** 2 / 16}
+    result = solve({"fun": lambda x: x @ x, "x0": [0, 0], "constraints": hyperbola})
+    assert_allclose(abs(result.x), [0, 4], atol=1e-6)

@@ -130,3 +130,9 @@ def test_check_derivatives_finds_one_entry_among_thousands():
             problem | {"jac": lambda x: problem["jac"](x) + np.eye(1, 3000, 1234)[0]},
             check_derivatives=True,
         )
+
+
+def test_unbounded_along_a_curve():
+    parabola = {"type": "eq", "fun": lambda x: x[0] - x[1] ** 2}
+    result = solve({"fun": lambda x: -x[0], "x0": [1, 1], "constraints": parabola})
+    assert (result.status, result.stages) == (12, ["main"])
