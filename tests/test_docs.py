@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scipy_ipm
-from scipy_ipm.interface.options import ALIASES, IGNORED
+from scipy_ipm.interface.options import IGNORED, READERS
 from scipy_ipm.options import RUNGS, Options
 from scipy_ipm.status import Status
 from tests.problems import hs71, solve
@@ -26,7 +26,7 @@ def undocumented(names, page):
 
 
 def test_every_option_field_status_and_public_name_is_documented():
-    options = [*(field.name for field in dataclasses.fields(Options)), *ALIASES, *IGNORED, *RUNGS]
+    options = [*(field.name for field in dataclasses.fields(Options)), *READERS, *IGNORED, *RUNGS]
     assert not undocumented(options, "docs/options.md")
     result = solve(hs71("values"))
     assert not undocumented(

@@ -69,19 +69,14 @@ def _settled_at_once(problem: Problem, x: Array, convergence: Convergence) -> Ou
 def _descend(
     rungs: Rungs, outcome: Outcome, progress: Progress, convergence: Convergence
 ) -> Outcome:
-    if outcome.status in (Status.SOLVED, Status.UNBOUNDED) or (
-        outcome.status is Status.NOT_FINITE and outcome.culprit is None
-    ):
+    has_no_start = outcome.status is Status.NOT_FINITE and outcome.culprit is None
+    if has_no_start or outcome.status in (Status.SOLVED, Status.UNBOUNDED):
         return outcome
     failures = [outcome]
     for name in rungs.names:
-        infeasible = [failure for failure in failures if failure.status is Status.INFEASIBLE]
-        if (
-            infeasible
-            and progress.rank[0]
-            and (len(infeasible) >= _WITNESSES or rungs.are_linear(infeasible[0].point))
-        ):
-            break
+        if infeasible := _witnesses(failures, progress):
+            if len(infeasible) >= _WITNESSES or rungs.are_linear(infeasible[0].point):
+                break
         infeasibility, objective = progress.rank
         if (climbed := rungs.climb(name, failures[-1])) is None:
             continue
@@ -94,9 +89,14 @@ def _descend(
     return _best_failure(failures, progress, convergence)
 
 
-def _best_failure(failures: list[Outcome], progress: Progress, convergence: Convergence) -> Outcome:
+def _witnesses(failures: list[Outcome], progress: Progress) -> list[Outcome]:
+    """The stages that found the problem infeasible, unless a feasible point refutes them."""
     infeasible = [failure for failure in failures if failure.status is Status.INFEASIBLE]
-    if infeasible and progress.rank[0]:
+    return infeasible if progress.rank[0] else []
+
+
+def _best_failure(failures: list[Outcome], progress: Progress, convergence: Convergence) -> Outcome:
+    if infeasible := _witnesses(failures, progress):
         violations = [convergence.violation(failure.point.constraints)[1] for failure in infeasible]
         return next(
             f for f, v in zip(infeasible, violations, strict=True) if not v > 1.01 * min(violations)

@@ -33,7 +33,6 @@ IGNORED = (
     "sparse_jacobian",
     "xtol",
 )
-ALIASES = ("disp", "ftol", "gtol", "iprint")
 _LOOSEST_FEASIBILITY = 1e-6  # however loose `tol` is, unless `catol` says otherwise
 
 
@@ -97,7 +96,7 @@ def _steps(name: str, value: Any, n: int) -> Array:
     return steps
 
 
-_READERS: dict[str, Callable[[str, Any], Any]] = {
+READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("tol", "ftol", "gtol", "catol", "barrier_tol", "max_time"), _number),
     **dict.fromkeys(
         ("maxiter", "verbose", "centrality_corrections", "second_order_corrections"), _count
@@ -125,10 +124,10 @@ def read_options(given: dict[str, Any], n: int) -> Options:
     for name, value in given.items():
         if name in ("eps", "finite_diff_rel_step"):
             values[name] = None if value is None else _steps(name, value, n)
-        elif name not in _READERS:
+        elif name not in READERS:
             unknown += [name] * (name not in IGNORED)
         elif value is not None:
-            values[name] = _READERS[name](name, value)
+            values[name] = READERS[name](name, value)
     if unknown:
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4

@@ -117,10 +117,8 @@ def minimize_violation(
     """Reduce the ℓ1 violation until `is_restored`, or to a local minimum (INFEASIBLE)."""
     outer = method.form
     options = replace(method.options, barrier_strategy="monotone", initial_barrier_parameter=None)
-    zeta, mu = (
-        max(min(method.barrier.mu, 1.0) ** 0.5, _LEAST_ZETA),
-        max(method.barrier.mu, max_norm(it.residual)),
-    )
+    zeta = max(min(method.barrier.mu, 1.0) ** 0.5, _LEAST_ZETA)
+    mu = max(method.barrier.mu, max_norm(it.residual))
     while True:
         form = Form(Proximity(outer.problem, it.x, zeta), outer.relaxation, _PENALTY)
         start = _elastic_iterate(form, it, outer.size, it.residual, np.minimum(it.z, _PENALTY), mu)
@@ -131,22 +129,10 @@ def minimize_violation(
         status, last = inner.run(start, phase)
         it = phase.outer_iterate
         # A minimum counts only if it is not the proximity term that holds it there.
-        if (
-            status is not Status.INFEASIBLE
-            or max_norm(last.gradient * np.maximum(abs(last.x), 1.0)) <= 10 * _TOLERANCE
-            or zeta <= _LEAST_ZETA
-        ):
-            multipliers = last.y / _PENALTY, form.gather(-form.sides * last.z)[: form.n] / _PENALTY
-            return Restored(
-                status,
-                it,
-                *(
-                    np.where(
-                        abs(part) > max(_INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, 1e-2)),
-                        part,
-                        0.0,
-                    )
-                    for part in multipliers
-                ),
-            )
+        pull = max_norm(last.gradient * np.maximum(abs(last.x), 1.0))
+        if status is not Status.INFEASIBLE or pull <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:
+            threshold = _PENALTY * max(_INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, 1e-2))
+            parts = last.y, form.gather(-form.sides * last.z)[: form.n]
+            y, z = (np.where(abs(part) > threshold, part / _PENALTY, 0.0) for part in parts)
+            return Restored(status, it, y, z)
         zeta, mu = max(1e-4 * zeta, _LEAST_ZETA), min(mu, 1e-3)

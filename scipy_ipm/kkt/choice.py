@@ -16,7 +16,7 @@ from .formulation import Formulation, Inertia
 from .sparse_augmented import SparseAugmented
 from .sparse_condensed import SparseCondensed
 
-# Costs are in flops of a dense factorisation, and were measured on the benchmark machine.
+# Costs are in flops of a dense factorisation, and are rough estimates.
 _CONDENSING_OVERHEAD = 2e5
 _SPARSE_OVERHEAD = 5e6
 _SPARSE_COST_PER_ENTRY = 1e3
@@ -44,9 +44,8 @@ def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> lis
     costs = _dense_costs(jacobian, equalities)
     dense = min(costs, key=costs.__getitem__)
     stored = entries(jacobian).size + (0 if hessian is None else entries(hessian).size)
-    if costs[dense] > _SPARSE_OVERHEAD + _SPARSE_COST_PER_ENTRY * stored or not fits_in_memory(
-        n, n
-    ):
+    sparse_cost = _SPARSE_OVERHEAD + _SPARSE_COST_PER_ENTRY * stored
+    if sparse_cost < costs[dense] or not fits_in_memory(n, n):
         return ["cholmod", "feral"] if find_cholmod() else ["banded", "feral"]
     if dense == "dense":
         return [dense]

@@ -113,7 +113,7 @@ class NewtonSystem:
             rhs - self._multiply(solution),
         )
         if error > _USELESS:  # the rounding of a large solution is no fault of the factorisation
-            error /= 1 + min(max_norm(solution) / max_norm(rhs), 1e6)
+            error /= 1 + min(max_norm(solution) / (max_norm(rhs) or 1.0), 1e6)
         return solution, error
 
     def _solve_inexact(self, rhs: Array, target: float) -> tuple[Array, float]:

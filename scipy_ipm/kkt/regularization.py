@@ -15,9 +15,9 @@ _STRUCTURAL_AFTER = 3  # iterations running that need a perturbation
 class Regularization:
     """Finds δ_w (`primal`) and δ_c (`dual`), starting from what earlier iterations needed."""
 
-    def __init__(self, has_equalities: bool, is_overdetermined: bool) -> None:
+    def __init__(self, has_rows: bool, is_overdetermined: bool) -> None:
         self.primal = self.dual = 0.0
-        self._has_equalities = has_equalities
+        self._has_rows = has_rows
         self._last = 0.0
         self._primal_streak = 0
         self._streaks_before = 0, 0
@@ -34,15 +34,14 @@ class Regularization:
             self._primal_streak, self._dual_streak = self._streaks_before
         else:
             self._streaks_before = self._primal_streak, self._dual_streak
-            self.dual = (
-                dual if self._dual_streak >= _STRUCTURAL_AFTER and self._dual_streak % 8 else 0.0
-            )
-            # While δ_w keeps being needed, the unperturbed matrix is tried only now and then.
-            needed = self._primal_streak >= _STRUCTURAL_AFTER and self._primal_streak % 4 != 0
-            self.primal = max(_SMALLEST, _DECREASE * self._last) if needed else 0.0
+            # While a perturbation keeps being needed, it is left out only now and then.
+            needs_dual = self._dual_streak >= _STRUCTURAL_AFTER and self._dual_streak % 8
+            needs_primal = self._primal_streak >= _STRUCTURAL_AFTER and self._primal_streak % 4
+            self.dual = dual if needs_dual else 0.0
+            self.primal = max(_SMALLEST, _DECREASE * self._last) if needs_primal else 0.0
             inertia = factor()
         while inertia is not Inertia.CORRECT:
-            if inertia is Inertia.SINGULAR and self._has_equalities and not self.dual:
+            if inertia is Inertia.SINGULAR and self._has_rows and not self.dual:
                 self.dual = dual
             elif not self.primal:
                 self.primal = max(_SMALLEST, _DECREASE * self._last) if self._last else _FIRST

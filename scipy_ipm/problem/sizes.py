@@ -56,7 +56,7 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
         base = point.x
         if np.count_nonzero(base != x0) and all_finite(unpushed := _values(problem, x0)):
             base, values, magnitudes = x0, unpushed, _magnitudes(problem, point, unpushed, 0 * x0)
-        for probed in (doubtful, ~doubtful & (abs(x0) < _SMALL) | (x0 != point.x) & ~doubtful):
+        for probed in (doubtful, ~doubtful & ((abs(x0) < _SMALL) | (x0 != point.x))):
             for j in np.flatnonzero(probed)[:_MAX_PROBED].tolist():
                 found = _probe(problem, base, j, guess[j], values, magnitudes)
                 sizes[j] = max(found, abs(base[j])) if found else guess[j]

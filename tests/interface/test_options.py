@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
-from scipy_ipm.interface.options import ALIASES, IGNORED
+from scipy_ipm.interface.options import IGNORED, READERS
 from scipy_ipm.options import Options
 from tests.problems import hs71, portfolio, rosenbrock, solve, waechter_biegler
 
@@ -73,7 +73,7 @@ TESTED_ELSEWHERE = {
 
 
 def test_no_option_is_untested():
-    assert {field.name for field in dataclasses.fields(Options)} | set(ALIASES) == set(
+    assert {field.name for field in dataclasses.fields(Options)} | set(READERS) == set(
         ITERATES
     ) | TESTED_ELSEWHERE
 
