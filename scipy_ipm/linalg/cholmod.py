@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import threading
+import warnings
 from importlib import import_module
 from typing import Any
 
 from scipy.sparse import csc_matrix
 
-from ..arrays import Array, smallest
+from ..arrays import EPSILON, Array, smallest
 from .factor import INDEFINITE
 from .matrix import Pattern
+
+_WARNING_FILTERS = threading.Lock()  # catch_warnings is not safe in two threads at once
 
 
 def find_cholmod() -> Any:
@@ -29,6 +33,7 @@ class Cholmod:
         self._pattern = pattern
         self._matrix: Any = None
         self._factor: Any = None
+        self._condition = 1.0
 
     def factor(self, values: Array) -> int:
         if self._matrix is None:
@@ -37,7 +42,8 @@ class Cholmod:
         try:
             if not self._is_legacy:
                 self._factor.factorize(self._matrix, ldl=False)
-                return 0
+                self._condition = self._factor.rcond
+                return 0 if self._condition > 0 else INDEFINITE
             self._factor.cholesky_inplace(self._matrix)
         except self._module.CholmodNotPositiveDefiniteError:
             return INDEFINITE
@@ -45,7 +51,15 @@ class Cholmod:
         return 0 if smallest(self._factor.D()) > 0 else INDEFINITE
 
     def solve(self, rhs: Array) -> Array:
-        solution: Array = self._factor(rhs) if self._is_legacy else self._factor.solve(rhs)
+        solution: Array
+        if self._is_legacy:
+            solution = self._factor(rhs)
+        elif self._condition > 10 * EPSILON * len(rhs):
+            solution = self._factor.solve(rhs)
+        else:  # version 0.5 warns of what is routine here, and what refinement checks
+            with _WARNING_FILTERS, warnings.catch_warnings():
+                warnings.simplefilter("ignore", self._module.CholmodWarning)
+                solution = self._factor.solve(rhs)
         return solution
 
     def _analyse(self, values: Array) -> None:
@@ -54,4 +68,4 @@ class Cholmod:
         if self._is_legacy:
             self._factor = self._module.analyze(self._matrix)
         else:
-            self._factor = self._module.CholeskyFactor(self._matrix, lower=True)
+            self._factor = self._module.CholeskyFactor(self._matrix, lower=True, order="default")
