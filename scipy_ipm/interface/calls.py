@@ -28,6 +28,7 @@ class Meter:
         self.start = perf_counter()
         self.deadline, self.maxfun = self.start + options.max_time, options.maxfun
         self.seconds = 0.0
+        self.has_objective = False  # limits wait for one value, so that there is a point to return
         self.map: Callable[..., Iterable[Any]] | None = None
         self._error_handling: Any = np.geterr()
 
@@ -40,7 +41,7 @@ class Meter:
         """Allow the calls that checking and reporting need."""
         limits, self.deadline, self.maxfun = (self.deadline, self.maxfun), inf, inf
         yield
-        self.deadline, self.maxfun = limits
+        (self.deadline, self.maxfun), self.has_objective = limits, False
 
     @contextmanager
     def using(self, workers: Any) -> Iterator[None]:
@@ -88,13 +89,14 @@ class Call:
     def __call__(self, *arguments: Any) -> Any:
         """Call with arrays that the function may keep or overwrite."""
         meter, start = self._meter, perf_counter()
-        if self.count and (
+        if meter.has_objective and (
             start > meter.deadline or (self._is_budgeted and self.count >= meter.maxfun)
         ):
             raise Stop(Status.TIME_LIMIT if start > meter.deadline else Status.EVALUATION_LIMIT)
         self.count += 1
         value = self._function(*arguments, *self._args)
         meter.seconds += perf_counter() - start
+        meter.has_objective |= self._is_budgeted
         return value
 
     def sample(self, points: Iterable[Array], store: Callable[[int, Any], None]) -> None:

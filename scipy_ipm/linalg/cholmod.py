@@ -51,16 +51,16 @@ class Cholmod:
         return 0 if smallest(self._factor.D()) > 0 else INDEFINITE
 
     def solve(self, rhs: Array) -> Array:
-        solution: Array
-        if self._is_legacy:
-            solution = self._factor(rhs)
-        elif self._condition > 10 * EPSILON * len(rhs):
-            solution = self._factor.solve(rhs)
-        else:  # version 0.5 warns of what is routine here, and what refinement checks
-            with _WARNING_FILTERS, warnings.catch_warnings():
-                warnings.simplefilter("ignore", self._module.CholmodWarning)
-                solution = self._factor.solve(rhs)
+        solution: Array = self._factor(rhs) if self._is_legacy else self._solve_quietly(rhs)
         return solution
+
+    def _solve_quietly(self, rhs: Array) -> Any:
+        """Version 0.5 warns of ill-conditioning, which is routine here and left to refinement."""
+        if self._condition > 10 * EPSILON * len(rhs):
+            return self._factor.solve(rhs)
+        with _WARNING_FILTERS, warnings.catch_warnings():
+            warnings.simplefilter("ignore", self._module.CholmodWarning)
+            return self._factor.solve(rhs)
 
     def _analyse(self, values: Array) -> None:
         pattern = self._pattern

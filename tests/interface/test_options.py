@@ -148,3 +148,11 @@ def test_unknown_options_warn_once_and_known_foreign_ones_do_not():
 def test_bad_value_is_named(name, value):
     with pytest.raises(ValueError, match=name):
         solve(hs71(), **{name: value})
+
+
+@pytest.mark.parametrize("options", [{"max_time": 0}, {"maxfun": 1, "check_derivatives": True}])
+@pytest.mark.parametrize("mode", ["hessian", "values"])
+def test_a_limit_that_strikes_at_once_still_returns_a_point(mode, options):
+    problem = hs71(mode)
+    result = solve(problem, **options)
+    assert result.status in (10, 11) and result.fun == problem["fun"](result.x)
