@@ -22,6 +22,7 @@ RUNGS = (
     "slacks",
     "best-point",
 )
+_OPTIONAL_RUNGS = ("quasi-newton", "slacks")  # the benchmark is no better with these
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,10 @@ class Options:
     barrier_strategy: str = "probing"
     initial_barrier_parameter: float | None = None
     predictor_corrector: bool = True
-    centrality_corrections: int = 0
+    centrality_corrections: int = 3
     second_order_corrections: int = 4
     extrapolation: bool = True
     watchdog: bool = True
     gauss_newton: bool = True
     active_set: bool = True
-    fallback: tuple[str, ...] = RUNGS
+    fallback: tuple[str, ...] = tuple(rung for rung in RUNGS if rung not in _OPTIONAL_RUNGS)

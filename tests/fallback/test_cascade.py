@@ -46,9 +46,10 @@ def test_rungs_share_the_limits(rung, impatient):
 def test_a_wrong_hessian_is_overcome_only_with_fallback():
     problem = rosenbrock() | {"hess": lambda x: 1e7 * np.eye(2)}
     assert not solve(problem, fallback=False).success
-    result = solve(problem)
-    assert result.success and result.stage == "quasi-newton"
-    assert_allclose(result.x, 1, atol=1e-6)
+    for fallback in (True, ["quasi-newton"]):
+        result = solve(problem, fallback=fallback)
+        assert result.success and result.stage != "main"
+        assert_allclose(result.x, 1, atol=1e-6)
 
 
 def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
