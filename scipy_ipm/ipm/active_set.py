@@ -104,7 +104,7 @@ class ActiveSet:
             residual += scatter(form.rows, form.signs * (w[n:] - it.w[n:]), form.m)
             rhs = -np.concatenate((stationarity, residual))
             previous, error = error, max_norm(rhs)
-            if not (remaining and 1e-13 < error < 0.3 * previous):
+            if not (remaining and EPSILON < error < 0.3 * previous):
                 break
             solution = self._system.solve(rhs, rough=True)
             solution[pinned] = 0.0

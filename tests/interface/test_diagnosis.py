@@ -78,7 +78,7 @@ def test_nan_names_the_function(change, name):
         lambda x: -x[1],
         lambda x: -(x[1] ** 2),
         lambda x: -np.log1p(x[1]),
-        lambda x: -np.exp(min(x[1], 700)),
+        lambda x: -(x[1] ** 9),
     ],
 )
 def test_unbounded_names_the_runaway(fun):

@@ -40,7 +40,7 @@ def test_any_tolerance_ends_in_success(mode, tol):
 
 
 def test_restoration_escapes_the_jam():
-    result = alone(waechter_biegler())
+    result = alone(waechter_biegler(), barrier_strategy="monotone")
     assert "restoration" in result.history["phase"]
     assert_allclose(result.x, [1, 0, 0.5], atol=1e-8)
 
