@@ -30,11 +30,11 @@ class Meter:
         self.seconds = 0.0
         self.has_objective = False  # limits wait for one value, so that there is a point to return
         self.map: Callable[..., Iterable[Any]] | None = None
-        self._error_handling: Any = np.geterr()
+        self.error_handling: Any = np.geterr()
 
     def as_user(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function under the user's floating-point settings, which the solver turns off."""
-        return np.errstate(**self._error_handling)(function)
+        return np.errstate(**self.error_handling)(function)
 
     @contextmanager
     def unlimited(self) -> Iterator[None]:
@@ -82,19 +82,22 @@ class Call:
             raise TypeError(f"{name} must be callable, not {type(function).__name__}.")
         self.name, self.count = name, 0
         self._function, self._args, self._meter = meter.as_user(function), args, meter
-        self._task = partial(_apply, function, args)
+        self._bare, self._task = function, partial(_apply, function, args)
         self._is_budgeted = is_budgeted
         self._is_portable = True
 
     def __call__(self, *arguments: Any) -> Any:
         """Call with arrays that the function may keep or overwrite."""
+        return self._metered(self._function, arguments)
+
+    def _metered(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         meter, start = self._meter, perf_counter()
         if meter.has_objective and (
             start > meter.deadline or (self._is_budgeted and self.count >= meter.maxfun)
         ):
             raise Stop(Status.TIME_LIMIT if start > meter.deadline else Status.EVALUATION_LIMIT)
         self.count += 1
-        value = self._function(*arguments, *self._args)
+        value = function(*arguments + self._args)
         meter.seconds += perf_counter() - start
         meter.has_objective |= self._is_budgeted
         return value
@@ -109,8 +112,9 @@ class Call:
             for value in self._in_parallel(batch):
                 store(done, value)
                 done += 1
-        for position, point in enumerate(points, done):
-            store(position, self(point))
+        with np.errstate(**self._meter.error_handling):  # once, which is cheaper than for each call
+            for position, point in enumerate(points, done):
+                store(position, self._metered(self._bare, (point,)))
 
     def _in_parallel(self, batch: list[Array]) -> list[Any]:
         meter, start = self._meter, perf_counter()
