@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -68,10 +67,9 @@ class Convergence:
         self.sizes: Array = np.ones(problem.lower.size)
         self.curvature, self.scale = 0.0, 1.0
         self._first_slope = -1.0
-        limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
-        self._limits = np.where(limits < inf, limits, 0.0)
+        self._limits = problem.limit_sizes()
         self.row_units = np.maximum(self._limits, 1.0)
-        self.noise = Noise(0.0, np.zeros(limits.size))
+        self.noise = Noise(0.0, np.zeros(self._limits.size))
         self.is_rough = False
         self._gradient_noise: Array | float = 0.0
 

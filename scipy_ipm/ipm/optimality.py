@@ -103,9 +103,8 @@ class OptimalityPhase:
     def recover(self, method: InteriorPoint, it: Iterate, step: Step | None) -> Iterate | Status:
         judge, is_jammed = self._judge, self._stall.is_jammed
         self._stall.forgive()
-        if (
-            is_jammed
-        ):  # ask more of restoration each time, so that it ends feasible or proves otherwise
+        if is_jammed:
+            # Ask more of restoration each time, so that it ends feasible or proves otherwise.
             self._jams += 1
             return self._restore(it, max(it.theta * 0.1**self._jams**2, 1e-7))
         if judge.sharpen(it):
@@ -147,7 +146,8 @@ class OptimalityPhase:
             return new
         if new is not it and isfinite(new.dual_error):
             # Never call infeasible what the convergence test would call feasible.
-            judge.calibrate(new) if judge.errors(new).feasibility <= 1e-4 else None
+            if judge.errors(new).feasibility <= 1e-4:
+                judge.calibrate(new)
             if judge.errors(new).feasibility <= 0.1 * ACCEPTABLE:
                 self._method.line_search.restart()
                 return new

@@ -108,6 +108,11 @@ class Problem:
         """What noise in the values did to the last differences of `∇f + Jᵀy`."""
         raise NotImplementedError
 
+    def limit_sizes(self) -> Array:
+        """The magnitude of each row's limit that is nearer to zero; 0 for a free row."""
+        limits = np.minimum(abs(self.row_lower), abs(self.row_upper))
+        return np.where(limits < np.inf, limits, 0.0)
+
     def lift(self, point: Point) -> Point:
         """The same point in the problem under all reformulations."""
         return point

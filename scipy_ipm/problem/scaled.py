@@ -37,8 +37,7 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
     rows = point.constraints
     if rows.size:
         slopes = row_maxima(point.jacobian, sizes)
-        limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
-        reach = np.maximum(np.maximum(slopes, abs(rows)), np.where(limits < np.inf, limits, 0.0))
+        reach = np.maximum(np.maximum(slopes, abs(rows)), problem.limit_sizes())
         rows = np.where(
             (reach < 1.0) & (reach > 1e-290), 1 / reach, np.minimum(_STEEPEST / slopes, 1.0)
         )

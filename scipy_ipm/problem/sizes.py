@@ -68,8 +68,7 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
 def _magnitudes(problem: Problem, point: Point, values: Array, x: Array) -> Array:
     """For each row and then the objective, the largest of its value, its limit and its terms."""
     assert point.gradient is not None and point.jacobian is not None
-    limits = np.minimum(abs(problem.row_lower), abs(problem.row_upper))
-    rows = np.maximum(np.where(limits < inf, limits, 0.0), row_maxima(point.jacobian, abs(x)))
+    rows = np.maximum(problem.limit_sizes(), row_maxima(point.jacobian, abs(x)))
     magnitudes: Array = np.maximum(abs(values), np.append(rows, max_norm(point.gradient * x)))
     return magnitudes
 
