@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import isfinite
+from math import isfinite, isnan, nan
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dasum, idamax
 
 Array: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
+# BLAS is several times as quick to call as NumPy. On longer vectors its sums depend on their
+# alignment in memory, and results would not repeat.
+_SHORT = 128
 
 # scatter(indices, values, size) adds each value at its index to a vector of zeros.
 scatter = cast("Callable[[Indices, Array, int], Array]", np.bincount)
@@ -21,30 +25,36 @@ scatter = cast("Callable[[Indices, Array, int], Array]", np.bincount)
 
 def largest(vector: Array, default: float = 0.0) -> float:
     """The largest entry, NaN if there is one, or `default` if there are no entries."""
-    return float(vector[vector.argmax()]) if vector.size else default
+    return vector.item(vector.argmax()) if vector.size else default
 
 
 def smallest(vector: Array, default: float = 0.0) -> float:
     """The smallest entry, NaN if there is one, or `default` if there are no entries."""
-    return float(vector[vector.argmin()]) if vector.size else default
+    return vector.item(vector.argmin()) if vector.size else default
 
 
 def max_norm(vector: Array) -> float:
-    """The largest magnitude; 0 for an empty vector."""
-    if not vector.size:
-        return 0.0
-    magnitudes = abs(vector)
-    return float(magnitudes[magnitudes.argmax()])
+    """The largest magnitude, or NaN if there is one; 0 for an empty vector."""
+    if 0 < vector.size < _SHORT:
+        return nan if isnan(dasum(vector)) else abs(vector.item(idamax(vector)))
+    return largest(abs(vector))
 
 
 def one_norm(vector: Array) -> float:
     """The sum of magnitudes."""
-    return float(np.add.reduce(abs(vector))) if vector.size else 0.0
+    total: float = dasum(vector) if 0 < vector.size < _SHORT else float(np.add.reduce(abs(vector)))
+    return total
 
 
 def all_finite(values: Array) -> bool:
     """Whether no entry is NaN or infinite."""
-    return isfinite(np.add.reduce(values, None)) or bool(np.isfinite(values).all())
+    flat = values.ravel("K")
+    return isfinite(flat.dot(flat)) or bool(np.isfinite(flat).all())
+
+
+def advanced(values: Array, alpha: float, changes: Array) -> Array:
+    """`values + alpha * changes`."""
+    return values + changes if alpha == 1 else values + alpha * changes
 
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:

@@ -62,11 +62,11 @@ def ripopt_method(
     x = read_start(x0)
     settings = read_options(options, x.size)
     meter = Meter(settings)
-    with np.errstate(all="ignore"), meter.using(settings.workers):
+    with np.errstate(all="ignore"), meter.using(settings.workers), meter.threads:
         user = UserProblem(fun, x, args, jac, hess, hessp, bounds, constraints, meter, settings)
         warm_start = read_warm_start(settings.warm_start, user)
         reporter = Reporter(user, meter)
-        progress = Progress(settings, read_callback(callback, reporter, meter))
+        progress = Progress(settings, meter.threads, read_callback(callback, reporter, meter))
         if settings.check_derivatives:
             with meter.unlimited():
                 check_derivatives(user)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..arrays import Array
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, to_dense
 
 _DAMPING = 0.2
 _LEAST_SHRINK = 0.1
@@ -31,6 +31,15 @@ class Curvature(NamedTuple):
         if self.basis is not None and self.middle is not None:
             product -= self.basis.dot(np.linalg.solve(self.middle, vector.dot(self.basis)))
         return product
+
+    def dense(self, size: int) -> Array:
+        """The matrix as an array, which may be `matrix` itself."""
+        dense = np.zeros((size, size)) if self.matrix is None else to_dense(self.matrix)
+        if not isinstance(self.shift, float) or self.shift:
+            dense = dense + self.shift * np.eye(size)
+        if self.basis is not None and self.middle is not None:
+            dense = dense - self.basis.dot(np.linalg.solve(self.middle, self.basis.T))
+        return dense
 
 
 class QuasiNewton(Protocol):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def read_callback(
         return None
     if not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
-    form, call = _form(callback), meter.as_user(callback)
+    form = _form(callback)
 
     def observe(progress: Progress) -> None:
         assert progress.latest is not None
@@ -50,11 +51,10 @@ def read_callback(
         state = None if form == "x" else reporter.state(point, progress)
         try:
             if form == "result":
-                answer = call(intermediate_result=state)
+                answer = meter.as_user(partial(callback, intermediate_result=state))
             else:
-                answer = call(
-                    *{"x": (x,), "positional result": (state,), "x and result": (x, state)}[form]
-                )
+                arguments = {"x": (x,), "positional result": (state,), "x and result": (x, state)}
+                answer = meter.as_user(callback, *arguments[form])
         except StopIteration:
             raise Stop(Status.CALLBACK) from None
         if form != "x" and isinstance(answer, int | np.bool_) and answer:

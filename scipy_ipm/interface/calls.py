@@ -6,6 +6,7 @@ import multiprocessing
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import partial
 from itertools import islice
 from math import inf
@@ -15,10 +16,20 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..linalg.threads import ThreadLimit
 from ..options import Options
 from ..status import Status, Stop
 
 _BATCH_ENTRIES = 2**22  # how many numbers the points of one parallel batch may hold
+_HAS_CONTEXT_SETTINGS = int(np.__version__.partition(".")[0]) >= 2
+
+
+def _with_current_settings() -> Callable[..., Any]:
+    """`run(function, *arguments)`, under the floating-point settings that are in force now."""
+    if _HAS_CONTEXT_SETTINGS:  # much cheaper than `errstate`
+        return copy_context().run
+    settings: Any = np.geterr()
+    return lambda function, *arguments: np.errstate(**settings)(function)(*arguments)
 
 
 class Meter:
@@ -30,11 +41,13 @@ class Meter:
         self.seconds = 0.0
         self.has_objective = False  # limits wait for one value, so that there is a point to return
         self.map: Callable[..., Iterable[Any]] | None = None
-        self.error_handling: Any = np.geterr()
+        self.threads = ThreadLimit()
+        self.with_user_settings = _with_current_settings()
 
-    def as_user(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """The function under the user's floating-point settings, which the solver turns off."""
-        return np.errstate(**self.error_handling)(function)
+    def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call under the user's floating-point settings and thread pools, not the solver's."""
+        with self.threads.lifted():
+            return self.with_user_settings(function, *arguments)
 
     @contextmanager
     def unlimited(self) -> Iterator[None]:
@@ -81,29 +94,29 @@ class Call:
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {type(function).__name__}.")
         self.name, self.count = name, 0
-        self._function, self._args, self._meter = meter.as_user(function), args, meter
-        self._bare, self._task = function, partial(_apply, function, args)
+        self._function, self._args, self._meter = function, args, meter
         self._is_budgeted = is_budgeted
         self._is_portable = True
 
     def __call__(self, *arguments: Any) -> Any:
         """Call with arrays that the function may keep or overwrite."""
-        return self._metered(self._function, arguments)
-
-    def _metered(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         meter, start = self._meter, perf_counter()
         if meter.has_objective and (
             start > meter.deadline or (self._is_budgeted and self.count >= meter.maxfun)
         ):
             raise Stop(Status.TIME_LIMIT if start > meter.deadline else Status.EVALUATION_LIMIT)
         self.count += 1
-        value = function(*arguments + self._args)
+        run = meter.as_user if meter.threads.is_held else meter.with_user_settings
+        value = run(self._function, *arguments, *self._args)
         meter.seconds += perf_counter() - start
         meter.has_objective |= self._is_budgeted
         return value
 
     def sample(self, points: Iterable[Array], store: Callable[[int, Any], None]) -> None:
         """Call at each point, and `store` each value under its position."""
+        if self._meter.threads.is_held:
+            with self._meter.threads.lifted():  # once, which is cheaper than for each call
+                return self.sample(points, store)
         points, done = iter(points), 0
         while self._meter.map is not None and self._is_portable:
             if not (batch := list(islice(points, 1))):
@@ -112,9 +125,8 @@ class Call:
             for value in self._in_parallel(batch):
                 store(done, value)
                 done += 1
-        with np.errstate(**self._meter.error_handling):  # once, which is cheaper than for each call
-            for position, point in enumerate(points, done):
-                store(position, self._metered(self._bare, (point,)))
+        for position, point in enumerate(points, done):
+            store(position, self(point))
 
     def _in_parallel(self, batch: list[Array]) -> list[Any]:
         meter, start = self._meter, perf_counter()
@@ -124,10 +136,11 @@ class Call:
         allowed = (
             int(min(len(batch), meter.maxfun - self.count)) if self._is_budgeted else len(batch)
         )
+        task = partial(_apply, self._function, self._args)
         try:
-            values = list(meter.map(self._task, batch[:allowed]))
+            values = list(meter.map(task, batch[:allowed]))
         except (pickle.PicklingError, AttributeError, TypeError):
-            if _can_pickle(self._task):
+            if _can_pickle(task):
                 raise
             # A lambda cannot be sent to another process. If the fault is its own, it recurs here.
             self._is_portable = False

@@ -6,7 +6,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask, all_finite, max_norm, scatter
+from ..arrays import EPSILON, Array, Mask, all_finite, max_norm
 from ..derivatives.quasi_newton import Curvature
 from ..linalg.matrix import absolute
 from .form import Iterate
@@ -71,7 +71,7 @@ class ActiveSet:
         w[form.bounded[reached]] = self._limits[reached]
         self._pinned = form.bounded[reached]
         new = self._settle(w, reached, it)
-        kept = kept * (1 - form.sides * (w - it.w)[form.bounded] / it.distance)
+        kept = kept * (1 - form.bounds.pick(w - it.w) / it.distance)
         new.y, new.z = y, np.maximum(np.where(active, z, kept), 0.0)
         new.step_size, new.is_on_active_set = 1.0, True
         return new if isfinite(new.theta) and form.differentiate(new) else None
@@ -82,33 +82,31 @@ class ActiveSet:
         form, n, pinned = self._form, self._form.n, self._form.bounded[active]
         w, y = it.w.copy(), it.y.copy()
         w[pinned] = self._limits[active]
-        sigma = form.gather(kept / it.distance)
+        sigma = form.bounds.total(kept / it.distance)
         diagonal = sigma + _PROXIMAL
         diagonal[pinned] = _RIGID
-        y[form.rows[diagonal[n:] == _PROXIMAL]] = 0.0
+        y[form.row_variables.positions[diagonal[n:] == _PROXIMAL]] = 0.0
         self._system.multipliers = y
         if not self._system.factor(curvature, it.jacobian, diagonal, 1e-16, self._dual_shift):
             return None
-        known = -form.gather(form.sides * kept)
+        known = form.bounds.spread(-kept)
         known[:n] += it.gradient
         if keeps_barrier:
             known -= it.dual_residual
         error = np.inf
         for remaining in range(_PASSES, -1, -1):  # later passes remove the proximal terms' effect
-            dx = w[:n] - it.x
-            stationarity = known + sigma * (w - it.w) + form.transposed_product(it.jacobian, y)
-            stationarity[:n] += curvature.dot(dx)
-            z = form.sides * stationarity[form.bounded]
+            dw = w - it.w
+            stationarity = known + sigma * dw + form.transposed_product(it.jacobian, y)
+            stationarity[:n] += curvature.dot(dw[:n])
+            z = form.bounds.pick(stationarity)
             stationarity[pinned] = 0.0
-            residual = it.residual + it.jacobian.dot(dx)
-            residual += scatter(form.rows, form.signs * (w[n:] - it.w[n:]), form.m)
-            rhs = -np.concatenate((stationarity, residual))
-            previous, error = error, max_norm(rhs)
+            residual = np.concatenate((stationarity, it.residual + form.product(it.jacobian, dw)))
+            previous, error = error, max_norm(residual)
             if not (remaining and EPSILON < error < 0.3 * previous):
                 break
-            solution = self._system.solve(rhs, rough=True)
+            solution = self._system.solve(residual, rough=True)
             solution[pinned] = 0.0
-            w, y = w + solution[: form.size], y + solution[form.size :]
+            w, y = w - solution[: form.size], y - solution[form.size :]
         return (w, y, z) if all_finite(w) and all_finite(y) else None
 
     def _settle(self, w: Array, active: Mask, old: Iterate) -> Iterate:
@@ -116,10 +114,10 @@ class ActiveSet:
         form, problem = self._form, self._form.problem
         held = active & (form.bounded >= form.n)
         inward = np.zeros(form.m)
-        inward[form.rows[form.bounded[held] - form.n]] = form.sides[held]
+        inward[form.slack_rows[form.bounded[held] - form.n]] = form.sides[held]
         binding = (inward != 0) | (problem.row_lower == problem.row_upper)
         if np.count_nonzero(binding):
-            target = form.target - scatter(form.rows, form.signs * w[form.n :], form.m)
+            target = form.target - form.row_variables.spread(w[form.n :])
             rounding = EPSILON * (absolute(old.jacobian).dot(abs(w[: form.n])) + abs(target))
             for attempt in range(_CORRECTIONS):
                 residual = (problem.constraints(w[: form.n]) - target) * binding

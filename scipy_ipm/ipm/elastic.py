@@ -132,7 +132,7 @@ def minimize_violation(
         pull = max_norm(last.gradient * np.maximum(abs(last.x), 1.0))
         if status is not Status.INFEASIBLE or pull <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:
             threshold = _PENALTY * max(_INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, 1e-2))
-            parts = last.y, form.gather(-form.sides * last.z)[: form.n]
+            parts = last.y, form.bounds.spread(-last.z)[: form.n]
             y, z = (np.where(abs(part) > threshold, part / _PENALTY, 0.0) for part in parts)
             return Restored(status, it, y, z)
         zeta, mu = max(1e-4 * zeta, _LEAST_ZETA), min(mu, 1e-3)

@@ -11,7 +11,10 @@ class Filter:
 
     def accepts(self, theta: float, phi: float) -> bool:
         """Whether no corner dominates the pair."""
-        return not any(theta >= t and phi >= p for t, p in self._corners)
+        for corner_theta, corner_phi in self._corners:
+            if theta >= corner_theta and phi >= corner_phi:
+                return False
+        return True
 
     def add(self, theta: float, phi: float) -> None:
         """Forbid all pairs that this one dominates."""

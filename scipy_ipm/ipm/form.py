@@ -12,7 +12,8 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, max_norm, one_norm, scatter, smallest
+from ..arrays import EPSILON, Array, largest, max_norm, one_norm, smallest
+from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
 
@@ -35,6 +36,8 @@ class Iterate:
         The gradient in w of the Lagrangian, without the bounds' part.
     dual_residual : Array
         The same with it.
+    complementarity : float
+        The largest of the `products` of distances and their multipliers.
     """
 
     w: Array
@@ -58,6 +61,7 @@ class Iterate:
     dual_residual: Array
     dual_error: float
     products: Array
+    complementarity: float
 
     def phi(self, mu: float) -> float:
         """The barrier objective."""
@@ -65,7 +69,15 @@ class Iterate:
 
 
 class Form:
-    """A problem in the form above. A `penalty` makes every row elastic at that price."""
+    """A problem in the form above. A `penalty` makes every row elastic at that price.
+
+    Attributes
+    ----------
+    row_variables : Incidence
+        E.
+    bounds : Incidence
+        The gradients in w of the distances to the bounds.
+    """
 
     def __init__(self, problem: Problem, relaxation: Array, penalty: float = 0.0) -> None:
         self.problem, self.relaxation, self.penalty = problem, relaxation, penalty
@@ -83,32 +95,41 @@ class Form:
             self._tracked = (problem.kept_rows[rows] | is_free).nonzero()[0]
             lower = np.concatenate((lower, row_lower - relaxation[rows]))
             upper = np.concatenate((upper, row_upper + relaxation[rows]))
-        self.rows, self.signs, self.cost = rows, np.full(rows.size, -1.0), np.zeros(rows.size)
+        signs, self.cost = np.full(rows.size, -1.0), np.zeros(rows.size)
         if penalty:
-            self.rows = np.concatenate((rows, np.arange(m), np.arange(m)))
-            self.signs = np.concatenate((self.signs, -np.ones(m), np.ones(m)))
+            rows = np.concatenate((rows, np.arange(m), np.arange(m)))
+            signs = np.concatenate((signs, -np.ones(m), np.ones(m)))
             self.cost = np.concatenate((self.cost, np.full(2 * m, penalty)))
             lower, upper = np.append(lower, np.zeros(2 * m)), np.append(upper, np.full(2 * m, inf))
+        self.row_variables = Incidence(rows, signs, m)
         self.lower, self.upper, self.size = lower, upper, lower.size
 
         below, above = (lower > -inf).nonzero()[0], (upper < inf).nonzero()[0]
         self.bounded = np.concatenate((below, above))
         self.limits = np.concatenate((lower[below], upper[above]))
-        self.sides = np.ones(self.bounded.size)
+        self._ones = np.ones(self.bounded.size)
+        self.sides = self._ones.copy()
         self.sides[below.size :] = -1.0
-        self.damping = _DAMPING * ((upper - lower)[self.bounded] == inf)
-        self._least_distance = 0.25 * EPSILON * abs(self.limits) + _LEAST_DISTANCE
+        self.bounds = Incidence(self.bounded, self.sides, self.size)
+        self.damping = self.limits
+        if self.bounded.size:
+            self.damping = _DAMPING * ((upper - lower)[self.bounded] == inf)
+            self._least_distance = 0.25 * EPSILON * abs(self.limits) + _LEAST_DISTANCE
+            self._safe_distance = largest(self._least_distance)
 
-    def gather(self, per_bound: Array) -> Array:
-        """Sum a value for each bound onto its variable."""
-        if not per_bound.size:
-            return np.zeros(self.size)
-        return scatter(self.bounded, per_bound, self.size)
+    def product(self, jacobian: Matrix, dw: Array) -> Array:
+        """`A dw`, with `A = [J, E]`."""
+        product: Array = jacobian.dot(dw[: self.n])
+        if self.row_variables.size:
+            product += self.row_variables.spread(dw[self.n :])
+        return product
 
     def transposed_product(self, jacobian: Matrix, y: Array) -> Array:
-        """`Aᵀy`, with `A = [J, E]`."""
+        """`Aᵀy`."""
         product: Array = jacobian.T.dot(y)
-        return np.concatenate((product, self.signs * y[self.rows])) if self.rows.size else product
+        if self.row_variables.size:
+            return np.concatenate((product, self.row_variables.pick(y)))
+        return product
 
     def evaluate(self, w: Array, known: Point | None = None) -> Iterate:
         """The iterate at `w`, whose values may be `known`. This may adjust `w` in place."""
@@ -124,15 +145,15 @@ class Form:
         )
         if self._tracked.size:
             # These slacks follow their rows exactly, so that the barrier guards the rows.
-            slots, values = n + self._tracked, c[self.rows[self._tracked]]
+            slots, values = n + self._tracked, c[self.slack_rows[self._tracked]]
             inside = (self.lower[slots] < values) & (values < self.upper[slots])
             w[slots[inside]] = values[inside]
             it.distance = self._distance(w)
         it.theta = it.barrier = 0.0
         if self.m:
             it.residual = c - self.target
-            if self.rows.size:
-                it.residual += scatter(self.rows, self.signs * w[n:], self.m)
+            if self.row_variables.size:
+                it.residual += self.row_variables.spread(w[n:])
             it.theta = one_norm(it.residual)
         it.objective = it.smooth_objective = (
             known.objective if known else self.problem.objective(it.x)
@@ -140,8 +161,7 @@ class Form:
         if self.penalty:
             it.objective += float(self.cost.dot(w[n:]))
         if it.distance.size:
-            logarithms = np.add.reduce(np.log(it.distance))
-            it.barrier = float(self.damping.dot(it.distance) - logarithms)
+            it.barrier = float(self.damping.dot(it.distance) - self._ones.dot(np.log(it.distance)))
         if not isfinite(it.objective + it.theta + it.barrier):
             it.theta = it.objective = inf
             self.non_finite = it
@@ -158,13 +178,15 @@ class Form:
     def update_residuals(self, it: Iterate) -> None:
         """Recompute all that depends on the multipliers."""
         total = it.gradient + it.jacobian.T.dot(it.y) if self.m else it.gradient
-        if self.rows.size:
-            total = np.concatenate((total, self.cost + self.signs * it.y[self.rows]))
+        if self.row_variables.size:
+            own = self.row_variables.pick(it.y)
+            total = np.concatenate((total, own + self.cost if self.penalty else own))
         it.lagrangian = it.dual_residual = total
-        it.products = it.z
+        it.products, it.complementarity = it.z, 0.0
         if it.z.size:
-            it.dual_residual = total - self.gather(self.sides * it.z)
+            it.dual_residual = total - self.bounds.spread(it.z)
             it.products = it.z * it.distance
+            it.complementarity = largest(it.products)
         it.dual_error = max_norm(it.dual_residual)
 
     def point(self, it: Iterate, mu: float) -> Point:
@@ -173,7 +195,7 @@ class Form:
 
     def own_point(self, it: Iterate, mu: float) -> Point:
         """The iterate as a point of this form's problem."""
-        net, y = self.gather(-self.sides * it.z), it.y
+        net, y = self.bounds.spread(-it.z), it.y
         if self.slack_rows.size:
             # A slack's bound multipliers have the right sign, which y has only in the limit.
             y = y.copy()
@@ -187,6 +209,8 @@ class Form:
         if not self.bounded.size:
             return self.limits
         distance = (w[self.bounded] - self.limits) * self.sides
-        if not smallest(distance) > 0:
+        if (nearest := smallest(distance)) >= self._safe_distance:
+            return distance
+        if not nearest > 0:
             np.clip(w, self.lower, self.upper, out=w)
         return np.maximum(distance, self._least_distance, out=distance)

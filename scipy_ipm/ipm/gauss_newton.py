@@ -6,7 +6,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import Array, scatter
+from ..arrays import Array
 from ..derivatives.quasi_newton import Curvature
 from .form import Iterate
 from .step import Stepper, fraction_to_boundary
@@ -30,9 +30,9 @@ class GaussNewton:
         descent = -form.transposed_product(it.jacobian, it.residual)
         # Coleman and Li: only a bound that the descent direction runs into resists.
         resistance = np.maximum(
-            -form.sides * descent[form.bounded], 1e-4 * squared**0.5 * np.minimum(it.distance, 1.0)
+            -form.bounds.pick(descent), 1e-4 * squared**0.5 * np.minimum(it.distance, 1.0)
         )
-        walls = form.gather(resistance / it.distance)
+        walls = form.bounds.total(resistance / it.distance)
         while self._failures < _MAX_FAILURES and squared > 0:
             metric = (
                 walls + self._damping * min(squared**0.5, 1.0) / np.maximum(abs(it.w), 1.0) ** 2
@@ -56,8 +56,7 @@ class GaussNewton:
 
     def _gradient_step(self, it: Iterate, descent: Array, walls: Array) -> Array:
         form, direction = self._form, descent / (1 + walls)
-        image = it.jacobian.dot(direction[: form.n])
-        image += scatter(form.rows, form.signs * direction[form.n :], form.m)
+        image = form.product(it.jacobian, direction)
         step: Array = direction * (direction.dot(descent) / image.dot(image))
         return step
 
@@ -67,7 +66,7 @@ class GaussNewton:
         form, decrease = self._form, 2 * float(direction.dot(descent))
         if not (isfinite(decrease) and decrease > 1e-10 * squared):
             return None
-        alpha = fraction_to_boundary(it.distance, form.sides * direction[form.bounded], 0.99)
+        alpha = fraction_to_boundary(it.distance, form.bounds.pick(direction), 0.99)
         for _ in range(_TRIALS):
             trial = form.evaluate(it.w + alpha * direction)
             if (

@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, largest, max_norm, smallest
+from ..arrays import EPSILON, Array, max_norm, smallest
 from ..log import Entry
 from ..problem.base import Point
 from ..problem.scaled import Scaling
@@ -74,7 +74,7 @@ class Judge:
             return False
         gate = max(self._options.tol, _CENTRAL_FROM if self._is_coarse else ACCEPTABLE)
         gate *= max(abs(it.objective), self._scaling.objective)
-        return max(it.dual_error, largest(it.products)) <= gate or not np.count_nonzero(it.gradient)
+        return max(it.dual_error, it.complementarity) <= gate or not np.count_nonzero(it.gradient)
 
     def errors(self, it: Iterate, previous: Iterate | None = None) -> Errors:
         """The test's errors at `it`, with the curvature seen on the way from `previous`."""

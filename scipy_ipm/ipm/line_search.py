@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, max_norm
+from ..arrays import EPSILON, advanced, max_norm
 from ..options import Options
 from .filter import Filter
 from .form import Iterate
-from .step import Step, Stepper, fraction_to_boundary
+from .step import Step, Stepper
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ, γ_φ
 _ARMIJO = 1e-8  # η_φ
@@ -100,21 +100,21 @@ class LineSearch:
 
     def _reference(self, it: Iterate, step: Step, mu: float, tau: float) -> _Reference:
         form = self._form
-        slope = float(it.gradient.dot(step.w[: form.n]))
+        dx = step.w[: form.n]
+        slope = float(it.gradient.dot(dx))
         if form.penalty:
             slope += float(form.cost.dot(step.w[form.n :]))
         if it.z.size:
-            slope += mu * float(step.distance.dot(form.damping - 1 / it.distance))
-        phi, longest = it.phi(mu), fraction_to_boundary(it.distance, step.distance, tau)
-        dx = step.w[: form.n]
-        if dx.dot(dx) > _LONGEST_STEP**2:
+            slope += mu * float(step.distance.dot(form.damping - np.reciprocal(it.distance)))
+        phi, longest = it.phi(mu), step.sizes(tau)[0]
+        if max_norm(dx) > _LONGEST_STEP:
             longest = min(longest, _LONGEST_STEP / max_norm(dx / np.maximum(abs(it.x), 1.0)))
         return _Reference(
             it, step, mu, tau, phi, slope, longest, 10 * EPSILON * abs(phi) + 3 * self.noise
         )
 
     def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
-        return self._form.evaluate(it.w + (step.w if alpha == 1 else alpha * step.w))
+        return self._form.evaluate(advanced(it.w, alpha, step.w))
 
     def _try_corrected(self, reference: _Reference) -> Iterate | None:
         if self._watched or not isfinite(reference.slope):
@@ -185,7 +185,7 @@ class LineSearch:
         alpha = 1.0
         for _ in range(_MAX_DOUBLINGS):
             alpha *= 2
-            if fraction_to_boundary(it.distance, alpha * step.distance, 0.9) < 1:
+            if alpha * step.primal_fall > 0.9:
                 break
             further = self._trial(it, step, alpha)
             if not further.phi(mu) < trial.phi(mu):
@@ -238,7 +238,7 @@ class LineSearch:
             step = self._stepper.direction(reference.mu, reference.step.target, residual)
             if not isfinite(step.w.dot(step.w)):
                 break
-            alpha = fraction_to_boundary(it.distance, step.distance, reference.tau)
+            alpha = step.sizes(reference.tau)[0]
             trial = self._trial(it, step, alpha)
             if self._accepts(reference, trial, reference.longest):
                 return trial if self._take(reference, step, trial, alpha) else None
@@ -295,9 +295,9 @@ def advance_multipliers(
 ) -> None:
     """Give the trial point its multipliers, by (14) and the safeguard (16)."""
     trial.step_size = alpha
-    trial.y = it.y + alpha * step.y if it.y.size else it.y
+    trial.y = advanced(it.y, alpha, step.y) if it.y.size else it.y
     trial.z = it.z
     if it.z.size:
-        z = it.z + fraction_to_boundary(it.z, step.z, tau) * step.z
+        z = advanced(it.z, step.sizes(tau)[1], step.z)
         ceiling = (mu * _MULTIPLIER_SPREAD) / trial.distance
         trial.z = np.maximum(np.minimum(z, ceiling), ceiling * _MULTIPLIER_SPREAD**-2)

@@ -48,6 +48,6 @@ def with_best_multipliers(form: Form, it: Iterate) -> Iterate | None:
     best = copy(it)
     best.z, best.y = np.zeros(it.z.size), np.zeros(form.m)
     best.z[near], best.y[equalities] = z, up - down
-    best.y[form.slack_rows] = form.gather(-form.sides * best.z)[n:]
+    best.y[form.slack_rows] = form.bounds.spread(-best.z)[n:]
     form.update_residuals(best)
     return best

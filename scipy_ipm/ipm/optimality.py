@@ -132,7 +132,7 @@ class OptimalityPhase:
         return Status.STALLED if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
 
     def _has_drifted(self, it: Iterate, is_survey: bool) -> bool:
-        if it.objective < -1e30 or (it.x.dot(it.x) > _DRIFT**2 and max_norm(it.x) > _DRIFT):
+        if it.objective < -1e30 or max_norm(it.x) > _DRIFT:
             return True
         return is_survey and (
             0 < self._judge.variation(it) < 1 / _DRIFT or max_norm(it.gradient) > _DRIFT**2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import advanced
 from .form import Iterate
 from .step import Step, Stepper, fraction_to_boundary
 
@@ -13,16 +13,12 @@ _BOX = 10.0  # Gondzio's products may lie within this factor of μ
 _ASPIRATION = 0.3  # by how much a centrality correction tries to lengthen the step
 
 
-def step_sizes(it: Iterate, step: Step, tau: float) -> tuple[float, float]:
-    """The longest primal and dual steps."""
-    primal = fraction_to_boundary(it.distance, step.distance, tau)
-    return primal, fraction_to_boundary(it.z, step.z, tau)
-
-
 def probing_sigma(it: Iterate, affine: Step, mean: float) -> tuple[float, float, float]:
     """Mehrotra's σ = (μ_affine / μ)³, and the affine step's primal and dual sizes."""
-    primal, dual = step_sizes(it, affine, 1.0)
-    reached = float((it.distance + primal * affine.distance).dot(it.z + dual * affine.z))
+    primal, dual = affine.sizes(1.0)
+    reached = float(
+        advanced(it.distance, primal, affine.distance).dot(advanced(it.z, dual, affine.z))
+    )
     return min(max(reached, 0.0) / (mean * it.z.size), 100 ** (1 / 3)) ** 3, primal, dual
 
 
@@ -51,14 +47,16 @@ def correct_centrality(
 ) -> Step:
     """Gondzio's corrections: pull in the products that would block a longer step."""
     for _ in range(corrections):
-        primal, dual = step_sizes(it, step, tau)
+        primal, dual = step.sizes(tau)
         if min(primal, dual) > 0.9:
             break
-        distance = it.distance + min(primal + _ASPIRATION, 1.0) * step.distance
-        products: Array = distance * (it.z + min(dual + _ASPIRATION, 1.0) * step.z)
-        shift = np.maximum(np.clip(products, mu / _BOX, mu * _BOX) - products, -_BOX * mu)
+        distance = advanced(it.distance, min(primal + _ASPIRATION, 1.0), step.distance)
+        products = distance * advanced(it.z, min(dual + _ASPIRATION, 1.0), step.z)
+        shift = np.maximum(
+            np.minimum(np.maximum(products, mu / _BOX), mu * _BOX) - products, -_BOX * mu
+        )
         corrected = stepper.direction(mu, step.target + shift)
-        new_primal, new_dual = step_sizes(it, corrected, tau)
+        new_primal, new_dual = corrected.sizes(tau)
         if not new_primal + new_dual >= primal + dual + 0.1 * _ASPIRATION:
             break
         step = corrected

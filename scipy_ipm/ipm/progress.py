@@ -6,6 +6,7 @@ from collections.abc import Callable
 from math import inf
 
 from ..kkt.choice import LinearSolver
+from ..linalg.threads import ThreadLimit
 from ..log import Entry, print_entry
 from ..options import Options
 from ..problem.base import Point
@@ -27,9 +28,9 @@ class Progress:
     """
 
     def __init__(
-        self, options: Options, observer: Callable[[Progress], None] | None = None
+        self, options: Options, threads: ThreadLimit, observer: Callable[[Progress], None] | None
     ) -> None:
-        self._options, self._observer = options, observer
+        self._options, self.threads, self._observer = options, threads, observer
         self.history: list[Entry] = []
         self.stages: list[str] = []
         self.solvers: list[LinearSolver] = []

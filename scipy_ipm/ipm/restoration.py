@@ -14,7 +14,6 @@ from .elastic import Restored, minimize_violation
 from .form import Iterate
 from .gauss_newton import GaussNewton
 from .line_search import advance_multipliers
-from .oracles import step_sizes
 from .start import estimate_multipliers
 from .step import Step, fraction_to_boundary
 
@@ -28,11 +27,11 @@ def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate 
     mu, tau = method.barrier.mu, method.barrier.tau
     if not isfinite(step.w.dot(step.w)):
         return None
-    alpha = min(step_sizes(it, step, tau))
+    alpha = min(step.sizes(tau))
     trial = method.form.evaluate(it.w + alpha * step.w)
     if not isfinite(trial.theta):
         return None
-    advance_multipliers(it, step._replace(z=alpha * step.z), trial, alpha, mu, tau)
+    advance_multipliers(it, step._replace(z=alpha * step.z, dual_fall=0.0), trial, alpha, mu, tau)
 
     def error(at: Iterate) -> float:
         return one_norm(at.dual_residual) + at.theta + one_norm(at.products - mu)

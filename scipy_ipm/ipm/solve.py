@@ -50,7 +50,11 @@ class Solver:
         self._deadline = progress.iterations + patience
         equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
         self._linear_solver = LinearSolver(
-            options.linear_solver, problem.lower.size, problem.row_lower.size, equalities
+            options.linear_solver,
+            problem.lower.size,
+            problem.row_lower.size,
+            equalities,
+            progress.threads,
         )
         self._method: InteriorPoint | None = None
         self._model: Array | None = None

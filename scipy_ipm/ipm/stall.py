@@ -13,7 +13,7 @@ _SETTLING = 10  # iterations over which an unchanged objective counts as settled
 
 def kkt_error(it: Iterate) -> float:
     """The largest residual of the KKT conditions, in the scaled problem's units."""
-    return max(it.dual_error, it.theta, largest(it.products))
+    return max(it.dual_error, it.theta, it.complementarity)
 
 
 class StallDetector:

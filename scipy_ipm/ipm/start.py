@@ -82,7 +82,7 @@ def first_iterate(form: Form, point: Point, push: float) -> Iterate:
         w, z = np.concatenate((w, slacks)), np.concatenate((z, point.y[rows]))
     it = form.evaluate(w, point)
     it.gradient, it.jacobian, it.y = point.gradient, point.jacobian, point.y
-    it.z = np.maximum(-form.sides * z[form.bounded], 0.0)
+    it.z = np.maximum(form.bounds.pick(-z), 0.0)
     form.update_residuals(it)
     return it
 

@@ -14,21 +14,29 @@ from .form import Form, Iterate
 
 
 class Step(NamedTuple):
-    """A direction, and the complementarity products that it aims at."""
+    """A direction, and the complementarity products that it aims at.
+
+    `primal_fall` and `dual_fall` are the largest relative decreases of a distance and of a z.
+    """
 
     w: Array
     y: Array
     z: Array
     distance: Array
     target: Array | float
+    primal_fall: float = 0.0
+    dual_fall: float = 0.0
+
+    def sizes(self, tau: float) -> tuple[float, float]:
+        """The longest primal and dual steps in (0, 1] that leave `1 - tau` of each, (15)."""
+        primal, dual = self.primal_fall, self.dual_fall
+        return tau / primal if primal > tau else 1.0, tau / dual if dual > tau else 1.0
 
 
 def fraction_to_boundary(values: Array, changes: Array, tau: float) -> float:
-    """The longest step in (0, 1] that leaves `1 - tau` of each positive value, (15)."""
-    if not values.size:
-        return 1.0
-    steepest = smallest(changes / values)
-    return -tau / steepest if steepest < -tau else 1.0
+    """The same rule for any positive values."""
+    fall = -smallest(changes / values)
+    return tau / fall if fall > tau else 1.0
 
 
 class Stepper:
@@ -36,15 +44,15 @@ class Stepper:
 
     def __init__(self, form: Form, solver: LinearSolver) -> None:
         self.form = form
-        self.system = NewtonSystem(solver, form.n, form.m, form.rows, form.signs)
+        self.system = NewtonSystem(solver, form.n, form.row_variables)
         self.dual_shift = 0.0  # a δ_c for every factorisation
 
     def factor(self, it: Iterate, curvature: Curvature, mu: float) -> bool:
         """Factorise at `it`. False if the inertia cannot be corrected."""
-        self._iterate, self._ratio = it, it.z / it.distance
+        self._iterate, self._ratio = it, it.z / it.distance if it.z.size else it.z
         self.system.multipliers = it.y
         return self.system.factor(
-            curvature, it.jacobian, self.form.gather(self._ratio), mu, self.dual_shift
+            curvature, it.jacobian, self.form.bounds.total(self._ratio), mu, self.dual_shift
         )
 
     def direction(
@@ -55,9 +63,7 @@ class Stepper:
         rhs: Array
         if it.z.size:
             pull = target / it.distance
-            rhs = (
-                form.gather(form.sides * (pull - mu * form.damping if mu else pull)) - it.lagrangian
-            )
+            rhs = form.bounds.spread(pull - mu * form.damping if mu else pull) - it.lagrangian
         else:
             rhs = -it.lagrangian
         if form.m:
@@ -66,5 +72,7 @@ class Stepper:
         dw, dy = solution[: form.size], solution[form.size :]
         if not it.z.size:
             return Step(dw, dy, it.z, it.z, target)
-        distance = form.sides * dw[form.bounded]
-        return Step(dw, dy, pull - it.z - self._ratio * distance, distance, target)
+        distance = form.bounds.pick(dw)
+        dz = pull - it.z - self._ratio * distance
+        primal_fall, dual_fall = -smallest(distance / it.distance), -smallest(dz / it.z)
+        return Step(dw, dy, dz, distance, target, primal_fall, dual_fall)

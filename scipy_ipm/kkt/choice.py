@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
 from time import perf_counter
 
 from ..arrays import Array
@@ -10,7 +9,7 @@ from ..linalg.banded import banded_factor
 from ..linalg.cholmod import Cholmod, find_cholmod
 from ..linalg.matrix import Matrix, Sparse, entries
 from ..linalg.memory import fits_in_memory, require_memory
-from ..linalg.threads import SingleThreaded
+from ..linalg.threads import ThreadLimit
 from .dense import DenseAugmented, DenseCondensed
 from .formulation import Formulation, Inertia
 from .sparse_augmented import SparseAugmented
@@ -75,11 +74,14 @@ class LinearSolver(Formulation):
         The paths that have factorised, in order.
     """
 
-    def __init__(self, requested: str, n: int, m: int, equalities: int) -> None:
+    def __init__(
+        self, requested: str, n: int, m: int, equalities: int, threads: ThreadLimit
+    ) -> None:
         self._requested, self._shape, self._equalities = requested, (n, m), equalities
         self._paths: list[str] = []
         self._current: Formulation | None = None
-        self.threads: AbstractContextManager[None] = nullcontext()
+        self._threads = threads
+        self.may_be_dense = requested in ("auto", "dense")
         self.seconds = 0.0
         self.used: list[str] = []
 
@@ -97,7 +99,7 @@ class LinearSolver(Formulation):
         self._hand_over()
         n, m = self._shape
         if n + m >= _THREADS_MATTER_FROM and not ("dense" in self.name and n >= _THREADS_PAY_FROM):
-            self.threads = SingleThreaded()
+            self._threads.hold()
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
         assert self._current is not None
@@ -105,10 +107,14 @@ class LinearSolver(Formulation):
         while (inertia := self._current.factor(primal, dual)) is Inertia.UNSUITABLE:
             self._hand_over()
         self.is_exact = self._current.is_exact
-        if self.name not in self.used:
-            self.used.append(self.name)
-        self.seconds += perf_counter() - start
+        self.account(self.name, start)
         return inertia
+
+    def account(self, path: str, start: float) -> None:
+        """Note a factorisation that began at the time `start`."""
+        if path not in self.used:
+            self.used.append(path)
+        self.seconds += perf_counter() - start
 
     def solve(self, rhs: Array) -> Array:
         assert self._current is not None

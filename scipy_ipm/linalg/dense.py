@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array
+from ..arrays import Array, smallest
 from .factor import INDEFINITE, SINGULAR
 
 _BLOCK_SIZE = 48
@@ -36,13 +36,15 @@ class DenseLDL:
         self._pivots = pivots
         if info:
             return SINGULAR
-        # Each 2 x 2 pivot, marked by two negative entries, has one eigenvalue of each sign.
-        paired = pivots < 0
-        negative = int(np.count_nonzero((self._factor.diagonal() < 0) | paired))
+        is_negative, pairs = np.signbit(self._factor.diagonal()), 0
+        if smallest(pivots) < 0:
+            # Each 2 x 2 pivot, marked by two negative entries, has one eigenvalue of each sign.
+            paired = pivots < 0
+            is_negative, pairs = is_negative | paired, int(np.count_nonzero(paired)) // 2
         if _sytrs is None:
             symmetric = np.triu(values) + np.triu(values, 1).T
             self._factor, self._pivots, info = lapack.dgetrf(symmetric)
-        return SINGULAR if info else negative - int(np.count_nonzero(paired)) // 2
+        return SINGULAR if info else int(np.count_nonzero(is_negative)) - pairs
 
     def solve(self, rhs: Array) -> Array:
         if _sytrs is None:

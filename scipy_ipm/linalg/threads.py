@@ -1,4 +1,4 @@
-"""Holds the BLAS and OpenMP pools to one thread while the solver's linear algebra runs.
+"""Holds the BLAS and OpenMP pools to one thread while the solver's own code runs.
 
 NumPy, SciPy and CHOLMOD each bring a pool whose idle threads spin, so that each library slows
 the next.
@@ -7,6 +7,8 @@ the next.
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -16,28 +18,59 @@ from threadpoolctl import ThreadpoolController
 _BLAS_OWNER = threading.Lock()
 
 
-class SingleThreaded:
-    """A context, reusable but not nestable, for the libraries that are loaded by now."""
+class ThreadLimit:
+    """One solve's hold on the pools, which starts with `hold` and ends with the `with` block."""
 
     def __init__(self) -> None:
+        self.is_held = False
+        self._counts: list[int] | None = None
+
+    def __enter__(self) -> ThreadLimit:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self.is_held:
+            self._restore()
+
+    def hold(self) -> None:
+        """Limit the libraries that are loaded by now."""
+        if self.is_held:
+            return
         controller = ThreadpoolController()
-        self._blas = controller.select(user_api="blas")
+        self._blas: list[Any] = controller.select(user_api="blas").lib_controllers
         runtimes = [pool.dynlib for pool in controller.select(user_api="openmp").lib_controllers]
         self._openmp = [lib for lib in runtimes if hasattr(lib, "omp_set_max_active_levels")]
-        self._limiter: Any = None
+        self._limit()
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """The pools as they were found, for the user's code."""
+        if not self.is_held:
+            yield
+            return
+        self._restore()
+        try:
+            yield
+        finally:
+            self._limit()
+
+    def _limit(self) -> None:
         # CHOLMOD names its own team size, which only this per-thread setting overrides.
         self._levels = [runtime.omp_get_max_active_levels() for runtime in self._openmp]
+        self.is_held = True
         for runtime in self._openmp:
             runtime.omp_set_max_active_levels(0)
         if _BLAS_OWNER.acquire(blocking=False):
-            self._limiter = self._blas.limit(limits=1).__enter__()
+            self._counts = [pool.get_num_threads() for pool in self._blas]
+            for pool in self._blas:
+                pool.set_num_threads(1)
 
-    def __exit__(self, *exception: object) -> None:
-        if self._limiter is not None:
-            limiter, self._limiter = self._limiter, None
-            limiter.__exit__(None, None, None)
+    def _restore(self) -> None:
+        if self._counts is not None:
+            for pool, count in zip(self._blas, self._counts, strict=True):
+                pool.set_num_threads(count)
+            self._counts = None
             _BLAS_OWNER.release()
         for runtime, levels in zip(self._openmp, self._levels, strict=True):
             runtime.omp_set_max_active_levels(levels)
+        self.is_held = False

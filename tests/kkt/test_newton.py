@@ -9,6 +9,7 @@ from scipy_ipm.ipm.form import Form
 from scipy_ipm.ipm.step import Stepper
 from scipy_ipm.kkt.choice import LinearSolver
 from scipy_ipm.linalg.maps import Sparsifier
+from scipy_ipm.linalg.threads import ThreadLimit
 from scipy_ipm.problem.base import Problem
 
 MU = 0.01
@@ -18,6 +19,12 @@ MU = 0.01
 def path(request):
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")
+    return request.param
+
+
+@pytest.fixture(params=[12, 60])
+def n(request):
+    """The dense path holds the smaller system whole, and eliminates the larger one's slacks."""
     return request.param
 
 
@@ -46,21 +53,25 @@ class Linear(Problem):
         return self.matrix
 
 
-def check(path, curvature, n=60, m=21, extra=None, penalty=0.0, is_sparse=False):
+def check(path, curvature, n, m=None, extra=None, penalty=0.0, is_sparse=False):
+    m = n // 3 + 1 if m is None else m
     rng = np.random.default_rng(2)
     form = Form(Linear(n, m, extra), np.zeros(m), penalty)
     it = form.evaluate(rng.uniform(0.1, 1, form.size))
     it.y, it.z = rng.standard_normal(m), 10 ** rng.uniform(-4, 4, form.bounded.size)
     form.differentiate(it)
     hessian = np.array([curvature.dot(unit) for unit in np.eye(n)])
-    rows = np.hstack([it.jacobian, np.eye(m)[:, form.rows] * form.signs])
+    rows = np.hstack(
+        [it.jacobian, np.eye(m)[:, form.row_variables.positions] * form.row_variables.signs]
+    )
     if is_sparse:
         it.jacobian = Sparsifier()(it.jacobian)
         curvature = curvature._replace(matrix=Sparsifier()(curvature.matrix))
-    solver = LinearSolver(path, n, m, m // 3)
-    stepper = Stepper(form, solver)
-    assert stepper.factor(it, curvature, MU)
-    step, perturbation = stepper.direction(MU, MU), stepper.system.regularization
+    with ThreadLimit() as threads:
+        solver = LinearSolver(path, n, m, m // 3, threads)
+        stepper = Stepper(form, solver)
+        assert stepper.factor(it, curvature, MU)
+        step, perturbation = stepper.direction(MU, MU), stepper.system.regularization
     assert solver.used == [path]
 
     bounds = np.eye(form.size)[form.bounded] * form.sides[:, None]
@@ -85,33 +96,33 @@ def tridiagonal(n, diagonal):
 
 @pytest.mark.parametrize("is_sparse", [False, True])
 @pytest.mark.parametrize("penalty", [0.0, 1e3])
-def test_convex(path, penalty, is_sparse):
-    perturbation = check(path, tridiagonal(60, 3), penalty=penalty, is_sparse=is_sparse)
+def test_convex(path, n, penalty, is_sparse):
+    perturbation = check(path, tridiagonal(n, 3), n, penalty=penalty, is_sparse=is_sparse)
     assert perturbation.primal == perturbation.dual == 0
 
 
-def test_without_rows(path):
-    assert check(path, tridiagonal(60, 3), m=0).primal == 0
+def test_without_rows(path, n):
+    assert check(path, tridiagonal(n, 3), n, m=0).primal == 0
 
 
 def test_few_rows_and_many_variables(path):
     assert check(path, tridiagonal(200, 3), n=200, m=6).primal == 0
 
 
-def test_dense_row(path):
-    assert check(path, tridiagonal(60, 3), extra="dense").primal == 0
+def test_dense_row(path, n):
+    assert check(path, tridiagonal(n, 3), n, extra="dense").primal == 0
 
 
-def test_nonconvex_is_corrected(path):
-    assert 1 < check(path, tridiagonal(60, -3)).primal < 500
+def test_nonconvex_is_corrected(path, n):
+    assert 1 < check(path, tridiagonal(n, -3), n).primal < 500
 
 
-def test_dependent_equalities(path):
-    assert check(path, tridiagonal(60, 3), extra="repeated").primal == 0
+def test_dependent_equalities(path, n):
+    assert check(path, tridiagonal(n, 3), n, extra="repeated").primal == 0
 
 
-def test_low_rank_update(path):
-    model, matrix = LimitedBFGS(60, 1.0, 4), tridiagonal(60, 3).matrix
-    for step in np.random.default_rng(3).standard_normal((6, 60)):
+def test_low_rank_update(path, n):
+    model, matrix = LimitedBFGS(n, 1.0, 4), tridiagonal(n, 3).matrix
+    for step in np.random.default_rng(3).standard_normal((6, n)):
         model.update(step, matrix @ step)
-    assert check(path, model.curvature()).primal == 0
+    assert check(path, model.curvature(), n).primal == 0

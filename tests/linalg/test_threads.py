@@ -1,9 +1,12 @@
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
-from scipy_ipm.linalg.threads import SingleThreaded
+from scipy_ipm.ipm.stall import StallDetector
+from scipy_ipm.linalg.threads import ThreadLimit
 from tests.problems import smoothing, solve
 
 
@@ -21,27 +24,58 @@ def several_threads(cholmod):
 
 
 def test_limits_inside_and_restores_after_an_exception():
-    with pytest.raises(KeyError), SingleThreaded():
+    with pytest.raises(KeyError), ThreadLimit() as limit:
+        limit.hold()
         assert blas_threads() == {1}
         raise KeyError
     assert blas_threads() == {THREADS}
 
 
 def test_overlapping_holders_restore_what_the_first_found():
-    first, second = SingleThreaded(), SingleThreaded()
+    first, second = ThreadLimit(), ThreadLimit()
     with ThreadPoolExecutor(1) as other_thread:
-        first.__enter__()
-        other_thread.submit(second.__enter__).result()
+        first.hold()
+        other_thread.submit(second.hold).result()
         assert blas_threads() == {1}
         first.__exit__()
         other_thread.submit(second.__exit__).result()
     assert blas_threads() == {THREADS}
 
 
-def test_user_functions_keep_their_threads():
-    seen = []
-    assert solve(smoothing(500) | {"callback": lambda x: seen.append(blas_threads())}).success
+def test_the_limit_covers_the_work_between_factorisations(monkeypatch):
+    seen, see = [], StallDetector.see
+    monkeypatch.setattr(StallDetector, "see", lambda *a: (seen.append(blas_threads()), see(*a)))
+    assert solve(smoothing(500)).success
+    assert seen[-1] == {1} and blas_threads() == {THREADS}
+
+
+@pytest.mark.parametrize("name", ["fun", "jac", "callback"])
+def test_user_functions_keep_their_threads(name):
+    problem, seen = smoothing(500) | {"callback": lambda x: None}, []
+    own = problem[name]
+    assert solve(problem | {name: lambda x: (seen.append(blas_threads()), own(x))[1]}).success
     assert seen and all(threads == {THREADS} for threads in seen)
+
+
+def test_differenced_functions_keep_their_threads():
+    calls, seen = count(), []
+
+    def fun(x):
+        if not next(calls) % 100:
+            seen.append(blas_threads())
+        return ((x - 1) ** 2).sum()
+
+    assert solve({"fun": fun, "x0": np.zeros(400)}).success
+    assert len(seen) > 8 and all(threads == {THREADS} for threads in seen)
+
+
+def test_a_users_exception_leaves_the_pools_as_found():
+    def callback(x):
+        raise KeyError
+
+    with pytest.raises(KeyError):
+        solve(smoothing(500) | {"callback": callback})
+    assert blas_threads() == {THREADS}
 
 
 def test_solves_in_threads_agree_and_leave_the_pools_as_found():
