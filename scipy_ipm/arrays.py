@@ -57,6 +57,11 @@ def advanced(values: Array, alpha: float, changes: Array) -> Array:
     return values + changes if alpha == 1 else values + alpha * changes
 
 
+def join(parts: list[Array]) -> Array:
+    """The vectors end to end, which is the vector itself if there is only one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts) if parts else np.zeros(0)
+
+
 def excess(values: Array, lower: Array, upper: Array) -> Array:
     """How far each value lies above its upper limit (positive) or below its lower (negative)."""
     return values - np.minimum(np.maximum(values, lower), upper)

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from ..arrays import Array
 from ..linalg.memory import require_memory
 
+_FLOAT = np.dtype(float)
+
 
 def as_floats(value: Any, name: str) -> Array:
     """A float copy of `value`. `name` is the subject of the error, as in "fun returned"."""
@@ -43,6 +45,8 @@ def as_scalar(value: Any, name: str) -> float:
 
 def as_vector(value: Any, name: str, size: int | None) -> Array:
     """The vector that `name` returned. A row or a column counts as one."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (size,):
+        return value.copy()
     array = as_floats(value, f"{name} returned")
     is_flat = array.ndim <= 1 or array.size in (0, max(array.shape))
     if not is_flat or (size is not None and array.size != size):
@@ -53,8 +57,8 @@ def as_vector(value: Any, name: str, size: int | None) -> Array:
 
 def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
     """The matrix that `name` returned: an array of our own, or a CSR array to copy from at once."""
-    if type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
-        return value.astype(float, order="C")
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == shape:
+        return value.copy()
     if issparse(value) and value.shape == shape:
         matrix = value if value.format == "csr" else csr_array(value)
         return matrix if matrix.dtype == float else matrix.astype(float)

@@ -203,13 +203,14 @@ class Objective(Function):
         if self._by_products:
             self.hess = Call("hessp", hessp, args, meter)
 
-    def hessian(self, x: Array, y: Array) -> Any:
+    def weighted_hessian(self, x: Array, weight: float) -> Any:
+        """The Hessian times `weight`."""
         if self.hess is None:
-            return super().hessian(x, y)
+            return self.hessian(x, np.array((weight,)))
         if self._by_products:
             hessp = self.hess
-            return y[0] * self._assemble(lambda unit: hessp(x.copy(), unit), "hessp")
-        hessian, weight = self._read_hessian(self._call_hess(x, y)), y[0]
+            return weight * self._assemble(lambda unit: hessp(x.copy(), unit), "hessp")
+        hessian = self._read_hessian(self.hess(x.copy()))
         if weight == 1:
             return hessian
         return (
@@ -223,7 +224,7 @@ class Objective(Function):
         return self.hess(x.copy())
 
     def _read_value(self, value: Any) -> Array:
-        return np.array((as_scalar(value, "fun"),))
+        return np.array((value if type(value) is float else as_scalar(value, "fun"),))
 
     def _read_jacobian(self, value: Any) -> Any:
         return as_vector(value, "jac", self._n)[None]

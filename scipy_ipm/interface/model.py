@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, all_finite, join
 from ..derivatives.differences import Domain
 from ..linalg.matrix import Matrix
 from ..options import Options
@@ -45,8 +45,10 @@ class UserProblem(Problem):
         n, self.has_bounds = x0.size, bounds is not None
         self.lower, self.upper = read_bounds(bounds, n)
         # NaN in x0 is reported as a failure, but even then no call may leave the bounds.
-        self.start = np.fmin(np.fmax(np.where(np.isfinite(x0), x0, 0.0), self.lower), self.upper)
-        self.given_start = np.where(np.isfinite(x0), self.start, np.nan)
+        finite = x0 if all_finite(x0) else np.where(np.isfinite(x0), x0, 0.0)
+        self.start = self.given_start = np.fmin(np.fmax(finite, self.lower), self.upper)
+        if finite is not x0:
+            self.given_start = np.where(np.isfinite(x0), self.start, np.nan)
         self.domain = Domain(self.lower, self.upper, np.ones(n))
         self.cost = Objective(fun, args, jac, hess, hessp, self.domain, meter, options)
         self.blocks = read_constraints(constraints, self.start, self.domain, meter, options)
@@ -54,8 +56,8 @@ class UserProblem(Problem):
         self.functions = [self.cost, *(b.function for b in self._filled if b.function is not None)]
         for function in self.functions:
             function.drop_costly_hessian(self.start)
-        self.row_lower = _join([block.lower for block in self._filled])
-        self.row_upper = _join([block.upper for block in self._filled])
+        self.row_lower = join([block.lower for block in self._filled])
+        self.row_upper = join([block.upper for block in self._filled])
         m = self.row_lower.size
         self.kept_rows, self.lacks_row_hessians = np.zeros(m, bool), np.zeros(m, bool)
         for block in self._filled:
@@ -65,16 +67,16 @@ class UserProblem(Problem):
         self.lacks_objective_hessian = not self.cost.has_hessian
         self._differences = [f.differences for f in self.functions if f.differences is not None]
         self.is_differenced = bool(self._differences)
-        self._stack, self._sum = Joiner((m, n), n + m), Joiner((n, n), n + m)
+        self._jacobians, self._hessians = Joiner((m, n), n + m), Joiner((n, n), n + m)
         self._constant_jacobian: Matrix | None = None
         if np.count_nonzero(self.kept_rows):
             self.cost.guard = self._keeps_rows
 
     def objective(self, x: Array) -> float:
-        return float(self.cost.value(x)[0])
+        return self.cost.value(x).item()
 
     def constraints(self, x: Array) -> Array:
-        return _join([block.value(x) for block in self._filled])
+        return join([block.value(x) for block in self._filled])
 
     def gradient(self, x: Array) -> Array:
         gradient: Array = self.cost.jacobian(x)[0]
@@ -83,19 +85,19 @@ class UserProblem(Problem):
     def jacobian(self, x: Array) -> Matrix:
         if self._constant_jacobian is not None:
             return self._constant_jacobian
-        jacobian = self._stack([(block.jacobian(x), block.rows.start) for block in self._filled])
+        jacobian = self._jacobians.stack([block.jacobian(x) for block in self._filled])
         if len(self.functions) == 1:
             self._constant_jacobian = jacobian
         return jacobian
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
-        terms = (
-            [self.cost.hessian(x, np.array((weight,)))] if weight and self.cost.has_hessian else []
-        )
+        terms = []
+        if weight and not self.lacks_objective_hessian:
+            terms.append(self.cost.weighted_hessian(x, weight))
         for block in self._filled:
             if block.function is not None and block.function.has_hessian:
                 terms.append(block.function.hessian(x, y[block.rows]))
-        return self._sum([(term, 0) for term in terms]) if terms else None
+        return self._hessians.add(terms) if terms else None
 
     def resize(self, sizes: Array) -> None:
         self.domain.sizes = sizes
@@ -132,7 +134,3 @@ class UserProblem(Problem):
                 if not np.all(((block.lower <= value) & (value <= block.upper))[block.kept]):
                     return False
         return True
-
-
-def _join(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts) if parts else np.zeros(0)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from math import prod
 from typing import Any
 
 import numpy as np
 
+from ..arrays import Array, join
 from ..linalg.maps import Assembler
 from ..linalg.matrix import Matrix, to_scipy
 
@@ -22,25 +25,35 @@ class Joiner:
         self._is_sparse: bool | None = None if problem_size >= _SPARSE_FROM else False
         self._assembler: Assembler | None = None
 
-    def __call__(self, terms: Sequence[tuple[Any, int]]) -> Matrix:
-        """The sum of the terms, each moved down by its row offset. Arrays may be overwritten."""
-        rows, columns = self._shape
+    def add(self, terms: Sequence[Any]) -> Matrix:
+        """The sum of the terms. Arrays may be overwritten."""
+        if self._is_sparse is not False and self._stores_sparse(terms):
+            return self._assemble(terms, [0] * len(terms))
+        total = _dense(terms[0])
+        for term in terms[1:]:
+            total += _dense(term)
+        return total
+
+    def stack(self, terms: Sequence[Any]) -> Matrix:
+        """The terms, each below the last."""
+        if self._is_sparse is not False and self._stores_sparse(terms):
+            return self._assemble(terms, accumulate((term.shape[0] for term in terms), initial=0))
+        return join(list(map(_dense, terms))) if terms else np.zeros(self._shape)
+
+    def _stores_sparse(self, terms: Sequence[Any]) -> bool:
         if self._is_sparse is None:
-            stored = [term.nnz for term, _ in terms if type(term) is not np.ndarray]
-            filled = sum(stored) + sum(
-                np.count_nonzero(t) for t, _ in terms if type(t) is np.ndarray
-            )
-            is_mostly_zero = bool(filled < _SPARSE_DENSITY * rows * columns)
-            self._is_sparse = len(stored) == len(terms) or is_mostly_zero
-        if self._is_sparse:
-            self._assembler = self._assembler or Assembler(self._shape)
-            return self._assembler(
-                [(to_scipy(t) if type(t) is np.ndarray else t, at) for t, at in terms]
-            )
-        arrays = [term if type(term) is np.ndarray else term.toarray() for term, _ in terms]
-        if len(arrays) == 1 or (arrays and sum(map(len, arrays)) > rows):
-            total: Matrix = arrays[0]
-            for array in arrays[1:]:
-                total += array
-            return total
-        return np.concatenate(arrays) if arrays else np.zeros(self._shape)
+            arrays = [term for term in terms if type(term) is np.ndarray]
+            filled = sum(map(np.count_nonzero, arrays))
+            filled += sum(term.nnz for term in terms if type(term) is not np.ndarray)
+            self._is_sparse = not arrays or bool(filled < _SPARSE_DENSITY * prod(self._shape))
+        return self._is_sparse
+
+    def _assemble(self, terms: Sequence[Any], offsets: Iterable[int]) -> Matrix:
+        self._assembler = self._assembler or Assembler(self._shape)
+        sparse = (to_scipy(term) if type(term) is np.ndarray else term for term in terms)
+        return self._assembler(list(zip(sparse, offsets, strict=False)))
+
+
+def _dense(term: Any) -> Array:
+    dense: Array = term if type(term) is np.ndarray else term.toarray()
+    return dense

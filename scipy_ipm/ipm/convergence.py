@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, excess, irregular, largest, max_norm, one_norm
+from ..arrays import EPSILON, Array, excess, irregular, join, largest, max_norm, one_norm
 from ..derivatives.layout import sampler_of
 from ..derivatives.noise import inward_step, noise_level
 from ..linalg.matrix import absolute, row_maxima
 from ..options import Options
-from ..problem.base import Noise, Point, Problem
+from ..problem.base import Point, Problem
 
 ACCEPTABLE = 1e-6  # the error at which a solve that can get no further has succeeded
 _FLATTENING = 1e3  # how far below its first scale a function may sink before its own scale counts
@@ -67,9 +67,15 @@ class Convergence:
         self.sizes: Array = np.ones(problem.lower.size)
         self.curvature, self.scale = 0.0, 1.0
         self._first_slope = -1.0
-        self._limits = problem.limit_sizes()
+        self._limits = problem.limit_sizes
         self.row_units = np.maximum(self._limits, 1.0)
-        self.noise = Noise(0.0, np.zeros(self._limits.size))
+        self.objective_noise = 0.0
+        self._row_noise: Array = np.zeros(self._limits.size)  # with its margin
+        is_inequality = problem.row_lower < problem.row_upper
+        self._inequalities: tuple[Array, Array] | None = None
+        if np.count_nonzero(is_inequality):
+            blank = np.where(is_inequality, 0.0, np.nan)  # an equality has no gap
+            self._inequalities = problem.row_lower + blank, problem.row_upper + blank
         self.is_rough = False
         self._gradient_noise: Array | float = 0.0
 
@@ -106,13 +112,12 @@ class Convergence:
         sizes = np.maximum(self.sizes, abs(new.x))
         length = max_norm((new.x - old.x) / sizes)
         if length > 1e-7:  # over less, noise or a kink would pass for curvature
-            change = _lagrangian_gradient(new, new.y) - _lagrangian_gradient(old, new.y)
             assert new.gradient is not None and old.gradient is not None
-            own = max(
-                max_norm((new.gradient - old.gradient) * sizes) / length,
-                max_norm(new.gradient * sizes),
-            )
-            self.curvature = min(max_norm(change * sizes) / length, 1e2 * own)  # y may be wild
+            self.curvature = max_norm((new.gradient - old.gradient) * sizes) / length
+            if new.y.size:
+                own = max(self.curvature, max_norm(new.gradient * sizes))
+                change = _lagrangian_gradient(new, new.y) - _lagrangian_gradient(old, new.y)
+                self.curvature = min(max_norm(change * sizes) / length, 1e2 * own)  # y may be wild
 
     def variation(self, point: Point) -> float:
         """The change in the objective, or in its gradient, over a step of the variables' sizes."""
@@ -131,21 +136,22 @@ class Convergence:
         )
         scale = self.scale = max(min(abs(point.objective), local), flattened) or 1.0
 
-        residual = point.gradient + point.z
-        gaps = _complementarity(point.z, point.x, problem.lower, problem.upper)
-        feasibility, forgiven = 0.0, _ROUNDING * abs(point.gradient)
+        residual, forgiven = point.gradient, _ROUNDING * abs(point.gradient)
+        feasibility, gaps = 0.0, []
+        if np.count_nonzero(point.z):
+            residual = residual + point.z
+            gaps.append(_complementarity(point.z, point.x, problem.lower, problem.upper))
         if point.y.size:
-            magnitudes = absolute(point.jacobian)
-            residual += point.jacobian.T.dot(point.y)
+            magnitudes, weights = absolute(point.jacobian), abs(point.y)
+            residual = residual + point.jacobian.T.dot(point.y)
             forgiven += np.minimum(
-                _ROUNDING * magnitudes.T.dot(abs(point.y)), ACCEPTABLE * scale / sizes
+                _ROUNDING * magnitudes.T.dot(weights), ACCEPTABLE * scale / sizes
             )
-            rounding = _ROUNDING * magnitudes.dot(abs(point.x)) + _NOISE_MARGIN * self.noise.rows
+            rounding = _ROUNDING * magnitudes.dot(abs(point.x)) + self._row_noise
             feasibility = self._feasibility(point, sizes, rounding)
-            limits = problem.row_lower, problem.row_upper
-            gaps = np.concatenate(
-                (gaps, _complementarity(point.y, point.constraints, *limits, rounding))
-            )
+            if self._inequalities is not None:
+                products = _complementarity(point.y, point.constraints, *self._inequalities)
+                gaps.append(products - weights * rounding)
         if not slope:
             return Errors(feasibility, 0.0, 0.0)  # zero multipliers serve
         if problem.is_differenced or at_floor:
@@ -160,9 +166,13 @@ class Convergence:
                 stationarity, 0.1 * largest(residual) / max(max_norm(point.gradient), 1.0)
             )
         # The products' sum is the duality gap, which many small ones can make large.
-        gap = max(largest(gaps), 0.1 * one_norm(gaps) / max(abs(point.objective) / scale, 10.0))
+        gap = 0.0
+        if gaps:
+            products = np.fmax(join(gaps), 0.0)
+            share = 0.1 / max(abs(point.objective) / scale, 10.0)
+            gap = max(largest(products), share * one_norm(products))
         if at_floor:
-            gap -= _NOISE_MARGIN * self.noise.objective
+            gap -= _NOISE_MARGIN * self.objective_noise
         return Errors(feasibility, stationarity, max(gap, 0.0) / scale)
 
     def calibrate(self, point: Point, fit: bool) -> None:
@@ -178,7 +188,8 @@ class Convergence:
         # What looks like more noise than this is the functions' own shape, and excuses nothing.
         self.is_rough = noise.objective > _MAX_VALUE_NOISE * max(abs(point.objective), self.scale)
         rows = np.where(noise.rows > 1e-2 * _MAX_VALUE_NOISE * self.row_units, 0.0, noise.rows)
-        self.noise = Noise(0.0 if self.is_rough else noise.objective, rows)
+        self.objective_noise = 0.0 if self.is_rough else noise.objective
+        self._row_noise = _NOISE_MARGIN * rows
         if problem.is_differenced:
             return
 
@@ -194,9 +205,7 @@ class Convergence:
     def _feasibility(self, point: Point, sizes: Array, rounding: Array) -> float:
         assert point.jacobian is not None
         outside = abs(excess(point.constraints, self.problem.row_lower, self.problem.row_upper))
-        outside -= np.minimum(
-            rounding, np.maximum(ACCEPTABLE * self.row_units, _NOISE_MARGIN * self.noise.rows)
-        )
+        outside -= np.minimum(rounding, np.maximum(ACCEPTABLE * self.row_units, self._row_noise))
         if not largest(outside) > 0:
             return 0.0
         # A long variable does not excuse a violation that is large in the user's own units.
@@ -212,9 +221,6 @@ def _lagrangian_gradient(point: Point, y: Array) -> Array:
     return point.gradient + point.jacobian.T.dot(y) if y.size else point.gradient
 
 
-def _complementarity(
-    multipliers: Array, values: Array, lower: Array, upper: Array, rounding: Array | float = 0.0
-) -> Array:
-    """The product of each multiplier and the gap to the limit on its side."""
-    gaps = np.maximum(np.where(multipliers > 0, upper - values, values - lower) - rounding, 0.0)
-    return np.where((multipliers != 0) & (lower < upper), abs(multipliers) * gaps, 0.0)
+def _complementarity(multipliers: Array, values: Array, lower: Array, upper: Array) -> Array:
+    """The product of each multiplier and the gap to the limit on its side; NaN if it has none."""
+    return np.fmax(multipliers * (upper - values), multipliers * (lower - values))

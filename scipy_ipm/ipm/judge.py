@@ -149,7 +149,7 @@ class Judge:
         self._calibrated_at, self._has_fitted = it.x, is_measured
         self._calibrations += 1
         self._convergence.calibrate(self._form.point(it, 0.0), is_measured)
-        self.method.line_search.noise = self._convergence.noise.objective * self._scaling.objective
+        self.method.line_search.noise = self._convergence.objective_noise * self._scaling.objective
         self.method.line_search.knows_noise = True
         if is_measured:
             self._differentiate_again(it)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import isfinite
 from typing import NamedTuple
 
@@ -108,10 +109,12 @@ class Problem:
         """What noise in the values did to the last differences of `∇f + Jᵀy`."""
         raise NotImplementedError
 
+    @cached_property
     def limit_sizes(self) -> Array:
         """The magnitude of each row's limit that is nearer to zero; 0 for a free row."""
         limits = np.minimum(abs(self.row_lower), abs(self.row_upper))
-        return np.where(limits < np.inf, limits, 0.0)
+        limits[np.isinf(limits)] = 0.0
+        return limits
 
     def lift(self, point: Point) -> Point:
         """The same point in the problem under all reformulations."""

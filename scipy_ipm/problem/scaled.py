@@ -37,7 +37,7 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
     rows = point.constraints
     if rows.size:
         slopes = row_maxima(point.jacobian, sizes)
-        reach = np.maximum(np.maximum(slopes, abs(rows)), problem.limit_sizes())
+        reach = np.maximum(np.maximum(slopes, abs(rows)), problem.limit_sizes)
         rows = np.where(
             (reach < 1.0) & (reach > 1e-290), 1 / reach, np.minimum(_STEEPEST / slopes, 1.0)
         )
@@ -68,7 +68,8 @@ class Scaled(Wrapper):
         return self._weight * self.inner.objective(self.inner_x(x))
 
     def constraints(self, x: Array) -> Array:
-        return self._rows * self.inner.constraints(self.inner_x(x))
+        constraints = self.inner.constraints(self.inner_x(x))
+        return constraints if self._is_plain else self._rows * constraints
 
     def gradient(self, x: Array) -> Array:
         return self._gradient_factors * self.inner.gradient(self.inner_x(x))
@@ -77,7 +78,9 @@ class Scaled(Wrapper):
         return self._scaled_jacobian(self.inner.jacobian(self.inner_x(x)))
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
-        hessian = self.inner.hessian(self.inner_x(x), self._rows * y, self._weight * weight)
+        hessian = self.inner.hessian(
+            self.inner_x(x), y if self._is_plain else self._rows * y, self._weight * weight
+        )
         return hessian if hessian is None or self._sizes is None else self._scale_hessian(hessian)
 
     def calibrate(self, x: Array, fit: bool) -> Noise:

@@ -9,7 +9,17 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask, all_finite, irregular, max_norm, power_of_two
+from ..arrays import (
+    EPSILON,
+    Array,
+    Mask,
+    all_finite,
+    irregular,
+    largest,
+    max_norm,
+    power_of_two,
+    smallest,
+)
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import absolute, column_range, row_maxima
 from .base import Point, Problem
@@ -21,9 +31,9 @@ _PROBE_ROUNDS = 6
 
 
 def _snapped(sizes: Array) -> Array:
-    unusual = ((sizes < _SMALL) & (sizes > 1e-100)) | ((sizes > _LARGE) & (sizes < 1e100))
-    if not np.count_nonzero(unusual):
+    if smallest(sizes, 1.0) >= _SMALL and largest(sizes) <= _LARGE:
         return np.ones(sizes.size)
+    unusual = ((sizes < _SMALL) & (sizes > 1e-100)) | ((sizes > _LARGE) & (sizes < 1e100))
     return power_of_two(np.where(unusual, sizes, 1.0))
 
 
@@ -37,13 +47,15 @@ def guess_sizes(problem: Problem, x: Array) -> Array:
 def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Array:
     """Correct the `guess` by how the functions respond at `point`, which is `x0` pushed inside."""
     assert point.gradient is not None and point.jacobian is not None
-    values = np.append(point.constraints, point.objective)
+    values = _stacked(point.constraints, point.objective)
     magnitudes = _magnitudes(problem, point, values, point.x)
     weights = np.where(magnitudes > 0, 1 / magnitudes, 0.0)
     # A function's slope over its magnitude is one over the distance that changes it entirely.
-    least, greatest = column_range(point.jacobian, weights[:-1])
-    own = abs(point.gradient) * weights[-1]
-    least, greatest = np.where(own > 0, np.minimum(least, own), least), np.maximum(greatest, own)
+    greatest = abs(point.gradient) * weights[-1]
+    least = np.where(greatest > 0, greatest, inf)
+    if point.y.size:
+        of_rows = column_range(point.jacobian, weights[:-1])
+        least, greatest = np.minimum(least, of_rows[0]), np.maximum(greatest, of_rows[1])
     silent = greatest == 0
     looks_small = (least * (_SMALL + 2 * abs(point.x - x0)) > 1) & ~silent
     looks_large = (greatest * np.maximum(guess, 1.0) < 1 / _INSENSITIVE) & ~silent
@@ -51,13 +63,17 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
     doubtful = looks_large | (guess < 1) | (looks_small & (guess == 1))
     if np.count_nonzero(silent) and _reacts_oddly(problem, point, silent, guess, magnitudes):
         doubtful |= silent
-    sizes = np.where(guess < 1, np.where(looks_small, np.maximum(guess, 1 / least), 1.0), guess)
+    sizes = guess.copy()
+    if smallest(guess) < 1:
+        sizes = np.where(guess < 1, np.where(looks_small, np.maximum(guess, 1 / least), 1.0), guess)
     if 0 < np.count_nonzero(doubtful) <= _MAX_PROBED:
         base = point.x
         if np.count_nonzero(base != x0) and all_finite(unpushed := _values(problem, x0)):
             base, values, magnitudes = x0, unpushed, _magnitudes(problem, point, unpushed, 0 * x0)
         for probed in (doubtful, ~doubtful & ((abs(x0) < _SMALL) | (x0 != point.x))):
-            for j in np.flatnonzero(probed)[:_MAX_PROBED].tolist():
+            if np.count_nonzero(probed) > _MAX_PROBED:
+                break
+            for j in probed.nonzero()[0].tolist():
                 found = _probe(problem, base, j, guess[j], values, magnitudes)
                 sizes[j] = max(found, abs(base[j])) if found else guess[j]
             if np.array_equal(_snapped(sizes), guess):
@@ -68,13 +84,21 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
 def _magnitudes(problem: Problem, point: Point, values: Array, x: Array) -> Array:
     """For each row and then the objective, the largest of its value, its limit and its terms."""
     assert point.gradient is not None and point.jacobian is not None
-    rows = np.maximum(problem.limit_sizes(), row_maxima(point.jacobian, abs(x)))
-    magnitudes: Array = np.maximum(abs(values), np.append(rows, max_norm(point.gradient * x)))
+    rows = point.constraints
+    if rows.size:
+        rows = np.maximum(problem.limit_sizes, row_maxima(point.jacobian, abs(x)))
+    magnitudes: Array = np.maximum(abs(values), _stacked(rows, max_norm(point.gradient * x)))
     return magnitudes
 
 
+def _stacked(rows: Array, objective: float) -> Array:
+    stacked = np.empty(rows.size + 1)
+    stacked[:-1], stacked[-1] = rows, objective
+    return stacked
+
+
 def _values(problem: Problem, x: Array) -> Array:
-    return np.append(problem.constraints(x), problem.objective(x))
+    return _stacked(problem.constraints(x), problem.objective(x))
 
 
 def _reacts_oddly(
@@ -85,13 +109,12 @@ def _reacts_oddly(
     step = inward_step(
         point.x, _SMALL * sizes * irregular(moved.size) * moved, problem.lower, problem.upper
     )
-    change = _values(problem, point.x + step) - np.append(point.constraints, point.objective)
-    linear = np.append(absolute(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
-    if np.any(change) and np.all(
-        abs(change) < _SMALL**2 / _INSENSITIVE * magnitudes + (change == 0)
-    ):
+    change = _values(problem, point.x + step) - _stacked(point.constraints, point.objective)
+    linear = _stacked(absolute(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
+    is_faint = abs(change) < _SMALL**2 / _INSENSITIVE * magnitudes + (change == 0)
+    if np.count_nonzero(change) and is_faint.all():
         return True
-    if not np.all(abs(change) <= 100 * np.maximum(linear, magnitudes) + _SMALL):
+    if not (abs(change) <= 100 * np.maximum(linear, magnitudes) + _SMALL).all():
         return True
     slopes = np.maximum(
         column_range(point.jacobian, np.ones(magnitudes.size - 1))[1], abs(point.gradient)
@@ -147,12 +170,12 @@ def enlarged_sizes(problem: Problem, point: Point, sizes: Array, gain: float) ->
 
     Too small a size hides a variable's gradient from the convergence test. None if all is well.
     """
-    small = np.flatnonzero(np.maximum(sizes, abs(point.x)) < _SMALL)
-    if not small.size:
+    if smallest(sizes) >= _SMALL:
         return None
+    small = np.flatnonzero(np.maximum(sizes, abs(point.x)) < _SMALL)
     assert point.gradient is not None and point.jacobian is not None
     residual = abs(point.gradient + point.jacobian.T.dot(point.y) + point.z)
-    weights, values = np.append(point.y, 1.0), np.append(point.constraints, point.objective)
+    weights, values = np.append(point.y, 1.0), _stacked(point.constraints, point.objective)
     enlarged = sizes.copy()
     for j in small[np.argsort(-residual[small])[:_MAX_PROBED]].tolist():
         for side in (1.0, -1.0):
