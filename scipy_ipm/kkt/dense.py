@@ -8,10 +8,11 @@ from scipy.sparse import diags_array
 
 from ..arrays import Array
 from ..linalg.dense import DenseCholesky, DenseLDL
-from ..linalg.matrix import Matrix, Sparse, to_dense
+from ..linalg.matrix import Matrix, Sparse, row_blocks, to_dense
 from .formulation import Formulation, Inertia, judge_inertia
 
 _CHOLESKY_FROM = 150  # variables, from which Cholesky and a Schur complement beat LDLᵀ
+_SYRK_ROWS = 512  # with fewer at a time, a wide product falls short of BLAS-3 speed
 _NEARLY_ACTIVE = 1e-4  # condensing a row with a smaller dual diagonal costs accuracy
 
 
@@ -97,8 +98,10 @@ class DenseCondensed(Formulation):
             condensed = (jacobian.T @ (diags_array(self._weights) @ jacobian.csr)).toarray()
             rows = jacobian.csr[kept].toarray()
         else:
-            weighted = jacobian * np.sqrt(self._weights)[:, None]
-            condensed = blas.dsyrk(1.0, weighted.T, lower=1).T if dual.size else np.zeros((n, n))
+            condensed, roots = np.zeros((n, n)), np.sqrt(self._weights)[:, None]
+            for block in row_blocks(jacobian, _SYRK_ROWS):
+                weighted = jacobian[block] * roots[block]
+                blas.dsyrk(1.0, weighted.T, 1.0, condensed.T, lower=1, overwrite_c=1)
             rows = jacobian[kept]
         if self._hessian is not None:
             condensed += self._hessian

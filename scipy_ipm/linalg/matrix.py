@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -9,6 +10,8 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from ..arrays import Array, Indices, all_finite
+
+_BLOCK_ENTRIES = 2**15
 
 
 class Pattern:
@@ -105,9 +108,17 @@ def entries(matrix: Matrix) -> Array:
     return matrix.data if isinstance(matrix, Sparse) else matrix
 
 
+def row_blocks(matrix: Array, least: int = 1) -> Iterator[slice]:
+    """Ranges of at `least` so many rows, whose temporaries stay in the processor's cache."""
+    height = max(_BLOCK_ENTRIES // max(matrix.shape[1], 1), least)
+    return (slice(start, start + height) for start in range(0, len(matrix), height))
+
+
 def row_maxima(matrix: Matrix, column_weights: Array) -> Array:
     """`max_j |A_ij| weight_j` for each row; 0 for an empty one."""
     if not isinstance(matrix, Sparse):
+        if matrix.size > _BLOCK_ENTRIES and len(matrix) > 1:
+            return np.concatenate([row_maxima(matrix[rows], column_weights) for rows in row_blocks(matrix)])
         maxima: Array = np.maximum.reduce(abs(matrix) * column_weights, axis=1, initial=0.0)
         return maxima
     pattern, maxima = matrix.pattern, np.zeros(matrix.shape[0])

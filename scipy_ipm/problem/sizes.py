@@ -66,19 +66,28 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
     sizes = guess.copy()
     if smallest(guess) < 1:
         sizes = np.where(guess < 1, np.where(looks_small, np.maximum(guess, 1 / least), 1.0), guess)
-    if 0 < np.count_nonzero(doubtful) <= _MAX_PROBED:
+    if np.count_nonzero(first := _affordable(doubtful, guess, looks_large)):
         base = point.x
         if np.count_nonzero(base != x0) and all_finite(unpushed := _values(problem, x0)):
             base, values, magnitudes = x0, unpushed, _magnitudes(problem, point, unpushed, 0 * x0)
-        for probed in (doubtful, ~doubtful & ((abs(x0) < _SMALL) | (x0 != point.x))):
-            if np.count_nonzero(probed) > _MAX_PROBED:
-                break
+        second = _affordable(~doubtful & ((abs(x0) < _SMALL) | (x0 != point.x)), guess, looks_large)
+        for probed in (first, second):
             for j in probed.nonzero()[0].tolist():
                 found = _probe(problem, base, j, guess[j], values, magnitudes)
                 sizes[j] = max(found, abs(base[j])) if found else guess[j]
             if np.array_equal(_snapped(sizes), guess):
                 break  # otherwise one variable's odd size may have hidden another's
     return _snapped(np.minimum(sizes, np.maximum(problem.upper - problem.lower, abs(point.x))))
+
+
+def _affordable(wanted: Mask, guess: Array, looks_large: Mask) -> Mask:
+    """Those of the `wanted` variables that can be probed: whole kinds, the rarest first."""
+    if np.count_nonzero(wanted) <= _MAX_PROBED:
+        return wanted
+    kinds = np.where(looks_large, -guess, guess)
+    distinct, counts = np.unique(kinds[wanted], return_counts=True)
+    order = np.argsort(counts, kind="stable")
+    return wanted & np.isin(kinds, distinct[order[np.cumsum(counts[order]) <= _MAX_PROBED]])
 
 
 def _magnitudes(problem: Problem, point: Point, values: Array, x: Array) -> Array:
