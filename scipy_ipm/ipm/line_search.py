@@ -2,43 +2,26 @@
 
 from __future__ import annotations
 
+from functools import partial
 from math import inf, isfinite
-from typing import NamedTuple
-
-import numpy as np
 
 from ..arrays import EPSILON, advanced, max_norm
 from ..options import Options
+from .extrapolation import extrapolate
 from .filter import Filter
 from .form import Iterate
-from .step import Step, Stepper
+from .reference import Reference
+from .step import Step, Stepper, advance_multipliers
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ, γ_φ
 _ARMIJO = 1e-8  # η_φ
 _THETA_EXPONENT, _PHI_EXPONENT = 1.1, 2.3  # s_θ, s_φ
 _LEAST_STEP_SAFETY = 0.05  # γ_α
 _CORRECTION_DECREASE = 0.99  # κ_soc
-_MULTIPLIER_SPREAD = 1e10  # κ_Σ
 _MAX_OBJECTIVE_GROWTH = 1e5
 _FILTER_RESET_AFTER, _MAX_FILTER_RESETS = 5, 5
 _WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3
-_EXTRAPOLATION_GAIN = 0.57  # of the slope; a quadratic gains 0.5 and a quartic 0.6
-_MAX_DOUBLINGS = 4
 _NOISY = 1e-9  # a relative change in φ that noise can explain
-_LONGEST_STEP = 1e3  # in units of each variable's size
-
-
-class _Reference(NamedTuple):
-    """The iterate and direction that trial points are measured against."""
-
-    iterate: Iterate
-    step: Step
-    mu: float
-    tau: float
-    phi: float
-    slope: float
-    longest: float
-    slack: float  # the rounding error in φ
 
 
 class LineSearch:
@@ -56,23 +39,25 @@ class LineSearch:
         self._theta_min = 1e-4 * max(1.0, first_theta)
         self._filter, self._filter_mu = Filter(), 0.0
         self._shortened = self._blocked = self._filter_resets = self._watched_trials = 0
-        self._watched: _Reference | None = None
-        self._filter_objected = False
+        self._watched: Reference | None = None
+        self._filter_objected = self._is_objective_step = False
         self.noise, self.knows_noise = 0.0, False
         # Newton's step has the right length but for degeneracy; a model's may be far too long.
         is_learned = stepper.form.problem.lacks_objective_hessian
         self._sharpest_cut = 0.1 if is_learned else 0.5
-        self._extrapolates = options.extrapolation and not is_learned and not stepper.form.m
+        self._extrapolates = options.extrapolation and not is_learned and not stepper.form.penalty
+        self._regularization = stepper.system.regularization
 
     def search(self, it: Iterate, step: Step, mu: float, tau: float) -> Iterate | None:
         """The accepted iterate with its derivatives, or None if the step size gets too small."""
         self._use(mu)
-        reference = self._reference(it, step, mu, tau)
+        reference = Reference(self._form, it, step, mu, tau, self.noise)
         if not isinstance(step.target, float):
             # A corrected step need not descend, so it gets one trial.
             if (trial := self._try_corrected(reference)) is not None:
                 return trial
-            reference = self._reference(it, self._stepper.direction(mu, mu), mu, tau)
+            step = self._stepper.direction(mu, mu)
+            reference = Reference(self._form, it, step, mu, tau, self.noise)
         if not isfinite(reference.slope):
             return None
         if self._options.watchdog and (self._watched or self._shortened >= _WATCHDOG_AFTER):
@@ -98,25 +83,10 @@ class LineSearch:
             self._filter.clear()
             self._filter_mu = mu
 
-    def _reference(self, it: Iterate, step: Step, mu: float, tau: float) -> _Reference:
-        form = self._form
-        dx = step.w[: form.n]
-        slope = float(it.gradient.dot(dx))
-        if form.penalty:
-            slope += float(form.cost.dot(step.w[form.n :]))
-        if it.z.size:
-            slope += mu * float(step.distance.dot(form.damping - np.reciprocal(it.distance)))
-        phi, longest = it.phi(mu), step.sizes(tau)[0]
-        if max_norm(dx) > _LONGEST_STEP:
-            longest = min(longest, _LONGEST_STEP / max_norm(dx / np.maximum(abs(it.x), 1.0)))
-        return _Reference(
-            it, step, mu, tau, phi, slope, longest, 10 * EPSILON * abs(phi) + 3 * self.noise
-        )
-
     def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
         return self._form.evaluate(advanced(it.w, alpha, step.w))
 
-    def _try_corrected(self, reference: _Reference) -> Iterate | None:
+    def _try_corrected(self, reference: Reference) -> Iterate | None:
         if self._watched or not isfinite(reference.slope):
             return None
         if reference.slope > 0 and not reference.iterate.theta:
@@ -130,7 +100,7 @@ class LineSearch:
             return taken
         return None
 
-    def _backtrack(self, reference: _Reference, alpha: float) -> Iterate | None:
+    def _backtrack(self, reference: Reference, alpha: float) -> Iterate | None:
         it, step = reference.iterate, reference.step
         least = 0.0
         while True:
@@ -150,13 +120,14 @@ class LineSearch:
                     return None
                 relative = max_norm(step.w / (1 + abs(it.w)))
                 if relative < 10 * EPSILON and trial.theta < inf:  # §3.9
+                    self._is_objective_step = False
                     return trial if self._take(reference, step, trial, alpha) else None
                 least = max(self._least_step(reference), EPSILON / max(relative, EPSILON))
             alpha *= self._shortening(reference, trial, alpha)
             if not alpha > least:
                 return None
 
-    def _may_be_noise(self, reference: _Reference, trial: Iterate) -> bool:
+    def _may_be_noise(self, reference: Reference, trial: Iterate) -> bool:
         """True once, for a rejection so narrow that the caller should measure the noise first."""
         narrow = max(abs(reference.slope), trial.phi(reference.mu) - reference.phi) < _NOISY * abs(
             reference.phi
@@ -166,34 +137,14 @@ class LineSearch:
         self.knows_noise = True
         return True
 
-    def _extend(self, reference: _Reference, trial: Iterate, alpha: float) -> Iterate | None:
+    def _extend(self, reference: Reference, trial: Iterate, alpha: float) -> Iterate | None:
         """Take an acceptable trial point, or a better one that needs no new derivatives."""
-        if alpha == 1 and self._extrapolates:
-            trial = self._extrapolate(reference, trial)
+        if alpha == 1 and self._extrapolates and (self._regularization.primal or not self._form.m):
+            accepts = partial(self._accepts, reference, alpha=1.0)
+            trial = extrapolate(self._stepper, reference, trial, accepts)
         return trial if self._take(reference, reference.step, trial, alpha) else None
 
-    def _extrapolate(self, reference: _Reference, trial: Iterate) -> Iterate:
-        """Double a step that gained more than its quadratic model promised, while that pays."""
-        it, step, mu = reference.iterate, reference.step, reference.mu
-        ratio = (
-            (trial.phi(mu) - reference.phi + reference.slack) / reference.slope
-            if reference.slope < 0
-            else 0
-        )
-        if ratio < _EXTRAPOLATION_GAIN:
-            return trial
-        alpha = 1.0
-        for _ in range(_MAX_DOUBLINGS):
-            alpha *= 2
-            if alpha * step.primal_fall > 0.9:
-                break
-            further = self._trial(it, step, alpha)
-            if not further.phi(mu) < trial.phi(mu):
-                break
-            trial = further
-        return trial
-
-    def _shortening(self, reference: _Reference, trial: Iterate, alpha: float) -> float:
+    def _shortening(self, reference: Reference, trial: Iterate, alpha: float) -> float:
         """One half, or less where a parabola through φ or the growth of θ says so."""
         if trial.theta == inf or trial.theta > self.theta_max:
             return 0.25
@@ -202,7 +153,7 @@ class LineSearch:
             return min(0.5, max(self._sharpest_cut, -0.5 * alpha * reference.slope / rise))
         return 0.5
 
-    def _least_step(self, reference: _Reference) -> float:
+    def _least_step(self, reference: Reference) -> float:
         """Equation (23)."""
         theta, descent, least = reference.iterate.theta, -reference.slope, _THETA_MARGIN
         if descent > 0:
@@ -211,26 +162,29 @@ class LineSearch:
                 least = min(least, _switching_step(theta, descent))
         return _LEAST_STEP_SAFETY * least
 
-    def _accepts(self, reference: _Reference, trial: Iterate, alpha: float) -> bool:
+    def _accepts(self, reference: Reference, trial: Iterate, alpha: float) -> bool:
         """Steps A-5.3 and A-5.4."""
         if trial.theta >= self.theta_max:
+            return False
+        if self._regularization.primal and _has_strayed(reference.iterate, trial):
             return False
         theta, phi = reference.iterate.theta, trial.phi(reference.mu) - reference.slack
         rise = phi - reference.phi
         switches = reference.slope < 0 and alpha > _switching_step(theta, -reference.slope)
-        self._is_objective_step = switches and rise <= _ARMIJO * alpha * reference.slope
+        is_objective_step = switches and rise <= _ARMIJO * alpha * reference.slope
         if switches and theta <= self._theta_min:
-            decreases = self._is_objective_step
+            decreases = is_objective_step
         elif rise > _MAX_OBJECTIVE_GROWTH * max(10.0, abs(reference.phi)):
             decreases = False
         else:
             decreases = trial.theta < (1 - _THETA_MARGIN) * theta or rise <= -_PHI_MARGIN * theta
         if decreases and self._filter.accepts(trial.theta, phi):
+            self._is_objective_step = is_objective_step
             return True
         self._filter_objected = decreases
         return False
 
-    def _correct(self, reference: _Reference, trial: Iterate) -> Iterate | None:
+    def _correct(self, reference: Reference, trial: Iterate) -> Iterate | None:
         """Steps A-5.5 to A-5.9."""
         it, alpha, residual = reference.iterate, reference.longest, reference.iterate.residual
         for _ in range(self._options.second_order_corrections):
@@ -246,7 +200,7 @@ class LineSearch:
                 break
         return None
 
-    def _take(self, reference: _Reference, step: Step, trial: Iterate, alpha: float) -> bool:
+    def _take(self, reference: Reference, step: Step, trial: Iterate, alpha: float) -> bool:
         """Steps A-6 and A-7. False if the derivatives at the trial point are not finite."""
         advance_multipliers(reference.iterate, step, trial, alpha, reference.mu, reference.tau)
         if not self._form.differentiate(trial):
@@ -265,7 +219,7 @@ class LineSearch:
             self._filter.clear()
             self._blocked, self._filter_resets = 0, self._filter_resets + 1
 
-    def _watch(self, reference: _Reference) -> Iterate | None:
+    def _watch(self, reference: Reference) -> Iterate | None:
         """Take a few full steps on trust, and go back unless they pay (§3.2, case II)."""
         if self._watched is None:
             self._watched, self._watched_trials, self._shortened = reference, 0, 0
@@ -282,22 +236,18 @@ class LineSearch:
         return self._backtrack(watched, 0.5 * watched.longest)
 
 
+def _has_strayed(it: Iterate, trial: Iterate) -> bool:
+    """Whether the rows are further from their linearisation than the step is long.
+
+    A δ_w that only just corrects the inertia gives a step of any length, and the filter would
+    trade any violation for its fall in the objective.
+    """
+    return trial.theta > 2 * it.theta and max_norm(trial.residual) > max_norm(trial.w - it.w) + 1e-6
+
+
 def _switching_step(theta: float, descent: float) -> float:
     """The step size above which the switching condition (19) holds."""
     denominator = min(descent, 1e100) ** _PHI_EXPONENT
     if not theta:
         return 0.0
     return float(min(theta, 1e100) ** _THETA_EXPONENT / denominator) if denominator else inf
-
-
-def advance_multipliers(
-    it: Iterate, step: Step, trial: Iterate, alpha: float, mu: float, tau: float
-) -> None:
-    """Give the trial point its multipliers, by (14) and the safeguard (16)."""
-    trial.step_size = alpha
-    trial.y = advanced(it.y, alpha, step.y) if it.y.size else it.y
-    trial.z = it.z
-    if it.z.size:
-        z = advanced(it.z, step.sizes(tau)[1], step.z)
-        ceiling = (mu * _MULTIPLIER_SPREAD) / trial.distance
-        trial.z = np.maximum(np.minimum(z, ceiling), ceiling * _MULTIPLIER_SPREAD**-2)

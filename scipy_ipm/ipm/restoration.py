@@ -13,9 +13,8 @@ from .algorithm import InteriorPoint
 from .elastic import Restored, minimize_violation
 from .form import Iterate
 from .gauss_newton import GaussNewton
-from .line_search import advance_multipliers
 from .start import estimate_multipliers
-from .step import Step, fraction_to_boundary
+from .step import Step, advance_multipliers, fraction_to_boundary
 
 _ERROR_DECREASE = 0.999  # κ_F
 _VIOLATION_DECREASE = 0.9  # κ_resto

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, smallest
+from ..arrays import Array, advanced, smallest
 from ..derivatives.quasi_newton import Curvature
 from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
 from .form import Form, Iterate
+
+_MULTIPLIER_SPREAD = 1e10  # κ_Σ
 
 
 class Step(NamedTuple):
@@ -37,6 +39,19 @@ def fraction_to_boundary(values: Array, changes: Array, tau: float) -> float:
     """The same rule for any positive values."""
     fall = -smallest(changes / values)
     return tau / fall if fall > tau else 1.0
+
+
+def advance_multipliers(
+    it: Iterate, step: Step, trial: Iterate, alpha: float, mu: float, tau: float
+) -> None:
+    """Give the trial point its multipliers, by (14) and the safeguard (16)."""
+    trial.step_size = alpha
+    trial.y = advanced(it.y, alpha, step.y) if it.y.size else it.y
+    trial.z = it.z
+    if it.z.size:
+        z = advanced(it.z, step.sizes(tau)[1], step.z)
+        ceiling = (mu * _MULTIPLIER_SPREAD) / trial.distance
+        trial.z = np.maximum(np.minimum(z, ceiling), ceiling * _MULTIPLIER_SPREAD**-2)
 
 
 class Stepper:

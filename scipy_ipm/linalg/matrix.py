@@ -118,7 +118,9 @@ def row_maxima(matrix: Matrix, column_weights: Array) -> Array:
     """`max_j |A_ij| weight_j` for each row; 0 for an empty one."""
     if not isinstance(matrix, Sparse):
         if matrix.size > _BLOCK_ENTRIES and len(matrix) > 1:
-            return np.concatenate([row_maxima(matrix[rows], column_weights) for rows in row_blocks(matrix)])
+            return np.concatenate(
+                [row_maxima(matrix[rows], column_weights) for rows in row_blocks(matrix)]
+            )
         maxima: Array = np.maximum.reduce(abs(matrix) * column_weights, axis=1, initial=0.0)
         return maxima
     pattern, maxima = matrix.pattern, np.zeros(matrix.shape[0])

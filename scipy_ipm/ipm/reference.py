@@ -1,0 +1,42 @@
+"""What a line search measures its trial points against."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import EPSILON, max_norm
+from .form import Form, Iterate
+from .step import Step
+
+_LONGEST_STEP = 1e3  # in units of each variable's size
+
+
+class Reference:
+    """An iterate and a direction from it, in one barrier problem.
+
+    Attributes
+    ----------
+    slope : float
+        The derivative of `phi` along the direction.
+    longest : float
+        The first step size to try.
+    slack : float
+        The error in φ, from rounding and the objective's `noise`.
+    """
+
+    def __init__(
+        self, form: Form, it: Iterate, step: Step, mu: float, tau: float, noise: float
+    ) -> None:
+        self.iterate, self.step, self.mu, self.tau = it, step, mu, tau
+        self.phi = it.phi(mu)
+        self.slack = 10 * EPSILON * abs(self.phi) + 3 * noise
+        dx = step.w[: form.n]
+        self.slope = float(it.gradient.dot(dx))
+        if form.penalty:
+            self.slope += float(form.cost.dot(step.w[form.n :]))
+        if it.z.size:
+            self.slope += mu * float(step.distance.dot(form.damping - np.reciprocal(it.distance)))
+        self.longest = step.sizes(tau)[0]
+        if max_norm(dx) > _LONGEST_STEP:
+            relative = max_norm(dx / np.maximum(abs(it.x), 1.0))
+            self.longest = min(self.longest, _LONGEST_STEP / relative)
