@@ -16,6 +16,7 @@ from . import profiles, tables
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 LARGE = "large --jobs 1 --solvers scipy_ipm,scipy_ipm-no-cholmod"
+LARGE_GRADIENT = "large --jobs 1 --modes gradient --solvers scipy_ipm,ipopt --limit 60"
 PEERS = "ipopt,ipopt-adaptive,ipopt-casadi,pounce,trust-constr"
 
 # part: (module, its arguments, its environment)
@@ -34,12 +35,11 @@ PARTS = {
     # No problem takes the fastest peer as long as this limit.
     "large": ("yardstick", f"{LARGE},{PEERS} --limit 15", {}),
     "large-one-thread": ("yardstick", f"{LARGE},{PEERS} --limit 15", ONE_THREAD),
-    "large-gradient": (
-        "yardstick",
-        "large --jobs 1 --modes gradient --solvers scipy_ipm,ipopt --limit 60",
-        ONE_THREAD,
-    ),
+    "large-gradient": ("yardstick", LARGE_GRADIENT, {}),
+    "large-gradient-one-thread": ("yardstick", LARGE_GRADIENT, ONE_THREAD),
     "tenfold": ("benchmarks.tenfold", "", {}),
+    "tenfold-one-thread": ("benchmarks.tenfold", "", ONE_THREAD),
+    "overhead": ("benchmarks.overhead", "", ONE_THREAD),
     "extras": ("benchmarks.extras", "", {}),
     "ablation": ("benchmarks.ablation", "", ONE_THREAD),
 }

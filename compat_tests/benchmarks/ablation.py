@@ -17,7 +17,6 @@ from ..yardstick import judge, runner, solvers
 
 SUITE = json.loads((Path(judge.__file__).parent / "suites" / "small.json").read_text())
 PROBLEMS = [*SUITE, *(f"{name}@1" for name in SUITE)]
-BASE = {"centrality_corrections": 0}  # so that the corrector is measured on its own
 MODES = ("hessian", "gradient")
 SECONDS, ITERATIONS_ALONE = 2, 1000
 FLIPPED = (
@@ -31,7 +30,7 @@ FLIPPED = (
 EXTENSIONS = [
     {"barrier_strategy": "monotone"},
     {"barrier_strategy": "quality"},
-    {"centrality_corrections": 3},
+    {"centrality_corrections": 0},
     {"second_order_corrections": 0},
     *({name: not getattr(Options, name)} for name in FLIPPED),
 ]
@@ -81,7 +80,7 @@ def main() -> None:
     with Pool(2) as pool, parser.parse_args().out.open("w", buffering=1) as out:
 
         def measure(keys: list, options: dict) -> dict:
-            runs = pool.starmap(solve, [(*key, BASE | options) for key in keys], 4)
+            runs = pool.starmap(solve, [(*key, options) for key in keys], 4)
             return dict(zip(keys, runs, strict=True))
 
         def write(label: str, runs: dict, base: dict) -> None:

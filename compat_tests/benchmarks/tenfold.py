@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import argparse
 import json
-import time
+import timeit
 import tracemalloc
 from pathlib import Path
+from statistics import median
 
 from ..yardstick import large, solvers
 from ..yardstick.problem import Problem
@@ -14,21 +15,20 @@ from ..yardstick.problem import Problem
 SIZES = {"chain": 20000, "entropy": 50000, "rocket": 3200, "enclosing_ball": 10000}
 
 
-def measure(family: str, size: int, mode: str) -> tuple[float, float]:
-    """Milliseconds an iteration, and the peak megabytes that Python and NumPy allocate."""
+def measure(family: str, size: int, mode: str) -> tuple[int, float, float]:
+    """Iterations, milliseconds for each, and the peak megabytes that Python and NumPy allocate."""
     if family in large.DENSE:
         problem = Problem(family, large.DENSE[family](size))
     else:
         problem = Problem(family, large.SPARSE[family](size).differentiate(), is_sparse=True)
     tracemalloc.start()
-    solvers.ours(problem, mode)
+    answer = solvers.ours(problem, mode)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    start = time.perf_counter()
-    answer = solvers.ours(problem, mode)
     if not answer.success:
         raise RuntimeError(f"{family}-{size} was not solved")
-    return 1e3 * (time.perf_counter() - start) / answer.iterations, peak / 2**20
+    seconds = median(timeit.repeat(lambda: solvers.ours(problem, mode), number=1, repeat=5))
+    return answer.iterations, 1e3 * seconds / answer.iterations, peak / 2**20
 
 
 def main() -> None:
@@ -37,9 +37,11 @@ def main() -> None:
     with parser.parse_args().out.open("w") as out:
         for family, mode in [*((family, "hessian") for family in SIZES), ("chain", "gradient")]:
             size = SIZES[family]
-            times, memory = zip(*(measure(family, k * size, mode) for k in (1, 10)), strict=True)
+            both = [measure(family, k * size, mode) for k in (1, 10)]
+            iterations, times, memory = zip(*both, strict=True)
             row = {
                 "from": f"{family}-{size}, {mode}",
+                "iterations": "{} → {}".format(*iterations),
                 "ms an iteration": "{:.0f} → {:.0f}".format(*times),
                 "time ratio": f"{times[1] / times[0]:.1f}",
                 "MB": "{:.0f} → {:.0f}".format(*memory),

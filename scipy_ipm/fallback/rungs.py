@@ -52,12 +52,9 @@ class Rungs:
         self._problem, self._x, self._options = problem, x, options
         self._convergence, self._progress = convergence, progress
         self.names = options.fallback
-        self._is_learned = problem.lacks_objective_hessian or bool(
-            np.count_nonzero(problem.lacks_row_hessians)
-        )
         largest = _TWICE_DIFFERENCED_UP_TO if problem.is_differenced else _DIFFERENCED_UP_TO
         self._may_difference = (
-            self._is_learned and x.size <= largest and "differenced-hessian" in self.names
+            problem.lacks_curvature and x.size <= largest and "differenced-hessian" in self.names
         )
 
     def main(self, warm_start: WarmStart | None) -> Outcome:

@@ -93,7 +93,7 @@ class Call:
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {type(function).__name__}.")
-        self.name, self.count = name, 0
+        self.name, self.count, self.as_user = name, 0, meter.as_user
         self._function, self._args, self._meter = function, args, meter
         self._is_budgeted = is_budgeted
         self._is_portable = True

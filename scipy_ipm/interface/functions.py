@@ -161,7 +161,7 @@ class Function:
     def _read_hessian(self, value: Any) -> Any:
         assert self.hess is not None
         if isinstance(value, LinearOperator) and value.shape == (self._n, self._n):
-            return self._assemble(value.matvec, self.hess.name)
+            return self.hess.as_user(self._assemble, value.matvec, self.hess.name)
         return as_matrix(value, self.hess.name, (self._n, self._n))
 
     def _assemble(self, product: Callable[[Array], Any], name: str) -> Array:

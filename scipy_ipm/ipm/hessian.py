@@ -25,7 +25,7 @@ class HessianModel:
         lacking = np.count_nonzero(problem.lacks_row_hessians)
         self._learns_rows = lacking > 0
         self._learns_all_rows = lacking == problem.lacks_row_hessians.size
-        self.is_learned = problem.lacks_objective_hessian or self._learns_rows
+        self.is_learned = problem.lacks_curvature
         self.memory: QuasiNewton | None = None
         self.seed: Array | None = None
         self._updates = 0

@@ -109,6 +109,11 @@ class Problem:
         """What noise in the values did to the last differences of `∇f + Jᵀy`."""
         raise NotImplementedError
 
+    @property
+    def lacks_curvature(self) -> bool:
+        """Whether `hessian` leaves anything out."""
+        return self.lacks_objective_hessian or bool(np.count_nonzero(self.lacks_row_hessians))
+
     @cached_property
     def limit_sizes(self) -> Array:
         """The magnitude of each row's limit that is nearer to zero; 0 for a free row."""

@@ -29,15 +29,21 @@ def n(request):
 
 
 class Linear(Problem):
-    """Banded rows, a third of them equalities, and perhaps a dense or a repeated one."""
+    """Banded rows, a third of them equalities, and perhaps a dense or a repeated one.
+
+    Or else dense inequalities.
+    """
 
     def __init__(self, n, m, extra):
         rng = np.random.default_rng(1)
         self.matrix = rng.uniform(0.5, 2, (m, n)) * (np.tri(m, n, 2) - np.tri(m, n, -1))
-        if extra:
+        if extra in ("dense", "repeated"):
             self.matrix[0] = self.matrix[3] if extra == "repeated" else rng.uniform(1, 2, n)
         self.lower, self.upper = np.resize([-2, -np.inf], n), np.resize([np.inf, np.inf, 2], n)
         self.row_lower, self.row_upper = np.resize([0, -9, -np.inf], m), np.resize([0.0, 9, 9], m)
+        if extra == "inequalities":
+            self.matrix, self.row_lower = rng.standard_normal((m, n)), np.full(m, -np.inf)
+            self.row_upper = np.full(m, 9.0)
         self.kept_rows = np.zeros(m, bool)
 
     def objective(self, x):
@@ -107,6 +113,12 @@ def test_without_rows(path, n):
 
 def test_few_rows_and_many_variables(path):
     assert check(path, tridiagonal(200, 3), n=200, m=6).primal == 0
+
+
+def test_rows_in_several_blocks():
+    assert (
+        check("dense-condensed", tridiagonal(60, 3), n=60, m=1200, extra="inequalities").primal == 0
+    )
 
 
 def test_dense_row(path, n):

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_array_equal
 from scipy.sparse import csr_array
 
@@ -32,3 +33,10 @@ def test_sparse_and_dense_operations_agree():
         )
         assert_array_equal(row_maxima(matrix, weights), [10, 0, 20])
         assert_array_equal(column_range(matrix, weights), [[2, 15, 4], [2, 15, 20]])
+
+
+@pytest.mark.parametrize("shape", [(5000, 31), (3, 40000)])
+def test_row_maxima_of_a_matrix_that_is_taken_in_blocks(shape):
+    rng = np.random.default_rng(0)
+    matrix, weights = rng.standard_normal(shape), rng.uniform(1, 2, shape[1])
+    assert np.array_equal(row_maxima(matrix, weights), (abs(matrix) * weights).max(axis=1))
