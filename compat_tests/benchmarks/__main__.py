@@ -37,6 +37,7 @@ PARTS = {
     "large-one-thread": ("yardstick", f"{LARGE},{PEERS} --limit 15", ONE_THREAD),
     "large-gradient": ("yardstick", LARGE_GRADIENT, {}),
     "large-gradient-one-thread": ("yardstick", LARGE_GRADIENT, ONE_THREAD),
+    "memory": ("benchmarks.memory", "", {}),
     "tenfold": ("benchmarks.tenfold", "", {}),
     "tenfold-one-thread": ("benchmarks.tenfold", "", ONE_THREAD),
     "overhead": ("benchmarks.overhead", "", ONE_THREAD),

@@ -111,7 +111,7 @@ class Form:
         self.sides = self._ones.copy()
         self.sides[below.size :] = -1.0
         self.bounds = Incidence(self.bounded, self.sides, self.size)
-        self.damping = self.limits
+        self.damping: Array = np.zeros(0)
         if self.bounded.size:
             self.damping = _DAMPING * ((upper - lower)[self.bounded] == inf)
             self._least_distance = 0.25 * EPSILON * abs(self.limits) + _LEAST_DISTANCE
