@@ -16,6 +16,8 @@ _MULTIPLIER_SCALE = 100.0  # s_max
 _PROGRESS_MARGIN = 1e-5
 _CEILING = 1e3  # on μ, times the first mean complementarity
 _BLOCKED = 0.1
+_SHORT_STEP, _CRAWL_STEPS = 0.05, 3
+FIRST_MU = 0.1
 
 
 def barrier_error(it: Iterate, mu: float) -> float:
@@ -38,21 +40,27 @@ class Barrier:
         The least μ that the tolerance calls for.
     """
 
-    def __init__(self, options: Options, mu: float, floor: float) -> None:
+    def __init__(self, options: Options, mu: float, floor: float, is_newton: bool = False) -> None:
         self.mu, self.floor, self.tau = mu, floor, _LEAST_TAU
         self._options = options
         self._adapts = options.barrier_strategy != "monotone"
         self.is_free = self._adapts and options.initial_barrier_parameter is None
         self._progress = Filter()
         self._ceiling = 0.0
-        self._has_stepped = False
+        self._has_stepped = self._is_held = False
+        # Under a learned Hessian, short steps are the model's doing.
+        self._watches_steps = self._adapts and is_newton
+        self._short_steps = 0
 
     def update(self, it: Iterate) -> None:
         """Step A-3, and the switch between the modes."""
         if not it.z.size:
             self.mu = self.floor
             return
-        if self._adapts and self._has_stepped:  # the start is off the central path: no benchmark
+        if self._watches_steps:
+            self._watch_for_crawl(it)
+        # The start is off the central path, and so no benchmark.
+        if self._adapts and self._has_stepped and not self._is_held:
             if self._progress.accepts(it.theta, it.objective):
                 margin = _PROGRESS_MARGIN * min(1.0, max(it.dual_error, it.theta))
                 self._progress.add(it.theta - margin, it.objective - margin)
@@ -76,6 +84,7 @@ class Barrier:
 
     def lower(self) -> bool:
         """Move on to the next barrier problem, (7), if there is one."""
+        self._is_held = False
         if self.mu <= self.floor:
             return False
         self._set(min(_LINEAR_DECREASE * self.mu, self.mu**_SUPERLINEAR_DECREASE))
@@ -106,6 +115,18 @@ class Barrier:
             target = mu - weight * affine.distance * affine.z
         step = stepper.direction(mu, target)
         return correct_centrality(stepper, it, step, mu, self.tau, options.centrality_corrections)
+
+    def _watch_for_crawl(self, it: Iterate) -> None:
+        """After a run of short, infeasible steps, hold μ fixed until its problem is solved.
+
+        The filter takes such steps for progress, while the oracle answers each with a μ so large
+        that it pushes the iterates far from any solution.
+        """
+        is_short = 0 < it.step_size < _SHORT_STEP and it.theta > 1e-4
+        self._short_steps = self._short_steps + 1 if is_short else 0
+        if self._short_steps == _CRAWL_STEPS:
+            self.is_free, self._is_held = False, True
+            self._set(min(self.mu, FIRST_MU))
 
     def _set(self, mu: float) -> None:
         self.mu = max(mu, self.floor)

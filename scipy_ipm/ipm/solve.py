@@ -15,7 +15,7 @@ from ..problem.sizes import enlarged_sizes, guess_sizes, survey_sizes
 from ..status import Status
 from .active_set import guess_active
 from .algorithm import InteriorPoint
-from .barrier import Barrier
+from .barrier import FIRST_MU, Barrier
 from .convergence import ACCEPTABLE, Convergence
 from .form import Form, Iterate
 from .gauss_newton import GaussNewton
@@ -26,7 +26,6 @@ from .progress import Progress
 from .start import PUSH, centre, estimate_multipliers, first_iterate, interior_point
 from .warm import WarmStart, follow_active_set
 
-_FIRST_MU = 0.1
 _SLACK_PUSH = 0.1
 _NEAR = 1e-6  # the push for a start that is already good
 _MAX_RESCALINGS = 10
@@ -108,7 +107,7 @@ class Solver:
                 return self._solved(judge)
             it = best
         # The barrier problem to rejoin is the one whose μ matches the error that is left.
-        mu = min(max(1e-2 * max(it.dual_error, max_norm(it.residual)), 1e-9), _FIRST_MU)
+        mu = min(max(1e-2 * max(it.dual_error, max_norm(it.residual)), 1e-9), FIRST_MU)
         known = self._scaled.unscale(method.form.own_point(it, mu))
         self._model = method.hessian.export()
         point = interior_point(
@@ -162,7 +161,8 @@ class Solver:
         form = Form(scaled, 0.01 * min(options.catol, 1e-8) * units)
         start = scaled.project(point)
         it = first_iterate(form, start, push)
-        barrier = Barrier(options, start.mu or options.initial_barrier_parameter or _FIRST_MU, 0.0)
+        mu = start.mu or options.initial_barrier_parameter or FIRST_MU
+        barrier = Barrier(options, mu, 0.0, is_newton=not scaled.lacks_curvature)
         is_first = self._method is None
         method = self._method = InteriorPoint(form, self._linear_solver, options, barrier, it)
         method.hessian.seed, self._model = self._model, None

@@ -28,7 +28,8 @@ def push_inside(
     width = upper - lower
     above = lower + push * np.minimum(np.maximum(abs(lower), sizes), width)
     below = upper - push * np.minimum(np.maximum(abs(upper), sizes), width)
-    return np.fmin(np.fmax(x, above), below)  # an infinite bound gives NaN, which these skip
+    inside: Array = np.fmin(np.fmax(x, above), below)  # these skip an infinite bound's NaN
+    return inside
 
 
 def interior_point(
