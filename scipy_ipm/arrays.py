@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import isfinite, isnan, nan
+from math import isfinite, isnan, nan, sqrt
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ EPSILON = float(np.finfo(float).eps)
 # BLAS is several times as quick to call as NumPy. On longer vectors its sums depend on their
 # alignment in memory, and results would not repeat.
 _SHORT = 128
+_UNTHREADED = 10_000  # a longer product would wake OpenBLAS's threads, which then spin
 
 # scatter(indices, values, size) adds each value at its index to a vector of zeros.
 scatter = cast("Callable[[Indices, Array, int], Array]", np.bincount)
@@ -46,10 +47,20 @@ def one_norm(vector: Array) -> float:
     return total
 
 
+def dot(left: Array, right: Array) -> float:
+    """The inner product of two vectors."""
+    return float(left.dot(right) if left.size <= _UNTHREADED else np.einsum("i,i", left, right))
+
+
+def two_norm(vector: Array) -> float:
+    """The Euclidean length."""
+    return sqrt(dot(vector, vector))
+
+
 def all_finite(values: Array) -> bool:
     """Whether no entry is NaN or infinite."""
     flat = values.ravel("K")
-    return isfinite(flat.dot(flat)) or bool(np.isfinite(flat).all())
+    return isfinite(dot(flat, flat)) or bool(np.isfinite(flat).all())
 
 
 def advanced(values: Array, alpha: float, changes: Array) -> Array:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from scipy_ipm.arrays import all_finite, max_norm, one_norm
+from scipy_ipm.arrays import all_finite, dot, max_norm, one_norm, two_norm
 
-SIZES = [1, 5, 127, 128, 1000]  # short vectors go to BLAS
+SIZES = [1, 5, 127, 128, 20000]  # each length has its own routines
 
 
 @pytest.mark.parametrize("size", [0, *SIZES])
@@ -13,6 +13,8 @@ def test_norms(size, stride):
     vector = np.random.default_rng(size).standard_normal(size * abs(stride))[::stride]
     assert max_norm(vector) == abs(vector).max(initial=0)
     assert_allclose(one_norm(vector), abs(vector).sum(), rtol=1e-13)
+    assert_allclose(two_norm(vector), np.linalg.norm(vector), rtol=1e-13)
+    assert_allclose(dot(vector, abs(vector)), vector @ abs(vector), atol=1e-9)
 
 
 @pytest.mark.parametrize("size", SIZES)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..arrays import Array, max_norm, one_norm
+from ..arrays import Array, dot, max_norm, one_norm
 from ..options import Options
 from .filter import Filter
 from .form import Iterate
@@ -94,7 +94,7 @@ class Barrier:
         """Step A-4, with the choice of μ in the free mode."""
         if not (self.is_free and it.z.size):
             return stepper.direction(self.mu, self.mu)
-        options, mean = self._options, float(it.z.dot(it.distance)) / it.z.size
+        options, mean = self._options, dot(it.z, it.distance) / it.z.size
         violation = max_norm(it.residual)
         self._ceiling = self._ceiling or _CEILING * mean
         self.tau = max(_LEAST_TAU, 1 - max(it.dual_error, violation, mean, 1e-12))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import advanced
+from ..arrays import advanced, dot
 from .form import Iterate
 from .reference import Reference
 from .step import Stepper, fraction_to_boundary
@@ -26,7 +26,7 @@ def extrapolate(
     y = it.y + step.y if form.m else it.y
 
     def price(at: Iterate) -> float:
-        return float(y.dot(at.residual)) if form.m else 0.0
+        return dot(y, at.residual) if form.m else 0.0
 
     removed, merit = price(it), full.phi(mu) + price(full)
     gain = reference.phi + removed - merit - reference.slack

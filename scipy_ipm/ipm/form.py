@@ -12,7 +12,7 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, largest, max_norm, one_norm, smallest
+from ..arrays import EPSILON, Array, dot, largest, max_norm, one_norm, smallest
 from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
@@ -159,9 +159,9 @@ class Form:
             known.objective if known else self.problem.objective(it.x)
         )
         if self.penalty:
-            it.objective += float(self.cost.dot(w[n:]))
+            it.objective += dot(self.cost, w[n:])
         if it.distance.size:
-            it.barrier = float(self.damping.dot(it.distance) - self._ones.dot(np.log(it.distance)))
+            it.barrier = dot(self.damping, it.distance) - dot(self._ones, np.log(it.distance))
         if not isfinite(it.objective + it.theta + it.barrier):
             it.theta = it.objective = inf
             self.non_finite = it

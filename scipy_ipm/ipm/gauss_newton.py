@@ -6,7 +6,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, dot
 from ..derivatives.quasi_newton import Curvature
 from .form import Iterate
 from .step import Stepper, fraction_to_boundary
@@ -26,7 +26,7 @@ class GaussNewton:
 
     def step(self, it: Iterate) -> Iterate | None:
         """An iterate with a smaller residual and its derivatives; None once these steps fail."""
-        form, squared = self._form, float(it.residual.dot(it.residual))
+        form, squared = self._form, dot(it.residual, it.residual)
         descent = -form.transposed_product(it.jacobian, it.residual)
         # Coleman and Li: only a bound that the descent direction runs into resists.
         resistance = np.maximum(
@@ -41,7 +41,7 @@ class GaussNewton:
             if trial is None:  # the Jacobian may be rank-deficient
                 trial = self._search(it, self._gradient_step(it, descent, walls), descent, squared)
                 self._damping *= 100
-            if trial is None or trial.residual.dot(trial.residual) > _POOR * squared:
+            if trial is None or dot(trial.residual, trial.residual) > _POOR * squared:
                 self._failures += 1
             if trial is not None:
                 self._damping *= 0.1 if trial.step_size > 0.9 else 10.0
@@ -57,13 +57,13 @@ class GaussNewton:
     def _gradient_step(self, it: Iterate, descent: Array, walls: Array) -> Array:
         form, direction = self._form, descent / (1 + walls)
         image = form.product(it.jacobian, direction)
-        step: Array = direction * (direction.dot(descent) / image.dot(image))
+        step: Array = direction * np.divide(dot(direction, descent), dot(image, image))
         return step
 
     def _search(
         self, it: Iterate, direction: Array, descent: Array, squared: float
     ) -> Iterate | None:
-        form, decrease = self._form, 2 * float(direction.dot(descent))
+        form, decrease = self._form, 2 * dot(direction, descent)
         if not (isfinite(decrease) and decrease > 1e-10 * squared):
             return None
         alpha = fraction_to_boundary(it.distance, form.bounds.pick(direction), 0.99)
@@ -71,7 +71,7 @@ class GaussNewton:
             trial = form.evaluate(it.w + alpha * direction)
             if (
                 isfinite(trial.theta)
-                and trial.residual.dot(trial.residual) <= squared - 1e-4 * alpha * decrease
+                and dot(trial.residual, trial.residual) <= squared - 1e-4 * alpha * decrease
             ):
                 trial.y, trial.z, trial.step_size = it.y, it.z, alpha
                 if form.differentiate(trial):

@@ -6,7 +6,7 @@ from copy import copy
 
 import numpy as np
 
-from ..arrays import Array, irregular, max_norm
+from ..arrays import Array, dot, irregular, max_norm
 from ..derivatives.quasi_newton import Curvature, DenseBFGS, DenseSR1, LimitedBFGS, QuasiNewton
 from ..linalg.matrix import Matrix, is_finite, to_dense
 from ..linalg.memory import require_memory
@@ -60,7 +60,7 @@ class HessianModel:
         if self._learns_rows and new.jacobian is not old.jacobian:
             y = new.y if self._learns_all_rows else new.y * problem.lacks_row_hessians
             change += new.jacobian.T.dot(y) - old.jacobian.T.dot(y)
-        if step.dot(step) > 1e-28 * new.x.dot(new.x) + 1e-200 and change.dot(change) < 1e200:
+        if dot(step, step) > 1e-28 * dot(new.x, new.x) + 1e-200 and dot(change, change) < 1e200:
             self.memory.update(step, change)
             self._updates += 1
 

@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, max_norm, smallest
+from ..arrays import EPSILON, Array, dot, max_norm, smallest
 from ..log import Entry
 from ..problem.base import Point
 from ..problem.scaled import Scaling
@@ -175,8 +175,7 @@ class Judge:
         active_set, curvature = ActiveSet(method.stepper), method.hessian.at(it)
         # Becoming exactly feasible has a price, which the multipliers tell.
         allowed = (
-            2 * float(abs(it.y).dot(abs(it.residual) + form.relaxation))
-            + 100 * method.barrier.floor
+            2 * dot(abs(it.y), abs(it.residual) + form.relaxation) + 100 * method.barrier.floor
         )
         allowed += 10 * EPSILON * abs(it.objective) + 4 * method.line_search.noise
 

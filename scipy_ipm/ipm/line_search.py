@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from math import inf, isfinite
 
-from ..arrays import EPSILON, advanced, max_norm
+from ..arrays import EPSILON, advanced, dot, max_norm
 from ..options import Options
 from .extrapolation import extrapolate
 from .filter import Filter
@@ -190,7 +190,7 @@ class LineSearch:
         for _ in range(self._options.second_order_corrections):
             theta, residual = trial.theta, alpha * residual + trial.residual
             step = self._stepper.direction(reference.mu, reference.step.target, residual)
-            if not isfinite(step.w.dot(step.w)):
+            if not isfinite(dot(step.w, step.w)):
                 break
             alpha = step.sizes(reference.tau)[0]
             trial = self._trial(it, step, alpha)

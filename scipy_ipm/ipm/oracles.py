@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import advanced
+from ..arrays import advanced, dot
 from .form import Iterate
 from .step import Step, Stepper, fraction_to_boundary
 
@@ -16,9 +16,7 @@ _ASPIRATION = 0.3  # by how much a centrality correction tries to lengthen the s
 def probing_sigma(it: Iterate, affine: Step, mean: float) -> tuple[float, float, float]:
     """Mehrotra's σ = (μ_affine / μ)³, and the affine step's primal and dual sizes."""
     primal, dual = affine.sizes(1.0)
-    reached = float(
-        advanced(it.distance, primal, affine.distance).dot(advanced(it.z, dual, affine.z))
-    )
+    reached = dot(advanced(it.distance, primal, affine.distance), advanced(it.z, dual, affine.z))
     return min(max(reached, 0.0) / (mean * it.z.size), 100 ** (1 / 3)) ** 3, primal, dual
 
 
@@ -27,8 +25,8 @@ def quality_sigma(it: Iterate, affine: Step, centred: Step, tau: float) -> float
 
     `centred` is the step for σ = 1; steps are linear in σ.
     """
-    dual_error = float(it.dual_residual.dot(it.dual_residual)) / it.dual_residual.size
-    primal_error = float(it.residual.dot(it.residual)) / max(it.residual.size, 1)
+    dual_error = dot(it.dual_residual, it.dual_residual) / it.dual_residual.size
+    primal_error = dot(it.residual, it.residual) / max(it.residual.size, 1)
     distance_rate, z_rate = centred.distance - affine.distance, centred.z - affine.z
 
     def quality(sigma: float) -> float:
@@ -37,7 +35,7 @@ def quality_sigma(it: Iterate, affine: Step, centred: Step, tau: float) -> float
         dual = fraction_to_boundary(it.z, z, tau)
         products = (it.distance + primal * distance) * (it.z + dual * z)
         left = (1 - dual) ** 2 * dual_error + (1 - primal) ** 2 * primal_error
-        return left + float(products.dot(products)) / products.size
+        return left + dot(products, products) / products.size
 
     return float(min(_SIGMAS, key=quality))
 

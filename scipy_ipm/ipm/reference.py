@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import EPSILON, max_norm
+from ..arrays import EPSILON, dot, max_norm
 from .form import Form, Iterate
 from .step import Step
 
@@ -31,11 +31,11 @@ class Reference:
         self.phi = it.phi(mu)
         self.slack = 10 * EPSILON * abs(self.phi) + 3 * noise
         dx = step.w[: form.n]
-        self.slope = float(it.gradient.dot(dx))
+        self.slope = dot(it.gradient, dx)
         if form.penalty:
-            self.slope += float(form.cost.dot(step.w[form.n :]))
+            self.slope += dot(form.cost, step.w[form.n :])
         if it.z.size:
-            self.slope += mu * float(step.distance.dot(form.damping - np.reciprocal(it.distance)))
+            self.slope += mu * dot(step.distance, form.damping - np.reciprocal(it.distance))
         self.longest = step.sizes(tau)[0]
         if max_norm(dx) > _LONGEST_STEP:
             relative = max_norm(dx / np.maximum(abs(it.x), 1.0))

@@ -7,7 +7,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import largest, one_norm
+from ..arrays import dot, largest, one_norm
 from ..status import Status
 from .algorithm import InteriorPoint
 from .elastic import Restored, minimize_violation
@@ -24,7 +24,7 @@ _MAX_BOUND_MULTIPLIER = 1e3
 def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate | None:
     """The longest step, if it reduces the error in the primal-dual equations (§3.3.2)."""
     mu, tau = method.barrier.mu, method.barrier.tau
-    if not isfinite(step.w.dot(step.w)):
+    if not isfinite(dot(step.w, step.w)):
         return None
     alpha = min(step.sizes(tau))
     trial = method.form.evaluate(it.w + alpha * step.w)

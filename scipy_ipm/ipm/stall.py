@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from math import inf
 
-from ..arrays import EPSILON, largest, max_norm
+from ..arrays import EPSILON, dot, largest, max_norm
 from .form import Iterate
 
 _SETTLING = 10  # iterations over which an unchanged objective counts as settled
@@ -78,7 +78,7 @@ class StallDetector:
         is_flat = is_flat and abs(it.theta - old.theta) <= 1e-6 * it.theta + 1e-13
         if not is_flat and abs(objective) < 1e-6:  # near f = 0 the changes stay large beside f
             step = it.w - old.w
-            is_flat = bool(step.dot(step) <= 1e-18 * it.w.dot(it.w))
+            is_flat = dot(step, step) <= 1e-18 * dot(it.w, it.w)
         is_flat = is_flat or (self._distrusts_short_steps and max(it.step_size, it.theta) < 1e-4)
         self._idle = self._idle + 1 if is_flat and error > 0.7 * self._idle_error else 0
         self._idle_error = min(self._idle_error, error) if is_flat else error

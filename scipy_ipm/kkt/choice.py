@@ -21,6 +21,14 @@ _SPARSE_OVERHEAD = 5e6
 _SPARSE_COST_PER_ENTRY = 1e3
 _THREADS_MATTER_FROM = 400  # rows and columns; below, finding the pools costs more than it saves
 _THREADS_PAY_FROM = 3000  # for a dense factorisation
+# Besides NumPy, the packages whose BLAS does each path's heavy work.
+_PACKAGES = {
+    "dense": ["scipy"],
+    "dense-condensed": ["scipy"],
+    "banded": ["scipy"],
+    "cholmod": ["sksparse"],
+    "feral": [],
+}
 
 
 def _dense_costs(jacobian: Matrix, equalities: int) -> dict[str, float]:
@@ -89,17 +97,23 @@ class LinearSolver(Formulation):
         self._matrices = hessian, jacobian
         if self._current is not None:
             self._current.load(hessian, jacobian)
-            return
-        automatic = self._requested == "auto"
-        self._paths = (
-            rank_paths(hessian, jacobian, self._equalities) if automatic else [self._requested]
-        )
-        if self._paths == ["cholmod"]:
-            self._paths.append("feral")
-        self._hand_over()
+        else:
+            automatic = self._requested == "auto"
+            self._paths = (
+                rank_paths(hessian, jacobian, self._equalities) if automatic else [self._requested]
+            )
+            if self._paths == ["cholmod"]:
+                self._paths.append("feral")
+            self._hand_over()
+        assert self._current is not None
+        if self._current.calls_blas:
+            self.limit_threads()
+
+    def limit_threads(self) -> None:
+        """Hold the pools to one thread for the rest of the solve, at the sizes where that pays."""
         n, m = self._shape
         if n + m >= _THREADS_MATTER_FROM and not ("dense" in self.name and n >= _THREADS_PAY_FROM):
-            self._threads.hold()
+            self._threads.hold("numpy", *_PACKAGES[self.name])
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
         assert self._current is not None

@@ -34,6 +34,7 @@ class Formulation:
 
     name: str
     is_exact = True  # whether a solve has only rounding errors for refinement to remove
+    calls_blas = True  # on operands large enough for its threads
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
         """Take the matrices for the factorisations that follow. None means zero."""

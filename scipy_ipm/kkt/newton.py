@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, max_norm, one_norm
+from ..arrays import Array, max_norm, one_norm, two_norm
 from ..derivatives.quasi_newton import Curvature
 from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix
@@ -104,9 +104,7 @@ class NewtonSystem:
         solution = self._matrix.solve(rhs)
         residual = weights * (rhs - self._matrix.multiply(solution))
         if not self._extra_dual:
-            self._solver.balance(
-                float(np.linalg.norm(residual[:size])), float(np.linalg.norm(residual[size:]))
-            )
+            self._solver.balance(two_norm(residual[:size]), two_norm(residual[size:]))
         solution, error = refine(
             lambda vector: weights * self._matrix.multiply(vector),
             lambda vector: self._matrix.solve(vector / weights),

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import inf, isfinite, sqrt
+from math import inf, isfinite
 
-from ..arrays import Array
+from ..arrays import Array, dot, two_norm
 
 _MAX_STEPS = 12
 
@@ -23,7 +23,7 @@ def refine(
     Returns it with its relative residual, for which the aim is `target`. Each correction is
     orthogonalised against the earlier ones in residual space (GCR), which gives GMRES's iterates.
     """
-    rhs_norm, error = sqrt(rhs.dot(rhs)), sqrt(residual.dot(residual))
+    rhs_norm, error = two_norm(rhs), two_norm(residual)
     if error <= target * rhs_norm:
         return solution, 0.0 if not error else error / rhs_norm
     if not isfinite(error):
@@ -34,23 +34,23 @@ def refine(
         correction = solve(residual)
         image = multiply(correction)
         for earlier, earlier_image in corrections:
-            overlap = image.dot(earlier_image)
+            overlap = dot(image, earlier_image)
             correction -= overlap * earlier
             image -= overlap * earlier_image
-        length = sqrt(image.dot(image))
+        length = two_norm(image)
         if not 0 < length < inf:
             break
         correction /= length
         image /= length
         corrections.append((correction, image))
-        weight = image.dot(residual)
+        weight = dot(image, residual)
         solution += weight * correction
         residual -= weight * image
-        previous, error = error, sqrt(residual.dot(residual))
+        previous, error = error, two_norm(residual)
         slow_steps = slow_steps + 1 if error > 0.7 * previous else 0
         if error <= target * rhs_norm or slow_steps == 2:
             break
     if len(corrections) > 1:  # the recurrence can promise more than the solution keeps
         residual = rhs - multiply(solution)
-        error = sqrt(residual.dot(residual))
+        error = two_norm(residual)
     return solution, error / rhs_norm if isfinite(error) else inf

@@ -16,6 +16,7 @@ from .sparse_base import SparseFormulation
 
 _MAX_DENSE_ROWS = 100
 _MAX_PAIRS_PER_ENTRY = 40
+_NARROW = 16  # a band that CHOLMOD and LAPACK factorise column by column
 _FLOOR = 1e-10  # the first one
 _SAFE_FLOOR = 1e-11
 
@@ -47,6 +48,7 @@ class SparseCondensed(SparseFormulation):
         self._first, self._second = _pairs_within_rows(pattern, counts)
         keys = pattern.columns[self._first].astype(np.int64) * n + pattern.columns[self._second]
         condensed, self._targets = self._merge(n, keys)
+        self.calls_blas = self._dense_rows.size > 0 or condensed.bandwidth > _NARROW
         self._pair_starts = np.concatenate(([0], np.cumsum(pairs))).astype(np.int32)
         self._factor = self._make_factor(condensed)
         self._loaded: Sparse | None = None

@@ -109,6 +109,8 @@ class Eliminated:
         self._curvature, self._jacobian = curvature._replace(shift=0.0), jacobian
         self._shift = curvature.shift
         self._solver.load(curvature.matrix, jacobian)
+        if curvature.basis is not None:
+            self._solver.limit_threads()
 
     def factor(self, sigma: Array, dual: float) -> Inertia:
         n, curvature, solver = self._n, self._curvature, self._solver

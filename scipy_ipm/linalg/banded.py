@@ -43,7 +43,7 @@ class BandedCholesky:
 
 def banded_factor(pattern: Pattern) -> Factor | None:
     """A factorisation for this upper-triangular pattern, if its band is narrow."""
-    width = int((pattern.columns - pattern.rows).max()) + 1
+    width = pattern.bandwidth
     if width * pattern.shape[0] > _MAX_BAND_FILL * pattern.columns.size:
         return None
     return Diagonal() if width == 1 else BandedCholesky(pattern, width)

@@ -49,6 +49,11 @@ class Pattern:
         """The row of each entry."""
         return np.repeat(np.arange(self.shape[0], dtype=np.int32), self.counts)
 
+    @cached_property
+    def bandwidth(self) -> int:
+        """How many diagonals, from the main one up, hold the entries of an upper triangle."""
+        return int((self.columns - self.rows).max()) + 1
+
     def keys(self) -> Indices:
         """`row * width + column` for each entry."""
         return self.rows.astype(np.int64) * self.shape[1] + self.columns

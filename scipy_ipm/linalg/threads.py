@@ -6,6 +6,8 @@ the next.
 
 from __future__ import annotations
 
+import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +18,19 @@ from threadpoolctl import ThreadpoolController
 # BLAS limits may be process-wide. If two threads changed them, the second would find, and later
 # restore, the first one's limit. So only the holder of this lock does.
 _BLAS_OWNER = threading.Lock()
+
+
+def _pools_of(packages: tuple[str, ...], pools: list[Any]) -> list[Any]:
+    """The pools that the packages use: one that a wheel bundles, or else the system's.
+
+    The others are left alone, as after a fork even setting a limit starts a pool spinning.
+    """
+    used = []
+    for package in packages:
+        folder = os.path.realpath(sys.modules[package].__path__[0])
+        bundled = [pool for pool in pools if pool.filepath.startswith(folder)]  # or folder.libs
+        used += bundled or [pool for pool in pools if "site-packages" not in pool.filepath]
+    return list(dict.fromkeys(used))
 
 
 class ThreadLimit:
@@ -32,12 +47,12 @@ class ThreadLimit:
         if self.is_held:
             self._restore()
 
-    def hold(self) -> None:
-        """Limit the libraries that are loaded by now."""
+    def hold(self, *packages: str) -> None:
+        """Limit OpenMP, and the BLAS libraries of these imported packages."""
         if self.is_held:
             return
         controller = ThreadpoolController()
-        self._blas: list[Any] = controller.select(user_api="blas").lib_controllers
+        self._blas = _pools_of(packages, controller.select(user_api="blas").lib_controllers)
         runtimes = [pool.dynlib for pool in controller.select(user_api="openmp").lib_controllers]
         self._openmp = [lib for lib in runtimes if hasattr(lib, "omp_set_max_active_levels")]
         self._limit()

@@ -1,8 +1,10 @@
+import os
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import numpy as np
 import pytest
+import scipy
 from threadpoolctl import threadpool_info
 
 from scipy_ipm.ipm.stall import StallDetector
@@ -14,6 +16,7 @@ def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
+PACKAGES = ("numpy", "scipy", "sksparse")
 THREADS = max(blas_threads(), default=1)
 
 
@@ -25,8 +28,8 @@ def several_threads(cholmod):
 
 def test_limits_inside_and_restores_after_an_exception():
     with pytest.raises(KeyError), ThreadLimit() as limit:
-        limit.hold()
-        assert blas_threads() == {1}
+        limit.hold(*PACKAGES)
+        assert min(blas_threads()) == 1
         raise KeyError
     assert blas_threads() == {THREADS}
 
@@ -34,19 +37,40 @@ def test_limits_inside_and_restores_after_an_exception():
 def test_overlapping_holders_restore_what_the_first_found():
     first, second = ThreadLimit(), ThreadLimit()
     with ThreadPoolExecutor(1) as other_thread:
-        first.hold()
-        other_thread.submit(second.hold).result()
-        assert blas_threads() == {1}
+        first.hold(*PACKAGES)
+        other_thread.submit(second.hold, *PACKAGES).result()
+        assert min(blas_threads()) == 1
         first.__exit__()
         other_thread.submit(second.__exit__).result()
     assert blas_threads() == {THREADS}
 
 
-def test_the_limit_covers_the_work_between_factorisations(monkeypatch):
+def threads_between_factorisations(problem, monkeypatch):
     seen, see = [], StallDetector.see
     monkeypatch.setattr(StallDetector, "see", lambda *a: (seen.append(blas_threads()), see(*a)))
-    assert solve(smoothing(500)).success
-    assert seen[-1] == {1} and blas_threads() == {THREADS}
+    assert solve(problem).success and blas_threads() == {THREADS}
+    return min(seen[-1])
+
+
+def test_the_limit_covers_the_work_between_factorisations(monkeypatch):
+    assert threads_between_factorisations(smoothing(500), monkeypatch) == 1
+
+
+@pytest.mark.parametrize(("mode", "threads"), [("hessian", THREADS), ("gradient", 1)])
+def test_a_narrow_band_needs_the_limit_only_with_l_bfgs(mode, threads, monkeypatch):
+    problem = smoothing(1000, mode)
+    problem["constraints"] = problem["constraints"][:1]
+    assert threads_between_factorisations(problem, monkeypatch) == threads
+
+
+def test_the_pools_of_other_packages_are_left_alone():
+    folder = os.path.realpath(scipy.__path__[0])
+    if not any(pool["filepath"].startswith(folder) for pool in threadpool_info()):
+        pytest.skip("SciPy shares its BLAS")
+    with ThreadLimit() as limit:
+        limit.hold("scipy")
+        limited = [pool["filepath"] for pool in threadpool_info() if pool["num_threads"] == 1]
+    assert limited and all(path.startswith(folder) for path in limited)
 
 
 @pytest.mark.parametrize("name", ["fun", "jac", "callback"])
