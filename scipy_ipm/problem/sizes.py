@@ -26,6 +26,7 @@ from .base import Point, Problem
 
 _SMALL, _LARGE = 1e-3, 1e3  # sizes between these count as 1
 _INSENSITIVE = 1e4  # a variable that must move this far to matter is probed
+_CANCELLED = 1e-8
 _MAX_PROBED = 200
 _PROBE_ROUNDS = 6
 
@@ -184,6 +185,9 @@ def enlarged_sizes(problem: Problem, point: Point, sizes: Array, gain: float) ->
     small = np.flatnonzero(np.maximum(sizes, abs(point.x)) < _SMALL)
     assert point.gradient is not None and point.jacobian is not None
     residual = abs(point.gradient + point.jacobian.T.dot(point.y) + point.z)
+    if not problem.is_differenced:  # where exact terms cancel, the point is stationary in any unit
+        terms = absolute(point.jacobian).T.dot(abs(point.y))
+        small = small[residual[small] >= _CANCELLED * terms[small]]
     weights, values = np.append(point.y, 1.0), _stacked(point.constraints, point.objective)
     enlarged = sizes.copy()
     for j in small[np.argsort(-residual[small])[:_MAX_PROBED]].tolist():
