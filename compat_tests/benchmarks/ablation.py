@@ -47,7 +47,8 @@ def solve(name: str, mode: str, options: dict) -> dict:
 
     limits = {"max_time": SECONDS} | ({} if options["fallback"] else {"maxiter": ITERATIONS_ALONE})
     answer = solvers.through_minimize(method, problem, mode, **limits, **options)
-    run = {"success": answer.success, "large": problem.n + problem.m > judge.MAX_KKT_SIZE}
+    run = {"problem": name, "success": answer.success}
+    run["large"] = problem.n + problem.m > judge.MAX_KKT_SIZE
     run |= {"f": problem.objective(answer.x), "violation": judge.violation(problem, answer.x)}
     best = SUITE[name.partition("@")[0]]["best"]
     verdict = judge.verdict(run | {"kkt": inf}, best)
