@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .fallback.cascade import solve
 from .interface.callback import read_callback
 from .interface.calls import Meter
 from .interface.derivative_check import check_derivatives
@@ -17,7 +16,8 @@ from .interface.model import UserProblem, read_start
 from .interface.options import read_options
 from .interface.result import Reporter, print_summary
 from .interface.warm_start import read_warm_start
-from .ipm.progress import Progress
+from .stages.cascade import solve
+from .stages.progress import Progress
 
 
 def ripopt_method(

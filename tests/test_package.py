@@ -11,8 +11,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"__init__"}, {"method"}, {"interface"}, {"fallback"}, {"ipm"}, {"problem"}, {"kkt"},
-    {"derivatives"}, {"linalg"}, {"log", "options", "status"}, {"arrays"},
+    {"__init__"}, {"method"}, {"interface"}, {"stages"}, {"ipm", "active_set"},
+    {"form", "termination"}, {"problem"}, {"kkt"}, {"derivatives"},
+    {"linalg"}, {"log", "options", "status"}, {"arrays"},
 ]  # fmt: skip
 CHECK = """
 import pathlib, scipy.optimize, scipy_ipm

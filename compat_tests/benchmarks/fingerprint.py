@@ -61,7 +61,9 @@ def method(digest: Any, resolves: bool, fun: Any, x0: Any, **given: Any) -> Any:
     given |= {name: watch(given[name]) for name in ("jac", "hess")}
     if isinstance(given["constraints"], list):
         given["constraints"] = [
-            NonlinearConstraint(watch(c.fun), c.lb, c.ub, watch(c.jac), watch(c.hess), c.keep_feasible)
+            NonlinearConstraint(
+                watch(c.fun), c.lb, c.ub, watch(c.jac), watch(c.hess), c.keep_feasible
+            )
             if isinstance(c, NonlinearConstraint) and c.finite_diff_jac_sparsity is None
             else c
             for c in given["constraints"]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..ipm.progress import Progress
+from ..stages.progress import Progress
 from ..status import Status, Stop
 from .calls import Meter
 from .result import Reporter

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, all_finite, excess, max_norm
-from ..ipm.outcome import Outcome
 from ..linalg.matrix import absolute
 from ..problem.base import Point
+from ..stages.outcome import Outcome
 from ..status import Status
 from .derivative_check import suspect_derivatives
 from .model import UserProblem

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Array, excess, max_norm
-from ..ipm.outcome import Outcome
-from ..ipm.progress import Progress
 from ..linalg.matrix import Sparse
 from ..log import Entry
 from ..problem.base import Point, Problem
 from ..problem.fixed import FreeVariables
+from ..stages.outcome import Outcome
+from ..stages.progress import Progress
 from ..status import Status
 from .calls import Meter
 from .constraints import Block

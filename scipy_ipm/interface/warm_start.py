@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..ipm.outcome import Outcome
-from ..ipm.warm import WarmStart
 from ..problem.scaled import Scaling
+from ..stages.outcome import Outcome
+from ..stages.warm import WarmStart
 from ..status import Status
 from .model import UserProblem
 

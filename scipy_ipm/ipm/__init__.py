@@ -1,1 +1,1 @@
-"""The interior-point iteration. Equation numbers are Wächter and Biegler's (2006)."""
+"""The barrier iteration."""

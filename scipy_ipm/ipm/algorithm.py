@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Protocol
 
+from ..form.form import Form, Iterate
+from ..form.hessian import HessianModel
 from ..kkt.choice import LinearSolver
 from ..options import Options
 from ..status import Status
 from .barrier import Barrier
-from .form import Form, Iterate
-from .hessian import HessianModel
 from .line_search import LineSearch
 from .start import estimate_multipliers
 from .step import Step, Stepper

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from ..arrays import Array, dot, max_norm, one_norm
+from ..form.filter import Filter
+from ..form.form import Iterate
 from ..options import Options
-from .filter import Filter
-from .form import Iterate
 from .oracles import correct_centrality, probing_sigma, quality_sigma
 from .step import Step, Stepper
 

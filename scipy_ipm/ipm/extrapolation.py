@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import advanced, dot
-from .form import Iterate
+from ..form.form import Iterate
 from .reference import Reference
 from .step import Stepper, fraction_to_boundary
 

@@ -6,10 +6,10 @@ from functools import partial
 from math import inf, isfinite
 
 from ..arrays import EPSILON, advanced, dot, max_norm
+from ..form.filter import Filter
+from ..form.form import Iterate
 from ..options import Options
 from .extrapolation import extrapolate
-from .filter import Filter
-from .form import Iterate
 from .reference import Reference
 from .step import Step, Stepper, advance_multipliers
 

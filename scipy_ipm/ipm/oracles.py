@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import advanced, dot
-from .form import Iterate
+from ..form.form import Iterate
 from .step import Step, Stepper, fraction_to_boundary
 
 _SIGMAS = np.array([1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 100.0])

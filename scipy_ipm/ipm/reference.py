@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import EPSILON, dot, max_norm
-from .form import Form, Iterate
+from ..form.form import Form, Iterate
 from .step import Step
 
 _LONGEST_STEP = 1e3  # in units of each variable's size

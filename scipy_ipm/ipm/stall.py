@@ -6,14 +6,9 @@ from collections import deque
 from math import inf
 
 from ..arrays import EPSILON, dot, largest, max_norm
-from .form import Iterate
+from ..form.form import Iterate, kkt_error
 
 _SETTLING = 10  # iterations over which an unchanged objective counts as settled
-
-
-def kkt_error(it: Iterate) -> float:
-    """The largest residual of the KKT conditions, in the scaled problem's units."""
-    return max(it.dual_error, it.theta, it.complementarity)
 
 
 class StallDetector:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import Array, advanced, smallest
 from ..derivatives.quasi_newton import Curvature
+from ..form.form import Form, Iterate
 from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
-from .form import Form, Iterate
 
 _MULTIPLIER_SPREAD = 1e10  # κ_Σ
 

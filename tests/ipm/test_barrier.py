@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from scipy_ipm.form.form import Iterate
 from scipy_ipm.ipm.barrier import Barrier
-from scipy_ipm.ipm.form import Iterate
 from scipy_ipm.options import Options
 
 

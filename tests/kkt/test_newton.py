@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from scipy_ipm.derivatives.quasi_newton import Curvature, LimitedBFGS
-from scipy_ipm.ipm.form import Form
+from scipy_ipm.form.form import Form
 from scipy_ipm.ipm.step import Stepper
 from scipy_ipm.kkt.choice import LinearSolver
 from scipy_ipm.linalg.maps import Sparsifier

@@ -7,14 +7,14 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import dot, largest, one_norm
-from ..status import Status
-from .algorithm import InteriorPoint
+from ...arrays import dot, largest, one_norm
+from ...form.form import Iterate
+from ...status import Status
+from ..algorithm import InteriorPoint
+from ..start import estimate_multipliers
+from ..step import Step, advance_multipliers, fraction_to_boundary
 from .elastic import Restored, minimize_violation
-from .form import Iterate
 from .gauss_newton import GaussNewton
-from .start import estimate_multipliers
-from .step import Step, advance_multipliers, fraction_to_boundary
 
 _ERROR_DECREASE = 0.999  # κ_F
 _VIOLATION_DECREASE = 0.9  # κ_resto

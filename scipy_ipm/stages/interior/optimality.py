@@ -7,17 +7,17 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import max_norm
-from ..status import Status
-from .active_set import guess_active
-from .algorithm import InteriorPoint
-from .convergence import ACCEPTABLE
-from .elastic import Restored
-from .form import Iterate
+from ...active_set.step import guess_active
+from ...arrays import max_norm
+from ...form.form import Iterate, kkt_error
+from ...ipm.algorithm import InteriorPoint
+from ...ipm.restoration.elastic import Restored
+from ...ipm.restoration.restore import reduce_kkt_error, restore
+from ...ipm.stall import StallDetector
+from ...ipm.step import Step
+from ...status import Status
+from ...termination.convergence import ACCEPTABLE
 from .judge import Judge
-from .restoration import reduce_kkt_error, restore
-from .stall import StallDetector, kkt_error
-from .step import Step
 
 _IDLE_ITERATIONS = 3
 _MAX_SOFT_STEPS = 10

@@ -6,10 +6,10 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import Array, dot
-from ..derivatives.quasi_newton import Curvature
-from .form import Iterate
-from .step import Stepper, fraction_to_boundary
+from ...arrays import Array, dot
+from ...derivatives.quasi_newton import Curvature
+from ...form.form import Iterate
+from ..step import Stepper, fraction_to_boundary
 
 _MAX_FAILURES = 5
 _POOR = 0.9  # a step that leaves more of the squared residual than this has failed

@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
-from scipy_ipm.fallback.rungs import Rungs
-from scipy_ipm.ipm.solve import Solver
 from scipy_ipm.options import RUNGS
+from scipy_ipm.stages.interior.solve import Solver
+from scipy_ipm.stages.rungs import Rungs
 from tests.problems import HS71_X, hs71, rosenbrock, solve
 
 FEASIBLE = [2, 4, 4, 2]

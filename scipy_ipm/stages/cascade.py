@@ -7,14 +7,14 @@ from math import inf
 import numpy as np
 
 from ..arrays import Array, all_finite
-from ..ipm.convergence import ACCEPTABLE, Convergence
-from ..ipm.outcome import Outcome
-from ..ipm.progress import Progress
-from ..ipm.warm import WarmStart
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..status import Status, Stop
+from ..termination.convergence import ACCEPTABLE, Convergence
+from .outcome import Outcome
+from .progress import Progress
 from .rungs import Rungs
+from .warm import WarmStart
 
 _WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 

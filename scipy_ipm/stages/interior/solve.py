@@ -6,25 +6,27 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import Array, max_norm, power_of_two
-from ..kkt.choice import LinearSolver
-from ..options import Options
-from ..problem.base import Point, Problem
-from ..problem.scaled import Scaled, Scaling, choose_scaling
-from ..problem.sizes import enlarged_sizes, guess_sizes, survey_sizes
-from ..status import Status
-from .active_set import guess_active
-from .algorithm import InteriorPoint
-from .barrier import FIRST_MU, Barrier
-from .convergence import ACCEPTABLE, Convergence
-from .form import Form, Iterate
-from .gauss_newton import GaussNewton
+from ...active_set.step import guess_active
+from ...arrays import Array, max_norm, power_of_two
+from ...form.form import Form, Iterate
+from ...form.start import first_iterate
+from ...ipm.algorithm import InteriorPoint
+from ...ipm.barrier import FIRST_MU, Barrier
+from ...ipm.restoration.gauss_newton import GaussNewton
+from ...ipm.start import centre, estimate_multipliers
+from ...kkt.choice import LinearSolver
+from ...options import Options
+from ...problem.base import Point, Problem
+from ...problem.interior import PUSH, interior_point
+from ...problem.scaled import Scaled, Scaling, choose_scaling
+from ...problem.sizes import enlarged_sizes, guess_sizes, survey_sizes
+from ...status import Status
+from ...termination.convergence import ACCEPTABLE, Convergence
+from ..outcome import Outcome
+from ..progress import Progress
+from ..warm import WarmStart, follow_active_set
 from .judge import Judge
 from .optimality import OptimalityPhase, Request
-from .outcome import Outcome
-from .progress import Progress
-from .start import PUSH, centre, estimate_multipliers, first_iterate, interior_point
-from .warm import WarmStart, follow_active_set
 
 _SLACK_PUSH = 0.1
 _NEAR = 1e-6  # the push for a start that is already good

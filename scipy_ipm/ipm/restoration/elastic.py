@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, max_norm
-from ..problem.restoration import Proximity
-from ..status import Status
-from .algorithm import InteriorPoint
-from .barrier import Barrier, barrier_error
-from .form import Form, Iterate
-from .step import Step
+from ...arrays import Array, max_norm
+from ...form.form import Form, Iterate
+from ...problem.restoration import Proximity
+from ...status import Status
+from ..algorithm import InteriorPoint
+from ..barrier import Barrier, barrier_error
+from ..step import Step
 
 _PENALTY = 1e3  # ρ
 _TOLERANCE = 1e-9 * _PENALTY

@@ -7,10 +7,10 @@ from math import isfinite, nan
 import numpy as np
 
 from ..arrays import Array, all_finite
-from ..ipm.convergence import Convergence
-from ..ipm.progress import Progress
 from ..log import Entry
 from ..problem.base import Problem
+from ..termination.convergence import Convergence
+from .progress import Progress
 
 
 def inside(problem: Problem, x: Array) -> Array:

@@ -68,6 +68,11 @@ class Iterate:
         return self.objective + mu * self.barrier
 
 
+def kkt_error(it: Iterate) -> float:
+    """The largest residual of the KKT conditions, in the scaled problem's units."""
+    return max(it.dual_error, it.theta, it.complementarity)
+
+
 class Form:
     """A problem in the form above. A `penalty` makes every row elastic at that price.
 

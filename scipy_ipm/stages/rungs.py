@@ -10,11 +10,6 @@ import numpy as np
 
 from ..arrays import Array, irregular
 from ..derivatives.noise import inward_step
-from ..ipm.convergence import Convergence
-from ..ipm.outcome import Outcome
-from ..ipm.progress import Progress
-from ..ipm.solve import Solver
-from ..ipm.warm import WarmStart
 from ..linalg.matrix import absolute
 from ..options import Options
 from ..problem.base import Point, Problem
@@ -22,9 +17,14 @@ from ..problem.curvature import DifferencedHessian, WithoutHessian
 from ..problem.scaled import Scaled
 from ..problem.slacks import ExplicitSlacks
 from ..status import Status
+from ..termination.convergence import Convergence
 from .augmented_lagrangian import augmented_lagrangian
+from .interior.solve import Solver
+from .outcome import Outcome
 from .outside import Recorder
-from .sqp import sqp
+from .progress import Progress
+from .slsqp import sqp
+from .warm import WarmStart
 
 _PATIENCE, _LONG_PATIENCE = 300, 1000  # iterations; fixed, so that `maxiter` changes no iterate
 _SQP_UP_TO = 300  # variables and rows

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, Mask, all_finite, max_norm
 from ..derivatives.quasi_newton import Curvature
+from ..form.form import Form, Iterate
+from ..kkt.newton import NewtonSystem
 from ..linalg.matrix import absolute
-from .form import Iterate
-from .step import Stepper
 
 _RIGID = 1e30  # the diagonal entry that pins a variable
 _PROXIMAL = 1e-11  # keeps the step unique where the solution or its multipliers are not
@@ -28,10 +28,9 @@ def guess_active(it: Iterate) -> Mask:
 class ActiveSet:
     """Solves the local quadratic program by exchanging bounds, one factorisation a round."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        form = self._form = stepper.form
-        self._system = stepper.system.sibling()
-        self._dual_shift = max(stepper.dual_shift, _PROXIMAL)
+    def __init__(self, form: Form, system: NewtonSystem, dual_shift: float) -> None:
+        self._form, self._system = form, system.sibling()
+        self._dual_shift = max(dual_shift, _PROXIMAL)
         relaxation = np.concatenate((np.zeros(form.n), form.relaxation[form.slack_rows]))
         self._limits = form.limits + form.sides * relaxation[form.bounded]
         self._negligible = _NEGLIGIBLE * np.maximum(abs(self._limits), 1e-3)

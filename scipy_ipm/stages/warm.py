@@ -5,12 +5,11 @@ from __future__ import annotations
 from math import inf
 from typing import NamedTuple
 
+from ..active_set.step import ActiveSet
 from ..arrays import Array, Mask
+from ..form.form import Iterate, kkt_error
 from ..problem.scaled import Scaling
-from .active_set import ActiveSet
-from .form import Iterate
-from .judge import Judge
-from .stall import kkt_error
+from .interior.judge import Judge
 
 
 class WarmStart(NamedTuple):
@@ -32,7 +31,7 @@ def follow_active_set(
     `patience` steps running may fail to halve the KKT error.
     """
     method = judge.method
-    active_set = ActiveSet(method.stepper)
+    active_set = ActiveSet(method.form, method.stepper.system, method.stepper.dual_shift)
     best, least_error, setbacks = it, inf, 0
     while setbacks <= patience:
         judge.progress.allow_iteration()

@@ -1,4 +1,4 @@
-from scipy_ipm.ipm.filter import Filter
+from scipy_ipm.form.filter import Filter
 
 
 def test_accepts_only_what_no_corner_dominates():

@@ -1,1 +1,0 @@
-"""The cascade of solves, and its rungs that are not interior-point methods."""

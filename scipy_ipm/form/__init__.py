@@ -1,0 +1,1 @@
+"""What the barrier iteration and the active-set steps both work on."""

@@ -1,0 +1,1 @@
+"""Step A-9: the way back towards feasibility."""

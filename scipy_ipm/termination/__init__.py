@@ -1,0 +1,1 @@
+"""Measures points of the original problem, and gives the verdict."""
