@@ -66,7 +66,8 @@ def ripopt_method(
         user = UserProblem(fun, x, args, jac, hess, hessp, bounds, constraints, meter, settings)
         warm_start = read_warm_start(settings.warm_start, user)
         reporter = Reporter(user, meter)
-        progress = Progress(settings, meter.threads, read_callback(callback, reporter, meter))
+        observer = read_callback(callback, reporter, meter)
+        progress = Progress(reporter.problem, settings, meter.threads, observer)
         if settings.check_derivatives:
             with meter.unlimited():
                 check_derivatives(user)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 
 
 class Status(IntEnum):
@@ -18,6 +18,21 @@ class Status(IntEnum):
     NOT_FINITE = 13
     TARGET_REACHED = 14
     CALLBACK = 99
+
+
+class Exit(Enum):
+    """Why a run of the loop, or a stage, has ended. It is a claim, and never a status."""
+
+    CONVERGED = auto()
+    AT_FLOOR = auto()  # converged as far as the noise allows
+    LEAST_VIOLATION = auto()
+    DIVERGED = auto()
+    STUCK = auto()
+    NOT_FINITE = auto()
+    # These only interrupt a stage.
+    RESTORED = auto()
+    RESCALE = auto()
+    CROSS_OVER = auto()
 
 
 class Stop(Exception):

@@ -12,7 +12,7 @@ from ..arrays import Array, all_finite, excess, max_norm
 from ..linalg.matrix import absolute
 from ..problem.base import Point
 from ..stages.outcome import Outcome
-from ..status import Status
+from ..status import Exit, Status
 from .derivative_check import suspect_derivatives
 from .model import UserProblem
 
@@ -39,19 +39,19 @@ def explain(
     user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Point], Array]
 ) -> tuple[str, list[Conflict]]:
     """The message for an outcome, whose point in all variables is `point`, and any conflicts."""
-    status, is_fixed = outcome.status, not outcome.point.x.size
+    status, claim, is_fixed = outcome.status, outcome.claim, not outcome.claim.point.x.size
     if status is Status.INFEASIBLE:
         conflicts = _conflicts(user, point)
         return _infeasible(conflicts, is_fixed), conflicts
     if status is Status.SOLVED and is_fixed:
         return _FIXED + (" at values that satisfy the constraints." if user.blocks else "."), []
-    if status is Status.SOLVED and outcome.at_noise_floor:
+    if status is Status.SOLVED and claim.exit is Exit.AT_FLOOR:
         return _AT_NOISE_FLOOR, []
     if status is Status.NOT_FINITE:
         return _not_finite(
             user,
-            point if outcome.culprit is None else None,
-            full_x(outcome.culprit or outcome.point),
+            point if claim.witness is None else None,
+            full_x(claim.witness or claim.point),
         ), []
     if status is Status.UNBOUNDED:
         return _unbounded(user, point), []

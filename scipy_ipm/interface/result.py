@@ -49,7 +49,7 @@ class Reporter:
 
     def result(self, outcome: Outcome, progress: Progress) -> Any:
         """The final result."""
-        point = self._free.expand(outcome.point) if self._free else outcome.point
+        point = self._free.expand(outcome.claim.point) if self._free else outcome.claim.point
         message, conflicts = explain(self._user, outcome, point, self.full_x)
         result = OptimizeResult(
             message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status)

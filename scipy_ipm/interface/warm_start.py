@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..problem.scaled import Scaling
-from ..stages.outcome import Outcome
-from ..stages.warm import WarmStart
+from ..stages.outcome import Knowledge, Outcome, WarmStart
 from ..status import Status
 from .model import UserProblem
 
@@ -18,23 +17,22 @@ VERSION = 1
 
 def write_warm_start(user: UserProblem, outcome: Outcome) -> dict[str, Any]:
     """What a later solve can reuse. Vectors over the variables hold only the free ones."""
-    point, scaling = outcome.point, outcome.scaling
-    is_usable = scaling is not None and scaling.sizes.size == point.x.size
+    point, knowledge = outcome.claim.point, outcome.claim.knowledge
+    is_usable = knowledge is not None and knowledge.scaling.sizes.size == point.x.size
     is_usable = is_usable and outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
     data: dict[str, Any] = {
         "version": VERSION,
         "shape": (user.lower.size, user.row_lower.size),
         "fixed": np.flatnonzero(user.lower == user.upper),
     }
-    if not is_usable or scaling is None:
+    if not is_usable or knowledge is None:
         return data
+    scaling, curvature, model = knowledge
     return data | {
         "multipliers": np.concatenate((point.y, point.z, (point.mu,))),
-        "scaling": np.concatenate(
-            (scaling.rows, scaling.sizes, (scaling.objective, outcome.curvature))
-        ),
-        "model": None if outcome.model is None else outcome.model.ravel(),
-        "model_shape": None if outcome.model is None else outcome.model.shape,
+        "scaling": np.concatenate((scaling.rows, scaling.sizes, (scaling.objective, curvature))),
+        "model": None if model is None else model.ravel(),
+        "model_shape": None if model is None else model.shape,
     }
 
 
@@ -68,7 +66,9 @@ def read_warm_start(result: Any, user: UserProblem) -> WarmStart | None:
         y=multipliers[:m].copy(),
         z=z[is_free],
         mu=float(multipliers[-1]),
-        scaling=Scaling(sizes[is_free], float(scaling[-2]), scaling[:m].copy()),
-        curvature=float(scaling[-1]),
-        model=data["model"].reshape(data["model_shape"]) if has_model else None,
+        knowledge=Knowledge(
+            scaling=Scaling(sizes[is_free], float(scaling[-2]), scaling[:m].copy()),
+            curvature=float(scaling[-1]),
+            model=data["model"].reshape(data["model_shape"]) if has_model else None,
+        ),
     )

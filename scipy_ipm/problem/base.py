@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Mask, all_finite
+from ..arrays import Array, Mask, all_finite, excess
 from ..linalg.matrix import Matrix, is_finite
 
 
@@ -35,6 +35,11 @@ class Point(NamedTuple):
             and all_finite(self.gradient)
             and is_finite(self.jacobian)
         )
+
+    def lagrangian_gradient(self, y: Array) -> Array:
+        """`∇f + Jᵀy`."""
+        assert self.gradient is not None and self.jacobian is not None
+        return self.gradient + self.jacobian.T.dot(y) if y.size else self.gradient
 
 
 class Noise(NamedTuple):
@@ -120,6 +125,19 @@ class Problem:
         limits = np.minimum(abs(self.row_lower), abs(self.row_upper))
         limits[np.isinf(limits)] = 0.0
         return limits
+
+    @cached_property
+    def inequality_limits(self) -> tuple[Array, Array] | None:
+        """The rows' limits, with NaN for equalities, which have no gap; None if all are such."""
+        is_inequality = self.row_lower < self.row_upper
+        if not np.count_nonzero(is_inequality):
+            return None
+        blank = np.where(is_inequality, 0.0, np.nan)
+        return self.row_lower + blank, self.row_upper + blank
+
+    def violations(self, constraints: Array) -> Array:
+        """How far each row lies outside its limits."""
+        return abs(excess(constraints, self.row_lower, self.row_upper))
 
     def lift(self, point: Point) -> Point:
         """The same point in the problem under all reformulations."""

@@ -1,34 +1,52 @@
-"""What a stage of the solve hands back."""
+"""What a stage claims, and how the whole solve ends."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..arrays import Array
 from ..problem.base import Point
 from ..problem.scaled import Scaling
-from ..status import Status
+from ..status import Exit, Status
 
 
-@dataclass
-class Outcome:
-    """How a stage ended.
+class Knowledge(NamedTuple):
+    """What a stage has learned of the problem besides its point, for a later one to start from."""
+
+    scaling: Scaling
+    curvature: float = 0.0
+    model: Array | None = None
+
+
+class WarmStart(NamedTuple):
+    """What an earlier solve knew, in the original problem's units."""
+
+    y: Array
+    z: Array
+    mu: float
+    knowledge: Knowledge
+
+
+class Claim(NamedTuple):
+    """How a stage ended, in the original problem.
 
     Attributes
     ----------
     point : Point
-        If the status is INFEASIBLE, its multipliers are those of the least violation.
-    culprit : Point or None
-        If the status is NOT_FINITE, a trial point that showed it; None for the start.
-    scaling, curvature, model
-        What a warm start reuses.
+        After LEAST_VIOLATION, its multipliers are those of the least violation.
+    witness : Point or None
+        After NOT_FINITE, a trial point that showed it; None for the start.
     """
 
-    status: Status
+    exit: Exit
     point: Point
+    knowledge: Knowledge | None = None
+    witness: Point | None = None
+
+
+class Outcome(NamedTuple):
+    """The status of a claim, and the stage that made it."""
+
+    status: Status
+    claim: Claim
     stage: str = "main"
-    at_noise_floor: bool = False
-    culprit: Point | None = None
-    scaling: Scaling | None = None
-    curvature: float = 0.0
-    model: Array | None = None

@@ -9,7 +9,6 @@ import numpy as np
 from ..arrays import Array, all_finite
 from ..log import Entry
 from ..problem.base import Problem
-from ..termination.convergence import Convergence
 from .progress import Progress
 
 
@@ -21,13 +20,13 @@ def inside(problem: Problem, x: Array) -> Array:
 class Recorder:
     """Counts another solver's iterations as our own, under the same limits and callback."""
 
-    def __init__(self, problem: Problem, convergence: Convergence, progress: Progress) -> None:
-        self._problem, self._convergence, self._progress = problem, convergence, progress
+    def __init__(self, problem: Problem, progress: Progress) -> None:
+        self._problem, self._progress = problem, progress
 
     def __call__(self, x: Array) -> None:
         problem, progress = self._problem, self._progress
         point = problem.lift(problem.evaluate(inside(problem, x), derivatives=False))
         if isfinite(point.objective) and all_finite(point.constraints):
-            violation, infeasibility = self._convergence.violation(point.constraints)
+            violation, infeasibility = progress.violation(point.constraints)
             entry = Entry(point.objective, violation, nan, nan, nan, progress.stages[-1])
             progress.record(entry, lambda: point, infeasibility)

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from math import inf
 
+import numpy as np
+
+from ..arrays import Array, largest
 from ..kkt.choice import LinearSolver
 from ..linalg.threads import ThreadLimit
 from ..log import Entry, print_entry
 from ..options import Options
-from ..problem.base import Point
+from ..problem.base import Point, Problem
 from ..status import Status, Stop
 
 LazyPoint = Callable[[], Point]
@@ -20,6 +23,10 @@ class Progress:
 
     Attributes
     ----------
+    problem : Problem
+        The original problem, to which all points here belong.
+    row_units : Array
+        Against which violations are ranked.
     best, latest
         Points, built on demand. The best is the feasible one with the least objective, or else
         the least infeasible.
@@ -28,8 +35,13 @@ class Progress:
     """
 
     def __init__(
-        self, options: Options, threads: ThreadLimit, observer: Callable[[Progress], None] | None
+        self,
+        problem: Problem,
+        options: Options,
+        threads: ThreadLimit,
+        observer: Callable[[Progress], None] | None,
     ) -> None:
+        self.problem, self.row_units = problem, np.maximum(problem.limit_sizes, 1.0)
         self._options, self.threads, self._observer = options, threads, observer
         self.history: list[Entry] = []
         self.stages: list[str] = []
@@ -43,6 +55,14 @@ class Progress:
     def iterations(self) -> int:
         """The number of iterations so far, in all stages and phases."""
         return len(self.history)
+
+    def violation(self, constraints: Array) -> tuple[float, float]:
+        """The largest violation, and a relative measure that is 0 if it is negligible."""
+        if not constraints.size:
+            return 0.0, 0.0
+        outside = self.problem.violations(constraints)
+        relative = largest(outside / self.row_units)
+        return largest(outside), 0.0 if relative <= self._options.catol else relative
 
     def offer(self, point: LazyPoint, infeasibility: float, objective: float) -> None:
         """Note a point that the solve has reached."""

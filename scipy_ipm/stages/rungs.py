@@ -16,15 +16,13 @@ from ..problem.base import Point, Problem
 from ..problem.curvature import DifferencedHessian, WithoutHessian
 from ..problem.scaled import Scaled
 from ..problem.slacks import ExplicitSlacks
-from ..status import Status
-from ..termination.convergence import Convergence
+from ..status import Exit
 from .augmented_lagrangian import augmented_lagrangian
-from .interior.solve import Solver
-from .outcome import Outcome
+from .interior.stage import InteriorStage
+from .outcome import Claim, Knowledge, WarmStart
 from .outside import Recorder
 from .progress import Progress
 from .slsqp import sqp
-from .warm import WarmStart
 
 _PATIENCE, _LONG_PATIENCE = 300, 1000  # iterations; fixed, so that `maxiter` changes no iterate
 _SQP_UP_TO = 300  # variables and rows
@@ -37,8 +35,8 @@ class Rungs:
 
     Attributes
     ----------
-    solver : Solver
-        That of the stage which is running.
+    stage : InteriorStage
+        The one that is running.
     """
 
     def __init__(
@@ -46,44 +44,46 @@ class Rungs:
         problem: Problem,
         x: Array,
         options: Options,
-        convergence: Convergence,
         progress: Progress,
     ) -> None:
         self._problem, self._x, self._options = problem, x, options
-        self._convergence, self._progress = convergence, progress
+        self._progress = progress
         self.names = options.fallback
         largest = _TWICE_DIFFERENCED_UP_TO if problem.is_differenced else _DIFFERENCED_UP_TO
         self._may_difference = (
             problem.lacks_curvature and x.size <= largest and "differenced-hessian" in self.names
         )
 
-    def main(self, warm_start: WarmStart | None) -> Outcome:
+    @property
+    def _sizes(self) -> Array:
+        assert self.stage.scales is not None
+        return self.stage.scales.sizes
+
+    def main(self, warm_start: WarmStart | None) -> Claim:
         """The first stage. On a small problem it leaves iterations for the others."""
         patience, n = inf, self._x.size
         if self.names and n <= _DIFFERENCED_UP_TO:
             patience = 100 + 5 * n if self._may_difference else _LONG_PATIENCE
-        self.solver = Solver(
-            self._problem, self._options, self._convergence, self._progress, patience
-        )
+        self.stage = InteriorStage(self._problem, self._options, self._progress, patience)
         return (
-            self.solver.solve(self._x)
+            self.stage.solve(self._x)
             if warm_start is None
-            else self.solver.resume(self._x, warm_start)
+            else self.stage.resume(self._x, warm_start)
         )
 
-    def climb(self, name: str, previous: Outcome) -> Outcome | None:
+    def climb(self, name: str, previous: Claim) -> Claim | None:
         """Run the named rung, or return None if it does not apply."""
         problem, options = self._problem, self._options
         # A symmetric start can hold every iterate on a saddle of the violation.
-        x = self._displaced(1e-2) if previous.status is Status.INFEASIBLE else self._x
+        x = self._displaced(1e-2) if previous.exit is Exit.LEAST_VIOLATION else self._x
         best = DifferencedHessian(problem) if self._may_difference else problem
         has_inequalities = bool(np.any(problem.row_lower < problem.row_upper))
         if name == "differenced-hessian" and self._may_difference:
             problem.sharpen()
-            if previous.status is Status.INFEASIBLE:
+            if previous.exit is Exit.LEAST_VIOLATION:
                 return self._begin(name, best, options).solve(x)
             return self._begin(name, best, options, _LONG_PATIENCE).take_over(
-                previous.point.x, self._convergence.sizes
+                previous.point.x, self._sizes
             )
         if name == "other-barrier" and (
             has_inequalities or np.isfinite([problem.lower, problem.upper]).any()
@@ -103,7 +103,7 @@ class Rungs:
             return self._begin(name, explicit, options).solve(explicit.extend(x))
         if name == "best-point" and not self._progress.rank[0] and self._progress.best is not None:
             return self._begin(name, best, options, inf).take_over(
-                self._progress.best().x, self._convergence.sizes
+                self._progress.best().x, self._sizes
             )
         return None
 
@@ -124,16 +124,16 @@ class Rungs:
     def _displaced(self, fraction: float) -> Array:
         """The start, moved by about this fraction of each variable's size."""
         x, problem = self._x, self._problem
-        length = fraction * irregular(x.size) * np.maximum(abs(x), self._convergence.sizes)
+        length = fraction * irregular(x.size) * np.maximum(abs(x), self._sizes)
         return x + inward_step(x, length, problem.lower, problem.upper)
 
     def _begin(
         self, name: str, problem: Problem, options: Options, patience: float = _PATIENCE
-    ) -> Solver:
+    ) -> InteriorStage:
         self._progress.allow_iteration()
         self._progress.stages.append(name)
-        self.solver = Solver(problem, options, self._convergence, self._progress, patience)
-        return self.solver
+        self.stage = InteriorStage(problem, options, self._progress, patience, self.stage.scales)
+        return self.stage
 
     def _outside(
         self,
@@ -141,13 +141,14 @@ class Rungs:
         method: Callable[[Problem, Array, Recorder], Array],
         problem: Problem,
         x: Array,
-    ) -> Outcome:
+    ) -> Claim:
         """Run another method on the scaled problem. Our own iteration judges and ends its work."""
-        solver = self._begin(name, problem, self._options, 2 * _PATIENCE)
-        point = solver.start(x)
-        if (scaling := solver.scaling) is None:
-            return solver.outcome(Status.NOT_FINITE, point)
+        stage = self._begin(name, problem, self._options, 2 * _PATIENCE)
+        point = stage.start(x)
+        if (knowledge := stage.knowledge) is None:
+            return Claim(Exit.NOT_FINITE, point)
+        scaling = knowledge.scaling
         scaled = Scaled(problem, scaling)
-        recorder = Recorder(scaled, self._convergence, self._progress)
+        recorder = Recorder(scaled, self._progress)
         x = scaled.inner_x(method(scaled, point.x / scaling.sizes, recorder))
-        return solver.resume(x, WarmStart(point.y, point.z, 0.0, scaling, 0.0, None))
+        return stage.resume(x, WarmStart(point.y, point.z, 0.0, Knowledge(scaling)))

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 from scipy_ipm.options import RUNGS
-from scipy_ipm.stages.interior.solve import Solver
+from scipy_ipm.stages.interior.stage import InteriorStage
 from scipy_ipm.stages.rungs import Rungs
 from tests.problems import HS71_X, hs71, rosenbrock, solve
 
@@ -16,8 +16,8 @@ def impatient(monkeypatch):
     """Makes the main stage give up after three iterations, so that the rungs have work."""
 
     def main(self, warm_start):
-        self.solver = Solver(self._problem, self._options, self._convergence, self._progress, 3)
-        return self.solver.solve(self._x)
+        self.stage = InteriorStage(self._problem, self._options, self._progress, 3)
+        return self.stage.solve(self._x)
 
     monkeypatch.setattr(Rungs, "main", main)
 
@@ -54,8 +54,8 @@ def test_a_wrong_hessian_is_overcome_only_with_fallback():
 
 def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
     def main(self, warm_start):  # stops early, in the deeper well
-        self.solver = Solver(self._problem, self._options, self._convergence, self._progress, 0)
-        return self.solver.solve(np.array([-0.9]))
+        self.stage = InteriorStage(self._problem, self._options, self._progress, 0)
+        return self.stage.solve(np.array([-0.9]))
 
     monkeypatch.setattr(Rungs, "main", main)
     problem = {"fun": lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 2, "x0": [1.1]}

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array, max_norm
 from ...form.form import Form, Iterate
 from ...problem.restoration import Proximity
-from ...status import Status
+from ...status import Exit
 from ..algorithm import InteriorPoint
 from ..barrier import Barrier, barrier_error
 from ..step import Step
@@ -26,7 +26,7 @@ _PATIENCE = 30  # iterations in which the violation must fall by a thousandth
 class Restored(NamedTuple):
     """How restoration ended, where, and with which multipliers of the ℓ1 problem over ρ."""
 
-    status: Status
+    exit: Exit
     iterate: Iterate
     y: Array
     z: Array
@@ -63,34 +63,36 @@ class _ElasticPhase:
         self._mark, self._waited = start.theta, 0
         self._last_reset: Iterate | None = None
 
-    def check(self, method: InteriorPoint, it: Iterate) -> Status | None:
+    def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
         if self._is_done:
-            return Status.SOLVED
+            return Exit.RESTORED
         error = barrier_error(it, 0.0)
         if error <= _TOLERANCE and max_norm(it.residual) <= 1e-2 * _TOLERANCE:
-            return Status.INFEASIBLE
+            return Exit.LEAST_VIOLATION
         if self._waited > _PATIENCE:
-            return self._verdict(it)
+            return self._ending(it)
         return None
 
-    def may_step(self) -> bool:
+    def prepare_step(self) -> bool:
         return True
 
-    def recover(self, method: InteriorPoint, it: Iterate, step: Step | None) -> Iterate | Status:
+    def recover(
+        self, method: InteriorPoint, it: Iterate, step: Step | None
+    ) -> tuple[Exit | None, Iterate]:
         form, size = method.form, self._outer.size
         if form.problem.is_coarse():
             form.problem.sharpen()
             form.differentiate(it)
-            return it
-        if it is self._last_reset or self._verdict(it) is Status.INFEASIBLE:
-            return self._verdict(it)
+            return None, it
+        if it is self._last_reset or self._ending(it) is Exit.LEAST_VIOLATION:
+            return self._ending(it), it
         method.barrier.fix(it)
         method.hessian.reset()
         method.line_search.restart()
         self._waited += 1
         z, mu = it.z[form.bounded < size], method.barrier.mu
         self._last_reset = _elastic_iterate(form, it, size, self.outer_iterate.residual, z, mu)
-        return self._last_reset
+        return None, self._last_reset
 
     def record(self, method: InteriorPoint, it: Iterate) -> None:
         outer = self._outer.evaluate(it.w[: self._outer.size].copy())
@@ -104,8 +106,8 @@ class _ElasticPhase:
             self._mark, self._waited = it.objective, 1
 
     @staticmethod
-    def _verdict(it: Iterate) -> Status:
-        return Status.INFEASIBLE if barrier_error(it, 0.0) <= 1e5 * _TOLERANCE else Status.STALLED
+    def _ending(it: Iterate) -> Exit:
+        return Exit.LEAST_VIOLATION if barrier_error(it, 0.0) <= 1e5 * _TOLERANCE else Exit.STUCK
 
 
 def minimize_violation(
@@ -114,7 +116,7 @@ def minimize_violation(
     is_restored: Callable[[Iterate], bool],
     record: Callable[[Iterate], None],
 ) -> Restored:
-    """Reduce the ℓ1 violation until `is_restored`, or to a local minimum (INFEASIBLE)."""
+    """Reduce the ℓ1 violation until `is_restored`, or to a local minimum."""
     outer = method.form
     options = replace(method.options, barrier_strategy="monotone", initial_barrier_parameter=None)
     zeta = max(min(method.barrier.mu, 1.0) ** 0.5, _LEAST_ZETA)
@@ -126,13 +128,13 @@ def minimize_violation(
         barrier = Barrier(options, mu, 1e-3 * _TOLERANCE)
         inner = InteriorPoint(form, method.solver, options, barrier, start)
         inner.line_search.theta_max = max(it.theta, 1e-4)
-        status, last = inner.run(start, phase)
+        ending, last = inner.run(start, phase)
         it = phase.outer_iterate
         # A minimum counts only if it is not the proximity term that holds it there.
         pull = max_norm(last.gradient * np.maximum(abs(last.x), 1.0))
-        if status is not Status.INFEASIBLE or pull <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:
+        if ending is not Exit.LEAST_VIOLATION or pull <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:
             threshold = _PENALTY * max(_INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, 1e-2))
             parts = last.y, form.bounds.spread(-last.z)[: form.n]
             y, z = (np.where(abs(part) > threshold, part / _PENALTY, 0.0) for part in parts)
-            return Restored(status, it, y, z)
+            return Restored(ending, it, y, z)
         zeta, mu = max(1e-4 * zeta, _LEAST_ZETA), min(mu, 1e-3)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import dot, largest, one_norm
 from ...form.form import Iterate
-from ...status import Status
+from ...status import Exit
 from ..algorithm import InteriorPoint
 from ..start import estimate_multipliers
 from ..step import Step, advance_multipliers, fraction_to_boundary
@@ -59,12 +59,12 @@ def restore(
             current = trial
             record(current)
     if is_restored(current):
-        restored = Restored(Status.SOLVED, current, current.y, current.x)
+        restored = Restored(Exit.RESTORED, current, current.y, current.x)
     else:
         restored = minimize_violation(method, current, is_restored, record)
     if restored.iterate is not it and isfinite(restored.iterate.theta):
         if not _resume(method, it, restored.iterate):
-            return restored._replace(status=Status.STALLED)
+            return restored._replace(exit=Exit.STUCK)
     return restored
 
 

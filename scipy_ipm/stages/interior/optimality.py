@@ -2,154 +2,241 @@
 
 from __future__ import annotations
 
-from enum import Enum, auto
+from functools import partial
 from math import inf, isfinite
+from typing import NamedTuple
 
 import numpy as np
 
 from ...active_set.step import guess_active
 from ...arrays import max_norm
 from ...form.form import Iterate, kkt_error
+from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
-from ...ipm.restoration.elastic import Restored
 from ...ipm.restoration.restore import reduce_kkt_error, restore
 from ...ipm.stall import StallDetector
 from ...ipm.step import Step
-from ...status import Status
-from ...termination.convergence import ACCEPTABLE
-from .judge import Judge
+from ...log import Entry
+from ...problem.scaled import Scaling
+from ...status import Exit
+from ...termination.errors import ACCEPTABLE, ACCEPTABLE_VIOLATION, Errors
+from ...termination.patience import Patience
+from ..accuracy import Accuracy
+from ..progress import Progress
 
-_IDLE_ITERATIONS = 3
-_MAX_SOFT_STEPS = 10
-_SURVEY_EVERY = 10  # iterations
+_CENTRAL_FROM = 1e-4  # the error below which forward differences no longer suffice
+_FAR_FROM_FEASIBLE = 1e-2  # a mean scaled residual that no tolerance accepts
+_NEARLY_FEASIBLE = 1e-4  # a violation that noise might explain
+_FEASIBLE = 1e-2 * ACCEPTABLE  # and one that restoration could not lessen
+_HALVED = 0.5  # what counts as progress in an error
+_ACCEPTABLE_PATIENCE = {True: 3, False: 14}  # by whether iterations are dear, being differenced
+_IDLE_ITERATIONS = 3  # of no change, after which a barrier problem counts as solved (§3.9)
+_LEARNED_IDLE_ITERATIONS = 9  # with exact gradients a model still gains where f shows no change
+_WANDERING = {True: 60, False: 300}  # iterations with no record, by whether other stages wait
+_MAX_SOFT_STEPS = 10  # of §3.3.2 in a row, before the full restoration
+_JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7  # restoration must gain this factor to the power jams²
+_OVERDETERMINED_MARGIN, _OVERDETERMINED_GOAL = 0.1, 1e-9  # inside `catol`, as no step follows
+_SURVEY_EVERY = 10  # iterations between full tests, which keep the scales up to date
 _DRIFT = 1e4  # by how much the variables may outgrow their scaling, or the objective shrink
-_CROSSOVER = 1e-2  # the relative KKT error at which active-set steps are first tried,
+_PLUNGE = -1e30  # a scaled objective at which overflow is near
+_CROSSOVER = 1e-2  # the relative KKT error at which active-set steps are tried, then tried again,
 _CROSSOVER_UP_TO = 1000  # for this many variables and slacks
 
 
-class Request(Enum):
-    """Why the phase has interrupted the loop."""
+class Answer(NamedTuple):
+    """An iterate that is good enough to claim success with, and its error."""
 
-    RESCALE = auto()
-    CROSS_OVER = auto()
+    iterate: Iterate
+    exit: Exit
+    error: float
 
 
 class OptimalityPhase:
-    """Runs the loop until `judge` has an answer.
+    """Runs the loop until it has an `answer`, or must be interrupted.
 
     Attributes
     ----------
-    request : Request or None
-        If set, the loop has only been interrupted.
-    failed_restoration : Restored or None
-        Where restoration gave up.
+    answer : Answer or None
+        The best acceptable iterate so far.
     """
 
-    def __init__(self, judge: Judge, deadline: float, may_rescale: bool) -> None:
-        method = self._method = judge.method
-        self._judge, self._deadline, self._may_rescale = judge, deadline, may_rescale
-        self.request: Request | None = None
-        self.failed_restoration: Restored | None = None
-        is_differenced = method.form.problem.is_differenced
-        # With exact gradients a learned model still gains where the objective shows no change.
+    def __init__(
+        self,
+        method: InteriorPoint,
+        scaling: Scaling,
+        accuracy: Accuracy,
+        progress: Progress,
+        deadline: float,
+        may_rescale: bool,
+    ) -> None:
+        self.method, self.accuracy, self.progress = method, accuracy, progress
+        self._scaling, self._deadline, self._may_rescale = scaling, deadline, may_rescale
+        form, is_differenced = method.form, method.form.problem.is_differenced
         is_slow = method.hessian.is_learned and not is_differenced
-        self._stall = StallDetector(
-            _IDLE_ITERATIONS * (3 if is_slow else 1), is_differenced, method.form.bounded.size
-        )
-        crosses = method.options.active_set and method.form.size <= _CROSSOVER_UP_TO
-        self._crossover = _CROSSOVER if crosses and method.form.bounded.size else 0.0
-        self._wandering = 60 if deadline < inf else 300  # less patience if other stages wait
+        idle_limit = _LEARNED_IDLE_ITERATIONS if is_slow else _IDLE_ITERATIONS
+        self._stall = StallDetector(idle_limit, is_differenced, form.bounded.size)
+        self._acceptable = Patience(_ACCEPTABLE_PATIENCE[is_differenced], _HALVED)
+        crosses = method.options.active_set and form.size <= _CROSSOVER_UP_TO
+        self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
         self._soft_steps = self._checks = self._jams = 0
+        self.answer: Answer | None = None
 
-    def begin(self, it: Iterate) -> Iterate | Status:
+    def begin(self, it: Iterate) -> tuple[Exit | None, Iterate]:
         """With more equalities than variables, become feasible first: y means nothing before."""
-        form, options = self._method.form, self._method.options
-        is_overdetermined = form.m - form.slack_rows.size > form.n
-        if is_overdetermined and it.theta > ACCEPTABLE:
-            return self._restore(it, min(1e-1 * options.catol, 1e-9))
-        return it
+        form, options = self.method.form, self.method.options
+        if form.m - form.slack_rows.size > form.n and it.theta > ACCEPTABLE:
+            goal = min(_OVERDETERMINED_MARGIN * options.catol, _OVERDETERMINED_GOAL)
+            return self._restore(it, goal)
+        return None, it
 
-    def check(self, method: InteriorPoint, it: Iterate) -> Status | None:
-        judge, stall = self._judge, self._stall
+    def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
+        stall = self._stall
         stall.see(it, method.line_search.noise)
-        self._checks, self.request = self._checks + 1, None
+        self._checks += 1
         is_survey = not self._checks % _SURVEY_EVERY
-        if (is_survey or judge.is_near(it)) and judge.has_converged(it, stall.previous):
-            return Status.SOLVED
+        if (is_survey or self._is_near(it)) and (ending := self.test(it, stall.previous)):
+            return ending
         if stall.has_settled:
-            if judge.accepts_stuck(it):
-                return Status.SOLVED
+            if ending := self._settle_for(it):
+                return ending
             method.barrier.fix(it)
-        if judge.progress.iterations >= self._deadline or stall.since_record > self._wandering:
-            return Status.SOLVED if judge.accepts_stuck(it) else Status.STALLED
-        judge.progress.allow_iteration()
+        is_wandering = stall.since_record > _WANDERING[self._deadline < inf]
+        if self.progress.iterations >= self._deadline or is_wandering:
+            return self._settle_for(it) or Exit.STUCK
+        self.progress.allow_iteration()
         if self._may_rescale and self._has_drifted(it, is_survey):
-            self.request = Request.RESCALE
-        elif self._crossover and self._checks > 1:
+            return Exit.RESCALE
+        if self._crossover and self._checks > 1:
             error = kkt_error(it) / max(max_norm(it.gradient), 1.0)
             if error < self._crossover and np.count_nonzero(guess_active(it)):
-                self._crossover, self.request = 1e-2 * error, Request.CROSS_OVER
-        return None if self.request is None else Status.STALLED
+                self._crossover = _CROSSOVER * error
+                return Exit.CROSS_OVER
+        return None
 
-    def may_step(self) -> bool:
+    def prepare_step(self) -> bool:
         # Idle steps mean that this barrier problem is solved as well as it can be (§3.9).
         return not self._stall.is_jammed and (
-            not self._stall.is_idle or self._method.barrier.lower()
+            not self._stall.is_idle or self.method.barrier.lower()
         )
 
-    def record(self, method: InteriorPoint, it: Iterate) -> None:
-        self._judge.record(it)
+    def record(self, method: InteriorPoint, it: Iterate, phase: str = "") -> None:
+        weight, mu, progress = self._scaling.objective, method.barrier.mu, self.progress
+        point = partial(method.form.point, it, mu)
+        is_reformulated = it.x.size != progress.problem.lower.size
+        rows = point().constraints if is_reformulated else it.constraints / self._scaling.rows
+        violation, infeasibility = progress.violation(rows)
+        entry = Entry(
+            it.smooth_objective / weight, violation, it.dual_error / weight,
+            mu / weight if it.z.size else 0.0, it.step_size, phase or progress.stages[-1],
+        )  # fmt: skip
+        self.accuracy.is_coarse = self.accuracy.is_coarse and method.form.problem.is_coarse()
+        progress.record(entry, point, infeasibility)
 
-    def recover(self, method: InteriorPoint, it: Iterate, step: Step | None) -> Iterate | Status:
-        judge, is_jammed = self._judge, self._stall.is_jammed
+    def test(self, it: Iterate, previous: Iterate | None) -> Exit | None:
+        """Step A-2, which sharpens the differences and keeps the answer as it goes."""
+        accuracy, options = self.accuracy, self.method.options
+        errors = accuracy.follow(it, previous)
+        if accuracy.is_coarse:
+            if not errors.meet(options):
+                if errors.worst <= _CENTRAL_FROM:
+                    self.method.form.problem.sharpen()
+                return None
+            accuracy.sharpen(it)
+            errors = accuracy.follow(it)
+        self._consider(it, errors)
+        # Acceptable iterates that no longer halve the error have met the noise.
+        return self._claim() if errors.meet(options) or self._acceptable.is_over else None
+
+    def recover(
+        self, method: InteriorPoint, it: Iterate, step: Step | None
+    ) -> tuple[Exit | None, Iterate]:
+        accuracy, is_jammed = self.accuracy, self._stall.is_jammed
         self._stall.forgive()
         if is_jammed:
             # Ask more of restoration each time, so that it ends feasible or proves otherwise.
             self._jams += 1
-            return self._restore(it, max(it.theta * 0.1**self._jams**2, 1e-7))
-        if judge.sharpen(it):
-            return it
-        feasibility = judge.errors(it, self._stall.previous).feasibility
-        if judge.accepts_stuck(it):
-            return Status.SOLVED
-        if feasibility <= 1e-4:
-            if judge.calibrate(it):
-                return it
-            if judge.accepts_at_floor(it):
-                return Status.SOLVED
-        is_feasible = feasibility <= 1e-2 * ACCEPTABLE
+            return self._restore(it, max(it.theta * _JAM_FACTOR**self._jams**2, _LEAST_GOAL))
+        if accuracy.sharpen(it):
+            return None, it
+        feasibility = accuracy.follow(it, self._stall.previous).feasibility
+        if ending := self._settle_for(it):
+            return ending, it
+        if feasibility <= _NEARLY_FEASIBLE:
+            if accuracy.calibrate(it):
+                return None, it
+            errors = accuracy.errors(it, at_floor=True)
+            accuracy.scales = accuracy.scales._replace(objective=errors.scale)
+            is_noise = accuracy.calibrations and not accuracy.scales.noise.is_rough
+            if is_noise and errors.are_acceptable(method.options):
+                self.answer = Answer(it, Exit.AT_FLOOR, errors.worst)
+                return Exit.AT_FLOOR, it
+        is_feasible = feasibility <= _FEASIBLE
         if method.barrier.fix(it) or (is_feasible and method.hessian.reset()):
             method.line_search.restart()
-            return it
+            return None, it
         if step is not None and self._soft_steps < _MAX_SOFT_STEPS:
             self._soft_steps += 1
             if (trial := reduce_kkt_error(method, it, step)) is not None:
                 method.line_search.forbid(it, method.barrier.mu)
                 method.hessian.update(it, trial)
-                judge.record(trial, "restoration")
-                return trial
+                self.record(method, trial, "restoration")
+                return None, trial
         self._soft_steps = 0
-        return Status.STALLED if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
+        return (Exit.STUCK, it) if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
+
+    def _is_near(self, it: Iterate) -> bool:
+        """A cheap test that all iterates pass which the full one could accept."""
+        if it.theta > _FAR_FROM_FEASIBLE * it.y.size:
+            return False
+        gate = max(
+            self.method.options.tol, _CENTRAL_FROM if self.accuracy.is_coarse else ACCEPTABLE
+        )
+        gate *= max(abs(it.objective), self._scaling.objective)
+        return max(it.dual_error, it.complementarity) <= gate or not np.count_nonzero(it.gradient)
 
     def _has_drifted(self, it: Iterate, is_survey: bool) -> bool:
-        if it.objective < -1e30 or max_norm(it.x) > _DRIFT:
+        if it.objective < _PLUNGE or max_norm(it.x) > _DRIFT:
             return True
         return is_survey and (
-            0 < self._judge.variation(it) < 1 / _DRIFT or max_norm(it.gradient) > _DRIFT**2
+            0 < self.accuracy.variation(it) < 1 / _DRIFT or max_norm(it.gradient) > _DRIFT**2
         )
 
-    def _restore(self, it: Iterate, goal: float = inf) -> Iterate | Status:
-        judge = self._judge
-        restored = restore(self._method, it, lambda new: judge.record(new, "restoration"), goal)
+    def _claim(self) -> Exit | None:
+        return None if self.answer is None else self.answer.exit
+
+    def _consider(self, it: Iterate, errors: Errors) -> None:
+        """Keep `it` as the answer if it is the best acceptable one."""
+        options = self.method.options
+        if not errors.are_acceptable(options):
+            return
+        self._acceptable.see(errors.worst)
+        if errors.meet(options):
+            self.answer = Answer(it, Exit.CONVERGED, errors.worst)
+        elif self.answer is None or errors.worst < self.answer.error:
+            self.answer = Answer(it, Exit.AT_FLOOR, errors.worst)
+
+    def _settle_for(self, it: Iterate) -> Exit | None:
+        """Take any acceptable answer, given that the iteration will do no better than `it`."""
+        if self.accuracy.is_coarse:
+            return None
+        self._consider(it, errors := self.accuracy.follow(it))
+        if self.answer is None and errors.feasibility <= ACCEPTABLE:
+            if (best := with_best_multipliers(self.method.form, it)) is not None:
+                self._consider(best, self.accuracy.follow(best))
+        return self._claim()
+
+    def _restore(self, it: Iterate, goal: float = inf) -> tuple[Exit | None, Iterate]:
+        method, accuracy = self.method, self.accuracy
+        restored = restore(method, it, lambda new: self.record(method, new, "restoration"), goal)
         new = restored.iterate
-        if restored.status is Status.SOLVED:
-            return new
+        if restored.exit is Exit.RESTORED:
+            return None, new
         if new is not it and isfinite(new.dual_error):
             # Never call infeasible what the convergence test would call feasible.
-            if judge.errors(new).feasibility <= 1e-4:
-                judge.calibrate(new)
-            if judge.errors(new).feasibility <= 0.1 * ACCEPTABLE:
-                self._method.line_search.restart()
-                return new
+            if accuracy.follow(new).feasibility <= _NEARLY_FEASIBLE:
+                accuracy.calibrate(new)
+            if accuracy.follow(new).feasibility <= ACCEPTABLE_VIOLATION:
+                method.line_search.restart()
+                return None, new
         self.failed_restoration = restored
-        return restored.status
+        return restored.exit, it

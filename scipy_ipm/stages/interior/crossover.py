@@ -1,0 +1,39 @@
+"""Active-set steps from an iterate with good multipliers, for as long as they converge."""
+
+from __future__ import annotations
+
+from math import inf
+
+from ...active_set.step import ActiveSet
+from ...arrays import Mask
+from ...form.form import Iterate, kkt_error
+from ...status import Exit
+from .optimality import OptimalityPhase
+
+_HALVED = 0.5  # what counts as progress in the KKT error
+
+
+def follow_active_set(
+    phase: OptimalityPhase, it: Iterate, active: Mask, rounds: int, patience: int
+) -> tuple[Exit | None, Iterate]:
+    """Take SQP steps from `it` until the phase ends, or else return the best iterate.
+
+    `patience` steps running may fail to halve the KKT error.
+    """
+    method = phase.method
+    active_set = ActiveSet(method.form, method.stepper.system, method.stepper.dual_shift)
+    best, least_error, setbacks = it, inf, 0
+    while setbacks <= patience:
+        phase.progress.allow_iteration()
+        new = active_set.step(it, method.hessian.at(it), active, rounds)
+        if new is None:
+            break
+        method.hessian.update(it, new)
+        phase.record(method, new, "active-set")
+        if ending := phase.test(new, it):
+            return ending, new
+        it, active, error = new, new.z > 0, kkt_error(new)
+        setbacks = 0 if error < _HALVED * least_error else setbacks + 1
+        if error < least_error:
+            best, least_error = it, error
+    return None, best

@@ -1,0 +1,293 @@
+"""One interior-point solve: scale, start, iterate, rescale where the start misled, and finish."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from math import inf
+
+import numpy as np
+
+from ...active_set.step import guess_active
+from ...arrays import Array, max_norm, power_of_two
+from ...form.form import Form, Iterate
+from ...form.start import first_iterate
+from ...ipm.algorithm import InteriorPoint
+from ...ipm.barrier import FIRST_MU, Barrier
+from ...ipm.restoration.gauss_newton import GaussNewton
+from ...ipm.start import centre, estimate_multipliers
+from ...kkt.choice import LinearSolver
+from ...options import Options
+from ...problem.base import Point, Problem
+from ...problem.interior import PUSH, interior_point
+from ...problem.scaled import Scaled, Scaling, choose_scaling
+from ...problem.sizes import enlarged_sizes, guess_sizes, survey_sizes
+from ...status import Exit, Stop
+from ...termination.errors import ACCEPTABLE, is_roughly_feasible
+from ...termination.scales import Scales, first_scales
+from ..accuracy import Accuracy
+from ..outcome import Claim, Knowledge, WarmStart
+from ..polish import polish
+from ..progress import Progress
+from .crossover import follow_active_set
+from .optimality import OptimalityPhase
+
+_SLACK_PUSH = 0.1  # a slack's first value says less than a variable's
+_NEAR = 1e-6  # the push for a start that is already good
+_MAX_RESCALINGS = 10  # each follows a drift of 1e4, so these span the range of floats in use
+_DIVERGED = 1e20  # times a variable's first size,
+_PLUNGED = -1e30  # and the objective's
+_PRIMED_FROM = 200  # variables and rows, from which the Hessian's structure decides the path
+_RELAXATION, _LOOSEST_RELAXED = 0.01, 1e-8  # §3.5, as a part of `catol` up to its default
+_STALE = 1e6  # a stored weight of the objective this far off belongs to other data
+_WARM_ACTIVE, _ON_BOUND = 1e-4, 1e-7  # z over the distance; or without any z, the distance
+_WARM_ROUNDS, _WARM_PATIENCE = 20, 2  # new data may change much of the active set,
+_CROSSOVER_ROUNDS = 3  # but the barrier's guess is nearly right, or else premature
+_REJOIN, _LEAST_REJOINED = 1e-2, 1e-9  # μ over the error that active-set steps have left
+_FOLLOWED_FROM = 100  # a size follows a variable that is this many times larger or smaller
+_CLOSING_STEPS, _FALLEN = 20, 1e-3
+
+
+class InteriorStage:
+    """Solves `problem`, which is `progress.problem` or a reformulation of it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        progress: Progress,
+        patience: float = inf,
+        scales: Scales | None = None,
+    ) -> None:
+        self._problem, self._options, self._progress = problem, options, progress
+        self._deadline = progress.iterations + patience
+        equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
+        shape = problem.lower.size, problem.row_lower.size, equalities
+        self._linear_solver = LinearSolver(options.linear_solver, *shape, progress.threads)
+        progress.solvers.append(self._linear_solver)
+        self._scales = scales
+        self._scaling: Scaling | None = None
+        self._phase: OptimalityPhase | None = None
+
+    @property
+    def scales(self) -> Scales | None:
+        """The latest estimates."""
+        return self._scales
+
+    @property
+    def knowledge(self) -> Knowledge | None:
+        """What has been learned so far."""
+        if self._scaling is None or self._scales is None:
+            return None
+        model = None if self._phase is None else self._phase.method.hessian.export()
+        return Knowledge(self._scaling, self._scales.curvature, model)
+
+    def start(self, x: Array, push: float = PUSH, sizes: Array | None = None) -> Point:
+        """An evaluated point near `x`. If it is finite, this also chooses the scaling."""
+        problem, surveys = self._problem, self._options.scaling and sizes is None
+        if sizes is None:
+            sizes = guess_sizes(problem, x) if surveys else np.ones(x.size)
+        problem.resize(sizes)
+        point = interior_point(problem, x, sizes, push, self._evaluate)
+        if not point.is_finite():
+            return point
+        if surveys:
+            guess, sizes = sizes, survey_sizes(problem, point, x, sizes)
+            if np.count_nonzero(sizes != guess):
+                problem.resize(sizes)
+                again = interior_point(problem, x, sizes, push, self._evaluate)
+                point = again if again.is_finite() else point
+        self._rescale(point, sizes)
+        return point
+
+    def solve(self, x: Array) -> Claim:
+        """Solve from `x` alone."""
+        point = self.start(x)
+        if not point.is_finite():
+            return Claim(Exit.NOT_FINITE, self._problem.lift(point), self.knowledge)
+        return self._iterate(point)
+
+    def take_over(self, x: Array, sizes: Array) -> Claim:
+        """Solve from where another stage got to, at which a survey of the sizes would be misled."""
+        point = self.start(x, _NEAR, _followed(sizes, x))
+        return self._iterate(point) if point.is_finite() else Claim(Exit.STUCK, point)
+
+    def resume(self, x: Array, warm: WarmStart) -> Claim:
+        """Solve from `x` with what an earlier solve knew."""
+        self._problem.sharpen()
+        (scaling, curvature, stored), model = warm.knowledge, None
+        point = self.start(x, 0.0, scaling.sizes)
+        if not point.is_finite():
+            return self.solve(x)
+        assert self._scaling is not None and self._scales is not None
+        if (
+            self._options.scaling
+            and 1 / _STALE < scaling.objective / self._scaling.objective < _STALE
+        ):
+            self._scaling, model = scaling, stored
+            self._scales = self._scales._replace(curvature=curvature)
+        phase, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0, model, False)
+        if self._options.active_set:
+            active = (
+                it.z > _WARM_ACTIVE * it.distance
+                if np.count_nonzero(it.z)
+                else it.distance < _ON_BOUND
+            )
+            try:
+                ending, it = follow_active_set(phase, it, active, _WARM_ROUNDS, _WARM_PATIENCE)
+            finally:
+                self._scales = phase.accuracy.scales
+            if ending:
+                return self._finish(phase)
+        # The barrier problem to rejoin is the one whose μ matches the error that is left.
+        error = max(it.dual_error, max_norm(it.residual))
+        mu = min(max(_REJOIN * error, _LEAST_REJOINED), FIRST_MU)
+        known, sizes = _unscaled(phase, it, mu), self._scaling.sizes
+        point = interior_point(self._problem, known.x, sizes, min(mu, PUSH), self._evaluate)
+        if not point.is_finite():
+            return self.solve(x)
+        point = point._replace(y=known.y, z=known.z, mu=known.mu)
+        return self._iterate(point, phase.method.hessian.export())
+
+    def _evaluate(self, x: Array) -> Point:
+        point = self._problem.evaluate(x, derivatives=False)
+        if self._progress.best is None:  # a limit may strike during the first differences
+            self._offer(point)
+        return self._problem.differentiate(point)
+
+    def _offer(self, point: Point) -> None:
+        original = self._problem.lift(point)
+        infeasibility = self._progress.violation(original.constraints)[1]
+        self._progress.offer(lambda: original, infeasibility, original.objective)
+
+    def _rescale(self, point: Point, sizes: Array, variation: float = 0.0) -> None:
+        original = self._problem.lift(point)
+        own = sizes[: original.x.size]
+        if self._scales is None:
+            self._scales = first_scales(self._progress.problem, original, own)
+            self._progress.row_units = self._scales.row_units
+        self._scales = self._scales._replace(sizes=own)
+        self._offer(point)
+        if self._options.scaling:
+            self._scaling = choose_scaling(self._problem, point, sizes, variation)
+        else:
+            self._scaling = Scaling(np.ones(sizes.size), 1.0, np.ones(point.y.size))
+
+    def _prepare(
+        self, point: Point, push: float, model: Array | None, may_rescale: bool
+    ) -> tuple[OptimalityPhase, Iterate]:
+        options, scaling, scales = self._options, self._scaling, self._scales
+        assert scaling is not None and scales is not None
+        scaled = Scaled(self._problem, scaling)
+        units = np.minimum(scales.row_units * scaling.rows, 1.0) * ~scaled.kept_rows
+        form = Form(scaled, _RELAXATION * min(options.catol, _LOOSEST_RELAXED) * units)
+        start = scaled.project(point)
+        it = first_iterate(form, start, push)
+        mu = start.mu or options.initial_barrier_parameter or FIRST_MU
+        barrier = Barrier(options, mu, 0.0, is_newton=not scaled.lacks_curvature)
+        method = InteriorPoint(form, self._linear_solver, options, barrier, it)
+        method.hessian.seed = model
+        if self._phase is None and form.n + form.m >= _PRIMED_FROM and form.m:
+            self._linear_solver.load(method.hessian.structure(it), it.jacobian)
+        accuracy = Accuracy(method, self._progress.problem, scales, scaling.objective)
+        self._phase = OptimalityPhase(
+            method, scaling, accuracy, self._progress, self._deadline, may_rescale
+        )
+        return self._phase, it
+
+    def _iterate(self, point: Point, model: Array | None = None) -> Claim:
+        """Run the iteration, again with a new scaling whenever it asks. A point with μ is warm."""
+        assert self._scaling is not None
+        problem, first_sizes = self._problem, np.maximum(self._scaling.sizes, abs(point.x))
+        lowest = _PLUNGED * max(abs(point.objective), 1.0)
+        for rescalings in range(_MAX_RESCALINGS + 1):
+            push = min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH
+            may_rescale = self._options.scaling and rescalings < _MAX_RESCALINGS
+            phase, it = self._prepare(point, push, model, may_rescale)
+            try:
+                ending, it = _run(phase, it, bool(point.mu))
+            finally:
+                scales = self._scales = phase.accuracy.scales
+            mu, previous, model = phase.method.barrier.mu, point.objective, None
+            if phase.answer is not None:
+                point = _unscaled(phase, phase.answer.iterate, mu)
+                gain = ACCEPTABLE * scales.objective
+                sizes = enlarged_sizes(problem, point, self._scaling.sizes, gain)
+                if sizes is None or rescalings == _MAX_RESCALINGS:
+                    return self._finish(phase)
+                problem.resize(sizes)
+                moved = interior_point(problem, point.x, sizes, _NEAR, self._evaluate)
+                self._rescale(point := moved if moved.is_finite() else point, sizes)
+                continue
+            point = _unscaled(phase, it, mu)
+            if max_norm(point.x / first_sizes) > _DIVERGED or point.objective < lowest:
+                return self._diverged(phase, it, previous)
+            if ending is not Exit.RESCALE:
+                break
+            sizes = _followed(self._scaling.sizes, point.x)
+            problem.resize(sizes)
+            self._rescale(point, sizes, scales.variation(problem.lift(point)))
+        return self._failed(ending, phase, it)
+
+    def _diverged(self, phase: OptimalityPhase, it: Iterate, previous: float) -> Claim:
+        """Unbounded, if a feasible point near `it` has an objective below the `previous` one."""
+        # Iterates that race along a curved constraint stay some way off it.
+        gauss_newton, trial, scales = GaussNewton(phase.method.stepper), it, phase.accuracy.scales
+        for _ in range(_CLOSING_STEPS):
+            last = phase.method.form.point(trial, 0.0)
+            if is_roughly_feasible(self._progress.problem, last, scales):
+                has_fallen = last.objective < previous - _FALLEN * scales.objective
+                return Claim(Exit.DIVERGED if has_fallen else Exit.STUCK, last, self.knowledge)
+            if (closer := gauss_newton.step(trial)) is None:
+                break
+            trial = closer
+        return Claim(Exit.STUCK, last, self.knowledge)
+
+    def _finish(self, phase: OptimalityPhase) -> Claim:
+        assert phase.answer is not None
+        method, (it, ending, _) = phase.method, phase.answer
+        with suppress(Stop):  # a limit that strikes now takes nothing from the success
+            it = polish(method, phase.accuracy, it, ending is Exit.AT_FLOOR)
+        point = method.form.point(it, method.barrier.mu)
+        if not np.count_nonzero(it.gradient):
+            point = point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))
+        return Claim(ending, point, self.knowledge)
+
+    def _failed(self, ending: Exit, phase: OptimalityPhase, it: Iterate) -> Claim:
+        form = phase.method.form
+        if ending is Exit.LEAST_VIOLATION:
+            restored = phase.failed_restoration
+            least = form.own_point(restored.iterate, 0.0)._replace(y=restored.y, z=restored.z)
+            return Claim(ending, form.problem.lift(least), self.knowledge)
+        point = form.point(it, phase.method.barrier.mu)
+        if form.non_finite is None:
+            return Claim(Exit.STUCK, point, self.knowledge)
+        witness = form.problem.lift(form.own_point(it, 0.0)._replace(x=form.non_finite.x))
+        return Claim(Exit.NOT_FINITE, point, self.knowledge, witness)
+
+
+def _unscaled(phase: OptimalityPhase, it: Iterate, mu: float) -> Point:
+    """The iterate as a point of the stage's problem."""
+    form = phase.method.form
+    assert isinstance(form.problem, Scaled)
+    return form.problem.unscale(form.own_point(it, mu))
+
+
+def _followed(sizes: Array, x: Array) -> Array:
+    """The sizes after the variables have outgrown them, or sunk far below large ones."""
+    sizes = np.where(abs(x) > _FOLLOWED_FROM * sizes, power_of_two(abs(x)), sizes)
+    has_sunk = (sizes > 1) & (abs(x) < sizes / _FOLLOWED_FROM)
+    return np.where(has_sunk, power_of_two(np.maximum(abs(x), 1.0)), sizes)
+
+
+def _run(phase: OptimalityPhase, it: Iterate, is_warm: bool) -> tuple[Exit, Iterate]:
+    """The loop from its first iterate, with active-set steps wherever it asks for them."""
+    method = phase.method
+    centre(method.form, it, method.barrier.mu if is_warm else 0.0)
+    if not is_warm:
+        estimate_multipliers(method.stepper, it)
+    ending, it = phase.begin(it)
+    while ending is None:
+        ending, it = method.run(it, phase)
+        if ending is Exit.CROSS_OVER:
+            ending, _ = follow_active_set(phase, it, guess_active(it), _CROSSOVER_ROUNDS, 0)
+    return ending, it

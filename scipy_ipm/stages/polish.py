@@ -1,0 +1,58 @@
+"""The final active-set step, which turns a barrier's 1e-9 into the 0 that users expect."""
+
+from __future__ import annotations
+
+from math import inf
+
+from ..active_set.step import ActiveSet, guess_active
+from ..arrays import dot, max_norm, smallest
+from ..form.form import Iterate
+from ..ipm.algorithm import InteriorPoint
+from ..termination.errors import ROUNDING
+from ..termination.scales import NOISE_MARGIN
+from .accuracy import Accuracy
+
+_ROUNDS = 5  # of exchanges; a converged iterate's guess is wrong in few bounds
+_LEARNED_STEPS = 25  # a learned model may need this many to meet the tolerance again
+_REACH = 0.1  # in sizes; a longer step shows that the solution is not unique
+_EXACT = 1e-13  # a scaled residual that is only rounding
+_NEAR_A_BOUND = 1e-3  # in sizes; if no bound is so near, none is active
+_SURELY_ACTIVE = 1e-4  # a bound's distance over its multiplier
+_MU_ALLOWANCE = 100  # the objective may rise by this many times the least μ, which is the tolerance
+
+
+def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: bool) -> Iterate:
+    """An iterate on the active set that is as optimal as `it` and no worse, or else `it`."""
+    options, form = method.options, method.form
+    if not options.active_set or (it.is_on_active_set and it.theta <= _EXACT):
+        return it
+    if not smallest(it.distance, inf) < _NEAR_A_BOUND and max_norm(it.residual) <= _EXACT:
+        return it
+    active_set = ActiveSet(form, method.stepper.system, method.stepper.dual_shift)
+    curvature = method.hessian.at(it)
+    # Becoming exactly feasible has a price, which the multipliers tell.
+    allowed = 2 * dot(abs(it.y), abs(it.residual) + form.relaxation)
+    allowed += _MU_ALLOWANCE * method.barrier.floor
+    allowed += ROUNDING * abs(it.objective) + NOISE_MARGIN * method.line_search.noise
+
+    def does_no_harm(exact: Iterate) -> bool:
+        after = accuracy.errors(exact, at_floor)
+        is_optimal = after.meet(options) or (at_floor and after.are_acceptable(options))
+        return is_optimal and exact.objective <= it.objective + allowed
+
+    last, active = it, guess_active(it)
+    for _ in range(_LEARNED_STEPS if method.hessian.is_learned else 1):
+        exact = active_set.step(last, curvature, active, _ROUNDS, _REACH)
+        if exact is None:
+            break
+        if does_no_harm(exact):
+            return exact
+        if method.hessian.is_learned:
+            method.hessian.update(last, exact)
+            # A step that overshoots has still taught the model its stiff direction.
+            if last is it or exact.dual_error < last.dual_error:
+                last, active = exact, exact.z > 0
+            curvature = method.hessian.at(last)
+    active = it.distance < _SURELY_ACTIVE * it.z
+    exact = active_set.step(it, curvature, active, _ROUNDS, _REACH, keeps_barrier=True)
+    return exact if exact is not None and does_no_harm(exact) else it

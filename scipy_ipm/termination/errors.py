@@ -1,0 +1,134 @@
+"""The errors in the KKT conditions, by which a stage steers and knows when to make its claim.
+
+They are measured against what each function changes by over a step of the variables' sizes. That
+scale is capped by the function's value or the user's unit, so a steep start loosens nothing, and
+follows the function down when it is small.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, join, largest, max_norm, one_norm
+from ..linalg.matrix import absolute, row_maxima
+from ..options import Options
+from ..problem.base import Point, Problem
+from .scales import NOISE_MARGIN, Scales
+
+ACCEPTABLE = 1e-6  # the error that suffices where a solve can get no further
+ACCEPTABLE_VIOLATION = 0.1 * ACCEPTABLE  # users check a violation, and seldom a gradient
+ROUNDING = 10 * EPSILON  # of a sum, relative to its terms
+_FLATTENING = 1e3  # how far below its first scale a function may sink before its own scale counts
+_LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
+_MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
+_DIFFERENCE_ROUNDING = 1e-10  # what central differences lose of the local scale at best
+_USER_UNITS_WEIGHT = 0.1  # the residual in the user's units may be ten times the tolerance,
+_BEYOND_DOUBT = 1e-2 * ACCEPTABLE  # or at the noise floor anything, if the scaled one is so small
+_GAP_WEIGHT, _GAP_SCALES = 0.1, 10.0  # the products' sum: ten tolerances of |f|, or of ten scales
+
+
+class Errors(NamedTuple):
+    """The relative errors in the KKT conditions, and the objective's scale that they refer to."""
+
+    feasibility: float
+    stationarity: float
+    complementarity: float
+    scale: float
+
+    @property
+    def worst(self) -> float:
+        """The largest of the three."""
+        return max(self.feasibility, self.stationarity, self.complementarity)
+
+    def meet(self, options: Options) -> bool:
+        """Whether each is within its tolerance."""
+        return (
+            self.feasibility <= options.catol
+            and self.stationarity <= options.tol
+            and self.complementarity <= options.barrier_tol
+        )
+
+    def are_acceptable(self, options: Options) -> bool:
+        """Whether each is within its tolerance, or small enough where no more can be had."""
+        return (
+            self.feasibility <= max(options.catol, ACCEPTABLE_VIOLATION)
+            and self.stationarity <= max(options.tol, ACCEPTABLE)
+            and self.complementarity <= max(options.barrier_tol, ACCEPTABLE)
+        )
+
+
+def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = False) -> Errors:
+    """The errors at `point`. `at_floor` forgives what the measured noise explains."""
+    assert point.gradient is not None and point.jacobian is not None
+    sizes = np.maximum(scales.sizes, abs(point.x))
+    slope = max_norm(point.gradient * sizes)
+    local = max(slope, scales.curvature)
+    first = min(max(scales.first_slope, local), 1.0)
+    flattened = first if at_floor else min(first, max(_FLATTENING * local, _LEAST_SCALE * first))
+    scale = max(min(abs(point.objective), local), flattened) or 1.0
+
+    residual, forgiven = point.gradient, ROUNDING * abs(point.gradient)
+    feasibility, gaps = 0.0, []
+    if np.count_nonzero(point.z):
+        residual = residual + point.z
+        gaps.append(complementarity(point.z, point.x, problem.lower, problem.upper))
+    if point.y.size:
+        magnitudes, weights = absolute(point.jacobian), abs(point.y)
+        residual = residual + point.jacobian.T.dot(point.y)
+        forgiven += np.minimum(ROUNDING * magnitudes.T.dot(weights), ACCEPTABLE * scale / sizes)
+        rounding = ROUNDING * magnitudes.dot(abs(point.x)) + scales.noise.rows
+        feasibility = _feasibility(problem, point, scales, sizes, rounding)
+        if problem.inequality_limits is not None:
+            products = complementarity(point.y, point.constraints, *problem.inequality_limits)
+            gaps.append(products - weights * rounding)
+    if not slope:
+        return Errors(feasibility, 0.0, 0.0, scale)  # zero multipliers serve
+    if problem.is_differenced or at_floor:
+        noise = NOISE_MARGIN * (problem.derivative_noise(point.y) + scales.noise.gradient)
+        ceiling = ACCEPTABLE * scale
+        if at_floor:
+            ceiling = max(_MAX_NOISE * scale, _DIFFERENCE_ROUNDING * local)
+        forgiven += np.minimum(noise, ceiling / sizes)
+    residual = np.maximum(abs(residual) - forgiven, 0.0)
+    stationarity = largest(residual * sizes) / scale
+    if not (at_floor and stationarity <= _BEYOND_DOUBT):
+        # No small variable or large objective excuses a large error in the user's units.
+        plain = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)
+        stationarity = max(stationarity, plain)
+    # The products' sum is the duality gap, which many small ones can make large.
+    gap = 0.0
+    if gaps:
+        products = np.fmax(join(gaps), 0.0)
+        share = _GAP_WEIGHT / max(abs(point.objective) / scale, _GAP_SCALES)
+        gap = max(largest(products), share * one_norm(products))
+    if at_floor:
+        gap -= NOISE_MARGIN * scales.noise.objective
+    return Errors(feasibility, stationarity, max(gap, 0.0) / scale, scale)
+
+
+def is_roughly_feasible(problem: Problem, point: Point, scales: Scales) -> bool:
+    """Whether the violation is small beside the rows' own terms, however large those are."""
+    assert point.jacobian is not None
+    terms = absolute(point.jacobian).dot(abs(point.x)) + scales.row_units
+    return largest(problem.violations(point.constraints) / terms) <= ACCEPTABLE
+
+
+def complementarity(multipliers: Array, values: Array, lower: Array, upper: Array) -> Array:
+    """The product of each multiplier and the gap to the limit on its side; NaN if it has none."""
+    return np.fmax(multipliers * (upper - values), multipliers * (lower - values))
+
+
+def _feasibility(
+    problem: Problem, point: Point, scales: Scales, sizes: Array, rounding: Array
+) -> float:
+    assert point.jacobian is not None
+    outside, reach = problem.violations(point.constraints), scales.first_reach
+    outside -= np.minimum(rounding, np.maximum(ACCEPTABLE * scales.row_units, scales.noise.rows))
+    if not largest(outside) > 0:
+        return 0.0
+    # A long variable does not excuse a violation that is large in the user's own units.
+    local = row_maxima(point.jacobian, np.minimum(sizes, 1.0))
+    flattened = np.minimum(np.maximum(_FLATTENING * local, _LEAST_SCALE * reach), reach)
+    return largest(outside / np.maximum(np.maximum(local, problem.limit_sizes), flattened))

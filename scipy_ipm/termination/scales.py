@@ -1,0 +1,113 @@
+"""One stage's estimates of how large and how noisy things are. They steer, and decide nothing."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, irregular, max_norm
+from ..derivatives.layout import sampler_of
+from ..derivatives.noise import inward_step, noise_level
+from ..linalg.matrix import row_maxima
+from ..problem.base import Noise, Point, Problem
+
+NOISE_MARGIN = 4.0  # a measured level is typical, and single errors are larger
+_SHORTEST_SECANT = 1e-7  # in sizes; over less, noise or a kink would pass for curvature
+_NEARBY = 1e-4  # in sizes: a step that clears the noise, yet stays local
+_WILDEST_MULTIPLIERS = 1e2  # the rows may add this many times the objective's own curvature
+_MAX_VALUE_NOISE = 1e-3  # relative; more is the objective's own shape, and excuses nothing
+_MAX_ROW_NOISE = 1e-2 * _MAX_VALUE_NOISE  # likewise for a row, whose tolerance is tighter
+
+
+class NoiseFloor(NamedTuple):
+    """The noise in values and supplied derivatives.
+
+    Attributes
+    ----------
+    is_rough : bool
+        Whether the objective varied too wildly to call that noise.
+    """
+
+    objective: float = 0.0
+    rows: Array | float = 0.0
+    gradient: Array | float = 0.0
+    is_rough: bool = False
+
+
+class Scales(NamedTuple):
+    """What errors are measured against, in the original problem's units.
+
+    Attributes
+    ----------
+    sizes : Array
+        Each variable's size when it is near zero.
+    first_slope, first_reach
+        The change in the objective, and in each row, over a step of those sizes from the start.
+    curvature : float
+        The change in the Lagrangian's gradient over such a step, from the last steps taken.
+    objective : float
+        The objective's scale at the last iterate tested.
+    """
+
+    sizes: Array
+    first_slope: float
+    first_reach: Array
+    row_units: Array
+    objective: float
+    curvature: float = 0.0
+    noise: NoiseFloor = NoiseFloor()
+
+    def variation(self, point: Point) -> float:
+        """The change in the objective, or in its gradient, over a step of the variables' sizes."""
+        assert point.gradient is not None
+        return max(max_norm(point.gradient * np.maximum(self.sizes, abs(point.x))), self.curvature)
+
+
+def first_scales(problem: Problem, point: Point, sizes: Array) -> Scales:
+    """The scales at a starting point."""
+    assert point.gradient is not None and point.jacobian is not None
+    slope, reach = max_norm(point.gradient * sizes), point.constraints
+    if reach.size:
+        reach = np.maximum(row_maxima(point.jacobian, sizes), abs(point.constraints))
+        reach = np.where(reach > 0, np.minimum(reach, 1.0), 1.0)
+    units = np.maximum(problem.limit_sizes, reach)
+    return Scales(sizes, slope, reach, units, min(slope, 1.0) or 1.0)
+
+
+def with_curvature(scales: Scales, old: Point, new: Point) -> Scales:
+    """The scales with the curvature between two points, unless they are too close to tell."""
+    sizes = np.maximum(scales.sizes, abs(new.x))
+    length = max_norm((new.x - old.x) / sizes)
+    if not length > _SHORTEST_SECANT:
+        return scales
+    assert new.gradient is not None and old.gradient is not None
+    curvature = max_norm((new.gradient - old.gradient) * sizes) / length
+    if new.y.size:
+        own = max(curvature, max_norm(new.gradient * sizes))
+        change = new.lagrangian_gradient(new.y) - old.lagrangian_gradient(new.y)
+        curvature = min(max_norm(change * sizes) / length, _WILDEST_MULTIPLIERS * own)
+    return scales._replace(curvature=curvature)
+
+
+def with_noise(problem: Problem, scales: Scales, point: Point, values: Noise) -> Scales:
+    """The scales with the noise at `point`, given that in the `values` there."""
+    x, lower, upper = point.x, problem.lower, problem.upper
+    sizes = np.maximum(scales.sizes, abs(x))
+    if not scales.curvature:  # the start was already too good for a step to show it
+        step = inward_step(x, _NEARBY * sizes * irregular(sizes.size), lower, upper)
+        if (nearby := problem.evaluate(x + step)).is_finite():
+            scales = with_curvature(scales, nearby, point)
+
+    def gradient(at: Array) -> Array:
+        there = point._replace(gradient=problem.gradient(at), jacobian=problem.jacobian(at))
+        return there.lagrangian_gradient(point.y)
+
+    is_rough = values.objective > _MAX_VALUE_NOISE * max(abs(point.objective), scales.objective)
+    rows = np.where(values.rows > _MAX_ROW_NOISE * scales.row_units, 0.0, values.rows)
+    noise = NoiseFloor(0.0 if is_rough else values.objective, NOISE_MARGIN * rows, 0.0, is_rough)
+    if not problem.is_differenced:
+        at_x = point.lagrangian_gradient(point.y)
+        level = noise_level(sampler_of(gradient), x, at_x, sizes, lower, upper)
+        noise = noise._replace(gradient=level)
+    return scales._replace(noise=noise)
