@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,15 @@ class Domain:
     lower: Array
     upper: Array
     sizes: Array
+
+
+class Parabolas(NamedTuple):
+    """Central differences at `x`, as entries of a layout, and the step of each variable."""
+
+    x: Array
+    slopes: Array
+    curvatures: Array
+    steps: Array
 
 
 class Differences:
@@ -61,6 +71,7 @@ class Differences:
         self._may_be_silent = ~self._is_fixed  # not yet checked for a response that is hidden
         self._spans = self._lengths
         self._curvatures: Matrix | None = None
+        self._parabolas: Parabolas | None = None
         self._last: tuple[Array, Array, Matrix] | None = None
         self.noise: Array | float = 0.0
 
@@ -111,6 +122,47 @@ class Differences:
                 return self(x, value)
         self._last = x, value, layout.matrix(slopes)
         return self._last[2]
+
+    def stencil(
+        self, x: Array, value: Array, stretch: Array | None
+    ) -> tuple[Matrix, Matrix, Array]:
+        """The slopes and curvatures of central differences, and their steps.
+
+        They reuse the last samples if those were taken at `x`, except where a factor in `stretch`
+        asks for a longer or shorter step than last time.
+        """
+        layout, known = self._layout, self._parabolas
+        if known is None or not np.array_equal(known.x, x):
+            first = np.maximum(self._steps(x, CENTRAL_STEP), self._least_steps(x))
+            known = self._parabolas = self._sampled(x, value, first)
+        if stretch is not None:
+            steps, columns = stretch * known.steps, np.flatnonzero((stretch != 1) & ~self._is_fixed)
+            known = self._parabolas = self._sampled(x, value, steps, known, columns)
+        slopes, curvatures = (np.where(np.isfinite(part), part, 0.0) for part in known[1:3])
+        return layout.matrix(slopes), layout.matrix(curvatures), known.steps
+
+    def _least_steps(self, x: Array) -> Array:
+        """Central steps that clear the rounding, which a step meant for forward ones does not."""
+        return CENTRAL_STEP * self._scales(x) * (not self._adapts)
+
+    def _sampled(
+        self,
+        x: Array,
+        value: Array,
+        steps: Array,
+        known: Parabolas | None = None,
+        columns: Indices | None = None,
+        side: float = 0.0,
+    ) -> Parabolas:
+        """The parabolas with these steps: all, or the `columns` where they replace `known` ones."""
+        columns = self._free if columns is None else columns
+        slopes, curvatures, spans = self._stencil(x, value, steps, columns, side)
+        if known is None:
+            return self._repaired(value, Parabolas(x, slopes, curvatures, spans))
+        is_new, spans_now = np.isfinite(slopes), known.steps.copy()
+        spans_now[columns] = spans[columns]
+        slopes = np.where(is_new, slopes, known.slopes)
+        return Parabolas(x, slopes, np.where(is_new, curvatures, known.curvatures), spans_now)
 
     def calibrate(self, x: Array, value: Array, fit: bool = True) -> Array:
         """Measure the noise at `x`, and find the central step that suits each variable there."""
@@ -170,11 +222,16 @@ class Differences:
             moved = x + inward_step(x, steps, domain.lower, domain.upper)
         self._spans = 0.5 * abs(moved - x)
         slopes = self._changes(x, value, moved, self._free) / self._layout.of_columns(moved - x)
-        return slopes if all_finite(slopes) else self._repair(x, value, slopes, steps)
+        if all_finite(slopes):
+            return slopes
+        repaired = self._repaired(value, Parabolas(x, slopes, 0 * slopes, steps))
+        self._spans = np.where(repaired.steps == steps, self._spans, repaired.steps)
+        return repaired.slopes
 
     def _central_slopes(self, x: Array, value: Array) -> Array:
         layout, steps = self._layout, self._steps(x, CENTRAL_STEP)
-        slopes, curvatures, self._spans = self._stencil(x, value, steps, self._free)
+        parabolas = self._sampled(x, value, steps)
+        _, slopes, curvatures, _ = parabolas
         self._curvatures = layout.matrix(np.where(abs(curvatures) < np.inf, abs(curvatures), 0.0))
         if self._adapts and self._fitted_steps is None:
             # A variable is no larger than the distance over which the function bends.
@@ -186,8 +243,9 @@ class Differences:
             shorter = self._steps(x, CENTRAL_STEP)
             retaken = np.flatnonzero(steps > _TOO_LONG * shorter)
             if retaken.size:
-                slopes = self._retake(x, value, slopes, shorter, retaken)
-        return slopes if all_finite(slopes) else self._repair(x, value, slopes, steps)
+                parabolas = self._sampled(x, value, shorter, parabolas, retaken)
+        self._parabolas, self._spans = parabolas, parabolas.steps
+        return parabolas.slopes
 
     def _stencil(
         self, x: Array, value: Array, steps: Array, columns: Indices, side: float = 0.0
@@ -213,22 +271,17 @@ class Differences:
         half_curvatures = (far - near) / (b - a)
         return near - a * half_curvatures, 2 * half_curvatures, 0.5 * abs(second - first)
 
-    def _retake(
-        self, x: Array, value: Array, slopes: Array, steps: Array, columns: Indices, side: float = 0
-    ) -> Array:
-        again, _, spans = self._stencil(x, value, steps, columns, side)
-        self._spans[columns] = spans[columns]
-        return np.where(np.isfinite(again), again, slopes)
-
-    def _repair(self, x: Array, value: Array, slopes: Array, steps: Array) -> Array:
+    def _repaired(self, value: Array, parabolas: Parabolas) -> Parabolas:
         """Where a sample left the function's domain, try each side, and then shorter steps."""
+        x, _, _, steps = parabolas
+        if all_finite(parabolas.slopes) or not all_finite(value):
+            return parabolas
         for shrink, side in ((1, -1), (1, 1), (1e-2, 0), (1e-2, -1), (1e-2, 1), (1e-5, 0)):
-            broken = ~np.isfinite(self._layout.column_maxima(abs(slopes)))
-            broken &= ~self._is_fixed
-            if not broken.any() or not all_finite(value):
+            broken = ~np.isfinite(self._layout.column_maxima(abs(parabolas.slopes)))
+            if not (columns := np.flatnonzero(broken & ~self._is_fixed)).size:
                 break
-            slopes = self._retake(x, value, slopes, shrink * steps, np.flatnonzero(broken), side)
-        return slopes
+            parabolas = self._sampled(x, value, shrink * steps, parabolas, columns, side)
+        return parabolas
 
     def _value_at(self, x: Array, rows: int) -> Array:
         values = np.empty((1, rows))

@@ -17,7 +17,9 @@ from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
 
-_DAMPING = 1e-5  # κ_d of §3.7
+# κ_d of §3.7. The barrier pushes a variable that nothing else holds out to 1 / κ_d, which must
+# stay short of the growth that rescaling follows.
+_DAMPING = 1e-3
 # Where equalities hold a variable on its bound, this keeps z = μ / distance finite. It does the
 # work of §3.5 without moving the bound.
 _LEAST_DISTANCE = 1e-14

@@ -11,7 +11,7 @@ from ..arrays import EPSILON, Array, Indices, irregular
 from ..derivatives.layout import sampler_of
 from ..derivatives.noise import inward_step, noise_level
 from ..problem.interior import push_inside
-from ..problem.sizes import guess_sizes
+from ..problem.sizes.survey import guess_sizes
 from .functions import Function
 from .model import UserProblem
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, all_finite, join
+from ..arrays import EPSILON, Array, all_finite, join
 from ..derivatives.differences import Domain
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, Sparse, absolute
 from ..options import Options
-from ..problem.base import Noise, Problem
+from ..problem.base import Noise, Point, Problem, Stencil
 from .bounds import read_bounds
 from .calls import Meter
 from .coerce import as_floats
@@ -60,8 +60,10 @@ class UserProblem(Problem):
         self.row_upper = join([block.upper for block in self._filled])
         m = self.row_lower.size
         self.kept_rows, self.lacks_row_hessians = np.zeros(m, bool), np.zeros(m, bool)
+        self.linear_rows, self.lacks_gradient = np.zeros(m, bool), self.cost.jac is None
         for block in self._filled:
             self.kept_rows[block.rows] = block.kept
+            self.linear_rows[block.rows] = block.function is None
             if block.function is not None:
                 self.lacks_row_hessians[block.rows] = not block.function.has_hessian
         self.lacks_objective_hessian = not self.cost.has_hessian
@@ -126,6 +128,30 @@ class UserProblem(Problem):
             if block.function is not None:
                 noise += block.function.derivative_noise(y[block.rows])
         return noise
+
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        assert point.gradient is not None
+        x, gradient, rounding = point.x, point.gradient, 0.0
+        blocks: list[Any] = []
+        parts: list[tuple[Any, Array, Array]]
+        curvature, steps = np.zeros(x.size), np.full(x.size, np.inf)
+        parts = [(self.cost, np.array((point.objective,)), weight * _ONE)] if weight else []
+        parts += [(b.function, point.constraints[b.rows], point.y[b.rows]) for b in self._filled]
+        for function, value, y in parts:
+            if function is None or function.differences is None:
+                blocks.append(None)
+                continue
+            slopes, bends, own = function.differences.stencil(x, value, stretch)
+            curvature, steps = curvature + bends.T.dot(y), np.minimum(steps, own)
+            rounding += EPSILON * float(abs(y).dot(abs(value) + absolute(slopes).dot(abs(x))))
+            blocks.append(slopes.csr if isinstance(slopes, Sparse) else slopes)
+        if weight and (row := blocks.pop(0)) is not None:
+            gradient = row[0]
+        jacobian = point.jacobian
+        if jacobian is None or any(block is not None for block in blocks):
+            pairs = zip(self._filled, blocks, strict=True)
+            jacobian = self._jacobians.stack([b.jacobian(x) if j is None else j for b, j in pairs])
+        return Stencil(gradient, jacobian, curvature, steps, rounding)
 
     def _keeps_rows(self, x: Array) -> bool:
         for block in self._filled:

@@ -49,6 +49,24 @@ class Noise(NamedTuple):
     rows: Array
 
 
+class Stencil(NamedTuple):
+    """A point's derivatives, with central differences for all that are not supplied.
+
+    Attributes
+    ----------
+    curvature : Array
+        The second differences of the Lagrangian's differenced part, by variable.
+    rounding : float
+        The rounding error in a value of that part.
+    """
+
+    gradient: Array
+    jacobian: Matrix
+    curvature: Array
+    steps: Array
+    rounding: float
+
+
 class Problem:
     """What the algorithms know of a problem. Nobody modifies the arrays that it returns.
 
@@ -56,10 +74,12 @@ class Problem:
     ----------
     kept_rows : Mask
         Inequalities outside which the objective is not evaluated, and counts as infinite.
+    linear_rows : Mask
+        The rows that are declared linear.
     lacks_objective_hessian, lacks_row_hessians
         The parts that `hessian` leaves out.
-    is_differenced : bool
-        Whether any first derivative comes from finite differences.
+    is_differenced, lacks_gradient : bool
+        Whether any first derivative, and whether the objective's, comes from finite differences.
     added_curvature
         A diagonal that belongs to the Hessian besides `hessian`.
     """
@@ -69,6 +89,8 @@ class Problem:
     row_lower: Array
     row_upper: Array
     kept_rows: Mask
+    linear_rows: Mask
+    lacks_gradient: bool
     lacks_objective_hessian: bool
     lacks_row_hessians: Mask
     is_differenced: bool
@@ -112,6 +134,10 @@ class Problem:
 
     def derivative_noise(self, y: Array) -> Array:
         """What noise in the values did to the last differences of `∇f + Jᵀy`."""
+        raise NotImplementedError
+
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        """Central differences of `weight f + yᵀc`, each step `stretch` times the last one there."""
         raise NotImplementedError
 
     @property
@@ -166,6 +192,7 @@ class Wrapper(Problem):
         self.lower, self.upper = inner.lower, inner.upper
         self.row_lower, self.row_upper = inner.row_lower, inner.row_upper
         self.kept_rows, self.is_differenced = inner.kept_rows, inner.is_differenced
+        self.linear_rows, self.lacks_gradient = inner.linear_rows, inner.lacks_gradient
         self.lacks_objective_hessian = inner.lacks_objective_hessian
         self.lacks_row_hessians = inner.lacks_row_hessians
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..linalg.maps import Selector
 from ..linalg.matrix import Matrix
-from .base import Point, Problem, Wrapper
+from .base import Point, Problem, Stencil, Wrapper
 
 
 class FreeVariables(Wrapper):
@@ -37,6 +37,17 @@ class FreeVariables(Wrapper):
 
     def derivative_noise(self, y: Array) -> Array:
         return self.inner.derivative_noise(y)[self.free]
+
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        assert point.gradient is not None and point.jacobian is not None
+        free, stretch = self.free, None if stretch is None else self._spread(stretch, 1.0)
+        whole = point._replace(
+            x=self.inner_x(point.x), gradient=self._spread(point.gradient, 0.0), jacobian=None
+        )
+        gradient, jacobian, curvature, steps, rounding = self.inner.stencil(whole, weight, stretch)
+        return Stencil(
+            gradient[free], self._columns(jacobian), curvature[free], steps[free], rounding
+        )
 
     def lift(self, point: Point) -> Point:
         return point

@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-from math import inf
+from math import inf, isclose
 
-import numpy as np
-
-from ..arrays import Array, all_finite
+from ..arrays import Array
 from ..options import Options
-from ..problem.base import Point, Problem
+from ..problem.base import Problem
 from ..status import Exit, Status, Stop
+from ..termination.case import Case
 from ..termination.errors import ACCEPTABLE
+from ..termination.verdict import verdict, verdict_at_once
 from .outcome import Claim, Outcome, WarmStart
 from .progress import Progress
 from .rungs import Rungs
 
 _WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 _AS_LITTLE = 1.01  # of equal violations the first stage's is reported, whose start is the user's
-_STATUSES = {
-    Exit.CONVERGED: Status.SOLVED,
-    Exit.AT_FLOOR: Status.SOLVED,
-    Exit.LEAST_VIOLATION: Status.INFEASIBLE,
-    Exit.DIVERGED: Status.UNBOUNDED,
-    Exit.STUCK: Status.STALLED,
-    Exit.NOT_FINITE: Status.NOT_FINITE,
-}
+_MAX_REFUSALS = 8  # of one stage's claims; each uncovers a layer of variables that sizes hid
 
 
 def solve(
@@ -32,11 +25,14 @@ def solve(
 ) -> Outcome:
     """Solve from `x`, within the limits that `progress` and the problem's functions enforce."""
     progress.stages.append("main")
-    if (settled := _settled_at_once(problem, x, progress)) is not None:
-        return _judged(settled, progress)
+    if (settled := verdict_at_once(problem, x, options)) is not None:
+        return Outcome(settled.status, Claim(Exit.CONVERGED, settled.point))
+    case = Case(problem, options, progress.threads, x, problem.constraints(x), inf)
     rungs = Rungs(problem, x, options, progress)
     try:
-        return _descend(rungs, _judged(rungs.main(warm_start), progress), progress)
+        return _descend(
+            case, rungs, _judged(case, rungs, rungs.main(warm_start), progress), progress
+        )
     except Stop as stop:
         # The main stage stops where the callback last saw it; a later one never loses ground.
         is_where_seen = (
@@ -48,31 +44,23 @@ def solve(
         return Outcome(stop.status, claim, progress.best_stage)
 
 
-def _judged(claim: Claim, progress: Progress) -> Outcome:
-    return Outcome(_STATUSES[claim.exit], claim, progress.stages[-1])
+def _judged(case: Case, rungs: Rungs, claim: Claim, progress: Progress) -> Outcome:
+    """The verdict on a stage, which goes on from wherever a refusal leads."""
+    case = case._replace(first_objective=progress.first_objective)
+    refused = claim
+    for refusals in range(_MAX_REFUSALS + 1):
+        status, point, lead = verdict(case, claim.exit, claim.point, claim.witness)
+        is_repeated = claim.exit is refused.exit and (
+            claim.exit is Exit.STUCK or isclose(point.objective, refused.point.objective)
+        )
+        if lead is None or refusals == _MAX_REFUSALS or (refusals > 1 and is_repeated):
+            break
+        refused = claim
+        claim = rungs.follow(lead)
+    return Outcome(status, claim._replace(point=point), progress.stages[-1])
 
 
-def _settled_at_once(problem: Problem, x: Array, progress: Progress) -> Claim | None:
-    """The claim if there is nothing to iterate on."""
-    if not all_finite(x):
-        rows = np.full(problem.row_lower.size, np.nan)
-        point = Point(x, np.nan, rows, None, None, np.zeros(rows.size), np.zeros(x.size))
-        return Claim(Exit.NOT_FINITE, point)
-    lower, upper = problem.row_lower, problem.row_upper
-    is_empty = (lower > upper) | (lower == inf) | (upper == -inf)
-    if np.count_nonzero(is_empty):
-        point = problem.evaluate(x, derivatives=False)
-        return Claim(Exit.LEAST_VIOLATION, point._replace(y=1.0 * is_empty))
-    if x.size:
-        return None
-    point = problem.evaluate(x, derivatives=False)
-    if not all_finite(np.append(point.constraints, point.objective)):
-        return Claim(Exit.NOT_FINITE, point)
-    is_violated = progress.violation(point.constraints)[1]
-    return Claim(Exit.LEAST_VIOLATION if is_violated else Exit.CONVERGED, point)
-
-
-def _descend(rungs: Rungs, outcome: Outcome, progress: Progress) -> Outcome:
+def _descend(case: Case, rungs: Rungs, outcome: Outcome, progress: Progress) -> Outcome:
     has_no_start = outcome.status is Status.NOT_FINITE and outcome.claim.witness is None
     if has_no_start or outcome.status in (Status.SOLVED, Status.UNBOUNDED):
         return outcome
@@ -84,10 +72,10 @@ def _descend(rungs: Rungs, outcome: Outcome, progress: Progress) -> Outcome:
         infeasibility, objective = progress.rank
         if (claim := rungs.climb(name, failures[-1].claim)) is None:
             continue
-        outcome = _judged(claim, progress)
-        assert rungs.stage.scales is not None
-        margin = ACCEPTABLE * max(abs(objective), rungs.stage.scales.objective)
-        is_worse = not infeasibility and claim.point.objective > objective + margin
+        outcome = _judged(case, rungs, claim, progress)
+        scale = 0.0 if rungs.stage.scales is None else rungs.stage.scales.objective
+        margin = ACCEPTABLE * max(abs(objective), scale)
+        is_worse = not infeasibility and outcome.claim.point.objective > objective + margin
         if outcome.status is Status.UNBOUNDED or (outcome.status is Status.SOLVED and not is_worse):
             return outcome
         failures.append(outcome)

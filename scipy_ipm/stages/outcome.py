@@ -35,7 +35,8 @@ class Claim(NamedTuple):
     point : Point
         After LEAST_VIOLATION, its multipliers are those of the least violation.
     witness : Point or None
-        After NOT_FINITE, a trial point that showed it; None for the start.
+        After NOT_FINITE, a trial point that showed it, or None for the start. Else an earlier
+        iterate, whose derivatives may save the verdict a probe.
     """
 
     exit: Exit

@@ -46,7 +46,7 @@ class Progress:
         self.history: list[Entry] = []
         self.stages: list[str] = []
         self.solvers: list[LinearSolver] = []
-        self.rank = (inf, inf)
+        self.rank, self.first_objective = (inf, inf), inf
         self.best_stage = ""
         self.best: LazyPoint | None = None
         self.latest: LazyPoint | None = None
@@ -67,6 +67,8 @@ class Progress:
     def offer(self, point: LazyPoint, infeasibility: float, objective: float) -> None:
         """Note a point that the solve has reached."""
         self.latest = point
+        if not self.first_objective < inf:
+            self.first_objective = objective
         rank = (infeasibility, objective) if infeasibility + objective < inf else (inf, inf)
         if rank <= self.rank:
             self.best, self.best_stage, self.rank = point, self.stages[-1], rank

@@ -8,15 +8,17 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import Array, irregular
+from ..arrays import Array, irregular, power_of_two
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import absolute
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.curvature import DifferencedHessian, WithoutHessian
 from ..problem.scaled import Scaled
+from ..problem.sizes.survey import followed_sizes
 from ..problem.slacks import ExplicitSlacks
 from ..status import Exit
+from ..termination.case import Lead
 from .augmented_lagrangian import augmented_lagrangian
 from .interior.stage import InteriorStage
 from .outcome import Claim, Knowledge, WarmStart
@@ -25,6 +27,7 @@ from .progress import Progress
 from .slsqp import sqp
 
 _PATIENCE, _LONG_PATIENCE = 300, 1000  # iterations; fixed, so that `maxiter` changes no iterate
+_SAME_SIZE = 16.0  # a probe that finds a size within this factor confirms it
 _SQP_UP_TO = 300  # variables and rows
 _DIFFERENCED_UP_TO = 300  # variables, with a gradient;
 _TWICE_DIFFERENCED_UP_TO = 60  # and without
@@ -83,7 +86,7 @@ class Rungs:
             if previous.exit is Exit.LEAST_VIOLATION:
                 return self._begin(name, best, options).solve(x)
             return self._begin(name, best, options, _LONG_PATIENCE).take_over(
-                previous.point.x, self._sizes
+                previous.point.x, followed_sizes(self._sizes, previous.point.x)
             )
         if name == "other-barrier" and (
             has_inequalities or np.isfinite([problem.lower, problem.upper]).any()
@@ -102,10 +105,19 @@ class Rungs:
             explicit = ExplicitSlacks(best)
             return self._begin(name, explicit, options).solve(explicit.extend(x))
         if name == "best-point" and not self._progress.rank[0] and self._progress.best is not None:
+            x = self._progress.best().x
             return self._begin(name, best, options, inf).take_over(
-                self._progress.best().x, self._sizes
+                x, followed_sizes(self._sizes, x)
             )
         return None
+
+    def follow(self, lead: Lead) -> Claim:
+        """Go on with the running stage from where the verdict has refused its claim."""
+        self._progress.allow_iteration()
+        found, sizes = lead.sizes, followed_sizes(self._sizes, lead.x)
+        is_wrong = (found > _SAME_SIZE * sizes) | ((found > 0) & (found < sizes / _SAME_SIZE))
+        self.stage = self.stage.successor()
+        return self.stage.take_over(lead.x, np.where(is_wrong, power_of_two(found), sizes))
 
     def are_linear(self, point: Point) -> bool:
         """Whether the rows with multipliers at `point` are linear between there and the start."""

@@ -20,33 +20,40 @@ from .scales import NOISE_MARGIN, Scales
 ACCEPTABLE = 1e-6  # the error that suffices where a solve can get no further
 ACCEPTABLE_VIOLATION = 0.1 * ACCEPTABLE  # users check a violation, and seldom a gradient
 ROUNDING = 10 * EPSILON  # of a sum, relative to its terms
+_CLOSE = 1e-11  # of a row's terms; as near as steps at a huge scale can come
 _FLATTENING = 1e3  # how far below its first scale a function may sink before its own scale counts
 _LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
 _MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
-_DIFFERENCE_ROUNDING = 1e-10  # what central differences lose of the local scale at best
-_USER_UNITS_WEIGHT = 0.1  # the residual in the user's units may be ten times the tolerance,
-_BEYOND_DOUBT = 1e-2 * ACCEPTABLE  # or at the noise floor anything, if the scaled one is so small
+_RESOLVED = 1e-5  # of its local scale: the user's unit counts for no less, or rounding would decide
+_USER_UNITS_WEIGHT = 0.1  # the residual in the user's units may be ten times the tolerance
 _GAP_WEIGHT, _GAP_SCALES = 0.1, 10.0  # the products' sum: ten tolerances of |f|, or of ten scales
 
 
 class Errors(NamedTuple):
-    """The relative errors in the KKT conditions, and the objective's scale that they refer to."""
+    """The relative errors in the KKT conditions, and the objective's scale that they refer to.
+
+    Attributes
+    ----------
+    plain : float
+        Stationarity in the user's units, which is pursued only while it improves.
+    """
 
     feasibility: float
     stationarity: float
     complementarity: float
+    plain: float
     scale: float
 
     @property
     def worst(self) -> float:
-        """The largest of the three."""
-        return max(self.feasibility, self.stationarity, self.complementarity)
+        """The largest of them."""
+        return max(self.feasibility, self.stationarity, self.complementarity, self.plain)
 
     def meet(self, options: Options) -> bool:
         """Whether each is within its tolerance."""
         return (
             self.feasibility <= options.catol
-            and self.stationarity <= options.tol
+            and max(self.stationarity, self.plain) <= options.tol
             and self.complementarity <= options.barrier_tol
         )
 
@@ -66,8 +73,10 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
     slope = max_norm(point.gradient * sizes)
     local = max(slope, scales.curvature)
     first = min(max(scales.first_slope, local), 1.0)
-    flattened = first if at_floor else min(first, max(_FLATTENING * local, _LEAST_SCALE * first))
-    scale = max(min(abs(point.objective), local), flattened) or 1.0
+    flattened = _LEAST_SCALE * first
+    if scales.has_sound_units:
+        flattened = first if at_floor else min(first, max(_FLATTENING * local, flattened))
+    scale = max(min(abs(point.objective), local), flattened, _RESOLVED * local) or 1.0
 
     residual, forgiven = point.gradient, ROUNDING * abs(point.gradient)
     feasibility, gaps = 0.0, []
@@ -84,19 +93,14 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
             products = complementarity(point.y, point.constraints, *problem.inequality_limits)
             gaps.append(products - weights * rounding)
     if not slope:
-        return Errors(feasibility, 0.0, 0.0, scale)  # zero multipliers serve
+        return Errors(feasibility, 0.0, 0.0, 0.0, scale)  # zero multipliers serve
     if problem.is_differenced or at_floor:
         noise = NOISE_MARGIN * (problem.derivative_noise(point.y) + scales.noise.gradient)
-        ceiling = ACCEPTABLE * scale
-        if at_floor:
-            ceiling = max(_MAX_NOISE * scale, _DIFFERENCE_ROUNDING * local)
+        ceiling = (_MAX_NOISE if at_floor else ACCEPTABLE) * scale
         forgiven += np.minimum(noise, ceiling / sizes)
     residual = np.maximum(abs(residual) - forgiven, 0.0)
     stationarity = largest(residual * sizes) / scale
-    if not (at_floor and stationarity <= _BEYOND_DOUBT):
-        # No small variable or large objective excuses a large error in the user's units.
-        plain = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)
-        stationarity = max(stationarity, plain)
+    plain = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)
     # The products' sum is the duality gap, which many small ones can make large.
     gap = 0.0
     if gaps:
@@ -105,14 +109,14 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
         gap = max(largest(products), share * one_norm(products))
     if at_floor:
         gap -= NOISE_MARGIN * scales.noise.objective
-    return Errors(feasibility, stationarity, max(gap, 0.0) / scale, scale)
+    return Errors(feasibility, stationarity, max(gap, 0.0) / scale, plain, scale)
 
 
 def is_roughly_feasible(problem: Problem, point: Point, scales: Scales) -> bool:
     """Whether the violation is small beside the rows' own terms, however large those are."""
     assert point.jacobian is not None
     terms = absolute(point.jacobian).dot(abs(point.x)) + scales.row_units
-    return largest(problem.violations(point.constraints) / terms) <= ACCEPTABLE
+    return largest(problem.violations(point.constraints) / terms) <= _CLOSE
 
 
 def complementarity(multipliers: Array, values: Array, lower: Array, upper: Array) -> Array:
@@ -131,4 +135,6 @@ def _feasibility(
     # A long variable does not excuse a violation that is large in the user's own units.
     local = row_maxima(point.jacobian, np.minimum(sizes, 1.0))
     flattened = np.minimum(np.maximum(_FLATTENING * local, _LEAST_SCALE * reach), reach)
-    return largest(outside / np.maximum(np.maximum(local, problem.limit_sizes), flattened))
+    resolved = _RESOLVED * row_maxima(point.jacobian, scales.sizes)
+    units = np.maximum(np.maximum(local, problem.limit_sizes), np.maximum(flattened, resolved))
+    return largest(outside / units)

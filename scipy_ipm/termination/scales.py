@@ -11,6 +11,7 @@ from ..derivatives.layout import sampler_of
 from ..derivatives.noise import inward_step, noise_level
 from ..linalg.matrix import row_maxima
 from ..problem.base import Noise, Point, Problem
+from ..problem.sizes.survey import are_unsound
 
 NOISE_MARGIN = 4.0  # a measured level is typical, and single errors are larger
 _SHORTEST_SECANT = 1e-7  # in sizes; over less, noise or a kink would pass for curvature
@@ -48,6 +49,8 @@ class Scales(NamedTuple):
         The change in the Lagrangian's gradient over such a step, from the last steps taken.
     objective : float
         The objective's scale at the last iterate tested.
+    has_sound_units : bool
+        Whether the user's units can be trusted to say what counts as small.
     """
 
     sizes: Array
@@ -55,6 +58,7 @@ class Scales(NamedTuple):
     first_reach: Array
     row_units: Array
     objective: float
+    has_sound_units: bool
     curvature: float = 0.0
     noise: NoiseFloor = NoiseFloor()
 
@@ -72,7 +76,7 @@ def first_scales(problem: Problem, point: Point, sizes: Array) -> Scales:
         reach = np.maximum(row_maxima(point.jacobian, sizes), abs(point.constraints))
         reach = np.where(reach > 0, np.minimum(reach, 1.0), 1.0)
     units = np.maximum(problem.limit_sizes, reach)
-    return Scales(sizes, slope, reach, units, min(slope, 1.0) or 1.0)
+    return Scales(sizes, slope, reach, units, min(slope, 1.0) or 1.0, not are_unsound(sizes))
 
 
 def with_curvature(scales: Scales, old: Point, new: Point) -> Scales:

@@ -1,13 +1,12 @@
 """The survey of the variables' sizes, on problems too large to probe each."""
 
 import numpy as np
-import pytest
 from scipy.optimize import LinearConstraint
 
 from scipy_ipm.interface.calls import Meter
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
-from scipy_ipm.problem.sizes import enlarged_sizes, guess_sizes, survey_sizes
+from scipy_ipm.problem.sizes.survey import guess_sizes, survey_sizes
 
 
 def survey(others, weight):
@@ -36,14 +35,3 @@ def test_one_small_variable_does_not_have_hundreds_probed():
     sizes, calls = survey(np.zeros(1000), 1e-3)
     assert 1e-6 < sizes[0] < 1e-4 and np.all(sizes[1:] == 1)
     assert calls < 20
-
-
-@pytest.mark.parametrize(("y", "is_enlarged"), [(-1e4, False), (0.0, True)])
-def test_a_small_variable_is_enlarged_unless_its_slope_is_what_cancellation_left(y, is_enlarged):
-    slope, x = -y + 1e-5, np.array([1e-6])
-    user = UserProblem(
-        lambda x: slope * x[0], x, (), lambda x: [slope], None, None, None,
-        LinearConstraint([[1.0]], 1e-6, 1e-6), Meter(Options()), Options(),
-    )  # fmt: skip
-    point = user.evaluate(x)._replace(y=np.array([y]))
-    assert (enlarged_sizes(user, point, x, 1e-8) is not None) == is_enlarged

@@ -81,6 +81,11 @@ class OptimalityPhase:
         self._soft_steps = self._checks = self._jams = 0
         self.answer: Answer | None = None
 
+    @property
+    def previous(self) -> Iterate | None:
+        """The barrier iterate before the last."""
+        return self._stall.previous
+
     def begin(self, it: Iterate) -> tuple[Exit | None, Iterate]:
         """With more equalities than variables, become feasible first: y means nothing before."""
         form, options = self.method.form, self.method.options

@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 
 from ...active_set.step import guess_active
-from ...arrays import Array, max_norm, power_of_two
+from ...arrays import Array, max_norm
 from ...form.form import Form, Iterate
 from ...form.start import first_iterate
 from ...ipm.algorithm import InteriorPoint
@@ -20,9 +20,10 @@ from ...options import Options
 from ...problem.base import Point, Problem
 from ...problem.interior import PUSH, interior_point
 from ...problem.scaled import Scaled, Scaling, choose_scaling
-from ...problem.sizes import enlarged_sizes, guess_sizes, survey_sizes
+from ...problem.sizes.survey import followed_sizes, guess_sizes, survey_sizes, without_dust
 from ...status import Exit, Stop
-from ...termination.errors import ACCEPTABLE, is_roughly_feasible
+from ...termination.errors import is_roughly_feasible
+from ...termination.runaway import FAR, PLUNGED
 from ...termination.scales import Scales, first_scales
 from ..accuracy import Accuracy
 from ..outcome import Claim, Knowledge, WarmStart
@@ -34,8 +35,6 @@ from .optimality import OptimalityPhase
 _SLACK_PUSH = 0.1  # a slack's first value says less than a variable's
 _NEAR = 1e-6  # the push for a start that is already good
 _MAX_RESCALINGS = 10  # each follows a drift of 1e4, so these span the range of floats in use
-_DIVERGED = 1e20  # times a variable's first size,
-_PLUNGED = -1e30  # and the objective's
 _PRIMED_FROM = 200  # variables and rows, from which the Hessian's structure decides the path
 _RELAXATION, _LOOSEST_RELAXED = 0.01, 1e-8  # §3.5, as a part of `catol` up to its default
 _STALE = 1e6  # a stored weight of the objective this far off belongs to other data
@@ -43,8 +42,7 @@ _WARM_ACTIVE, _ON_BOUND = 1e-4, 1e-7  # z over the distance; or without any z, t
 _WARM_ROUNDS, _WARM_PATIENCE = 20, 2  # new data may change much of the active set,
 _CROSSOVER_ROUNDS = 3  # but the barrier's guess is nearly right, or else premature
 _REJOIN, _LEAST_REJOINED = 1e-2, 1e-9  # μ over the error that active-set steps have left
-_FOLLOWED_FROM = 100  # a size follows a variable that is this many times larger or smaller
-_CLOSING_STEPS, _FALLEN = 20, 1e-3
+_CLOSING_STEPS = 20  # each at least halves the distance to a curved constraint
 
 
 class InteriorStage:
@@ -59,7 +57,7 @@ class InteriorStage:
         scales: Scales | None = None,
     ) -> None:
         self._problem, self._options, self._progress = problem, options, progress
-        self._deadline = progress.iterations + patience
+        self._patience, self._deadline = patience, progress.iterations + patience
         equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
         shape = problem.lower.size, problem.row_lower.size, equalities
         self._linear_solver = LinearSolver(options.linear_solver, *shape, progress.threads)
@@ -81,10 +79,17 @@ class InteriorStage:
         model = None if self._phase is None else self._phase.method.hessian.export()
         return Knowledge(self._scaling, self._scales.curvature, model)
 
+    def successor(self) -> InteriorStage:
+        """A stage like this one that knows nothing, on the original variables."""
+        is_reformulated = self._problem.lower.size != self._progress.problem.lower.size
+        problem = self._progress.problem if is_reformulated else self._problem
+        return InteriorStage(problem, self._options, self._progress, self._patience)
+
     def start(self, x: Array, push: float = PUSH, sizes: Array | None = None) -> Point:
         """An evaluated point near `x`. If it is finite, this also chooses the scaling."""
         problem, surveys = self._problem, self._options.scaling and sizes is None
         if sizes is None:
+            x = without_dust(problem, x) if surveys else x
             sizes = guess_sizes(problem, x) if surveys else np.ones(x.size)
         problem.resize(sizes)
         point = interior_point(problem, x, sizes, push, self._evaluate)
@@ -108,7 +113,7 @@ class InteriorStage:
 
     def take_over(self, x: Array, sizes: Array) -> Claim:
         """Solve from where another stage got to, at which a survey of the sizes would be misled."""
-        point = self.start(x, _NEAR, _followed(sizes, x))
+        point = self.start(x, _NEAR, sizes)
         return self._iterate(point) if point.is_finite() else Claim(Exit.STUCK, point)
 
     def resume(self, x: Array, warm: WarmStart) -> Claim:
@@ -197,8 +202,11 @@ class InteriorStage:
     def _iterate(self, point: Point, model: Array | None = None) -> Claim:
         """Run the iteration, again with a new scaling whenever it asks. A point with μ is warm."""
         assert self._scaling is not None
-        problem, first_sizes = self._problem, np.maximum(self._scaling.sizes, abs(point.x))
-        lowest = _PLUNGED * max(abs(point.objective), 1.0)
+        problem, first_sizes = (
+            self._problem,
+            np.maximum(np.maximum(self._scaling.sizes, abs(point.x)), 1.0),
+        )
+        lowest = PLUNGED * max(abs(point.objective), 1.0)
         for rescalings in range(_MAX_RESCALINGS + 1):
             push = min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH
             may_rescale = self._options.scaling and rescalings < _MAX_RESCALINGS
@@ -207,40 +215,30 @@ class InteriorStage:
                 ending, it = _run(phase, it, bool(point.mu))
             finally:
                 scales = self._scales = phase.accuracy.scales
-            mu, previous, model = phase.method.barrier.mu, point.objective, None
             if phase.answer is not None:
-                point = _unscaled(phase, phase.answer.iterate, mu)
-                gain = ACCEPTABLE * scales.objective
-                sizes = enlarged_sizes(problem, point, self._scaling.sizes, gain)
-                if sizes is None or rescalings == _MAX_RESCALINGS:
-                    return self._finish(phase)
-                problem.resize(sizes)
-                moved = interior_point(problem, point.x, sizes, _NEAR, self._evaluate)
-                self._rescale(point := moved if moved.is_finite() else point, sizes)
-                continue
-            point = _unscaled(phase, it, mu)
-            if max_norm(point.x / first_sizes) > _DIVERGED or point.objective < lowest:
-                return self._diverged(phase, it, previous)
+                return self._finish(phase)
+            point, model = _unscaled(phase, it, phase.method.barrier.mu), None
+            if max_norm(point.x / first_sizes) > FAR or point.objective < lowest:
+                return self._diverged(phase, it)
             if ending is not Exit.RESCALE:
                 break
-            sizes = _followed(self._scaling.sizes, point.x)
+            sizes = followed_sizes(self._scaling.sizes, point.x)
             problem.resize(sizes)
             self._rescale(point, sizes, scales.variation(problem.lift(point)))
         return self._failed(ending, phase, it)
 
-    def _diverged(self, phase: OptimalityPhase, it: Iterate, previous: float) -> Claim:
-        """Unbounded, if a feasible point near `it` has an objective below the `previous` one."""
-        # Iterates that race along a curved constraint stay some way off it.
-        gauss_newton, trial, scales = GaussNewton(phase.method.stepper), it, phase.accuracy.scales
+    def _diverged(self, phase: OptimalityPhase, it: Iterate) -> Claim:
+        """Iterates that race along a curved constraint stay some way off it, so close in first."""
+        gauss_newton, form = GaussNewton(phase.method.stepper), phase.method.form
         for _ in range(_CLOSING_STEPS):
-            last = phase.method.form.point(trial, 0.0)
-            if is_roughly_feasible(self._progress.problem, last, scales):
-                has_fallen = last.objective < previous - _FALLEN * scales.objective
-                return Claim(Exit.DIVERGED if has_fallen else Exit.STUCK, last, self.knowledge)
-            if (closer := gauss_newton.step(trial)) is None:
+            if is_roughly_feasible(
+                self._progress.problem, form.point(it, 0.0), phase.accuracy.scales
+            ):
                 break
-            trial = closer
-        return Claim(Exit.STUCK, last, self.knowledge)
+            if (closer := gauss_newton.step(it)) is None:
+                break
+            it = closer
+        return Claim(Exit.DIVERGED, form.point(it, 0.0), self.knowledge)
 
     def _finish(self, phase: OptimalityPhase) -> Claim:
         assert phase.answer is not None
@@ -250,7 +248,8 @@ class InteriorStage:
         point = method.form.point(it, method.barrier.mu)
         if not np.count_nonzero(it.gradient):
             point = point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))
-        return Claim(ending, point, self.knowledge)
+        witness = None if phase.previous is None else method.form.point(phase.previous, 0.0)
+        return Claim(ending, point, self.knowledge, witness)
 
     def _failed(self, ending: Exit, phase: OptimalityPhase, it: Iterate) -> Claim:
         form = phase.method.form
@@ -270,13 +269,6 @@ def _unscaled(phase: OptimalityPhase, it: Iterate, mu: float) -> Point:
     form = phase.method.form
     assert isinstance(form.problem, Scaled)
     return form.problem.unscale(form.own_point(it, mu))
-
-
-def _followed(sizes: Array, x: Array) -> Array:
-    """The sizes after the variables have outgrown them, or sunk far below large ones."""
-    sizes = np.where(abs(x) > _FOLLOWED_FROM * sizes, power_of_two(abs(x)), sizes)
-    has_sunk = (sizes > 1) & (abs(x) < sizes / _FOLLOWED_FROM)
-    return np.where(has_sunk, power_of_two(np.maximum(abs(x), 1.0)), sizes)
 
 
 def _run(phase: OptimalityPhase, it: Iterate, is_warm: bool) -> tuple[Exit, Iterate]:

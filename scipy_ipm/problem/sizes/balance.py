@@ -1,0 +1,94 @@
+"""The sizes that bring all that is known of the functions closest to 1 (Curtis and Reid).
+
+A coefficient a of xⱼᵖ in function i asks for `log a + p log sizeⱼ = log magnitudeᵢ`. Least squares
+on these equations gives the same scaled problem whatever units it was written in.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array
+from scipy.sparse.linalg import spsolve
+
+from ...arrays import Array, Indices
+from ...linalg.matrix import to_dense
+from ..base import Point, Problem
+from .probe import Response, Site, stacked
+
+_REWEIGHTINGS = 4  # towards least absolute errors, so that dust and outliers count little
+_ORDINARY = 2.0  # a misfit, as a logarithm, that any model has
+_CANCELLED = 1e-9  # of a function's terms: a smaller distance to its limit is rounding
+_ANCHOR_WEIGHT, _BOUND_WEIGHT = 4.0, 0.25  # in coefficients: a start says more, and a bound less
+_ANCHOR_SLACK = 30.0  # a start is the size, unless the functions ask for this much more
+_RIDGE = 1e-4  # a size of which nothing is known stays the user's unit
+
+
+class _Evidence(NamedTuple):
+    """Equations `log coefficient + power log size[variable] = log magnitude[function]`.
+
+    An equation with no variable has the power 0, and one with no function has the function -1.
+    """
+
+    functions: Indices
+    variables: Indices
+    power: float
+    coefficients: Array
+    weight: float
+
+
+def balanced_sizes(
+    problem: Problem, point: Point, site: Site, anchors: Array, responses: dict[int, Response]
+) -> Array:
+    """The sizes that fit the slopes, the `responses` to probes, the limits and the `anchors`.
+
+    An anchor is the magnitude of a start that is not zero in disguise, and else 0.
+    """
+    x, values, magnitudes = site
+    there = point if np.array_equal(x, point.x) else problem.evaluate(x)
+    there = there if there.is_finite() else point
+    assert there.gradient is not None and there.jacobian is not None
+    slopes = np.vstack((to_dense(there.jacobian), there.gradient))
+    bends = np.zeros(slopes.shape)
+    for j, response in responses.items():
+        slopes[:, j], bends[:, j] = response.slopes, response.bends
+    gaps = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
+    gaps = stacked(gaps, abs(values[-1]))
+    gaps *= (gaps > _CANCELLED * abs(slopes).dot(abs(x))) & (magnitudes > 0)
+    limits = [np.where(side == 0, np.inf, abs(side)) for side in (problem.lower, problem.upper)]
+    variables, none = np.arange(x.size), np.array(-1)
+    sloped, bent = np.nonzero(slopes), np.nonzero(bends)
+    evidence = [
+        _Evidence(sloped[0], sloped[1], 1.0, slopes[sloped], 1.0),
+        _Evidence(bent[0], bent[1], 2.0, bends[bent], 1.0),
+        _Evidence(np.arange(values.size), 0 * none, 0.0, gaps, 1.0),
+        _Evidence(none, variables, 1.0, 1 / anchors, _ANCHOR_WEIGHT),
+        _Evidence(none, variables, 1.0, 1 / np.minimum(*limits), _BOUND_WEIGHT),
+    ]
+    sizes = _fit(evidence, x.size, values.size)
+    return np.where(anchors > 0, np.maximum(anchors, sizes / _ANCHOR_SLACK), sizes)
+
+
+def _fit(evidence: list[_Evidence], n: int, functions: int) -> Array:
+    rows, columns, powers, logarithms, weights = (
+        np.concatenate(parts)
+        for parts in zip(*(np.broadcast_arrays(*part) for part in evidence), strict=True)
+    )
+    logarithms = np.log(abs(logarithms))
+    kept = np.flatnonzero(np.isfinite(logarithms))
+    rows, numbers = rows[kept], np.tile(np.arange(kept.size), 2)
+    places = np.concatenate((columns[kept], n + np.maximum(rows, 0)))
+    entries = np.concatenate((powers[kept], -1.0 * (rows >= 0)))
+    matrix = csr_array((entries, (numbers, places)), (kept.size, n + functions))
+    target, trust = -logarithms[kept], weights[kept]
+    ridge = _RIDGE * eye_array(n + functions)
+    for _ in range(_REWEIGHTINGS):
+        weighted = matrix.T @ diags_array(trust)
+        solution = spsolve((weighted @ matrix + ridge).tocsc(), weighted @ target)
+        misfits = (matrix @ solution - target) / _ORDINARY
+
+        # A term that is too small is commonplace; one that is too large cannot be.
+        trust = weights[kept] / np.maximum(np.where(misfits < 0, misfits**2, misfits), 1.0)
+    sizes: Array = np.exp(solution[:n])
+    return sizes

@@ -1,0 +1,149 @@
+"""How the functions respond to one variable, or to a few together."""
+
+from __future__ import annotations
+
+from math import inf, isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import DUST, EPSILON, Array, Mask, all_finite, irregular, largest, max_norm, smallest
+from ...derivatives.noise import inward_step
+from ...linalg.matrix import absolute, column_range, row_maxima
+from ..base import Point, Problem
+
+SMALL, LARGE = 1e-3, 1e3  # sizes between these count as 1, if the user's units are sound
+INSENSITIVE = 1e4  # a variable that must move this far to matter is probed
+_ROUNDS = 6  # each changes the step by up to `LARGE`
+_STEP, _ROOM = 0.05, 0.25  # a probe's step: of the size, and at most of the way to a bound
+_RESOLVED = 1e3 * EPSILON  # of a function's magnitude: a smaller change may be rounding
+_OFFSET, _FAR_OUT = 30.0, 10.0  # magnitudes: a bend that is small beside a change that is large
+_SETTLED = 0.1, 30.0  # a size found within these factors of the one probed at is believed
+_DUSTY = 100 * DUST  # data go through many operations before they become a limit
+_ERRATIC = 100.0  # times the linear change or the magnitude
+_NEGLIGIBLE = 1e-6  # of a function's other terms, or of the length over which it bends
+
+
+class Site(NamedTuple):
+    """Where probes start, with the value and the magnitude of each row and then the objective."""
+
+    x: Array
+    values: Array
+    magnitudes: Array
+
+
+class Response(NamedTuple):
+    """A variable's size, 0 if nothing responds, and its coefficients of x and x² by function."""
+
+    size: float
+    slopes: Array
+    bends: Array
+
+
+def stacked(rows: Array, objective: float) -> Array:
+    """The rows and then the objective."""
+    both = np.empty(rows.size + 1)
+    both[:-1], both[-1] = rows, objective
+    return both
+
+
+def values_at(problem: Problem, x: Array) -> Array:
+    """The rows and then the objective at `x`."""
+    objective = problem.objective(x)
+    return stacked(problem.constraints(x), objective)
+
+
+def site_at(problem: Problem, point: Point, x: Array, values: Array) -> Site:
+    """A function's magnitude is the largest of its value, its limit and its terms at `x`."""
+    assert point.gradient is not None and point.jacobian is not None
+    rows = point.constraints
+    if rows.size:
+        rows = np.maximum(problem.limit_sizes, row_maxima(point.jacobian, abs(x)))
+    magnitudes = np.maximum(abs(values), stacked(rows, max_norm(point.gradient * x)))
+    if smallest(magnitudes[magnitudes > 0], 1.0) < _NEGLIGIBLE:
+        # A magnitude that is dust beside the other functions' says nothing of any size.
+        slopes = stacked(row_maxima(point.jacobian, np.ones(x.size)), max_norm(point.gradient))
+        lengths = np.where(slopes > 0, magnitudes / slopes, 0.0)
+        magnitudes[(slopes > 0) & (lengths < _DUSTY * min(largest(lengths), 1.0))] = 0.0
+    return Site(x, values, magnitudes)
+
+
+def are_dust(problem: Problem, x: Array, tiny: Mask) -> bool:
+    """Whether the `tiny` entries of `x` are zeros in disguise: no function has a scale so small.
+
+    A function shows its scale by bending, or by a constant term that these entries rival.
+    """
+    step = inward_step(x, 2 * abs(x) * irregular(x.size) * tiny, problem.lower, problem.upper)
+    values, near, far = (values_at(problem, x + part * step) for part in (0.0, 0.5, 1.0))
+    slope, bend = abs(far - values), abs(far - 2 * near + values)
+    limits = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
+    gaps = stacked(limits, inf)  # an objective has no level to reach
+    rivals = (slope > _NEGLIGIBLE * gaps) & (gaps > DUST)
+    bends = bend > _NEGLIGIBLE * np.maximum(slope, _NEGLIGIBLE * abs(values))
+    return all_finite(far - near) and not np.count_nonzero(rivals | bends)
+
+
+def reacts_oddly(problem: Problem, point: Point, site: Site, moved: Mask, sizes: Array) -> bool:
+    """Whether one modest step in all the `moved` variables changes far too much or too little."""
+    assert point.gradient is not None and point.jacobian is not None
+    x, values, magnitudes = site
+    step = inward_step(x, SMALL * sizes * irregular(x.size) * moved, problem.lower, problem.upper)
+    change = values_at(problem, x + step) - values
+    linear = stacked(absolute(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
+    is_faint = abs(change) < SMALL**2 / INSENSITIVE * magnitudes + (change == 0)
+    if np.count_nonzero(change) and is_faint.all():
+        return True
+    if not (abs(change) <= _ERRATIC * np.maximum(linear, magnitudes) + SMALL).all():
+        return True
+    slopes = steepest_slopes(point)[moved]
+    return bool(np.any((slopes > 0) & ((slopes < 1 / INSENSITIVE) | (slopes > INSENSITIVE))))
+
+
+def steepest_slopes(point: Point) -> Array:
+    """Each variable's largest slope in any function."""
+    assert point.gradient is not None and point.jacobian is not None
+    of_rows = column_range(point.jacobian, np.ones(point.y.size))[1]
+    steepest: Array = np.maximum(of_rows, abs(point.gradient))
+    return steepest
+
+
+def probe(problem: Problem, site: Site, j: int, size: float) -> Response:
+    """The response to variable `j`, from parabolas through three points, first at this `size`."""
+    x, values, magnitudes = site
+    above, below = problem.upper[j] - x[j], x[j] - problem.lower[j]
+    room, side = (above, 1.0) if above >= below else (below, -1.0)
+    found, point, starts_small = 0.0, x.copy(), size < 1 and x[j] != 0
+    slopes = bends = np.zeros(values.size)
+    for _ in range(_ROUNDS):
+        step = min(_STEP * size, _ROOM * room)
+        point[j] = x[j] + side * step
+        near = values_at(problem, point.copy()) - values
+        point[j] = x[j] + 2 * side * step
+        far = values_at(problem, point.copy()) - values
+        if not all_finite(far - near):
+            size = SMALL * min(size, room)
+            continue
+        rounding = _RESOLVED * (magnitudes + abs(far))
+        bend, slope = abs(far - 2 * near), abs(2 * near - 0.5 * far)
+        # Far out, a function such as log-sum-exp is straight again, and its bend only an offset.
+        is_offset = (bend < _OFFSET * magnitudes) & (
+            abs(near) > _FAR_OUT * np.maximum(magnitudes, bend)
+        )
+        curved, sloped = (bend > rounding) & ~is_offset, slope > rounding
+        slopes, bends = slope * sloped / step, bend * curved / (2 * step**2)
+        spans = step * np.sqrt(magnitudes / bend), step * np.where(sloped, slope, 0.0) / bend
+        longer = np.where(curved, np.maximum(*spans), np.where(sloped, magnitudes / slopes, 0.0))
+        lengths = np.concatenate((np.where(curved, np.minimum(*spans), 0.0), longer))
+        lengths, longer = lengths[lengths > 0], longer[longer > 0]
+        if not lengths.size and (found or sloped.any() or size >= LARGE):
+            break
+        # Of the lengths that the functions suggest, take the one nearest to the user's unit;
+        # but if the start is small too, believe the most sensitive function.
+        found = min(max(1.0, lengths.min()), lengths.max()) if lengths.size else 0.0
+        if lengths.size and starts_small:
+            found = min(found, longer.min())
+        wanted = min(found or inf, LARGE * size, _ROOM / _STEP * room)
+        if _SETTLED[0] * size <= wanted <= _SETTLED[1] * size or not isfinite(wanted):
+            break
+        size = wanted
+    return Response(float(found), slopes, bends)

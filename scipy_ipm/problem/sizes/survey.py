@@ -1,0 +1,150 @@
+"""Estimates the sizes at the start, and follows them as the variables move.
+
+Users' own units are usually sound, so a size stays 1 unless all the evidence says otherwise. Once
+many are unsound, none is trusted.
+"""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from ...arrays import Array, Mask, all_finite, largest, power_of_two, smallest
+from ...linalg.matrix import column_range
+from ..base import Point, Problem
+from .balance import balanced_sizes
+from .probe import (
+    INSENSITIVE,
+    LARGE,
+    SMALL,
+    Response,
+    Site,
+    are_dust,
+    probe,
+    reacts_oddly,
+    site_at,
+    stacked,
+    steepest_slopes,
+    values_at,
+)
+
+_EXTREME = 1e100  # a size beyond this or its inverse would overflow when squared twice
+_MAX_PROBED = 200  # variables, at up to a dozen calls each
+_SUSPECT = 1e-8  # a smaller start may be a solver's or a subtraction's way of writing zero
+_UNSOUND = 0.25  # with this share of odd sizes, the rest are 1 only by luck
+_SPREAD = 1e6  # between the variables' steepest slopes: more suggests units, not physics
+_ANCHORED = 1e-4  # a start that is a smaller part of its variable's size is zero in disguise
+_FOLLOWED_FROM = 100  # a size follows a variable that is this many times larger or smaller
+
+
+def guess_sizes(problem: Problem, x: Array) -> Array:
+    """Sizes from the starting point and the bounds alone."""
+    # A tiny start on a bound is usually zero in disguise.
+    is_telling = (x != 0) & ((x != problem.lower) & (x != problem.upper) | (abs(x) > 1))
+    return _snapped(np.where(is_telling, abs(x), np.minimum(problem.upper - problem.lower, 1.0)))
+
+
+def without_dust(problem: Problem, x: Array) -> Array:
+    """The start with zeros for those tiny entries that no function takes for more."""
+    ranges = problem.upper - problem.lower
+    tiny = (abs(x) < _SUSPECT * np.minimum(ranges, 1.0)) & (x != 0)
+    if not np.count_nonzero(tiny):
+        return x
+    tiny &= (problem.lower <= 0) & (problem.upper >= 0)
+    return np.where(tiny, 0.0, x) if tiny.any() and are_dust(problem, x, tiny) else x
+
+
+def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Array:
+    """Correct the `guess` by how the functions respond at `point`, which is `x0` pushed inside."""
+    site = site_at(problem, point, point.x, stacked(point.constraints, point.objective))
+    sizes, doubtful, looks_large = _first_look(problem, point, site, x0, guess)
+    responses: dict[int, Response] = {}
+    if np.count_nonzero(first := _affordable(doubtful, guess, looks_large)):
+        site = _unpushed(problem, point, site, x0)
+        is_near_zero = (abs(x0) < SMALL) | (x0 != point.x)
+        for probed in (first, _affordable(~doubtful & is_near_zero, guess, looks_large)):
+            for j in probed.nonzero()[0].tolist():
+                found = responses[j] = probe(problem, site, j, guess[j])
+                sizes[j] = max(found.size, abs(site.x[j])) if found.size else guess[j]
+            if np.array_equal(_snapped(sizes), guess):
+                break  # otherwise one variable's odd size may have hidden another's
+    ranges = np.maximum(problem.upper - problem.lower, abs(point.x))
+    snapped = _snapped(np.minimum(sizes, ranges))
+    if x0.size > _MAX_PROBED or not (are_unsound(snapped) or _is_lopsided(point)):
+        return snapped
+    anchors = np.where(abs(x0) > _ANCHORED * sizes, abs(x0), 0.0)
+    site = _unpushed(problem, point, site, x0)
+    if not are_unsound(snapped):
+        if not are_unsound(_snapped(balanced_sizes(problem, point, site, anchors, responses))):
+            return snapped
+    for j in np.flatnonzero(anchors == 0).tolist():
+        responses[j] = responses.get(j) or probe(problem, site, j, guess[j])
+    sizes = np.minimum(balanced_sizes(problem, point, site, anchors, responses), ranges)
+    return power_of_two(np.clip(sizes, 1 / _EXTREME, _EXTREME))
+
+
+def followed_sizes(sizes: Array, x: Array) -> Array:
+    """The sizes after the variables have outgrown them, or sunk far below large ones."""
+    sizes = np.where(abs(x) > _FOLLOWED_FROM * sizes, power_of_two(abs(x)), sizes)
+    has_sunk = (sizes > 1) & (abs(x) < sizes / _FOLLOWED_FROM)
+    return np.where(has_sunk, power_of_two(np.maximum(abs(x), 1.0)), sizes)
+
+
+def _first_look(
+    problem: Problem, point: Point, site: Site, x0: Array, guess: Array
+) -> tuple[Array, Mask, Mask]:
+    """Sizes from the slopes; the variables that leaves in doubt, and those that look large."""
+    assert point.gradient is not None and point.jacobian is not None
+    weights = np.where(site.magnitudes > 0, 1 / site.magnitudes, 0.0)
+    # A function's slope over its magnitude is one over the distance that changes it entirely.
+    greatest = abs(point.gradient) * weights[-1]
+    least = np.where(greatest > 0, greatest, inf)
+    if point.y.size:
+        of_rows = column_range(point.jacobian, weights[:-1])
+        least, greatest = np.minimum(least, of_rows[0]), np.maximum(greatest, of_rows[1])
+    silent = greatest == 0
+    looks_small = (least * (SMALL + 2 * abs(point.x - x0)) > 1) & ~silent
+    looks_large = (greatest * np.maximum(guess, 1.0) < 1 / INSENSITIVE) & ~silent
+    # A small start confirms a small size, or else is only a way of writing zero.
+    doubtful = looks_large | (guess < 1) | (looks_small & (guess == 1))
+    if np.count_nonzero(silent) and reacts_oddly(problem, point, site, silent, guess):
+        doubtful |= silent
+    sizes = guess.copy()
+    if smallest(guess) < 1:
+        sizes = np.where(guess < 1, np.where(looks_small, np.maximum(guess, 1 / least), 1.0), guess)
+    return sizes, doubtful, looks_large
+
+
+def _unpushed(problem: Problem, point: Point, site: Site, x0: Array) -> Site:
+    """The site at `x0`, as a push by the wrong sizes inflates the functions' magnitudes."""
+    if np.array_equal(site.x, x0) or not all_finite(values := values_at(problem, x0)):
+        return site
+    return site_at(problem, point, 0 * x0, values)._replace(x=x0)
+
+
+def _snapped(sizes: Array) -> Array:
+    if smallest(sizes, 1.0) >= SMALL and largest(sizes) <= LARGE:
+        return np.ones(sizes.size)
+    unusual = ((sizes < SMALL) & (sizes > 1 / _EXTREME)) | ((sizes > LARGE) & (sizes < _EXTREME))
+    return power_of_two(np.where(unusual, sizes, 1.0))
+
+
+def are_unsound(sizes: Array) -> bool:
+    """Whether so many sizes differ from 1 that the user's units mean nothing."""
+    return bool(np.count_nonzero(sizes != 1) >= _UNSOUND * sizes.size)
+
+
+def _is_lopsided(point: Point) -> bool:
+    slopes = steepest_slopes(point)
+    return largest(slopes) > _SPREAD * smallest(slopes[slopes > 0], inf)
+
+
+def _affordable(wanted: Mask, guess: Array, looks_large: Mask) -> Mask:
+    """Those of the `wanted` variables that can be probed: whole kinds, the rarest first."""
+    if np.count_nonzero(wanted) <= _MAX_PROBED:
+        return wanted
+    kinds = np.where(looks_large, -guess, guess)
+    distinct, counts = np.unique(kinds[wanted], return_counts=True)
+    order = np.argsort(counts, kind="stable")
+    return wanted & np.isin(kinds, distinct[order[np.cumsum(counts[order]) <= _MAX_PROBED]])

@@ -1,0 +1,36 @@
+"""What the verdict may know: the problem, the tolerances, and the user's own start."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..arrays import Array
+from ..linalg.threads import ThreadLimit
+from ..options import Options
+from ..problem.base import Problem
+
+
+class Case(NamedTuple):
+    """The facts of one solve.
+
+    Attributes
+    ----------
+    start, first_constraints : Array
+        The user's `x0`, and the rows there.
+    first_objective : float
+        The first value of the objective that was seen.
+    """
+
+    problem: Problem
+    options: Options
+    threads: ThreadLimit
+    start: Array
+    first_constraints: Array
+    first_objective: float
+
+
+class Lead(NamedTuple):
+    """Where to go on from after a refusal, and the variables' sizes there; 0 where none showed."""
+
+    x: Array
+    sizes: Array

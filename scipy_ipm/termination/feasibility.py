@@ -1,0 +1,112 @@
+"""Which rows a point violates, judged by their own terms and by the user's start."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import DUST, Array, Mask, largest, max_norm
+from ..derivatives.layout import sampler_of
+from ..derivatives.noise import noise_level
+from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
+from ..problem.base import Point
+from .case import Case, Lead
+from .errors import ACCEPTABLE
+from .scales import NOISE_MARGIN
+
+_FAR_OUT = 1e-10  # of its terms: the violation allowed to a row, however large that is
+_SWEEPS = 4  # rows through which a length is passed on to variables that are all zero
+_NOISE_UP_TO = 100  # tolerances; more is a violation, however rough the row
+
+
+def violated_rows(case: Case, point: Point) -> Array:
+    """Each row's violation where it is beyond the tolerance and the noise, and else 0."""
+    problem, x, jacobian = case.problem, point.x, point.jacobian
+    outside = problem.violations(point.constraints)
+    if not np.count_nonzero(outside):
+        return outside
+    assert jacobian is not None
+    tolerance = max(case.options.catol, ACCEPTABLE)
+    terms = np.maximum(absolute(jacobian).dot(abs(x)), problem.limit_sizes)
+    if not np.count_nonzero(outside > tolerance * np.minimum(terms, 1.0)):
+        return 0 * outside
+    # A row whose terms all vanish at the solution has no size of its own, and borrows one.
+    units = np.fmax(terms, np.minimum(abs(case.first_constraints), 1.0))
+    units = np.maximum(units, row_maxima(jacobian, _lengths(case, point, terms)))
+    # Large terms excuse their rounding, but no violation that is large in the user's units.
+    plain = np.maximum(row_maxima(jacobian, np.ones(x.size)), np.maximum(problem.limit_sizes, 1.0))
+    earned = row_maxima(jacobian, np.maximum(abs(case.start), _earned(case, point)))
+    allowed = tolerance * np.minimum(units, plain) + _FAR_OUT * np.fmin(units, earned)
+    allowed += dust(case, jacobian, _offsets(case, point))
+    allowed += 2 * absolute(jacobian).dot(abs(x) * _is_on_dust(case, x))
+    if np.count_nonzero(outside > allowed) and largest(outside / allowed) <= _NOISE_UP_TO:
+        sizes = np.maximum(abs(x), np.minimum(abs(case.start), 1.0))
+        sampler, limits = sampler_of(problem.constraints), (problem.lower, problem.upper)
+        allowed += NOISE_MARGIN * noise_level(sampler, x, point.constraints, sizes, *limits)
+    return np.where(outside <= allowed, 0.0, outside)
+
+
+def is_roughly_feasible(case: Case, point: Point) -> bool:
+    """Whether the violation is small beside the rows' own terms, however large those are."""
+    assert point.jacobian is not None
+    terms = absolute(point.jacobian).dot(abs(point.x)) + case.problem.limit_sizes
+    return not np.count_nonzero(violated_rows(case, point) > _FAR_OUT * terms)
+
+
+def dust_length(case: Case) -> float:
+    """What rounding may leave of a variable's zero, beside numbers like those of the start."""
+    start = max_norm(case.start)
+    return DUST * (start if DUST < start < 1 else 1.0)
+
+
+def dust(case: Case, jacobian: Matrix, limits: Array) -> Array:
+    """How much of each row's limit may be what rounding left of a zero."""
+    most = row_maxima(jacobian, np.full(jacobian.shape[1], dust_length(case)))
+    return np.where(abs(limits) <= most, 2 * abs(limits), 0.0)
+
+
+def lead_from_violation(case: Case, point: Point, violated: Array) -> Lead:
+    """The same point, with sizes at which the `violated` rows matter."""
+    assert point.jacobian is not None
+    terms = np.maximum(absolute(point.jacobian).dot(abs(point.x)), violated)
+    steepest = column_range(point.jacobian, np.where(violated > 0, 1 / terms, 0.0))[1]
+    return Lead(point.x, np.where(steepest > 0, 1 / steepest, 0.0))
+
+
+def _is_on_dust(case: Case, x: Array) -> Mask:
+    """The variables that rest on a bound which stands for zero."""
+    is_on_bound = (x == case.problem.lower) | (x == case.problem.upper)
+    is_on_dust: Mask = is_on_bound & (abs(x) < dust_length(case))
+    return is_on_dust
+
+
+def _earned(case: Case, point: Point) -> float:
+    """The length that the objective or a row calls for. Beyond it, x has only drifted."""
+    assert point.gradient is not None and point.jacobian is not None
+    slopes = row_maxima(point.jacobian, np.ones(point.x.size))
+    rows = np.fmax(abs(case.first_constraints), case.problem.limit_sizes) / slopes
+    fall = max(abs(point.objective), abs(case.first_objective))
+    steepest = max_norm(point.gradient)
+    return max(largest(rows[slopes > 0]), fall / steepest if steepest else np.inf)
+
+
+def _offsets(case: Case, point: Point) -> Array:
+    """The limit that each row would have, were it linear and written without a constant."""
+    assert point.jacobian is not None
+    problem, values = case.problem, point.constraints
+    nearest = np.minimum(np.maximum(values, problem.row_lower), problem.row_upper)
+    constants: Array = np.where(problem.linear_rows, 0.0, values - point.jacobian.dot(point.x))
+    return nearest - constants
+
+
+def _lengths(case: Case, point: Point, terms: Array) -> Array:
+    """How far each variable has moved, or would have to move to matter to another function."""
+    assert point.gradient is not None and point.jacobian is not None
+    x, slopes = abs(point.x), abs(point.gradient)
+    own = np.where(slopes > 0, max_norm(slopes * x) / slopes, 0.0)
+    lengths = np.maximum(np.maximum(x, abs(case.start)), np.minimum(own, 1.0))
+    for _ in range(_SWEEPS):
+        terms = np.maximum(terms, row_maxima(point.jacobian, lengths))
+        gentlest = column_range(point.jacobian, np.where(terms > 0, 1 / terms, 0.0))[0]
+        borrowed = np.minimum(1 / gentlest, 1.0)
+        lengths = np.where(lengths < ACCEPTABLE**0.5 * borrowed, borrowed, lengths)
+    return lengths

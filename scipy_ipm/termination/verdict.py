@@ -1,0 +1,113 @@
+"""The one place that says solved, infeasible or unbounded.
+
+It takes a stage's point and multipliers as guesses, and none of that stage's sizes or scales.
+"""
+
+from __future__ import annotations
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, all_finite, excess, largest
+from ..options import Options
+from ..problem.base import Point, Problem
+from ..problem.violation import Violation
+from ..status import Exit, Status
+from .case import Case, Lead
+from .descent import find_descent
+from .farkas import certified, least_violation
+from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
+from .runaway import end_of_fall, has_run_away
+
+_LESSENED = 1e-3  # of the violation: a smaller gain is no step towards removing it
+
+
+class Verdict(NamedTuple):
+    """The status of a point. A refusal is STALLED, and may have a `lead` to go on from."""
+
+    status: Status
+    point: Point
+    lead: Lead | None = None
+
+
+def verdict(case: Case, claim: Exit, point: Point, witness: Point | None = None) -> Verdict:
+    """Check a stage's `claim` about `point`. A `witness` is another point that it has seen."""
+    if claim is Exit.NOT_FINITE:
+        return Verdict(Status.NOT_FINITE, point)
+    if not point.is_finite():
+        return Verdict(Status.STALLED, point)
+    if claim is Exit.DIVERGED:
+        return _unbounded(case, point)
+    violated = violated_rows(case, point)
+    if claim is Exit.STUCK:
+        is_linear = np.count_nonzero(violated * case.problem.linear_rows)
+        return _linear_conflict(case, point, False) if is_linear else Verdict(Status.STALLED, point)
+    if claim is Exit.LEAST_VIOLATION:
+        return _infeasible(case, point, violated)
+    if np.count_nonzero(violated):
+        return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
+    lead = find_descent(case, point, witness, claim is Exit.AT_FLOOR)
+    return Verdict(Status.SOLVED if lead is None else Status.STALLED, point, lead)
+
+
+def verdict_at_once(problem: Problem, x: Array, options: Options) -> Verdict | None:
+    """The verdict if there is nothing to iterate on."""
+    lower, upper = problem.row_lower, problem.row_upper
+    if not all_finite(x):
+        rows = np.full(lower.size, np.nan)
+        point = Point(x, np.nan, rows, None, None, np.zeros(rows.size), np.zeros(x.size))
+        return Verdict(Status.NOT_FINITE, point)
+    if np.count_nonzero(is_empty := (lower > upper) | (lower == inf) | (upper == -inf)):
+        point = problem.evaluate(x, derivatives=False)
+        return Verdict(Status.INFEASIBLE, point._replace(y=1.0 * is_empty))
+    if x.size:
+        return None
+    point = problem.evaluate(x, derivatives=False)
+    if not all_finite(np.append(point.constraints, point.objective)):
+        return Verdict(Status.NOT_FINITE, point)
+    relative = problem.violations(point.constraints) / np.maximum(problem.limit_sizes, 1.0)
+    return Verdict(Status.INFEASIBLE if largest(relative) > options.catol else Status.SOLVED, point)
+
+
+def _infeasible(case: Case, point: Point, violated: Array) -> Verdict:
+    problem = case.problem
+    if not np.count_nonzero(violated):
+        return Verdict(Status.STALLED, point, Lead(point.x, np.maximum(abs(point.x), 1.0)))
+    sides = np.sign(excess(point.constraints, problem.row_lower, problem.row_upper))
+    weights = np.where((violated > 0) & (sides * point.y > 0), point.y, 0.0)
+    if not np.count_nonzero((point.y != 0) & ~problem.linear_rows):
+        if not np.count_nonzero(violated * problem.linear_rows):
+            return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
+        return _linear_conflict(case, point, True)
+    if not np.count_nonzero(weights):
+        return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
+    violation = Violation(problem, weights)
+    options = Options(tol=_LESSENED)
+    own = case._replace(problem=violation, options=options, first_objective=inf)
+    lead = find_descent(own, violation.project(point), None, False)
+    return Verdict(Status.INFEASIBLE if lead is None else Status.STALLED, point, lead)
+
+
+def _linear_conflict(case: Case, point: Point, is_least: bool) -> Verdict:
+    """INFEASIBLE with a certificate, or else a lead that satisfies the linear rows."""
+    if is_least and (proof := certified(case, point, point.y)) is not None:
+        return Verdict(Status.INFEASIBLE, proof)
+    if (found := least_violation(case, point)) is None:
+        return Verdict(Status.STALLED, point)
+    x, y = found
+    if (proof := certified(case, point._replace(x=x), y)) is None:
+        return Verdict(Status.STALLED, point, Lead(x, abs(x)))
+    there = point if is_least else case.problem.evaluate(x)
+    return Verdict(Status.INFEASIBLE, there._replace(y=proof.y, z=proof.z))
+
+
+def _unbounded(case: Case, point: Point) -> Verdict:
+    if np.count_nonzero(case.problem.linear_rows):  # huge terms can hide a conflict
+        if (conflict := _linear_conflict(case, point, False)).status is Status.INFEASIBLE:
+            return conflict
+    if not is_roughly_feasible(case, point):
+        return Verdict(Status.STALLED, point)
+    lead = end_of_fall(case, point) if has_run_away(case, point) else Lead(point.x, abs(point.x))
+    return Verdict(Status.UNBOUNDED if lead is None else Status.STALLED, point, lead)
