@@ -9,7 +9,11 @@ from ..derivatives.quasi_newton import Curvature
 from ..form.form import Form, Iterate
 from .step import Stepper
 
-_RIDGE = 1e-10
+_RIDGE = 1e-10  # δ_c for least squares; only dependent rows respond by its inverse
+_DEPENDENT = 1e-3  # of that inverse
+_UNEVEN = 8  # a power that spreads a probe's entries, so that no dependence is orthogonal to it
+_DEPENDENT_SHIFT = 1e-7  # above the error of a forward difference
+_REMOTE = 100.0  # a bound further away, in sizes, starts with a smaller multiplier
 _MAX_MULTIPLIER = 1e3  # λ_max
 
 
@@ -22,32 +26,45 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
     else:
         # The paper's 1 would overwhelm a gentle gradient, and at a remote bound inflate μ.
         typical = one_norm(it.gradient) / max(int(np.count_nonzero(it.gradient)), 1)
-        it.z = min(typical or 1.0, 1.0) * np.minimum(1.0, 100 / it.distance)
+        it.z = min(typical or 1.0, 1.0) * np.minimum(1.0, _REMOTE / it.distance)
     form.update_residuals(it)
 
 
 def estimate_multipliers(stepper: Stepper, it: Iterate) -> None:
-    """Replace y by the least-squares estimate (36), or by zero if that is too large.
-
-    The same factorisation shows whether differenced equalities are dependent. Their errors
-    would then act as one more constraint, unless a large δ_c drowns them.
-    """
-    form, system = stepper.form, stepper.system
+    """Replace y by the least-squares estimate (36), or by zero if that is too large."""
+    form = stepper.form
     if not form.m:
         return
     it.y = np.zeros(form.m)
     form.update_residuals(it)
-    may_be_dependent = form.problem.is_differenced and form.m - form.slack_rows.size > 1
-    if not (it.dual_error or may_be_dependent):
+    if not ((it.dual_error or _may_be_dependent(form)) and _factor(stepper, it)):
         return
-    if not system.factor(Curvature(), it.jacobian, np.ones(form.size), 1.0, _RIDGE):
-        return
-    if may_be_dependent:
-        response = system.solve(
-            np.concatenate((np.zeros(form.size), irregular(form.m) ** 8)), rough=True
-        )
-        stepper.dual_shift = 1e-7 * (max_norm(response[form.size :]) * _RIDGE > 1e-3)
-    y = system.solve(np.concatenate((-it.dual_residual, it.y)), rough=True)[form.size :]
+    y = stepper.system.solve(np.concatenate((-it.dual_residual, it.y)), rough=True)[form.size :]
     if max_norm(y) <= _MAX_MULTIPLIER:
         it.y = y
         form.update_residuals(it)
+
+
+def allow_for_dependence(stepper: Stepper, it: Iterate) -> None:
+    """Set δ_c for a start that has its multipliers already."""
+    if _may_be_dependent(stepper.form):
+        _factor(stepper, it)
+
+
+def _may_be_dependent(form: Form) -> bool:
+    return form.problem.is_differenced and form.m - form.slack_rows.size > 1
+
+
+def _factor(stepper: Stepper, it: Iterate) -> bool:
+    """Factorise for least squares, which also shows whether differenced equalities are dependent.
+
+    Their errors would then act as one more constraint, unless a large δ_c drowns them.
+    """
+    form, system = stepper.form, stepper.system
+    if not system.factor(Curvature(), it.jacobian, np.ones(form.size), 1.0, _RIDGE):
+        return False
+    if _may_be_dependent(form):
+        generic = np.concatenate((np.zeros(form.size), irregular(form.m) ** _UNEVEN))
+        response = system.solve(generic, rough=True)[form.size :]
+        stepper.dual_shift = _DEPENDENT_SHIFT * (max_norm(response) * _RIDGE > _DEPENDENT)
+    return True

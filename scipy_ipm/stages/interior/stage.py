@@ -14,7 +14,7 @@ from ...form.start import first_iterate
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.barrier import FIRST_MU, Barrier
 from ...ipm.restoration.gauss_newton import GaussNewton
-from ...ipm.start import centre, estimate_multipliers
+from ...ipm.start import allow_for_dependence, centre, estimate_multipliers
 from ...kkt.choice import LinearSolver
 from ...options import Options
 from ...problem.base import Point, Problem
@@ -132,6 +132,7 @@ class InteriorStage:
             self._scales = self._scales._replace(curvature=curvature)
         phase, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0, model, False)
         if self._options.active_set:
+            allow_for_dependence(phase.method.stepper, it)
             active = (
                 it.z > _WARM_ACTIVE * it.distance
                 if np.count_nonzero(it.z)
@@ -275,8 +276,7 @@ def _run(phase: OptimalityPhase, it: Iterate, is_warm: bool) -> tuple[Exit, Iter
     """The loop from its first iterate, with active-set steps wherever it asks for them."""
     method = phase.method
     centre(method.form, it, method.barrier.mu if is_warm else 0.0)
-    if not is_warm:
-        estimate_multipliers(method.stepper, it)
+    (allow_for_dependence if is_warm else estimate_multipliers)(method.stepper, it)
     ending, it = phase.begin(it)
     while ending is None:
         ending, it = method.run(it, phase)
