@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from ..arrays import Array, max_norm
 from ..form.form import Iterate
 from ..ipm.algorithm import InteriorPoint
 from ..problem.base import Problem
 from ..termination.errors import Errors, errors
-from ..termination.scales import Scales, with_curvature, with_noise
+from ..termination.scales import NoiseFloor, Scales, with_curvature, with_noise
 
 _MAX_CALIBRATIONS = 6  # each costs tens of calls, so a solve that keeps stalling must stop asking
 _SAME_PLACE = 1e-3  # in sizes: noise measured this near still holds
+_ELSEWHERE = 0.2  # and this far away it excuses nothing
 _TOLERANCES_OF_MU = 1e-13, 1e-4  # between rounding, and a barrier that would bias the answer
 _MU_MARGIN = 0.01  # the least μ, as a part of the tolerance on each product
 _SUMMED_FROM = 1e3  # bounds, from which the products' sum is the stricter limit
@@ -25,8 +23,6 @@ class Accuracy:
     ----------
     is_coarse : bool
         Whether the last iterate's derivatives are forward differences.
-    calibrations : int
-        How often the noise has been measured.
     """
 
     def __init__(
@@ -35,10 +31,8 @@ class Accuracy:
         self._method, self._form, self._original = method, method.form, original
         self.scales, self.weight = scales, weight
         self.is_coarse = self._form.problem.is_coarse()
-        self.calibrations = 0
-        self._calibrated_at: Array | None = None
+        self._calibrations = 0
         self._has_fitted = False
-        self._observed: Iterate | None = None
         self._set_floor()
 
     def errors(self, it: Iterate, at_floor: bool = False) -> Errors:
@@ -52,9 +46,10 @@ class Accuracy:
     def follow(self, it: Iterate, previous: Iterate | None = None) -> Errors:
         """Bring the scales and the least μ up to `it`, and hand on the errors there."""
         point = self._form.point(it, 0.0)
-        if previous is not None and self._observed is not it:
+        if self.scales.noise.x is not None and self.scales.distance_to_noise(point.x) > _ELSEWHERE:
+            self.scales = self.scales._replace(noise=NoiseFloor())
+        if previous is not None:
             self.scales = with_curvature(self.scales, self._form.point(previous, 0.0), point)
-            self._observed = it
         found = errors(self._original, point, self.scales)
         self.scales = self.scales._replace(objective=found.scale)
         self._set_floor()
@@ -71,16 +66,14 @@ class Accuracy:
 
     def calibrate(self, it: Iterate) -> bool:
         """Measure the noise; the next time, fit the differences. False if both were done here."""
-        last, is_differenced = self._calibrated_at, self._form.problem.is_differenced
+        point, is_differenced = self._form.point(it, 0.0), self._form.problem.is_differenced
         is_measured = (
-            last is not None and max_norm((it.x - last) / np.maximum(abs(last), 1.0)) < _SAME_PLACE
+            self._calibrations > 0 and self.scales.distance_to_noise(point.x) < _SAME_PLACE
         )
         is_done = is_measured and (self._has_fitted or not is_differenced)
-        if is_done or self.calibrations >= _MAX_CALIBRATIONS:
+        if is_done or self._calibrations >= _MAX_CALIBRATIONS:
             return False
-        self._calibrated_at, self._has_fitted = it.x, is_measured
-        self.calibrations += 1
-        point = self._form.point(it, 0.0)
+        self._has_fitted, self._calibrations = is_measured, self._calibrations + 1
         values = self._original.calibrate(point.x, is_measured)
         self.scales = with_noise(self._original, self.scales, point, values)
         self._method.line_search.noise = self.scales.noise.objective * self.weight

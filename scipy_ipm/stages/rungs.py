@@ -19,6 +19,7 @@ from ..problem.sizes.survey import followed_sizes
 from ..problem.slacks import ExplicitSlacks
 from ..status import Exit
 from ..termination.case import Lead
+from ..termination.scales import Scales
 from .augmented_lagrangian import augmented_lagrangian
 from .interior.stage import InteriorStage
 from .outcome import Claim, Knowledge, WarmStart
@@ -34,13 +35,7 @@ _TWICE_DIFFERENCED_UP_TO = 60  # and without
 
 
 class Rungs:
-    """Runs the stages.
-
-    Attributes
-    ----------
-    stage : InteriorStage
-        The one that is running.
-    """
+    """Runs the stages."""
 
     def __init__(
         self,
@@ -52,22 +47,29 @@ class Rungs:
         self._problem, self._x, self._options = problem, x, options
         self._progress = progress
         self.names = options.fallback
+        self._stages: list[InteriorStage] = []
         largest = _TWICE_DIFFERENCED_UP_TO if problem.is_differenced else _DIFFERENCED_UP_TO
         self._may_difference = (
             problem.lacks_curvature and x.size <= largest and "differenced-hessian" in self.names
         )
 
     @property
-    def _sizes(self) -> Array:
-        assert self.stage.scales is not None
-        return self.stage.scales.sizes
+    def stage(self) -> InteriorStage:
+        """The one that is running."""
+        return self._stages[-1]
+
+    @property
+    def _main(self) -> Scales:
+        """The main stage's last scales, from which a rung may take over."""
+        assert self._stages[0].scales is not None
+        return self._stages[0].scales
 
     def main(self, warm_start: WarmStart | None) -> Claim:
         """The first stage. On a small problem it leaves iterations for the others."""
         patience, n = inf, self._x.size
         if self.names and n <= _DIFFERENCED_UP_TO:
             patience = 100 + 5 * n if self._may_difference else _LONG_PATIENCE
-        self.stage = InteriorStage(self._problem, self._options, self._progress, patience)
+        self._stages.append(InteriorStage(self._problem, self._options, self._progress, patience))
         return (
             self.stage.solve(self._x)
             if warm_start is None
@@ -85,9 +87,7 @@ class Rungs:
             problem.sharpen()
             if previous.exit is Exit.LEAST_VIOLATION:
                 return self._begin(name, best, options).solve(x)
-            return self._begin(name, best, options, _LONG_PATIENCE).take_over(
-                previous.point.x, followed_sizes(self._sizes, previous.point.x)
-            )
+            return self._take_over(name, best, previous.point.x, _LONG_PATIENCE)
         if name == "other-barrier" and (
             has_inequalities or np.isfinite([problem.lower, problem.upper]).any()
         ):
@@ -105,19 +105,16 @@ class Rungs:
             explicit = ExplicitSlacks(best)
             return self._begin(name, explicit, options).solve(explicit.extend(x))
         if name == "best-point" and not self._progress.rank[0] and self._progress.best is not None:
-            x = self._progress.best().x
-            return self._begin(name, best, options, inf).take_over(
-                x, followed_sizes(self._sizes, x)
-            )
+            return self._take_over(name, best, self._progress.best().x, inf)
         return None
 
     def follow(self, lead: Lead) -> Claim:
         """Go on with the running stage from where the verdict has refused its claim."""
         self._progress.allow_iteration()
-        found, sizes = lead.sizes, followed_sizes(self._sizes, lead.x)
+        assert self.stage.scales is not None
+        found, sizes = lead.sizes, followed_sizes(self.stage.scales.sizes, lead.x)
         is_wrong = (found > _SAME_SIZE * sizes) | ((found > 0) & (found < sizes / _SAME_SIZE))
-        self.stage = self.stage.successor()
-        return self.stage.take_over(lead.x, np.where(is_wrong, power_of_two(found), sizes))
+        return self.stage.begin_again(lead.x, np.where(is_wrong, power_of_two(found), sizes))
 
     def are_linear(self, point: Point) -> bool:
         """Whether the rows with multipliers at `point` are linear between there and the start."""
@@ -136,7 +133,7 @@ class Rungs:
     def _displaced(self, fraction: float) -> Array:
         """The start, moved by about this fraction of each variable's size."""
         x, problem = self._x, self._problem
-        length = fraction * irregular(x.size) * np.maximum(abs(x), self._sizes)
+        length = fraction * irregular(x.size) * np.maximum(abs(x), self._main.sizes)
         return x + inward_step(x, length, problem.lower, problem.upper)
 
     def _begin(
@@ -144,8 +141,12 @@ class Rungs:
     ) -> InteriorStage:
         self._progress.allow_iteration()
         self._progress.stages.append(name)
-        self.stage = InteriorStage(problem, options, self._progress, patience, self.stage.scales)
+        self._stages.append(InteriorStage(problem, options, self._progress, patience))
         return self.stage
+
+    def _take_over(self, name: str, problem: Problem, x: Array, patience: float) -> Claim:
+        stage = self._begin(name, problem, self._options, patience)
+        return stage.take_over(x, followed_sizes(self._main.sizes, x), self._main)
 
     def _outside(
         self,

@@ -28,12 +28,15 @@ class NoiseFloor(NamedTuple):
     ----------
     is_rough : bool
         Whether the objective varied too wildly to call that noise.
+    x : Array or None
+        Where it was measured.
     """
 
     objective: float = 0.0
     rows: Array | float = 0.0
     gradient: Array | float = 0.0
     is_rough: bool = False
+    x: Array | None = None
 
 
 class Scales(NamedTuple):
@@ -61,6 +64,12 @@ class Scales(NamedTuple):
     has_sound_units: bool
     curvature: float = 0.0
     noise: NoiseFloor = NoiseFloor()
+
+    def distance_to_noise(self, x: Array) -> float:
+        """How far `x` is, in sizes, from where the noise was measured."""
+        if self.noise.x is None:
+            return np.inf
+        return max_norm((x - self.noise.x) / np.maximum(abs(self.noise.x), self.sizes))
 
     def variation(self, point: Point) -> float:
         """The change in the objective, or in its gradient, over a step of the variables' sizes."""
@@ -109,7 +118,7 @@ def with_noise(problem: Problem, scales: Scales, point: Point, values: Noise) ->
 
     is_rough = values.objective > _MAX_VALUE_NOISE * max(abs(point.objective), scales.objective)
     rows = np.where(values.rows > _MAX_ROW_NOISE * scales.row_units, 0.0, values.rows)
-    noise = NoiseFloor(0.0 if is_rough else values.objective, NOISE_MARGIN * rows, 0.0, is_rough)
+    noise = NoiseFloor(0.0 if is_rough else values.objective, NOISE_MARGIN * rows, 0.0, is_rough, x)
     if not problem.is_differenced:
         at_x = point.lagrangian_gradient(point.y)
         level = noise_level(sampler_of(gradient), x, at_x, sizes, lower, upper)

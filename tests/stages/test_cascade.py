@@ -16,7 +16,7 @@ def impatient(monkeypatch):
     """Makes the main stage give up after three iterations, so that the rungs have work."""
 
     def main(self, warm_start):
-        self.stage = InteriorStage(self._problem, self._options, self._progress, 3)
+        self._stages.append(InteriorStage(self._problem, self._options, self._progress, 3))
         return self.stage.solve(self._x)
 
     monkeypatch.setattr(Rungs, "main", main)
@@ -54,7 +54,7 @@ def test_a_wrong_hessian_is_overcome_only_with_fallback():
 
 def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
     def main(self, warm_start):  # stops early, in the deeper well
-        self.stage = InteriorStage(self._problem, self._options, self._progress, 0)
+        self._stages.append(InteriorStage(self._problem, self._options, self._progress, 0))
         return self.stage.solve(np.array([-0.9]))
 
     monkeypatch.setattr(Rungs, "main", main)

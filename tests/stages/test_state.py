@@ -1,10 +1,14 @@
 """What one run has estimated does not leak into another."""
 
+import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import NonlinearConstraint, rosen_der
 
 from scipy_ipm.ipm.step import Stepper
-from tests.problems import solve
+from scipy_ipm.stages.accuracy import Accuracy
+from scipy_ipm.stages.interior.stage import InteriorStage
+from scipy_ipm.termination.scales import NoiseFloor
+from tests.problems import hs71, rosenbrock, solve
 
 
 @pytest.mark.parametrize("active_set", [True, False])
@@ -16,3 +20,30 @@ def test_a_warm_start_allows_for_dependent_differenced_rows(active_set, monkeypa
     moved = problem | {"fun": lambda x: x[0] + 3 * x[1], "x0": cold.x}
     assert solve(moved, warm_start=cold, active_set=active_set).success
     assert steppers[-1].dual_shift > 0
+
+
+def test_noise_excuses_nothing_far_from_where_it_was_measured(monkeypatch):
+    seen, follow = [], Accuracy.follow
+
+    def noisy_at_first(self, it, previous=None):
+        if not seen:
+            self.scales = self.scales._replace(noise=NoiseFloor(rows=0.1, x=np.full(4, 50.0)))
+        seen.append(follow(self, it, previous))
+        assert self.scales.noise.rows == 0
+        return seen[-1]
+
+    monkeypatch.setattr(Accuracy, "follow", noisy_at_first)
+    assert solve(hs71()).constr_violation < 1e-8 and seen
+
+
+def test_each_stage_starts_with_no_curvature_and_no_noise(monkeypatch):
+    firsts, make = {}, InteriorStage._prepare
+
+    def watch(self, *arguments):
+        firsts.setdefault(self, self.scales)
+        return make(self, *arguments)
+
+    monkeypatch.setattr(InteriorStage, "_prepare", watch)
+    result = solve(rosenbrock("gradient") | {"jac": lambda x: rosen_der(x) * [1, -1] + 1})
+    assert not result.success and len(firsts) > 2
+    assert all(not scales.curvature and scales.noise.x is None for scales in firsts.values())

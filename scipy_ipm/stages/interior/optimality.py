@@ -170,8 +170,7 @@ class OptimalityPhase:
             if accuracy.calibrate(it):
                 return None, it
             errors = accuracy.errors(it, at_floor=True)
-            accuracy.scales = accuracy.scales._replace(objective=errors.scale)
-            is_noise = accuracy.calibrations and not accuracy.scales.noise.is_rough
+            is_noise = accuracy.scales.noise.x is not None and not accuracy.scales.noise.is_rough
             if is_noise and errors.are_acceptable(method.options):
                 self.answer = Answer(it, Exit.AT_FLOOR, errors.worst)
                 return Exit.AT_FLOOR, it

@@ -24,7 +24,7 @@ from ...problem.sizes.survey import followed_sizes, guess_sizes, survey_sizes, w
 from ...status import Exit, Stop
 from ...termination.errors import is_roughly_feasible
 from ...termination.runaway import FAR, PLUNGED
-from ...termination.scales import Scales, first_scales
+from ...termination.scales import NoiseFloor, Scales, first_scales
 from ..accuracy import Accuracy
 from ..outcome import Claim, Knowledge, WarmStart
 from ..polish import polish
@@ -49,20 +49,12 @@ class InteriorStage:
     """Solves `problem`, which is `progress.problem` or a reformulation of it."""
 
     def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        progress: Progress,
-        patience: float = inf,
-        scales: Scales | None = None,
+        self, problem: Problem, options: Options, progress: Progress, patience: float = inf
     ) -> None:
         self._problem, self._options, self._progress = problem, options, progress
         self._patience, self._deadline = patience, progress.iterations + patience
-        equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
-        shape = problem.lower.size, problem.row_lower.size, equalities
-        self._linear_solver = LinearSolver(options.linear_solver, *shape, progress.threads)
-        progress.solvers.append(self._linear_solver)
-        self._scales = scales
+        self._linear_solver = self._new_linear_solver()
+        self._scales: Scales | None = None
         self._scaling: Scaling | None = None
         self._phase: OptimalityPhase | None = None
 
@@ -78,12 +70,6 @@ class InteriorStage:
             return None
         model = None if self._phase is None else self._phase.method.hessian.export()
         return Knowledge(self._scaling, self._scales.curvature, model)
-
-    def successor(self) -> InteriorStage:
-        """A stage like this one that knows nothing, on the original variables."""
-        is_reformulated = self._problem.lower.size != self._progress.problem.lower.size
-        problem = self._progress.problem if is_reformulated else self._problem
-        return InteriorStage(problem, self._options, self._progress, self._patience)
 
     def start(self, x: Array, push: float = PUSH, sizes: Array | None = None) -> Point:
         """An evaluated point near `x`. If it is finite, this also chooses the scaling."""
@@ -111,10 +97,24 @@ class InteriorStage:
             return Claim(Exit.NOT_FINITE, self._problem.lift(point), self.knowledge)
         return self._iterate(point)
 
-    def take_over(self, x: Array, sizes: Array) -> Claim:
-        """Solve from where another stage got to, at which a survey of the sizes would be misled."""
+    def take_over(self, x: Array, sizes: Array, earlier: Scales | None = None) -> Claim:
+        """Solve from where another stage got to, at which a survey of the sizes would be misled.
+
+        Of that stage's `earlier` scales only those at the start still hold.
+        """
+        self._scales = earlier and earlier._replace(curvature=0.0, noise=NoiseFloor())
         point = self.start(x, _NEAR, sizes)
         return self._iterate(point) if point.is_finite() else Claim(Exit.STUCK, point)
+
+    def begin_again(self, x: Array, sizes: Array) -> Claim:
+        """Solve from a refusal's lead, in the original variables and with no estimate kept."""
+        if self._problem.lower.size != x.size:
+            self._problem, self._phase = self._progress.problem, None
+            self._linear_solver = self._new_linear_solver()
+        self._deadline, scales = self._progress.iterations + self._patience, self._scales
+        claim = self.take_over(x, sizes)
+        self._scales = self._scales or scales
+        return claim
 
     def resume(self, x: Array, warm: WarmStart) -> Claim:
         """Solve from `x` with what an earlier solve knew."""
@@ -154,6 +154,14 @@ class InteriorStage:
         point = point._replace(y=known.y, z=known.z, mu=known.mu)
         return self._iterate(point, phase.method.hessian.export())
 
+    def _new_linear_solver(self) -> LinearSolver:
+        problem = self._problem
+        equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
+        shape = problem.lower.size, problem.row_lower.size, equalities
+        solver = LinearSolver(self._options.linear_solver, *shape, self._progress.threads)
+        self._progress.solvers.append(solver)
+        return solver
+
     def _evaluate(self, x: Array) -> Point:
         point = self._problem.evaluate(x, derivatives=False)
         if self._progress.best is None:  # a limit may strike during the first differences
@@ -170,7 +178,8 @@ class InteriorStage:
         own = sizes[: original.x.size]
         if self._scales is None:
             self._scales = first_scales(self._progress.problem, original, own)
-            self._progress.row_units = self._scales.row_units
+            if not self._progress.iterations:  # so that all stages' points rank alike
+                self._progress.row_units = self._scales.row_units
         self._scales = self._scales._replace(sizes=own)
         self._offer(point)
         if self._options.scaling:
