@@ -15,6 +15,7 @@ from .noise import inward_step, noise_level
 
 FORWARD_STEP = 1.5e-8  # about √ε
 CENTRAL_STEP = 6e-6  # about ∛ε
+_TYPICAL = 0.25  # of the worst rounding error
 _COMPLEX_STEP = 1e-20
 _FAR_STEP = 1e-2
 _FIT_RANGE = 0.2  # how far, in units of their sizes, the variables may move from fitted steps
@@ -64,15 +65,10 @@ class Differences:
         self._free = np.flatnonzero(domain.lower < domain.upper)
         self._is_fixed = domain.lower >= domain.upper
         self._central = scheme == "3-point"
-        self._lengths = np.full(domain.sizes.size, np.inf)  # over which the function curves
-        self._fitted_steps: Array | None = None
+        self.forget()
         self._fitted_at = domain.sizes
         self._is_noisy = False
-        self._may_be_silent = ~self._is_fixed  # not yet checked for a response that is hidden
-        self._spans = self._lengths
-        self._curvatures: Matrix | None = None
         self._parabolas: Parabolas | None = None
-        self._last: tuple[Array, Array, Matrix] | None = None
         self.noise: Array | float = 0.0
 
     @property
@@ -84,15 +80,21 @@ class Differences:
         """Use central differences from now on, unless a scheme was prescribed."""
         self._central = self._central or self._scheme == "auto"
 
-    def error(self, y: Array) -> Array:
-        """What noise in the values did to the last differences of `y · function`, by column."""
-        if self._last is None:
-            return np.zeros(self._spans.size)
-        x, value, jacobian = self._last
-        terms = abs(value) + absolute(jacobian).dot(abs(x))
-        error: Array = abs(y).dot(np.maximum(0.25 * EPSILON * terms, self.noise)) / self._spans
-        if self._curvatures is not None:  # x itself is rounded
-            error += 4 * EPSILON * abs(x) * self._curvatures.T.dot(abs(y))
+    def forget(self) -> None:
+        """Drop what was learned of the variables, whose sizes have changed."""
+        self._lengths = np.full(self._is_fixed.size, np.inf)  # over which the function curves
+        self._may_be_silent = ~self._is_fixed  # not yet checked for a response that is hidden
+        self._fitted_steps: Array | None = None
+
+    def error(self, x: Array, terms: Array, y: Array) -> Array:
+        """What noise does to the differences of `y · function` at `x`, where it has these terms."""
+        spans = (
+            self._steps(x, CENTRAL_STEP) if self._central else 0.5 * self._steps(x, FORWARD_STEP)
+        )
+        error: Array = abs(y).dot(np.maximum(_TYPICAL * EPSILON * terms, self.noise)) / spans
+        if self._parabolas is not None:  # x itself is rounded
+            curvatures = np.fmax(abs(self._parabolas.curvatures), 0.0)
+            error += EPSILON / _TYPICAL * abs(x) * self._layout.matrix(curvatures).T.dot(abs(y))
         return error
 
     def __call__(self, x: Array, value: Array) -> Matrix:
@@ -120,8 +122,7 @@ class Differences:
             self.calibrate(x, value)
             if self._fitted_steps is not None:
                 return self(x, value)
-        self._last = x, value, layout.matrix(slopes)
-        return self._last[2]
+        return layout.matrix(slopes)
 
     def stencil(
         self, x: Array, value: Array, stretch: Array | None
@@ -220,19 +221,15 @@ class Differences:
         moved = x + steps
         if np.count_nonzero(moved[self._free] > domain.upper[self._free]):
             moved = x + inward_step(x, steps, domain.lower, domain.upper)
-        self._spans = 0.5 * abs(moved - x)
         slopes = self._changes(x, value, moved, self._free) / self._layout.of_columns(moved - x)
         if all_finite(slopes):
             return slopes
-        repaired = self._repaired(value, Parabolas(x, slopes, 0 * slopes, steps))
-        self._spans = np.where(repaired.steps == steps, self._spans, repaired.steps)
-        return repaired.slopes
+        return self._repaired(value, Parabolas(x, slopes, 0 * slopes, steps)).slopes
 
     def _central_slopes(self, x: Array, value: Array) -> Array:
         layout, steps = self._layout, self._steps(x, CENTRAL_STEP)
         parabolas = self._sampled(x, value, steps)
         _, slopes, curvatures, _ = parabolas
-        self._curvatures = layout.matrix(np.where(abs(curvatures) < np.inf, abs(curvatures), 0.0))
         if self._adapts and self._fitted_steps is None:
             # A variable is no larger than the distance over which the function bends.
             magnitudes = layout.of_rows(
@@ -244,7 +241,7 @@ class Differences:
             retaken = np.flatnonzero(steps > _TOO_LONG * shorter)
             if retaken.size:
                 parabolas = self._sampled(x, value, shorter, parabolas, retaken)
-        self._parabolas, self._spans = parabolas, parabolas.steps
+        self._parabolas = parabolas
         return parabolas.slopes
 
     def _stencil(

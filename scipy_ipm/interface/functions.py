@@ -141,12 +141,6 @@ class Function:
         self.forget_jacobian()
         return self.differences.calibrate(x, value, fit)
 
-    def derivative_noise(self, y: Array) -> Array | float:
-        """What noise did to the last differences of `y · function`."""
-        if self.differences is None:
-            return 0.0
-        return self.differences.error(y)
-
     def _call_hess(self, x: Array, y: Array) -> Any:
         assert self.hess is not None
         return self.hess(x.copy(), y.copy())

@@ -102,7 +102,11 @@ class UserProblem(Problem):
         return self._hessians.add(terms) if terms else None
 
     def resize(self, sizes: Array) -> None:
+        if np.array_equal(sizes, self.domain.sizes):
+            return
         self.domain.sizes = sizes
+        for differences in self._differences:
+            differences.forget()
         for function in self.functions:
             function.forget_jacobian()
 
@@ -122,11 +126,13 @@ class UserProblem(Problem):
                 rows[block.rows] = block.function.calibrate(x, fit)
         return Noise(float(self.cost.calibrate(x, fit)[0]), rows)
 
-    def derivative_noise(self, y: Array) -> Array:
-        noise = np.zeros(self.lower.size) + self.cost.derivative_noise(_ONE)
+    def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
+        noise = np.zeros(x.size)
+        if self.cost.differences is not None:
+            noise += self.cost.differences.error(x, terms[-1:], _ONE)
         for block in self._filled:
-            if block.function is not None:
-                noise += block.function.derivative_noise(y[block.rows])
+            if block.function is not None and block.function.differences is not None:
+                noise += block.function.differences.error(x, terms[block.rows], y[block.rows])
         return noise
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:

@@ -132,8 +132,8 @@ class Problem:
         """Measure the noise at `x`, and if asked `fit` the difference steps to it."""
         raise NotImplementedError
 
-    def derivative_noise(self, y: Array) -> Array:
-        """What noise in the values did to the last differences of `∇f + Jᵀy`."""
+    def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
+        """What noise does to differences of `∇f + Jᵀy`, given the terms of the rows and then f."""
         raise NotImplementedError
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
@@ -223,12 +223,6 @@ class Wrapper(Problem):
 
     def sharpen(self) -> None:
         self.inner.sharpen()
-
-    def calibrate(self, x: Array, fit: bool) -> Noise:
-        return self.inner.calibrate(self.inner_x(x), fit)
-
-    def derivative_noise(self, y: Array) -> Array:
-        return self.inner.derivative_noise(y)
 
     def lift(self, point: Point) -> Point:
         return self.inner.lift(point)

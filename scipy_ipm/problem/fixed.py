@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..linalg.maps import Selector
 from ..linalg.matrix import Matrix
-from .base import Point, Problem, Stencil, Wrapper
+from .base import Noise, Point, Problem, Stencil, Wrapper
 
 
 class FreeVariables(Wrapper):
@@ -35,8 +35,11 @@ class FreeVariables(Wrapper):
     def resize(self, sizes: Array) -> None:
         self.inner.resize(self._spread(sizes, 1.0))
 
-    def derivative_noise(self, y: Array) -> Array:
-        return self.inner.derivative_noise(y)[self.free]
+    def calibrate(self, x: Array, fit: bool) -> Noise:
+        return self.inner.calibrate(self.inner_x(x), fit)
+
+    def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
+        return self.inner.derivative_noise(self.inner_x(x), terms, y)[self.free]
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
         assert point.gradient is not None and point.jacobian is not None

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, max_norm, power_of_two
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, row_maxima
-from .base import Noise, Point, Problem, Wrapper
+from .base import Point, Problem, Wrapper
 
 _STEEPEST = 100.0  # §3.8; gradients are also raised to at least 1
 
@@ -82,13 +82,6 @@ class Scaled(Wrapper):
             self.inner_x(x), y if self._is_plain else self._rows * y, self._weight * weight
         )
         return hessian if hessian is None or self._sizes is None else self._scale_hessian(hessian)
-
-    def calibrate(self, x: Array, fit: bool) -> Noise:
-        noise = super().calibrate(x, fit)
-        return Noise(self._weight * noise.objective, self._rows * noise.rows)
-
-    def derivative_noise(self, y: Array) -> Array:
-        return self._gradient_factors * self.inner.derivative_noise(y * self._rows / self._weight)
 
     def project(self, point: Point) -> Point:
         """The inner problem's point in this problem's units."""

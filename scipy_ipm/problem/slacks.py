@@ -70,9 +70,6 @@ class ExplicitSlacks(Wrapper):
     def resize(self, sizes: Array) -> None:
         self.inner.resize(sizes[: self._n])
 
-    def derivative_noise(self, y: Array) -> Array:
-        return np.pad(self.inner.derivative_noise(y), (0, self._rows.size))
-
     def lift(self, point: Point) -> Point:
         n, y, gradient, jacobian = self._n, point.y.copy(), point.gradient, point.jacobian
         y[self._rows] = point.z[n:]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, join, largest, max_norm, one_norm
+from ..arrays import EPSILON, Array, dot, join, largest, max_norm, one_norm
 from ..linalg.matrix import absolute, row_maxima
 from ..options import Options
 from ..problem.base import Point, Problem
@@ -79,7 +79,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
     scale = max(min(abs(point.objective), local), flattened, _RESOLVED * local) or 1.0
 
     residual, forgiven = point.gradient, ROUNDING * abs(point.gradient)
-    feasibility, gaps = 0.0, []
+    feasibility, gaps, terms = 0.0, [], point.y
     if np.count_nonzero(point.z):
         residual = residual + point.z
         gaps.append(complementarity(point.z, point.x, problem.lower, problem.upper))
@@ -87,7 +87,8 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
         magnitudes, weights = absolute(point.jacobian), abs(point.y)
         residual = residual + point.jacobian.T.dot(point.y)
         forgiven += np.minimum(ROUNDING * magnitudes.T.dot(weights), ACCEPTABLE * scale / sizes)
-        rounding = ROUNDING * magnitudes.dot(abs(point.x)) + scales.noise.rows
+        terms = magnitudes.dot(abs(point.x))
+        rounding = ROUNDING * terms + scales.noise.rows
         feasibility = _feasibility(problem, point, scales, sizes, rounding)
         if problem.inequality_limits is not None:
             products = complementarity(point.y, point.constraints, *problem.inequality_limits)
@@ -95,9 +96,11 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
     if not slope:
         return Errors(feasibility, 0.0, 0.0, 0.0, scale)  # zero multipliers serve
     if problem.is_differenced or at_floor:
-        noise = NOISE_MARGIN * (problem.derivative_noise(point.y) + scales.noise.gradient)
+        own = abs(point.objective) + dot(abs(point.gradient), abs(point.x))
+        terms = np.concatenate((abs(point.constraints) + terms, (own,)))
+        noise = problem.derivative_noise(point.x, terms, point.y) + scales.noise.gradient
         ceiling = (_MAX_NOISE if at_floor else ACCEPTABLE) * scale
-        forgiven += np.minimum(noise, ceiling / sizes)
+        forgiven += np.minimum(NOISE_MARGIN * noise, ceiling / sizes)
     residual = np.maximum(abs(residual) - forgiven, 0.0)
     stationarity = largest(residual * sizes) / scale
     plain = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)

@@ -86,3 +86,14 @@ def test_noise_is_measured(level):
         DOMAIN.upper,
     )
     assert level / 3 < np.median(noise) < 3 * level
+
+
+def test_the_error_belongs_to_the_point_asked_about_and_lengths_go_with_the_sizes():
+    domain, y = Domain(np.full(1, -np.inf), np.full(1, np.inf), np.ones(1)), np.ones(1)
+    sampler = sampler_of(lambda x: 1 + (1e3 * x) ** 2)
+    differences = Differences(sampler, DenseLayout(1), domain, "3-point")
+    fresh = differences.error(np.zeros(1), y, y)
+    differences(np.zeros(1), np.ones(1))
+    assert differences.error(np.zeros(1), y, y) > 100 * fresh  # the bend has shortened the step
+    differences.forget()
+    assert differences.error(np.zeros(1), y, y) == fresh
