@@ -95,7 +95,6 @@ class Form:
         self.target = np.where(is_inequality, 0.0, problem.row_lower)
         lower, upper = problem.lower, problem.upper
         self._tracked = rows
-        self.non_finite: Iterate | None = None  # the last such point since the last full step
         if rows.size:
             row_lower, row_upper = problem.row_lower[rows], problem.row_upper[rows]
             is_free = (row_lower == -inf) & (row_upper == inf)
@@ -171,15 +170,12 @@ class Form:
             it.barrier = dot(self.damping, it.distance) - dot(self._ones, np.log(it.distance))
         if not isfinite(it.objective + it.theta + it.barrier):
             it.theta = it.objective = inf
-            self.non_finite = it
         return it
 
     def differentiate(self, it: Iterate) -> bool:
         """Give the iterate its derivatives, and say whether they are finite."""
         it.gradient, it.jacobian = self.problem.gradient(it.x), self.problem.jacobian(it.x)
         self.update_residuals(it)
-        if not isfinite(it.dual_error):
-            self.non_finite = it
         return isfinite(it.dual_error)
 
     def update_residuals(self, it: Iterate) -> None:

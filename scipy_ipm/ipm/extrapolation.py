@@ -12,11 +12,12 @@ from .reference import Reference
 from .step import Stepper, fraction_to_boundary
 
 _GAIN = 0.57  # of the slope; a quadratic gains 0.5 and a quartic 0.6
-_MAX_DOUBLINGS = 4
+_MAX_DOUBLINGS = 4  # each costs a call, and 16 steps undo the usual regularisation
+_TAU = 0.9  # a guessed step stays further from the bounds than a computed one
 
 
 def extrapolate(
-    stepper: Stepper, reference: Reference, full: Iterate, accepts: Callable[[Iterate], bool]
+    stepper: Stepper, reference: Reference, full: Iterate, accepts: Callable[[Iterate], object]
 ) -> Iterate:
     """Double a `full` step that gained more than its quadratic model promised, while that pays.
 
@@ -37,7 +38,7 @@ def extrapolate(
     for doublings in range(1, _MAX_DOUBLINGS + 1):
         extra = 2.0**doublings - 1
         changes = advanced(step.distance, extra, tangent.distance)
-        if fraction_to_boundary(it.distance, changes, 0.9) < 1:
+        if fraction_to_boundary(it.distance, changes, _TAU) < 1:
             break
         further = form.evaluate(advanced(full.w, extra, tangent.w))
         previous, merit = merit, further.phi(mu) + price(further)

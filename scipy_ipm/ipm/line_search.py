@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from enum import Enum, auto
 from functools import partial
 from math import inf, isfinite
 
-from ..arrays import EPSILON, advanced, dot, max_norm
+from ..arrays import EPSILON, Array, advanced, dot, max_norm
 from ..form.filter import Filter
 from ..form.form import Iterate
 from ..options import Options
@@ -14,14 +15,31 @@ from .reference import Reference
 from .step import Step, Stepper, advance_multipliers
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ, γ_φ
+_THETA_MAX, _THETA_MIN = 1e4, 1e-4  # times the first violation, (21) and (19)
 _ARMIJO = 1e-8  # η_φ
 _THETA_EXPONENT, _PHI_EXPONENT = 1.1, 2.3  # s_θ, s_φ
+_LARGEST_BASE = 1e100  # whose powers by those do not overflow
 _LEAST_STEP_SAFETY = 0.05  # γ_α
 _CORRECTION_DECREASE = 0.99  # κ_soc
-_MAX_OBJECTIVE_GROWTH = 1e5
-_FILTER_RESET_AFTER, _MAX_FILTER_RESETS = 5, 5
-_WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3
-_NOISY = 1e-9  # a relative change in φ that noise can explain
+_TINY_STEP = 10 * EPSILON  # §3.9
+_MAX_OBJECTIVE_GROWTH, _LEAST_GROWN = 1e5, 10.0  # no fall in θ is worth such a rise in φ
+_FILTER_RESET_AFTER, _MAX_FILTER_RESETS = 5, 5  # §3.2, case I
+_WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3  # case II
+_NOISY, _FEASIBLE = 1e-9, 1e-6  # a relative change in φ that noise can explain, at such a θ
+# Newton's step has the right length but for degeneracy; a model's may be far too long.
+_HALF, _LEARNED_CUT, _OUT_OF_RANGE_CUT = 0.5, 0.1, 0.25
+
+
+class Acceptance(Enum):
+    """What steps A-5.3 and A-5.4 say of a trial point."""
+
+    REFUSED = auto()
+    FILTERED = auto()  # by the filter alone
+    DECREASE = auto()
+    ARMIJO = auto()  # an objective step, which leaves the filter as it is
+
+    def __bool__(self) -> bool:
+        return self is Acceptance.ARMIJO or self is Acceptance.DECREASE
 
 
 class LineSearch:
@@ -31,20 +49,21 @@ class LineSearch:
     ----------
     noise : float
         The measured noise in the objective, by which comparisons are relaxed.
+    non_finite : Array or None
+        The last trial point since the last full step at which something was not finite.
     """
 
     def __init__(self, stepper: Stepper, options: Options, first_theta: float) -> None:
         self._stepper, self._form, self._options = stepper, stepper.form, options
-        self.theta_max = 1e4 * max(1.0, first_theta)
-        self._theta_min = 1e-4 * max(1.0, first_theta)
+        self.theta_max = _THETA_MAX * max(1.0, first_theta)
+        self._theta_min = _THETA_MIN * max(1.0, first_theta)
         self._filter, self._filter_mu = Filter(), 0.0
         self._shortened = self._blocked = self._filter_resets = self._watched_trials = 0
         self._watched: Reference | None = None
-        self._filter_objected = self._is_objective_step = False
         self.noise, self.knows_noise = 0.0, False
-        # Newton's step has the right length but for degeneracy; a model's may be far too long.
+        self.non_finite: Array | None = None
         is_learned = stepper.form.problem.lacks_objective_hessian
-        self._sharpest_cut = 0.1 if is_learned else 0.5
+        self._sharpest_cut = _LEARNED_CUT if is_learned else _HALF
         self._extrapolates = options.extrapolation and not is_learned and not stepper.form.penalty
         self._regularization = stepper.system.regularization
 
@@ -84,7 +103,10 @@ class LineSearch:
             self._filter_mu = mu
 
     def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
-        return self._form.evaluate(advanced(it.w, alpha, step.w))
+        trial = self._form.evaluate(advanced(it.w, alpha, step.w))
+        if trial.theta == inf:
+            self.non_finite = trial.x
+        return trial
 
     def _try_corrected(self, reference: Reference) -> Iterate | None:
         if self._watched or not isfinite(reference.slope):
@@ -93,65 +115,56 @@ class LineSearch:
             return None
         alpha = reference.longest
         trial = self._trial(reference.iterate, reference.step, alpha)
-        if self._accepts(reference, trial, alpha) and (
-            taken := self._extend(reference, trial, alpha)
-        ):
-            self._count(True)
+        acceptance = self._acceptance(reference, trial, alpha)
+        if acceptance and (taken := self._extend(reference, trial, alpha, acceptance)):
+            self._count(None)
             return taken
         return None
 
     def _backtrack(self, reference: Reference, alpha: float) -> Iterate | None:
         it, step = reference.iterate, reference.step
-        least = 0.0
+        least, refusal = 0.0, None if alpha == reference.longest else Acceptance.REFUSED
         while True:
             trial = self._trial(it, step, alpha)
-            is_first = alpha == reference.longest
-            if self._accepts(reference, trial, alpha) and (
-                taken := self._extend(reference, trial, alpha)
-            ):
-                self._count(is_first)
+            acceptance = self._acceptance(reference, trial, alpha)
+            if acceptance and (taken := self._extend(reference, trial, alpha, acceptance)):
+                self._count(refusal)
                 return taken
-            if is_first and it.theta <= trial.theta < inf and trial.theta > 0:
+            if refusal is None and it.theta <= trial.theta < inf and trial.theta > 0:
                 if (corrected := self._correct(reference, trial)) is not None:
-                    self._count(True)
+                    self._count(None)
                     return corrected
+            refusal = acceptance
             if not least:
-                if self._may_be_noise(reference, trial):
+                if not self.knows_noise and _may_be_noise(reference, trial):
+                    self.knows_noise = True  # the caller measures it next
                     return None
                 relative = max_norm(step.w / (1 + abs(it.w)))
-                if relative < 10 * EPSILON and trial.theta < inf:  # §3.9
-                    self._is_objective_step = False
-                    return trial if self._take(reference, step, trial, alpha) else None
+                if relative < _TINY_STEP and trial.theta < inf:
+                    return self._take(reference, step, trial, alpha, Acceptance.DECREASE)
                 least = max(self._least_step(reference), EPSILON / max(relative, EPSILON))
             alpha *= self._shortening(reference, trial, alpha)
             if not alpha > least:
                 return None
 
-    def _may_be_noise(self, reference: Reference, trial: Iterate) -> bool:
-        """True once, for a rejection so narrow that the caller should measure the noise first."""
-        narrow = max(abs(reference.slope), trial.phi(reference.mu) - reference.phi) < _NOISY * abs(
-            reference.phi
-        )
-        if self.knows_noise or reference.iterate.theta > 1e-6 or not narrow:
-            return False
-        self.knows_noise = True
-        return True
-
-    def _extend(self, reference: Reference, trial: Iterate, alpha: float) -> Iterate | None:
+    def _extend(
+        self, reference: Reference, trial: Iterate, alpha: float, acceptance: Acceptance
+    ) -> Iterate | None:
         """Take an acceptable trial point, or a better one that needs no new derivatives."""
         if alpha == 1 and self._extrapolates and (self._regularization.primal or not self._form.m):
-            accepts = partial(self._accepts, reference, alpha=1.0)
-            trial = extrapolate(self._stepper, reference, trial, accepts)
-        return trial if self._take(reference, reference.step, trial, alpha) else None
+            accepts = partial(self._acceptance, reference, alpha=1.0)
+            if (longer := extrapolate(self._stepper, reference, trial, accepts)) is not trial:
+                trial, acceptance = longer, accepts(longer) or acceptance
+        return self._take(reference, reference.step, trial, alpha, acceptance)
 
     def _shortening(self, reference: Reference, trial: Iterate, alpha: float) -> float:
         """One half, or less where a parabola through φ or the growth of θ says so."""
         if trial.theta == inf or trial.theta > self.theta_max:
-            return 0.25
+            return _OUT_OF_RANGE_CUT
         rise = trial.phi(reference.mu) - reference.phi - alpha * reference.slope
         if reference.slope < 0 < rise and reference.iterate.theta <= self._theta_min:
-            return min(0.5, max(self._sharpest_cut, -0.5 * alpha * reference.slope / rise))
-        return 0.5
+            return min(_HALF, max(self._sharpest_cut, -0.5 * alpha * reference.slope / rise))
+        return _HALF
 
     def _least_step(self, reference: Reference) -> float:
         """Equation (23)."""
@@ -162,27 +175,26 @@ class LineSearch:
                 least = min(least, _switching_step(theta, descent))
         return _LEAST_STEP_SAFETY * least
 
-    def _accepts(self, reference: Reference, trial: Iterate, alpha: float) -> bool:
-        """Steps A-5.3 and A-5.4."""
+    def _acceptance(self, reference: Reference, trial: Iterate, alpha: float) -> Acceptance:
         if trial.theta >= self.theta_max:
-            return False
+            return Acceptance.REFUSED
         if self._regularization.primal and _has_strayed(reference.iterate, trial):
-            return False
+            return Acceptance.REFUSED
         theta, phi = reference.iterate.theta, trial.phi(reference.mu) - reference.slack
         rise = phi - reference.phi
         switches = reference.slope < 0 and alpha > _switching_step(theta, -reference.slope)
         is_objective_step = switches and rise <= _ARMIJO * alpha * reference.slope
         if switches and theta <= self._theta_min:
             decreases = is_objective_step
-        elif rise > _MAX_OBJECTIVE_GROWTH * max(10.0, abs(reference.phi)):
+        elif rise > _MAX_OBJECTIVE_GROWTH * max(_LEAST_GROWN, abs(reference.phi)):
             decreases = False
         else:
             decreases = trial.theta < (1 - _THETA_MARGIN) * theta or rise <= -_PHI_MARGIN * theta
-        if decreases and self._filter.accepts(trial.theta, phi):
-            self._is_objective_step = is_objective_step
-            return True
-        self._filter_objected = decreases
-        return False
+        if not decreases:
+            return Acceptance.REFUSED
+        if not self._filter.accepts(trial.theta, phi):
+            return Acceptance.FILTERED
+        return Acceptance.ARMIJO if is_objective_step else Acceptance.DECREASE
 
     def _correct(self, reference: Reference, trial: Iterate) -> Iterate | None:
         """Steps A-5.5 to A-5.9."""
@@ -194,27 +206,30 @@ class LineSearch:
                 break
             alpha = step.sizes(reference.tau)[0]
             trial = self._trial(it, step, alpha)
-            if self._accepts(reference, trial, reference.longest):
-                return trial if self._take(reference, step, trial, alpha) else None
+            if acceptance := self._acceptance(reference, trial, reference.longest):
+                return self._take(reference, step, trial, alpha, acceptance)
             if not trial.theta <= _CORRECTION_DECREASE * theta:
                 break
         return None
 
-    def _take(self, reference: Reference, step: Step, trial: Iterate, alpha: float) -> bool:
-        """Steps A-6 and A-7. False if the derivatives at the trial point are not finite."""
+    def _take(
+        self, reference: Reference, step: Step, trial: Iterate, alpha: float, acceptance: Acceptance
+    ) -> Iterate | None:
+        """Steps A-6 and A-7. None if the derivatives at the trial point are not finite."""
         advance_multipliers(reference.iterate, step, trial, alpha, reference.mu, reference.tau)
         if not self._form.differentiate(trial):
-            return False
-        if not self._is_objective_step and reference.iterate.theta > 0:
+            self.non_finite = trial.x
+            return None
+        if acceptance is not Acceptance.ARMIJO and reference.iterate.theta > 0:
             self.forbid(reference.iterate, reference.mu)
-        return True
+        return trial
 
-    def _count(self, was_first: bool) -> None:
+    def _count(self, last_refusal: Acceptance | None) -> None:
         """Reset a filter that keeps cutting steps short (§3.2, case I)."""
-        self._shortened = 0 if was_first else self._shortened + 1
-        if was_first:
-            self._form.non_finite = None
-        self._blocked = self._blocked + 1 if self._filter_objected and not was_first else 0
+        self._shortened = 0 if last_refusal is None else self._shortened + 1
+        if last_refusal is None:
+            self.non_finite = None
+        self._blocked = self._blocked + 1 if last_refusal is Acceptance.FILTERED else 0
         if self._blocked >= _FILTER_RESET_AFTER and self._filter_resets < _MAX_FILTER_RESETS:
             self._filter.clear()
             self._blocked, self._filter_resets = 0, self._filter_resets + 1
@@ -226,14 +241,19 @@ class LineSearch:
         watched, alpha = self._watched, reference.longest
         self._watched_trials += 1
         trial = self._trial(reference.iterate, reference.step, alpha)
-        if paid := self._accepts(watched, trial, watched.longest):
+        if paid := self._acceptance(watched, trial, watched.longest):
             self._watched = None
         if paid or (self._watched_trials <= _WATCHDOG_TRIALS and trial.theta < self.theta_max):
-            self._is_objective_step = True
-            if self._take(reference, reference.step, trial, alpha):
+            if self._take(reference, reference.step, trial, alpha, Acceptance.ARMIJO):
                 return trial
         self._watched = None
-        return self._backtrack(watched, 0.5 * watched.longest)
+        return self._backtrack(watched, _HALF * watched.longest)
+
+
+def _may_be_noise(reference: Reference, trial: Iterate) -> bool:
+    """Whether a rejection is so narrow that noise could have caused it."""
+    change = max(abs(reference.slope), trial.phi(reference.mu) - reference.phi)
+    return reference.iterate.theta <= _FEASIBLE and change < _NOISY * abs(reference.phi)
 
 
 def _has_strayed(it: Iterate, trial: Iterate) -> bool:
@@ -242,12 +262,15 @@ def _has_strayed(it: Iterate, trial: Iterate) -> bool:
     A δ_w that only just corrects the inertia gives a step of any length, and the filter would
     trade any violation for its fall in the objective.
     """
-    return trial.theta > 2 * it.theta and max_norm(trial.residual) > max_norm(trial.w - it.w) + 1e-6
+    return (
+        trial.theta > 2 * it.theta
+        and max_norm(trial.residual) > max_norm(trial.w - it.w) + _FEASIBLE
+    )
 
 
 def _switching_step(theta: float, descent: float) -> float:
     """The step size above which the switching condition (19) holds."""
-    denominator = min(descent, 1e100) ** _PHI_EXPONENT
+    denominator = min(descent, _LARGEST_BASE) ** _PHI_EXPONENT
     if not theta:
         return 0.0
-    return float(min(theta, 1e100) ** _THETA_EXPONENT / denominator) if denominator else inf
+    return float(min(theta, _LARGEST_BASE) ** _THETA_EXPONENT / denominator) if denominator else inf

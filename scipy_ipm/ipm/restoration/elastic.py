@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,19 +17,16 @@ from ..barrier import Barrier, barrier_error
 from ..step import Step
 
 _PENALTY = 1e3  # ρ
-_TOLERANCE = 1e-9 * _PENALTY
-_LEAST_ZETA = 1e-7
-_INVOLVED = 1e-5  # a smaller multiplier is only the barrier's doing
-_PATIENCE = 30  # iterations in which the violation must fall by a thousandth
-
-
-class Restored(NamedTuple):
-    """How restoration ended, where, and with which multipliers of the ℓ1 problem over ρ."""
-
-    exit: Exit
-    iterate: Iterate
-    y: Array
-    z: Array
+_TOLERANCE = 1e-9 * _PENALTY  # on the KKT error, which scales with ρ;
+_RESIDUAL_TOLERANCE = 1e-2 * _TOLERANCE  # the elastics' residual does not
+_ROUGH_TOLERANCE = 1e5 * _TOLERANCE  # where no step helps; the verdict probes the claim anyway
+_LEAST_MU = 1e-3 * _TOLERANCE  # so that the barrier never stands in the way of the tolerance
+_LEAST_THETA_MAX = 1e-4  # room for the elastics' residual, from a start that has none
+_NO_PULL = 10 * _TOLERANCE  # a proximity term this gentle holds nothing in place
+_ZETA_DECREASE, _LEAST_ZETA = 1e-4, 1e-7  # two new centres take ζ from 1 to below the tolerance
+_RECENTRED_MU = 1e-3  # a new centre starts next to a solution
+_INVOLVED, _SURELY_INVOLVED = 1e-5, 1e-2  # a smaller multiplier is only the barrier's doing
+_PATIENCE, _PROGRESS = 30, 1e-3  # iterations in which the violation must fall by this part
 
 
 def _elastic_iterate(
@@ -67,7 +64,7 @@ class _ElasticPhase:
         if self._is_done:
             return Exit.RESTORED
         error = barrier_error(it, 0.0)
-        if error <= _TOLERANCE and max_norm(it.residual) <= 1e-2 * _TOLERANCE:
+        if error <= _TOLERANCE and max_norm(it.residual) <= _RESIDUAL_TOLERANCE:
             return Exit.LEAST_VIOLATION
         if self._waited > _PATIENCE:
             return self._ending(it)
@@ -107,7 +104,7 @@ class _ElasticPhase:
 
     @staticmethod
     def _ending(it: Iterate) -> Exit:
-        return Exit.LEAST_VIOLATION if barrier_error(it, 0.0) <= 1e5 * _TOLERANCE else Exit.STUCK
+        return Exit.LEAST_VIOLATION if barrier_error(it, 0.0) <= _ROUGH_TOLERANCE else Exit.STUCK
 
 
 def minimize_violation(
@@ -115,8 +112,11 @@ def minimize_violation(
     it: Iterate,
     is_restored: Callable[[Iterate], bool],
     record: Callable[[Iterate], None],
-) -> Restored:
-    """Reduce the ℓ1 violation until `is_restored`, or to a local minimum."""
+) -> tuple[Exit, Iterate]:
+    """Reduce the ℓ1 violation until `is_restored`, or to a local minimum.
+
+    At a minimum the iterate has the multipliers of the ℓ1 problem, over ρ.
+    """
     outer = method.form
     options = replace(method.options, barrier_strategy="monotone", initial_barrier_parameter=None)
     zeta = max(min(method.barrier.mu, 1.0) ** 0.5, _LEAST_ZETA)
@@ -125,16 +125,21 @@ def minimize_violation(
         form = Form(Proximity(outer.problem, it.x, zeta), outer.relaxation, _PENALTY)
         start = _elastic_iterate(form, it, outer.size, it.residual, np.minimum(it.z, _PENALTY), mu)
         phase = _ElasticPhase(outer, it, is_restored, record)
-        barrier = Barrier(options, mu, 1e-3 * _TOLERANCE)
+        barrier = Barrier(options, mu, _LEAST_MU)
         inner = InteriorPoint(form, method.solver, options, barrier, start)
-        inner.line_search.theta_max = max(it.theta, 1e-4)
+        inner.line_search.theta_max = max(it.theta, _LEAST_THETA_MAX)
         ending, last = inner.run(start, phase)
         it = phase.outer_iterate
         # A minimum counts only if it is not the proximity term that holds it there.
         pull = max_norm(last.gradient * np.maximum(abs(last.x), 1.0))
-        if ending is not Exit.LEAST_VIOLATION or pull <= 10 * _TOLERANCE or zeta <= _LEAST_ZETA:
-            threshold = _PENALTY * max(_INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, 1e-2))
-            parts = last.y, form.bounds.spread(-last.z)[: form.n]
-            y, z = (np.where(abs(part) > threshold, part / _PENALTY, 0.0) for part in parts)
-            return Restored(ending, it, y, z)
-        zeta, mu = max(1e-4 * zeta, _LEAST_ZETA), min(mu, 1e-3)
+        if ending is not Exit.LEAST_VIOLATION:
+            return ending, it
+        if pull <= _NO_PULL or zeta <= _LEAST_ZETA:
+            threshold = _PENALTY * max(
+                _INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, _SURELY_INVOLVED)
+            )
+            least = copy(it)
+            parts = last.y, last.z[form.bounded < outer.size]
+            least.y, least.z = (part * (abs(part) > threshold) / _PENALTY for part in parts)
+            return ending, least
+        zeta, mu = max(_ZETA_DECREASE * zeta, _LEAST_ZETA), min(mu, _RECENTRED_MU)

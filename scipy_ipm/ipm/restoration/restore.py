@@ -13,12 +13,12 @@ from ...status import Exit
 from ..algorithm import InteriorPoint
 from ..start import estimate_multipliers
 from ..step import Step, advance_multipliers, fraction_to_boundary
-from .elastic import Restored, minimize_violation
+from .elastic import minimize_violation
 from .gauss_newton import GaussNewton
 
 _ERROR_DECREASE = 0.999  # κ_F
 _VIOLATION_DECREASE = 0.9  # κ_resto
-_MAX_BOUND_MULTIPLIER = 1e3
+_MAX_BOUND_MULTIPLIER = 1e3  # beyond, all start again at 1 (§3.3)
 
 
 def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate | None:
@@ -42,7 +42,7 @@ def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate 
 
 def restore(
     method: InteriorPoint, it: Iterate, record: Callable[[Iterate], None], goal: float = np.inf
-) -> Restored:
+) -> tuple[Exit, Iterate]:
     """Find an iterate that the filter accepts, with a violation well below `it`'s and `goal`."""
     mu = method.barrier.mu
     if isfinite(it.theta):
@@ -58,17 +58,17 @@ def restore(
         while not is_restored(current) and (trial := gauss_newton.step(current)) is not None:
             current = trial
             record(current)
-    if is_restored(current):
-        restored = Restored(Exit.RESTORED, current, current.y, current.x)
-    else:
-        restored = minimize_violation(method, current, is_restored, record)
-    if restored.iterate is not it and isfinite(restored.iterate.theta):
-        if not _resume(method, it, restored.iterate):
-            return restored._replace(exit=Exit.STUCK)
-    return restored
+    ending = Exit.RESTORED
+    if not is_restored(current):
+        ending, current = minimize_violation(method, current, is_restored, record)
+    if ending is Exit.LEAST_VIOLATION:
+        return (ending if method.form.differentiate(current) else Exit.STUCK), current
+    if current is not it and isfinite(current.theta) and not resume(method, it, current):
+        return Exit.STUCK, current
+    return ending, current
 
 
-def _resume(method: InteriorPoint, old: Iterate, new: Iterate) -> bool:
+def resume(method: InteriorPoint, old: Iterate, new: Iterate) -> bool:
     """Give `new` the multipliers of one Newton step from `old`, and its derivatives."""
     change = (method.barrier.mu - old.z * new.distance) / old.distance
     new.z = old.z + fraction_to_boundary(old.z, change, method.barrier.tau) * change

@@ -13,7 +13,7 @@ from ...arrays import max_norm
 from ...form.form import Iterate, kkt_error
 from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
-from ...ipm.restoration.restore import reduce_kkt_error, restore
+from ...ipm.restoration.restore import reduce_kkt_error, restore, resume
 from ...ipm.stall import StallDetector
 from ...ipm.step import Step
 from ...log import Entry
@@ -231,16 +231,14 @@ class OptimalityPhase:
 
     def _restore(self, it: Iterate, goal: float = inf) -> tuple[Exit | None, Iterate]:
         method, accuracy = self.method, self.accuracy
-        restored = restore(method, it, lambda new: self.record(method, new, "restoration"), goal)
-        new = restored.iterate
-        if restored.exit is Exit.RESTORED:
+        ending, new = restore(method, it, lambda at: self.record(method, at, "restoration"), goal)
+        if ending is Exit.RESTORED:
             return None, new
-        if new is not it and isfinite(new.dual_error):
-            # Never call infeasible what the convergence test would call feasible.
-            if accuracy.follow(new).feasibility <= _NEARLY_FEASIBLE:
+        if new.w is not it.w and isfinite(new.dual_error):
+            if accuracy.errors(new).feasibility <= _NEARLY_FEASIBLE:
                 accuracy.calibrate(new)
-            if accuracy.follow(new).feasibility <= ACCEPTABLE_VIOLATION:
+            # What the convergence test would call feasible is restored enough.
+            if accuracy.errors(new).feasibility <= ACCEPTABLE_VIOLATION and resume(method, it, new):
                 method.line_search.restart()
                 return None, new
-        self.failed_restoration = restored
-        return restored.exit, it
+        return ending, new if ending is Exit.LEAST_VIOLATION else it

@@ -264,13 +264,15 @@ class InteriorStage:
     def _failed(self, ending: Exit, phase: OptimalityPhase, it: Iterate) -> Claim:
         form = phase.method.form
         if ending is Exit.LEAST_VIOLATION:
-            restored = phase.failed_restoration
-            least = form.own_point(restored.iterate, 0.0)._replace(y=restored.y, z=restored.z)
+            least = form.own_point(it, 0.0)._replace(y=it.y)
             return Claim(ending, form.problem.lift(least), self.knowledge)
-        point = form.point(it, phase.method.barrier.mu)
-        if form.non_finite is None:
+        point, culprit = (
+            form.point(it, phase.method.barrier.mu),
+            phase.method.line_search.non_finite,
+        )
+        if culprit is None:
             return Claim(Exit.STUCK, point, self.knowledge)
-        witness = form.problem.lift(form.own_point(it, 0.0)._replace(x=form.non_finite.x))
+        witness = form.problem.lift(form.own_point(it, 0.0)._replace(x=culprit))
         return Claim(Exit.NOT_FINITE, point, self.knowledge, witness)
 
 
