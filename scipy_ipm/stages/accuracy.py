@@ -6,7 +6,13 @@ from ..form.form import Iterate
 from ..ipm.algorithm import InteriorPoint
 from ..problem.base import Problem
 from ..termination.errors import Errors, errors
-from ..termination.scales import NoiseFloor, Scales, with_curvature, with_noise
+from ..termination.scales import (
+    NoiseFloor,
+    Scales,
+    with_curvature,
+    with_noise,
+    with_probed_curvature,
+)
 
 _MAX_CALIBRATIONS = 6  # each costs tens of calls, so a solve that keeps stalling must stop asking
 _SAME_PLACE = 1e-3  # in sizes: noise measured this near still holds
@@ -55,6 +61,12 @@ class Accuracy:
         self._set_floor()
         return found
 
+    def probe_curvature(self, it: Iterate) -> None:
+        """Measure the curvature at `it`, if no step has shown any."""
+        if not self.scales.curvature:
+            point = self._form.point(it, 0.0)
+            self.scales = with_probed_curvature(self._original, self.scales, point)
+
     def sharpen(self, it: Iterate) -> bool:
         """Replace forward differences at `it` by central ones, if it has such."""
         if not self.is_coarse:
@@ -74,6 +86,7 @@ class Accuracy:
         if is_done or self._calibrations >= _MAX_CALIBRATIONS:
             return False
         self._has_fitted, self._calibrations = is_measured, self._calibrations + 1
+        self.probe_curvature(it)
         values = self._original.calibrate(point.x, is_measured)
         self.scales = with_noise(self._original, self.scales, point, values)
         self._method.line_search.noise = self.scales.noise.objective * self.weight

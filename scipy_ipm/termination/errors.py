@@ -24,7 +24,9 @@ _CLOSE = 1e-11  # of a row's terms; as near as steps at a huge scale can come
 _FLATTENING = 1e3  # how far below its first scale a function may sink before its own scale counts
 _LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
 _MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
-_RESOLVED = 1e-5  # of its local scale: the user's unit counts for no less, or rounding would decide
+# Of its local scale: a function that has vanished is measured against no less, however large it is
+# in the user's units, or rounding would decide.
+_VANISHED, _RESOLVED = 1e-18, 1e-5
 _USER_UNITS_WEIGHT = 0.1  # the residual in the user's units may be ten times the tolerance
 _GAP_WEIGHT, _GAP_SCALES = 0.1, 10.0  # the products' sum: ten tolerances of |f|, or of ten scales
 
@@ -76,7 +78,9 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
     flattened = _LEAST_SCALE * first
     if scales.has_sound_units:
         flattened = first if at_floor else min(first, max(_FLATTENING * local, flattened))
-    scale = max(min(abs(point.objective), local), flattened, _RESOLVED * local) or 1.0
+    scale = max(min(abs(point.objective), local), flattened) or 1.0
+    if abs(point.objective) < _VANISHED * local:
+        scale = max(scale, _RESOLVED * local)
 
     residual, forgiven = point.gradient, ROUNDING * abs(point.gradient)
     feasibility, gaps, terms = 0.0, [], point.y

@@ -103,14 +103,18 @@ def with_curvature(scales: Scales, old: Point, new: Point) -> Scales:
     return scales._replace(curvature=curvature)
 
 
+def with_probed_curvature(problem: Problem, scales: Scales, point: Point) -> Scales:
+    """The same from a probe, where the steps have all been too short to show any."""
+    x, sizes = point.x, np.maximum(scales.sizes, abs(point.x))
+    step = inward_step(x, _NEARBY * sizes * irregular(x.size), problem.lower, problem.upper)
+    nearby = problem.evaluate(x + step)
+    return with_curvature(scales, nearby, point) if nearby.is_finite() else scales
+
+
 def with_noise(problem: Problem, scales: Scales, point: Point, values: Noise) -> Scales:
     """The scales with the noise at `point`, given that in the `values` there."""
     x, lower, upper = point.x, problem.lower, problem.upper
     sizes = np.maximum(scales.sizes, abs(x))
-    if not scales.curvature:  # the start was already too good for a step to show it
-        step = inward_step(x, _NEARBY * sizes * irregular(sizes.size), lower, upper)
-        if (nearby := problem.evaluate(x + step)).is_finite():
-            scales = with_curvature(scales, nearby, point)
 
     def gradient(at: Array) -> Array:
         there = point._replace(gradient=problem.gradient(at), jacobian=problem.jacobian(at))

@@ -128,7 +128,7 @@ def with_secant(case: Case, shape: Shape, other: Point, most: float = np.inf) ->
     change = other.lagrangian_gradient(point.y) - point.lagrangian_gradient(point.y)
     if not 0 < (energy := dot(abs(step), abs(change))) <= most:
         return shape
-    if not (point.y.size or dot(step, change) > 0):  # with no rows to hold it, it bends down
+    if not dot(step, change) > 0:
         return shape
     return _with(shape, change**2 / energy, np.maximum(abs(step), _natural_span(case, point.x)))
 

@@ -20,6 +20,7 @@ from .probe import Response, Site, stacked
 _REWEIGHTINGS = 4  # towards least absolute errors, so that dust and outliers count little
 _ORDINARY = 2.0  # a misfit, as a logarithm, that any model has
 _CANCELLED = 1e-9  # of a function's terms: a smaller distance to its limit is rounding
+_STATIONARY = 1e-4  # of a function's magnitude: what a step to its extremum changes
 _ANCHOR_WEIGHT, _BOUND_WEIGHT = 4.0, 0.25  # in coefficients: a start says more, and a bound less
 _ANCHOR_SLACK = 30.0  # a start is the size, unless the functions ask for this much more
 _RIDGE = 1e-4  # a size of which nothing is known stays the user's unit
@@ -52,7 +53,9 @@ def balanced_sizes(
     slopes = np.vstack((to_dense(there.jacobian), there.gradient))
     bends = np.zeros(slopes.shape)
     for j, response in responses.items():
-        slopes[:, j], bends[:, j] = response.slopes, response.bends
+        # Near a stationary point a slope is small by accident.
+        is_telling = response.slopes**2 >= _STATIONARY * response.bends * magnitudes
+        slopes[:, j], bends[:, j] = response.slopes * is_telling, response.bends
     gaps = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
     gaps = stacked(gaps, abs(values[-1]))
     gaps *= (gaps > _CANCELLED * abs(slopes).dot(abs(x))) & (magnitudes > 0)

@@ -223,6 +223,7 @@ class OptimalityPhase:
         """Take any acceptable answer, given that the iteration will do no better than `it`."""
         if self.accuracy.is_coarse:
             return None
+        self.accuracy.probe_curvature(it)
         self._consider(it, errors := self.accuracy.follow(it))
         if self.answer is None and errors.feasibility <= ACCEPTABLE:
             if (best := with_best_multipliers(self.method.form, it)) is not None:
