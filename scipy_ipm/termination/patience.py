@@ -6,7 +6,7 @@ from math import inf
 
 
 class Patience:
-    """Counts the steps since any measure of progress last beat its record by its factor.
+    """Counts the steps since any measure of progress last fell below its record by its part.
 
     Attributes
     ----------
@@ -14,9 +14,9 @@ class Patience:
         That count.
     """
 
-    def __init__(self, limit: float, *factors: float) -> None:
-        self._limit, self._factors = limit, factors
-        self._records = [inf] * len(factors)
+    def __init__(self, limit: float, *parts: float) -> None:
+        self._limit, self._parts = limit, parts
+        self._marks = [inf] * len(parts)
         self.waited = 0
 
     @property
@@ -25,8 +25,8 @@ class Patience:
         return self.waited > self._limit
 
     def see(self, *measures: float) -> None:
-        """Count a step, which has led to these positive measures."""
+        """Count a step, which has led to these measures."""
         self.waited += 1
         for index, measure in enumerate(measures):
-            if measure < self._factors[index] * self._records[index]:
-                self._records[index], self.waited = measure, 0
+            if measure < self._marks[index]:
+                self._marks[index], self.waited = measure - self._parts[index] * abs(measure), 0

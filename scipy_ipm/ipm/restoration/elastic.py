@@ -12,6 +12,7 @@ from ...arrays import Array, max_norm
 from ...form.form import Form, Iterate
 from ...problem.restoration import Proximity
 from ...status import Exit
+from ...termination.patience import Patience
 from ..algorithm import InteriorPoint
 from ..barrier import Barrier, barrier_error
 from ..step import Step
@@ -57,7 +58,7 @@ class _ElasticPhase:
         self._outer, self._is_restored, self._record = outer, is_restored, record
         self.outer_iterate = start
         self._is_done = False
-        self._mark, self._waited = start.theta, 0
+        self._patience = Patience(_PATIENCE, _PROGRESS)
         self._last_reset: Iterate | None = None
 
     def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
@@ -66,7 +67,7 @@ class _ElasticPhase:
         error = barrier_error(it, 0.0)
         if error <= _TOLERANCE and max_norm(it.residual) <= _RESIDUAL_TOLERANCE:
             return Exit.LEAST_VIOLATION
-        if self._waited > _PATIENCE:
+        if self._patience.is_over:
             return self._ending(it)
         return None
 
@@ -86,7 +87,7 @@ class _ElasticPhase:
         method.barrier.fix(it)
         method.hessian.reset()
         method.line_search.restart()
-        self._waited += 1
+        self._patience.see(it.objective)
         z, mu = it.z[form.bounded < size], method.barrier.mu
         self._last_reset = _elastic_iterate(form, it, size, self.outer_iterate.residual, z, mu)
         return None, self._last_reset
@@ -98,9 +99,7 @@ class _ElasticPhase:
         self.outer_iterate = outer
         self._record(outer)
         self._is_done = self._is_restored(outer)
-        self._waited += 1
-        if it.objective < (1 - 1e-3) * self._mark or self._waited == 1:
-            self._mark, self._waited = it.objective, 1
+        self._patience.see(it.objective)
 
     @staticmethod
     def _ending(it: Iterate) -> Exit:

@@ -6,14 +6,18 @@ from math import isfinite
 
 import numpy as np
 
-from ...arrays import Array, dot
+from ...arrays import EPSILON, Array, dot
 from ...derivatives.quasi_newton import Curvature
 from ...form.form import Iterate
+from ...termination.patience import Patience
 from ..step import Stepper, fraction_to_boundary
 
-_MAX_FAILURES = 5
-_POOR = 0.9  # a step that leaves more of the squared residual than this has failed
-_TRIALS = 4
+_PATIENCE, _PROGRESS = 4, 0.5  # steps in which the squared residual must fall by this part
+_TRIALS, _CUT, _ARMIJO, _TAU = 4, 0.3, 1e-4, 0.99  # a short search, as the ℓ1 problem comes next
+_FIRST_DAMPING = 1e-4  # nearly Gauss-Newton's own step
+_EASED, _FULL_STEP = 10.0, 0.9  # the damping falls by this factor after such a step, and else rises
+_LEAST_RESISTANCE = 1e-4  # of the residual: even a bound that is left behind resists a little
+_NO_DESCENT = 1e-10  # of the squared residual
 
 
 class GaussNewton:
@@ -21,8 +25,8 @@ class GaussNewton:
 
     def __init__(self, stepper: Stepper) -> None:
         self._form, self._system = stepper.form, stepper.system.sibling()
-        self._damping = 1e-4
-        self._failures = 0
+        self._damping = _FIRST_DAMPING
+        self._patience = Patience(_PATIENCE, _PROGRESS)
 
     def step(self, it: Iterate) -> Iterate | None:
         """An iterate with a smaller residual and its derivatives; None once these steps fail."""
@@ -30,27 +34,27 @@ class GaussNewton:
         descent = -form.transposed_product(it.jacobian, it.residual)
         # Coleman and Li: only a bound that the descent direction runs into resists.
         resistance = np.maximum(
-            -form.bounds.pick(descent), 1e-4 * squared**0.5 * np.minimum(it.distance, 1.0)
+            -form.bounds.pick(descent),
+            _LEAST_RESISTANCE * squared**0.5 * np.minimum(it.distance, 1.0),
         )
         walls = form.bounds.total(resistance / it.distance)
-        while self._failures < _MAX_FAILURES and squared > 0:
+        while not self._patience.is_over and squared > 0:
             metric = (
                 walls + self._damping * min(squared**0.5, 1.0) / np.maximum(abs(it.w), 1.0) ** 2
             )
             trial = self._search(it, self._direction(it, metric), descent, squared)
             if trial is None:  # the Jacobian may be rank-deficient
                 trial = self._search(it, self._gradient_step(it, descent, walls), descent, squared)
-                self._damping *= 100
-            if trial is None or dot(trial.residual, trial.residual) > _POOR * squared:
-                self._failures += 1
+                self._damping *= _EASED**2
+            self._patience.see(squared if trial is None else dot(trial.residual, trial.residual))
             if trial is not None:
-                self._damping *= 0.1 if trial.step_size > 0.9 else 10.0
+                self._damping *= 1 / _EASED if trial.step_size > _FULL_STEP else _EASED
                 return trial
         return None
 
     def _direction(self, it: Iterate, metric: Array) -> Array:
         size = self._form.size
-        if not self._system.factor(Curvature(), it.jacobian, metric + 1e-16, 1.0, dual=1.0):
+        if not self._system.factor(Curvature(), it.jacobian, metric + EPSILON, 1.0, dual=1.0):
             return np.zeros(size)
         return self._system.solve(np.concatenate((np.zeros(size), -it.residual)))[:size]
 
@@ -64,17 +68,17 @@ class GaussNewton:
         self, it: Iterate, direction: Array, descent: Array, squared: float
     ) -> Iterate | None:
         form, decrease = self._form, 2 * dot(direction, descent)
-        if not (isfinite(decrease) and decrease > 1e-10 * squared):
+        if not (isfinite(decrease) and decrease > _NO_DESCENT * squared):
             return None
-        alpha = fraction_to_boundary(it.distance, form.bounds.pick(direction), 0.99)
+        alpha = fraction_to_boundary(it.distance, form.bounds.pick(direction), _TAU)
         for _ in range(_TRIALS):
             trial = form.evaluate(it.w + alpha * direction)
             if (
                 isfinite(trial.theta)
-                and dot(trial.residual, trial.residual) <= squared - 1e-4 * alpha * decrease
+                and dot(trial.residual, trial.residual) <= squared - _ARMIJO * alpha * decrease
             ):
                 trial.y, trial.z, trial.step_size = it.y, it.z, alpha
                 if form.differentiate(trial):
                     return trial
-            alpha *= 0.3
+            alpha *= _CUT
         return None

@@ -8,6 +8,7 @@ from ...active_set.step import ActiveSet
 from ...arrays import Mask
 from ...form.form import Iterate, kkt_error
 from ...status import Exit
+from ...termination.patience import Patience
 from .optimality import OptimalityPhase
 
 _HALVED = 0.5  # what counts as progress in the KKT error
@@ -22,8 +23,8 @@ def follow_active_set(
     """
     method = phase.method
     active_set = ActiveSet(method.form, method.stepper.system, method.stepper.dual_shift)
-    best, least_error, setbacks = it, inf, 0
-    while setbacks <= patience:
+    best, least_error, setbacks = it, inf, Patience(patience, _HALVED)
+    while not setbacks.is_over:
         phase.progress.allow_iteration()
         new = active_set.step(it, method.hessian.at(it), active, rounds)
         if new is None:
@@ -33,7 +34,7 @@ def follow_active_set(
         if ending := phase.test(new, it):
             return ending, new
         it, active, error = new, new.z > 0, kkt_error(new)
-        setbacks = 0 if error < _HALVED * least_error else setbacks + 1
+        setbacks.see(error)
         if error < least_error:
             best, least_error = it, error
     return None, best

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...active_set.step import guess_active
-from ...arrays import max_norm
+from ...arrays import dot, max_norm
 from ...form.form import Iterate, kkt_error
 from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
@@ -33,6 +33,8 @@ _ACCEPTABLE_PATIENCE = {True: 3, False: 14}  # by whether iterations are dear, b
 _IDLE_ITERATIONS = 3  # of no change, after which a barrier problem counts as solved (§3.9)
 _LEARNED_IDLE_ITERATIONS = 9  # with exact gradients a model still gains where f shows no change
 _WANDERING = {True: 60, False: 300}  # iterations with no record, by whether other stages wait
+_CLEAR_FALLS = 0.1, 1e-8  # what counts as progress in the violation, and in the objective
+_SETTLING = 10  # iterations with no record, after which an acceptable iterate will do
 _MAX_SOFT_STEPS = 10  # of §3.3.2 in a row, before the full restoration
 _JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7  # restoration must gain this factor to the power jams²
 _OVERDETERMINED_MARGIN, _OVERDETERMINED_GOAL = 0.1, 1e-9  # inside `catol`, as no step follows
@@ -49,6 +51,12 @@ class Answer(NamedTuple):
     iterate: Iterate
     exit: Exit
     error: float
+
+
+def _measures(it: Iterate) -> tuple[float, float, float]:
+    """The error, the violation, and the objective with the price of that violation."""
+    merit = it.objective + 2 * dot(abs(it.y), abs(it.residual)) if it.theta else it.objective
+    return kkt_error(it), it.theta if it.theta > _FEASIBLE else inf, merit
 
 
 class OptimalityPhase:
@@ -75,6 +83,7 @@ class OptimalityPhase:
         is_slow = method.hessian.is_learned and not is_differenced
         idle_limit = _LEARNED_IDLE_ITERATIONS if is_slow else _IDLE_ITERATIONS
         self._stall = StallDetector(idle_limit, is_differenced, form.bounded.size)
+        self._patience = Patience(_WANDERING[deadline < inf], _HALVED, *_CLEAR_FALLS)
         self._acceptable = Patience(_ACCEPTABLE_PATIENCE[is_differenced], _HALVED)
         crosses = method.options.active_set and form.size <= _CROSSOVER_UP_TO
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
@@ -95,18 +104,20 @@ class OptimalityPhase:
         return None, it
 
     def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
-        stall = self._stall
-        stall.see(it, method.line_search.noise)
+        stall, patience, is_new = self._stall, self._patience, it is not self._stall.current
+        if is_new:
+            stall.see(it, method.line_search.noise)
+            if stall.previous is not None:  # the start is off the central path, and no benchmark
+                patience.see(*_measures(it))
         self._checks += 1
         is_survey = not self._checks % _SURVEY_EVERY
         if (is_survey or self._is_near(it)) and (ending := self.test(it, stall.previous)):
             return ending
-        if stall.has_settled:
+        if is_new and patience.waited and not patience.waited % _SETTLING:
             if ending := self._settle_for(it):
                 return ending
             method.barrier.fix(it)
-        is_wandering = stall.since_record > _WANDERING[self._deadline < inf]
-        if self.progress.iterations >= self._deadline or is_wandering:
+        if self.progress.iterations >= self._deadline or patience.is_over:
             return self._settle_for(it) or Exit.STUCK
         self.progress.allow_iteration()
         if self._may_rescale and self._has_drifted(it, is_survey):
