@@ -20,7 +20,6 @@ from .scales import NOISE_MARGIN, Scales
 ACCEPTABLE = 1e-6  # the error that suffices where a solve can get no further
 ACCEPTABLE_VIOLATION = 0.1 * ACCEPTABLE  # users check a violation, and seldom a gradient
 ROUNDING = 10 * EPSILON  # of a sum, relative to its terms
-_CLOSE = 1e-11  # of a row's terms; as near as steps at a huge scale can come
 _FLATTENING = 1e3  # how far below its first scale a function may sink before its own scale counts
 _LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
 _MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
@@ -117,13 +116,6 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
     if at_floor:
         gap -= NOISE_MARGIN * scales.noise.objective
     return Errors(feasibility, stationarity, max(gap, 0.0) / scale, plain, scale)
-
-
-def is_roughly_feasible(problem: Problem, point: Point, scales: Scales) -> bool:
-    """Whether the violation is small beside the rows' own terms, however large those are."""
-    assert point.jacobian is not None
-    terms = absolute(point.jacobian).dot(abs(point.x)) + scales.row_units
-    return largest(problem.violations(point.constraints) / terms) <= _CLOSE
 
 
 def complementarity(multipliers: Array, values: Array, lower: Array, upper: Array) -> Array:

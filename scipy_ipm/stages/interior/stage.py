@@ -22,7 +22,6 @@ from ...problem.interior import PUSH, interior_point
 from ...problem.scaled import Scaled, Scaling, choose_scaling
 from ...problem.sizes.survey import followed_sizes, guess_sizes, survey_sizes, without_dust
 from ...status import Exit, Stop
-from ...termination.errors import is_roughly_feasible
 from ...termination.runaway import FAR, PLUNGED
 from ...termination.scales import NoiseFloor, Scales, first_scales
 from ..accuracy import Accuracy
@@ -241,10 +240,6 @@ class InteriorStage:
         """Iterates that race along a curved constraint stay some way off it, so close in first."""
         gauss_newton, form = GaussNewton(phase.method.stepper), phase.method.form
         for _ in range(_CLOSING_STEPS):
-            if is_roughly_feasible(
-                self._progress.problem, form.point(it, 0.0), phase.accuracy.scales
-            ):
-                break
             if (closer := gauss_newton.step(it)) is None:
                 break
             it = closer
