@@ -14,15 +14,25 @@ from ..linalg.matrix import absolute
 
 _RIGID = 1e30  # the diagonal entry that pins a variable
 _PROXIMAL = 1e-11  # keeps the step unique where the solution or its multipliers are not
-_NEGLIGIBLE = 1e-10  # a relative distance,
-_WRONG_SIGN = 3e-9  # and a relative multiplier, that count as zero
-_PASSES = 5
-_CORRECTIONS = 4
+_NO_BARRIER = 1e-16  # the μ that asks for the least δ_c
+_NEGLIGIBLE, _LEAST_LIMIT = (
+    1e-10,
+    1e-3,
+)  # a distance that counts as zero, beside such a limit or more
+_WRONG_SIGN = 3e-9  # a relative multiplier that counts as zero: a third of the tolerance
+_CLOSED, _WITHIN_TOLERANCE = (
+    1e-3,
+    1e-8,
+)  # a distance cut to this part, and to this, was meant to be 0
+_PASSES, _CONVERGING = 5, 0.3  # of refinement, while each leaves this part of the error
+_CORRECTIONS = 4  # for the rows' curvature, as in the line search
+_ROUNDINGS = 8  # a row within so many of its limit is on it
+_LEAST_MULTIPLIER = 1e-12  # so that a bound which is reached counts, even with no multiplier
 
 
-def guess_active(it: Iterate) -> Mask:
-    """The bounds that an interior iterate is heading for."""
-    return it.distance < np.maximum(it.z, 1e-12)
+def guess_active(it: Iterate, ratio: float = 1.0) -> Mask:
+    """The bounds that an iterate is heading for: those nearer than `ratio` times their multiplier."""
+    return it.distance < np.maximum(ratio * it.z, _LEAST_MULTIPLIER)
 
 
 class ActiveSet:
@@ -33,7 +43,7 @@ class ActiveSet:
         self._dual_shift = max(dual_shift, _PROXIMAL)
         relaxation = np.concatenate((np.zeros(form.n), form.relaxation[form.slack_rows]))
         self._limits = form.limits + form.sides * relaxation[form.bounded]
-        self._negligible = _NEGLIGIBLE * np.maximum(abs(self._limits), 1e-3)
+        self._negligible = _NEGLIGIBLE * np.maximum(abs(self._limits), _LEAST_LIMIT)
 
     def step(
         self,
@@ -66,7 +76,9 @@ class ActiveSet:
         else:
             return None
         # A bound whose multiplier is zero is reached only to within rounding.
-        reached = distance < np.maximum(self._negligible, np.minimum(1e-3 * it.distance, 1e-8))
+        reached = distance < np.maximum(
+            self._negligible, np.minimum(_CLOSED * it.distance, _WITHIN_TOLERANCE)
+        )
         w[form.bounded[reached]] = self._limits[reached]
         self._pinned = form.bounded[reached]
         new = self._settle(w, reached, it)
@@ -86,7 +98,7 @@ class ActiveSet:
         diagonal[pinned] = _RIGID
         y[form.row_variables.positions[diagonal[n:] == _PROXIMAL]] = 0.0
         self._system.multipliers = y
-        if not self._system.factor(curvature, it.jacobian, diagonal, 1e-16, self._dual_shift):
+        if not self._system.factor(curvature, it.jacobian, diagonal, _NO_BARRIER, self._dual_shift):
             return None
         known = form.bounds.spread(-kept)
         known[:n] += it.gradient
@@ -101,7 +113,7 @@ class ActiveSet:
             stationarity[pinned] = 0.0
             residual = np.concatenate((stationarity, it.residual + form.product(it.jacobian, dw)))
             previous, error = error, max_norm(residual)
-            if not (remaining and EPSILON < error < 0.3 * previous):
+            if not (remaining and EPSILON < error < _CONVERGING * previous):
                 break
             solution = self._system.solve(residual, rough=True)
             solution[pinned] = 0.0
@@ -122,7 +134,7 @@ class ActiveSet:
                 residual = (problem.constraints(w[: form.n]) - target) * binding
                 is_outside = residual * inward < 0
                 if not all_finite(residual) or not np.count_nonzero(
-                    is_outside | (abs(residual) > 8 * rounding)
+                    is_outside | (abs(residual) > _ROUNDINGS * rounding)
                 ):
                     break
                 aim = inward * rounding * (attempt + is_outside)

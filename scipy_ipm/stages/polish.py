@@ -53,6 +53,6 @@ def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: boo
             if last is it or exact.dual_error < last.dual_error:
                 last, active = exact, exact.z > 0
             curvature = method.hessian.at(last)
-    active = it.distance < _SURELY_ACTIVE * it.z
+    active = guess_active(it, _SURELY_ACTIVE)
     exact = active_set.step(it, curvature, active, _ROUNDS, _REACH, keeps_barrier=True)
     return exact if exact is not None and does_no_harm(exact) else it

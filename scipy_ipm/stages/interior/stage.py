@@ -37,7 +37,7 @@ _MAX_RESCALINGS = 10  # each follows a drift of 1e4, so these span the range of 
 _PRIMED_FROM = 200  # variables and rows, from which the Hessian's structure decides the path
 _RELAXATION, _LOOSEST_RELAXED = 0.01, 1e-8  # §3.5, as a part of `catol` up to its default
 _STALE = 1e6  # a stored weight of the objective this far off belongs to other data
-_WARM_ACTIVE, _ON_BOUND = 1e-4, 1e-7  # z over the distance; or without any z, the distance
+_WARM_ACTIVE = 1e4  # a bound that had a multiplier is presumed active, though it may have moved
 _WARM_ROUNDS, _WARM_PATIENCE = 20, 2  # new data may change much of the active set,
 _CROSSOVER_ROUNDS = 3  # but the barrier's guess is nearly right, or else premature
 _REJOIN, _LEAST_REJOINED = 1e-2, 1e-9  # μ over the error that active-set steps have left
@@ -132,11 +132,7 @@ class InteriorStage:
         phase, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0, model, False)
         if self._options.active_set:
             allow_for_dependence(phase.method.stepper, it)
-            active = (
-                it.z > _WARM_ACTIVE * it.distance
-                if np.count_nonzero(it.z)
-                else it.distance < _ON_BOUND
-            )
+            active = guess_active(it, _WARM_ACTIVE)
             try:
                 ending, it = follow_active_set(phase, it, active, _WARM_ROUNDS, _WARM_PATIENCE)
             finally:
