@@ -31,8 +31,9 @@ _LEAST_MULTIPLIER = 1e-12  # so that a bound which is reached counts, even with 
 
 
 def guess_active(it: Iterate, ratio: float = 1.0) -> Mask:
-    """The bounds that an iterate is heading for: those nearer than `ratio` times their multiplier."""
-    return it.distance < np.maximum(ratio * it.z, _LEAST_MULTIPLIER)
+    """The bounds that an iterate is heading for: nearer than `ratio` times their multiplier."""
+    active: Mask = it.distance < np.maximum(ratio * it.z, _LEAST_MULTIPLIER)
+    return active
 
 
 class ActiveSet:

@@ -23,6 +23,7 @@ _DAMPING = 1e-3
 # Where equalities hold a variable on its bound, this keeps z = μ / distance finite. It does the
 # work of §3.5 without moving the bound.
 _LEAST_DISTANCE = 1e-14
+_SPACING = EPSILON / 4  # relative; less than any two floats are apart
 
 
 class Iterate:
@@ -120,7 +121,7 @@ class Form:
         self.damping: Array = np.zeros(0)
         if self.bounded.size:
             self.damping = _DAMPING * ((upper - lower)[self.bounded] == inf)
-            self._least_distance = 0.25 * EPSILON * abs(self.limits) + _LEAST_DISTANCE
+            self._least_distance = _SPACING * abs(self.limits) + _LEAST_DISTANCE
             self._safe_distance = largest(self._least_distance)
 
     def product(self, jacobian: Matrix, dw: Array) -> Array:

@@ -15,6 +15,10 @@ from ..problem.base import Problem
 from .form import Iterate
 
 _DENSE_UP_TO = 650  # variables and equalities; beyond, the memory is limited
+_PAIRS, _FEW_PAIRS_FROM = (20, 6), 5000  # each pair costs two more solves in each iteration
+_ROUNDING = 1e-14  # a relative step from which nothing can be learned
+_HUGE = 1e200  # a square that must not be squared again
+_CAUTION = 1.2  # the first step is nearly as long as a variable is large, but never lands on zero
 
 
 class HessianModel:
@@ -60,7 +64,10 @@ class HessianModel:
         if self._learns_rows and new.jacobian is not old.jacobian:
             y = new.y if self._learns_all_rows else new.y * problem.lacks_row_hessians
             change += new.jacobian.T.dot(y) - old.jacobian.T.dot(y)
-        if dot(step, step) > 1e-28 * dot(new.x, new.x) + 1e-200 and dot(change, change) < 1e200:
+        if (
+            dot(step, step) > _ROUNDING**2 * dot(new.x, new.x) + 1 / _HUGE
+            and dot(change, change) < _HUGE
+        ):
             self.memory.update(step, change)
             self._updates += 1
 
@@ -82,9 +89,10 @@ class HessianModel:
 
     def _new_memory(self, it: Iterate) -> QuasiNewton:
         n, options, whole = it.x.size, self._options, self._problem.lacks_objective_hessian
-        # The first step is then nearly as long as a variable is large, but never lands on zero.
         initial = (
-            max(1.0, 1.2 * max_norm(it.gradient / np.maximum(abs(it.x), 1.0))) if whole else 0.0
+            max(1.0, _CAUTION * max_norm(it.gradient / np.maximum(abs(it.x), 1.0)))
+            if whole
+            else 0.0
         )
         kind = options.quasi_newton
         if kind == "auto":
@@ -92,6 +100,6 @@ class HessianModel:
             is_large = n + min(equalities, n) > _DENSE_UP_TO or options.maxcor is not None
             kind = "lbfgs" if is_large else "bfgs" if whole else "sr1"
         if kind == "lbfgs":
-            return LimitedBFGS(n, initial, options.maxcor or (20 if n <= 5000 else 6))
+            return LimitedBFGS(n, initial, options.maxcor or _PAIRS[n > _FEW_PAIRS_FROM])
         require_memory(n, n, f"With quasi_newton={kind!r} the Hessian", "Use 'lbfgs'.")
         return DenseBFGS(n, initial) if kind == "bfgs" else DenseSR1(n, initial)

@@ -11,8 +11,10 @@ from ..arrays import all_finite
 from ..linalg.matrix import to_dense
 from .form import Form, Iterate
 
-_MAX_ENTRIES = 10**6
-_NEARLY_ACTIVE = 1e-3
+_MAX_ENTRIES = 10**6  # beyond, dense least squares costs more than the solve
+_NEARLY_ACTIVE = 1e-3  # in sizes; a further bound could carry no multiplier within the tolerance
+_EMPTY = 1e-150  # the length given to a column of zeros
+_EXCHANGES = 10  # for each column; three usually suffice
 
 
 def with_best_multipliers(form: Form, it: Iterate) -> Iterate | None:
@@ -33,14 +35,14 @@ def with_best_multipliers(form: Form, it: Iterate) -> Iterate | None:
     )
     sizes = np.maximum(abs(it.x), 1.0)
     system = np.vstack(((normals * sizes).T, np.eye(near.size, count) * it.distance[near, None]))
-    lengths = np.maximum(abs(system).max(axis=0), 1e-150)
+    lengths = np.maximum(abs(system).max(axis=0), _EMPTY)
     if not all_finite(system):
         return None
     try:
         weights = nnls(
             system / lengths,
             np.append(it.gradient * sizes, np.zeros(near.size)),
-            maxiter=10 * count,
+            maxiter=_EXCHANGES * count,
         )[0]
     except (RuntimeError, np.linalg.LinAlgError):
         return None

@@ -11,13 +11,15 @@ from .step import Step, Stepper
 
 _SUBPROBLEM_TOLERANCE = 10.0  # κ_ε
 _LINEAR_DECREASE, _SUPERLINEAR_DECREASE = 0.2, 1.5  # κ_μ, θ_μ
-_LEAST_TAU = 0.99
+_LEAST_TAU, _LEAST_GAP = 0.99, 1e-12  # τ_min; and 1 - τ, which must survive rounding
 _MULTIPLIER_SCALE = 100.0  # s_max
-_PROGRESS_MARGIN = 1e-5
+_PROGRESS_MARGIN = 1e-5  # γ of the filter that keeps the mode free
 _CEILING = 1e3  # on μ, times the first mean complementarity
-_BLOCKED = 0.1
-_SHORT_STEP, _CRAWL_STEPS = 0.05, 3
-FIRST_MU = 0.1
+_FIXED_AT, _MOST_RISE = 0.8, 10.0  # the fixed μ: of the mean product, and at most of the last μ
+_BELOW_VIOLATION, _MOST_FALL = 0.1, 0.01  # the free μ stays above the lesser of these two parts
+_BLOCKED = 0.1  # an affine step this short says little of the second-order term
+_SHORT_STEP, _CRAWL_STEPS, _INFEASIBLE = 0.05, 3, 1e-4  # a crawl: so many such steps, at such a θ
+FIRST_MU = 0.1  # μ_0
 
 
 def barrier_error(it: Iterate, mu: float) -> float:
@@ -78,7 +80,11 @@ class Barrier:
             return False
         self.is_free = False
         self._set(
-            min(0.8 * one_norm(it.products) / it.z.size, self._ceiling or self.mu, 10 * self.mu)
+            min(
+                _FIXED_AT * one_norm(it.products) / it.z.size,
+                self._ceiling or self.mu,
+                _MOST_RISE * self.mu,
+            )
         )
         return True
 
@@ -97,7 +103,7 @@ class Barrier:
         options, mean = self._options, dot(it.z, it.distance) / it.z.size
         violation = max_norm(it.residual)
         self._ceiling = self._ceiling or _CEILING * mean
-        self.tau = max(_LEAST_TAU, 1 - max(it.dual_error, violation, mean, 1e-12))
+        self.tau = max(_LEAST_TAU, 1 - max(it.dual_error, violation, mean, _LEAST_GAP))
         affine = stepper.direction(0.0, 0.0, rough=True)
         sigma, primal, dual = probing_sigma(it, affine, mean)
         if options.barrier_strategy == "quality":
@@ -106,7 +112,7 @@ class Barrier:
         # and a μ far below the violation jams the iterates against their bounds.
         if stepper.system.regularization.primal:
             sigma = max(sigma, _LINEAR_DECREASE)
-        mu = max(sigma * mean, min(0.1 * violation, 0.01 * mean))
+        mu = max(sigma * mean, min(_BELOW_VIOLATION * violation, _MOST_FALL * mean))
         self.mu = mu = max(min(mu, self._ceiling), self.floor)
         target: Array | float = mu
         if options.predictor_corrector:
@@ -122,7 +128,7 @@ class Barrier:
         The filter takes such steps for progress, while the oracle answers each with a μ so large
         that it pushes the iterates far from any solution.
         """
-        is_short = 0 < it.step_size < _SHORT_STEP and it.theta > 1e-4
+        is_short = 0 < it.step_size < _SHORT_STEP and it.theta > _INFEASIBLE
         self._short_steps = self._short_steps + 1 if is_short else 0
         if self._short_steps == _CRAWL_STEPS:
             self.is_free, self._is_held = False, True
@@ -130,4 +136,4 @@ class Barrier:
 
     def _set(self, mu: float) -> None:
         self.mu = max(mu, self.floor)
-        self.tau = max(_LEAST_TAU, 1 - max(self.mu, 1e-12))  # (8)
+        self.tau = max(_LEAST_TAU, 1 - max(self.mu, _LEAST_GAP))  # (8)

@@ -8,7 +8,13 @@ from ..arrays import advanced, dot
 from ..form.form import Iterate
 from .step import Step, Stepper, fraction_to_boundary
 
+# The quality function is flat near its least value, so a coarse grid serves.
 _SIGMAS = np.array([1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 100.0])
+_LARGEST_SIGMA = float(_SIGMAS[-1])  # for either oracle
+_LONG_ENOUGH, _KEPT = (
+    0.9,
+    0.1,
+)  # a step that needs no correction; and of its aim, what one must keep
 _BOX = 10.0  # Gondzio's products may lie within this factor of μ
 _ASPIRATION = 0.3  # by how much a centrality correction tries to lengthen the step
 
@@ -17,7 +23,7 @@ def probing_sigma(it: Iterate, affine: Step, mean: float) -> tuple[float, float,
     """Mehrotra's σ = (μ_affine / μ)³, and the affine step's primal and dual sizes."""
     primal, dual = affine.sizes(1.0)
     reached = dot(advanced(it.distance, primal, affine.distance), advanced(it.z, dual, affine.z))
-    return min(max(reached, 0.0) / (mean * it.z.size), 100 ** (1 / 3)) ** 3, primal, dual
+    return min(max(reached, 0.0) / (mean * it.z.size), _LARGEST_SIGMA ** (1 / 3)) ** 3, primal, dual
 
 
 def quality_sigma(it: Iterate, affine: Step, centred: Step, tau: float) -> float:
@@ -46,7 +52,7 @@ def correct_centrality(
     """Gondzio's corrections: pull in the products that would block a longer step."""
     for _ in range(corrections):
         primal, dual = step.sizes(tau)
-        if min(primal, dual) > 0.9:
+        if min(primal, dual) > _LONG_ENOUGH:
             break
         distance = advanced(it.distance, min(primal + _ASPIRATION, 1.0), step.distance)
         products = distance * advanced(it.z, min(dual + _ASPIRATION, 1.0), step.z)
@@ -55,7 +61,7 @@ def correct_centrality(
         )
         corrected = stepper.direction(mu, step.target + shift)
         new_primal, new_dual = corrected.sizes(tau)
-        if not new_primal + new_dual >= primal + dual + 0.1 * _ASPIRATION:
+        if not new_primal + new_dual >= primal + dual + _KEPT * _ASPIRATION:
             break
         step = corrected
     return step

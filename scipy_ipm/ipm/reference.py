@@ -8,7 +8,8 @@ from ..arrays import EPSILON, dot, max_norm
 from ..form.form import Form, Iterate
 from .step import Step
 
-_LONGEST_STEP = 1e3  # in units of each variable's size
+_LONGEST_STEP = 1e3  # in sizes; no model of the functions holds further
+_ROUNDING, _NOISE_MARGIN = 10 * EPSILON, 3.0  # §3.10; and typical errors, for one that is not
 
 
 class Reference:
@@ -29,7 +30,7 @@ class Reference:
     ) -> None:
         self.iterate, self.step, self.mu, self.tau = it, step, mu, tau
         self.phi = it.phi(mu)
-        self.slack = 10 * EPSILON * abs(self.phi) + 3 * noise
+        self.slack = _ROUNDING * abs(self.phi) + _NOISE_MARGIN * noise
         dx = step.w[: form.n]
         self.slope = dot(it.gradient, dx)
         if form.penalty:

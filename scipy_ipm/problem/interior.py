@@ -14,6 +14,10 @@ from ..linalg.matrix import to_scipy
 from .base import Point, Problem
 
 PUSH = 1e-2  # κ_1 and κ_2
+_GENTLER = 1e-3, 1e-7, 0.0  # parts of a push to try in turn
+_OFF_A_KINK = 1e-4  # in sizes: beyond any difference step
+_ON_THE_LIMIT = 1e-6  # in sizes
+_INWARD_STEPS = PUSH, 1e-4, 1e-7  # in sizes, to try in turn, as the rows may curve or be narrow
 
 
 def push_inside(
@@ -36,12 +40,14 @@ def interior_point(
     if point.gradient is None and np.count_nonzero(problem.kept_rows):
         inside = x = _inside_kept_rows(problem, x, sizes)
         point = evaluate(x)
-    for gentler in (1e-3 * push, 1e-7 * push, 0.0):  # the push may have left the functions' domain
+    for gentler in (
+        part * push for part in _GENTLER
+    ):  # the push may have left the functions' domain
         if point.gradient is not None or np.array_equal(inside, x):
             break
         point = evaluate(push_inside(x, problem.lower, problem.upper, sizes, gentler))
     if point.gradient is not None and not point.is_finite():  # a kink, such as a norm's at 0
-        length = 1e-4 * np.maximum(sizes, abs(x)) * irregular(x.size)
+        length = _OFF_A_KINK * np.maximum(sizes, abs(x)) * irregular(x.size)
         moved = evaluate(point.x + inward_step(point.x, length, problem.lower, problem.upper))
         return moved if moved.is_finite() else point
     return point
@@ -53,13 +59,13 @@ def _inside_kept_rows(problem: Problem, x: Array, sizes: Array) -> Array:
     lower = np.append(problem.row_lower[kept], problem.lower)
     upper = np.append(problem.row_upper[kept], problem.upper)
     normals = vstack((to_scipy(problem.jacobian(x))[kept], eye_array(x.size))).tocsr() * sizes
-    lengths = np.sqrt(normals.power(2).sum(axis=1)) + 1e-300
+    lengths = np.sqrt(normals.power(2).sum(axis=1)) + np.finfo(float).tiny
     values = np.append(problem.constraints(x)[kept], x)
-    is_close = np.minimum(values - lower, upper - values) < 1e-6 * lengths
+    is_close = np.minimum(values - lower, upper - values) < _ON_THE_LIMIT * lengths
     inward = np.where(values - lower < upper - values, 1.0, -1.0) / lengths
     walls = (normals * inward[:, None]).tocsr()[np.flatnonzero(is_close)]
     direction = sizes * lsqr(walls, np.ones(walls.shape[0]))[0] if walls.shape[0] else 0 * x
-    for step in (1e-2, 1e-4, 1e-7):
+    for step in _INWARD_STEPS:
         moved: Array = np.clip(x + step * direction, problem.lower, problem.upper)
         values = np.append(problem.constraints(moved)[kept], moved)
         if np.all((lower < values) & (values < upper)):

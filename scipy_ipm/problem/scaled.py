@@ -13,6 +13,8 @@ from ..linalg.matrix import Matrix, row_maxima
 from .base import Point, Problem, Wrapper
 
 _STEEPEST = 100.0  # §3.8; gradients are also raised to at least 1
+_LEAST_SLOPE = 1e-3  # of its value: a gentler objective is taken to be stationary, not small
+_UNDERFLOW = 1e-290  # a smaller slope has no finite inverse to spare
 
 
 class Scaling(NamedTuple):
@@ -32,14 +34,14 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
     assert point.gradient is not None and point.jacobian is not None
     slope = max(max_norm(point.gradient * sizes), variation)
     if not variation:
-        slope = max(slope, 1e-3 * min(abs(point.objective), 1.0))
-    objective = min(max(slope, 1.0), _STEEPEST) / slope if slope > 1e-290 else 1.0
+        slope = max(slope, _LEAST_SLOPE * min(abs(point.objective), 1.0))
+    objective = min(max(slope, 1.0), _STEEPEST) / slope if slope > _UNDERFLOW else 1.0
     rows = point.constraints
     if rows.size:
         slopes = row_maxima(point.jacobian, sizes)
         reach = np.maximum(np.maximum(slopes, abs(rows)), problem.limit_sizes)
         rows = np.where(
-            (reach < 1.0) & (reach > 1e-290), 1 / reach, np.minimum(_STEEPEST / slopes, 1.0)
+            (reach < 1.0) & (reach > _UNDERFLOW), 1 / reach, np.minimum(_STEEPEST / slopes, 1.0)
         )
         rows = power_of_two(rows)
     return Scaling(sizes, 2.0 ** round(log2(objective)), rows)

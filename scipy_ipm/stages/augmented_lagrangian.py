@@ -11,10 +11,11 @@ from ..arrays import Array, excess, max_norm
 from ..problem.base import Problem
 from .outside import Recorder, inside
 
-_OUTER_ITERATIONS = 15
-_INNER_ITERATIONS = 200
-_FIRST_PENALTY, _PENALTY_GROWTH = 10.0, 10.0
-_FEASIBLE = 1e-8
+_OUTER_ITERATIONS = 15  # more would take the penalty beyond the precision
+_INNER = {"maxiter": 200, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-8}  # never stop early on f alone
+_FIRST_PENALTY, _PENALTY_GROWTH, _ENOUGH = 10.0, 10.0, 0.25  # it grows unless the error falls so
+_FEASIBLE = 1e-8  # the default tolerance
+_WALL = 1e100  # L-BFGS-B backtracks from this, but not from infinity
 
 
 def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
@@ -30,22 +31,21 @@ def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
         outside = shifted(x)
         value = problem.objective(x) + 0.5 * penalty * float(outside.dot(outside))
         if not isfinite(value):
-            return 1e100, np.zeros(x.size)  # L-BFGS-B backtracks from this, but not from infinity
+            return _WALL, np.zeros(x.size)
         return value, problem.gradient(x) + problem.jacobian(x).T.dot(penalty * outside)
 
-    options = {"maxiter": _INNER_ITERATIONS, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-8}
     bounds = Bounds(problem.lower, problem.upper)
     for _ in range(_OUTER_ITERATIONS):
         x = inside(
             problem,
-            minimize(merit, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x,
+            minimize(merit, x, jac=True, method="L-BFGS-B", bounds=bounds, options=dict(_INNER)).x,
         )
         record(x)
         updated = penalty * shifted(x)
         error, y = max_norm(updated - y) / penalty, updated
         if not error > _FEASIBLE:
             break
-        if error > 0.25 * last_error:
+        if error > _ENOUGH * last_error:
             penalty *= _PENALTY_GROWTH
         last_error = error
     return x

@@ -28,8 +28,14 @@ from .progress import Progress
 from .slsqp import sqp
 
 _PATIENCE, _LONG_PATIENCE = 300, 1000  # iterations; fixed, so that `maxiter` changes no iterate
+_BRIEF_PATIENCE, _STEPS_TO_LEARN = (
+    100,
+    5,
+)  # a model that has had so many for each variable has failed
+_NUDGE, _ASIDE = 1e-2, 0.1  # in sizes: off a line of symmetry, and far enough for a bend to show
+_STRAIGHT, _ROUNDING = 1e-5, 1e-12  # of a row's change, as differences allow, and of its value
 _SAME_SIZE = 16.0  # a probe that finds a size within this factor confirms it
-_SQP_UP_TO = 300  # variables and rows
+_SQP_UP_TO = 300  # variables and rows; SLSQP is dense
 _DIFFERENCED_UP_TO = 300  # variables, with a gradient;
 _TWICE_DIFFERENCED_UP_TO = 60  # and without
 
@@ -68,7 +74,9 @@ class Rungs:
         """The first stage. On a small problem it leaves iterations for the others."""
         patience, n = inf, self._x.size
         if self.names and n <= _DIFFERENCED_UP_TO:
-            patience = 100 + 5 * n if self._may_difference else _LONG_PATIENCE
+            patience = (
+                _BRIEF_PATIENCE + _STEPS_TO_LEARN * n if self._may_difference else _LONG_PATIENCE
+            )
         self._stages.append(InteriorStage(self._problem, self._options, self._progress, patience))
         return (
             self.stage.solve(self._x)
@@ -80,7 +88,7 @@ class Rungs:
         """Run the named rung, or return None if it does not apply."""
         problem, options = self._problem, self._options
         # A symmetric start can hold every iterate on a saddle of the violation.
-        x = self._displaced(1e-2) if previous.exit is Exit.LEAST_VIOLATION else self._x
+        x = self._displaced(_NUDGE) if previous.exit is Exit.LEAST_VIOLATION else self._x
         best = DifferencedHessian(problem) if self._may_difference else problem
         has_inequalities = bool(np.any(problem.row_lower < problem.row_upper))
         if name == "differenced-hessian" and self._may_difference:
@@ -120,10 +128,10 @@ class Rungs:
         """Whether the rows with multipliers at `point` are linear between there and the start."""
         assert point.jacobian is not None
         rows, problem = point.y != 0, self._problem
-        for x in (self._x, self._displaced(0.1)):
+        for x in (self._x, self._displaced(_ASIDE)):
             step = x - point.x
             error = problem.constraints(x) - point.constraints - point.jacobian.dot(step)
-            allowed = 1e-5 * absolute(point.jacobian).dot(abs(step)) + 1e-12 * abs(
+            allowed = _STRAIGHT * absolute(point.jacobian).dot(abs(step)) + _ROUNDING * abs(
                 point.constraints
             )
             if not np.all((abs(error) <= allowed)[rows]):

@@ -12,7 +12,7 @@ from ..linalg.matrix import to_dense
 from ..problem.base import Problem
 from .outside import Recorder, inside
 
-_MAX_ITERATIONS = 200
+_OPTIONS = {"maxiter": 200, "ftol": 1e-12}  # its test is on f alone, and would stop it early
 
 
 def sqp(problem: Problem, x: Array, record: Recorder) -> Array:
@@ -41,6 +41,6 @@ def sqp(problem: Problem, x: Array, record: Recorder) -> Array:
         bounds=Bounds(problem.lower, problem.upper),
         constraints=constraints,
         callback=record,
-        options={"maxiter": _MAX_ITERATIONS, "ftol": 1e-12},
+        options=dict(_OPTIONS),
     )
     return inside(problem, result.x)

@@ -13,6 +13,7 @@ from ..derivatives.noise import noise_level
 from ..problem.base import Point
 from .case import Case, Lead
 from .errors import complementarity
+from .scales import NOISE_MARGIN
 from .shape import (
     Bar,
     Shape,
@@ -35,6 +36,7 @@ _RUNG, _RUNGS = 10.0, 40  # a ladder's ratio, and enough rungs for any size that
 _PLAIN = 1e4  # margins, which a variable at its full reach gains by one over its own length
 _RETREATS = 3  # a function that flattens far out looks like a parabola after these; a kink never
 _KEPT, _AUDIBLE = 0.25, 30.0  # of its promise that a parabola must keep, if that is above the noise
+_GREATEST_DOUBT = 1e-12  # of the margin: a smaller gain by a doubted curvature is not pursued
 _MAX_NOISE = 1e-3  # of the objective or its scale; more is the function's own shape
 
 
@@ -51,7 +53,7 @@ def find_descent(case: Case, point: Point, witness: Point | None, is_noisy: bool
     metric = np.where(shape.curvature > 0, shape.curvature, metric)
     for _ in range(_DIRECTIONS):
         doubt = stiffness(shape, residuals(shape, point.y), bar) / metric
-        floor = bar.margin * max(-largest(-doubt), 1e-12)
+        floor = bar.margin * max(-largest(-doubt), _GREATEST_DOUBT)
         if (tangent := steepest_tangent(case, shape.point, metric, bar.margin, floor)) is None:
             return None
         if not tangent.fall:
@@ -137,7 +139,9 @@ def _climb(case: Case, shape: Shape, tangent: Tangent, bar: Bar) -> tuple[float,
         if -change > gain:
             best, gain = step, -change
         # Until there is a gain to report, a bend as large as the promise ends the hope of one.
-        least = gain if gain > bar.margin else 0.5 * step * tangent.fall - 4 * shape.noise
+        least = (
+            gain if gain > bar.margin else 0.5 * step * tangent.fall - NOISE_MARGIN * shape.noise
+        )
         if -change < least or step == tangent.longest:
             break
         step *= _RUNG

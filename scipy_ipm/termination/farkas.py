@@ -13,6 +13,7 @@ from ..arrays import Array, dot, max_norm, power_of_two
 from ..linalg.matrix import absolute, to_scipy
 from ..problem.base import Point
 from .case import Case
+from .errors import ACCEPTABLE
 from .feasibility import dust, dust_length
 
 _CANCELLED = 1e-9  # of its terms: an entry of Aᵀy this small is zero for coefficients this near
@@ -35,7 +36,8 @@ def certified(case: Case, point: Point, y: Array) -> Point | None:
     rounding += _LIMIT_ROUNDING * dot(terms, abs(corner))
     rounding += 2 * dot(abs(combined), abs(corner) * (abs(corner) < dust_length(case)))
     rounding += dot(abs(combined), abs(point.x) * is_cancelled)
-    return point._replace(y=y, z=-combined * ~is_cancelled) if margin > rounding else None
+    is_involved = abs(combined) > ACCEPTABLE * terms  # less is the multipliers' own error
+    return point._replace(y=y, z=-combined * is_involved) if margin > rounding else None
 
 
 def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:

@@ -95,7 +95,8 @@ def _offsets(case: Case, point: Point) -> Array:
     problem, values = case.problem, point.constraints
     nearest = np.minimum(np.maximum(values, problem.row_lower), problem.row_upper)
     constants: Array = np.where(problem.linear_rows, 0.0, values - point.jacobian.dot(point.x))
-    return nearest - constants
+    offsets: Array = nearest - constants
+    return offsets
 
 
 def _lengths(case: Case, point: Point, terms: Array) -> Array:

@@ -57,7 +57,8 @@ def end_of_fall(case: Case, point: Point) -> Lead | None:
 
 
 def _growth(case: Case, x: Array) -> Array:
-    return abs(x) / np.maximum(abs(case.start), 1.0)
+    growth: Array = abs(x) / np.maximum(abs(case.start), 1.0)
+    return growth
 
 
 def _are_visible(case: Case, point: Point) -> Mask:

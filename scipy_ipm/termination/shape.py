@@ -21,6 +21,7 @@ from .errors import ACCEPTABLE, ROUNDING
 
 _FLOOR = 1e-3  # of the fall so far or the user's unit: the scale of an objective that ends at 0
 _OFFSET = 1e-6  # of |f|: the least scale, which keeps the margin well above rounding
+_SINGLE = 2.0**-24  # the last digit of single precision
 _NOISE_MARGIN = 10.0  # a smaller difference between two values may be noise
 _CANCELLED = 1e-9  # of its terms: such a residual is zero for data this near, in any units
 _SHORT = 0.1  # curvature is believed for a Newton step this much shorter than its span
@@ -62,8 +63,10 @@ def bare_shape(point: Point) -> Shape:
     """The shape of which only the slopes are known."""
     noise = EPSILON * abs(point.objective)
     fraction = frexp(point.objective)[0]
-    if (fraction * 2**24).is_integer() and not (fraction * 2**12).is_integer():
-        noise *= 2**29  # it has the digits of single precision, and is not merely round
+    if (fraction / _SINGLE).is_integer() and not (fraction / _SINGLE**0.5).is_integer():
+        noise *= (
+            2 * _SINGLE / EPSILON
+        )  # it has the digits of single precision, and is not merely round
     nothing = np.zeros(point.x.size)
     return Shape(point, nothing, nothing, noise)
 
@@ -86,7 +89,8 @@ def residuals(shape: Shape, y: Array) -> Array:
     residual, forgiven = point.lagrangian_gradient(y), _CANCELLED * shape.curvature * abs(point.x)
     if y.size:
         forgiven += _CANCELLED * abs(point.gradient) + ROUNDING * _terms(point, y)
-    return np.copysign(np.maximum(abs(residual) - forgiven, 0.0), residual)
+    left: Array = np.copysign(np.maximum(abs(residual) - forgiven, 0.0), residual)
+    return left
 
 
 def stiffness(shape: Shape, residual: Array, bar: Bar) -> Array:
@@ -218,5 +222,5 @@ def _row_lengths(point: Point) -> Array:
     if not point.y.size:
         return np.zeros(point.x.size)
     terms = absolute(point.jacobian).dot(abs(point.x)) + abs(point.constraints)
-    steepest = column_range(point.jacobian, 1 / (terms + 1e-100))[1]
+    steepest = column_range(point.jacobian, 1 / (terms + np.finfo(float).tiny))[1]
     return np.where(steepest > 0, 1 / steepest, 0.0)

@@ -27,7 +27,7 @@ _NO_PULL = 10 * _TOLERANCE  # a proximity term this gentle holds nothing in plac
 _ZETA_DECREASE, _LEAST_ZETA = 1e-4, 1e-7  # two new centres take ζ from 1 to below the tolerance
 _RECENTRED_MU = 1e-3  # a new centre starts next to a solution
 _INVOLVED, _SURELY_INVOLVED = 1e-5, 1e-2  # a smaller multiplier is only the barrier's doing
-_PATIENCE, _PROGRESS = 30, 1e-3  # iterations in which the violation must fall by this part
+_PATIENCE, _PROGRESS = 30, (1e-3, 0.5)  # iterations for the violation, or the error, to fall so
 
 
 def _elastic_iterate(
@@ -58,7 +58,7 @@ class _ElasticPhase:
         self._outer, self._is_restored, self._record = outer, is_restored, record
         self.outer_iterate = start
         self._is_done = False
-        self._patience = Patience(_PATIENCE, _PROGRESS)
+        self._patience = Patience(_PATIENCE, *_PROGRESS)
         self._last_reset: Iterate | None = None
 
     def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
@@ -87,7 +87,7 @@ class _ElasticPhase:
         method.barrier.fix(it)
         method.hessian.reset()
         method.line_search.restart()
-        self._patience.see(it.objective)
+        self._patience.see(it.objective, barrier_error(it, 0.0))
         z, mu = it.z[form.bounded < size], method.barrier.mu
         self._last_reset = _elastic_iterate(form, it, size, self.outer_iterate.residual, z, mu)
         return None, self._last_reset
@@ -99,7 +99,7 @@ class _ElasticPhase:
         self.outer_iterate = outer
         self._record(outer)
         self._is_done = self._is_restored(outer)
-        self._patience.see(it.objective)
+        self._patience.see(it.objective, barrier_error(it, 0.0))
 
     @staticmethod
     def _ending(it: Iterate) -> Exit:
