@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
@@ -14,8 +14,10 @@ from .interface.calls import Meter
 from .interface.derivative_check import check_derivatives
 from .interface.model import UserProblem, read_start
 from .interface.options import read_options
-from .interface.result import Reporter, print_summary
+from .interface.printing import print_summary
+from .interface.result import Reporter
 from .interface.warm_start import read_warm_start
+from .interface.workers import spreading
 from .stages.cascade import solve
 from .stages.progress import Progress
 
@@ -62,16 +64,18 @@ def ripopt_method(
     x = read_start(x0)
     settings = read_options(options, x.size)
     meter = Meter(settings)
-    with np.errstate(all="ignore"), meter.using(settings.workers), meter.threads:
-        user = UserProblem(fun, x, args, jac, hess, hessp, bounds, constraints, meter, settings)
+    with meter.solving(), spreading(settings.workers) as spread:
+        given = fun, x, args, jac, hess, hessp, bounds, constraints
+        user = UserProblem(*given, meter, settings, spread)
         warm_start = read_warm_start(settings.warm_start, user)
-        reporter = Reporter(user, meter)
+        reporter = Reporter(user, meter, settings)
         observer = read_callback(callback, reporter, meter)
-        progress = Progress(reporter.problem, settings, meter.threads, observer)
-        if settings.check_derivatives:
-            with meter.unlimited():
-                check_derivatives(user)
-        outcome = solve(reporter.problem, reporter.start, settings, progress, warm_start)
+        with closing(Progress(reporter.problem, settings, meter.threads, observer)) as progress:
+            first = reporter.first_point()
+            if settings.check_derivatives:
+                with meter.unlimited():
+                    check_derivatives(user)
+            outcome = solve(first, settings, progress, warm_start)
         with meter.unlimited():
             result = reporter.result(outcome, progress)
     if settings.verbose:

@@ -41,6 +41,9 @@ class Options:
     verbose: int = 0
     check_derivatives: bool = False
     warm_start: Any = None
+    return_all: bool = False
+    # Not an option: whether some option shows that the caller was written for L-BFGS-B.
+    is_limited_memory: bool = False
 
     finite_diff_scheme: str = "auto"
     finite_diff_rel_step: Array | None = None
@@ -48,6 +51,7 @@ class Options:
     workers: Any = None
     quasi_newton: str = "auto"
     maxcor: int | None = None
+    hess_inv0: Array | None = None
 
     linear_solver: str = "auto"
     scaling: bool = True

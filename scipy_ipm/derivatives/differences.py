@@ -17,7 +17,9 @@ FORWARD_STEP = 1.5e-8  # about √ε
 CENTRAL_STEP = 6e-6  # about ∛ε
 _TYPICAL = 0.25  # of the worst rounding error
 _COMPLEX_STEP = 1e-20
-_FAR_STEP = 1e-2
+_SILENCES = 3  # of a variable in the objective, or in all other rows; and of a whole row
+_FAR_STEP = 1e-2  # in sizes: long enough for single precision to show a response
+_NOISY = 1e-10  # of a function's variation; with more noise, forward differences have two digits
 _FIT_RANGE = 0.2  # how far, in units of their sizes, the variables may move from fitted steps
 _LADDER_RATIO = 5.0
 _LADDER_RUNGS = 16
@@ -57,7 +59,9 @@ class Differences:
         scheme: str,
         relative_step: Array | None = None,
         absolute_step: Array | None = None,
+        has_objective: bool = False,
     ) -> None:
+        self._has_objective = has_objective  # as its first row
         self._sampler, self._layout, self._domain = sampler, layout, domain
         self._scheme = scheme
         self._relative_step, self._absolute_step = relative_step, absolute_step
@@ -83,7 +87,8 @@ class Differences:
     def forget(self) -> None:
         """Drop what was learned of the variables, whose sizes have changed."""
         self._lengths = np.full(self._is_fixed.size, np.inf)  # over which the function curves
-        self._may_be_silent = ~self._is_fixed  # not yet checked for a response that is hidden
+        # For each kind of silence, the variables not yet checked for a response that is hidden.
+        self._may_be_silent = np.tile(~self._is_fixed, (_SILENCES, 1))
         self._fitted_steps: Array | None = None
 
     def error(self, x: Array, terms: Array, y: Array) -> Array:
@@ -293,19 +298,28 @@ class Differences:
         """Whether variables that seemed to have no effect have one that rounding swallowed."""
         if np.count_nonzero(slopes) == slopes.size:
             return False
-        silent = (self._layout.column_maxima(abs(slopes)) == 0) & self._may_be_silent
-        if not np.count_nonzero(silent):
-            return False
-        self._may_be_silent &= ~silent
-        domain, length = self._domain, _FAR_STEP * self._scales(x) * irregular(x.size) * silent
-        step = inward_step(x, length, domain.lower, domain.upper)
-        far = abs(self._value_at(x + step, value.size) - value)
-        if not np.count_nonzero(far > 0):
-            return False
-        noise = np.maximum(self._measure_noise(x, value), EPSILON * abs(value))
-        variation = far / _FAR_STEP + absolute(self._layout.matrix(slopes)).dot(self._scales(x))
-        self._is_noisy = bool(np.count_nonzero((far > 0) & (noise > 1e-10 * variation)))
-        return self._is_noisy
+        layout, domain = self._layout, self._domain
+        magnitudes, scales = absolute(layout.matrix(slopes)), self._scales(x)
+        variation = magnitudes.dot(scales)
+        is_row = np.arange(value.size) >= self._has_objective
+        silences = (
+            magnitudes.T.dot(1.0 * ~is_row) == 0 if self._has_objective else False,
+            magnitudes.T.dot(1.0 * is_row) == 0 if value.size > self._has_objective else False,
+            np.count_nonzero(variation) < value.size,
+        )
+        for unchecked, is_silent in zip(self._may_be_silent, silences, strict=True):
+            if not np.count_nonzero(silent := unchecked & is_silent):
+                continue
+            unchecked &= ~silent
+            length = _FAR_STEP * scales * irregular(x.size) * silent
+            step = inward_step(x, length, domain.lower, domain.upper)
+            far = abs(self._value_at(x + step, value.size) - value) * (magnitudes.dot(length) == 0)
+            if np.count_nonzero(far > 0):
+                noise = np.maximum(self._measure_noise(x, value), EPSILON * abs(value))
+                is_noisy = (far > 0) & (noise > _NOISY * (far / _FAR_STEP + variation))
+                self._is_noisy = bool(np.count_nonzero(is_noisy))
+                return self._is_noisy
+        return False
 
 
 def difference_hessian(

@@ -10,6 +10,8 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..linalg.matrix import Matrix, Pattern, Sparse
 
+_TABLE_ENTRIES = 2**22  # values held at once
+
 # Writes a function's values at the points into the rows of its second argument.
 Sampler = Callable[[Iterable[Array], Array], None]
 
@@ -87,12 +89,23 @@ class GroupedLayout:
 
     def sample(self, sampler: Sampler, x: Array, moved: Array, columns: Indices) -> Array:
         pattern, wanted = self._pattern, self._group[columns]
-        groups, position = np.unique(wanted, return_inverse=True)
-        values = np.full((groups.size + 1, pattern.shape[0]), np.nan, moved.dtype)
-        sampler((_moved(x, columns[wanted == group], moved) for group in groups), values[:-1])
-        source = np.full(x.size, groups.size)
-        source[columns] = position
-        entries: Array = values[source[pattern.columns], pattern.rows]
+        order = np.argsort(wanted, kind="stable")
+        groups, starts = np.unique(wanted[order], return_index=True)
+        members = np.split(columns[order], starts[1:])
+        source = np.full(x.size, -1)
+        source[columns] = np.searchsorted(groups, wanted)
+        source, entries = (
+            source[pattern.columns],
+            np.full(pattern.columns.size, np.nan, moved.dtype),
+        )
+        # One dense row gives each variable a group, and a table of them all would be n x m.
+        height = max(_TABLE_ENTRIES // pattern.shape[0], 1)
+        for first in range(0, groups.size, height):
+            part = members[first : first + height]
+            values = np.empty((len(part), pattern.shape[0]), moved.dtype)
+            sampler((_moved(x, group, moved) for group in part), values)
+            own = np.flatnonzero((first <= source) & (source < first + height))
+            entries[own] = values[source[own] - first, pattern.rows[own]]
         return entries
 
     def of_rows(self, values: Array) -> Array:

@@ -14,7 +14,7 @@ from ..options import Options
 from ..problem.base import Problem
 from .form import Iterate
 
-_DENSE_UP_TO = 650  # variables and equalities; beyond, the memory is limited
+DENSE_UP_TO = 650  # variables and equalities; beyond, the memory is limited
 _PAIRS, _FEW_PAIRS_FROM = (20, 6), 5000  # each pair costs two more solves in each iteration
 _ROUNDING = 1e-14  # a relative step from which nothing can be learned
 _HUGE = 1e200  # a square that must not be squared again
@@ -32,6 +32,7 @@ class HessianModel:
         self.is_learned = problem.lacks_curvature
         self.memory: QuasiNewton | None = None
         self.seed: Array | None = None
+        self.supplied: Matrix | None = None  # the last Hessian, if there is no model
         self._updates = 0
 
     def at(self, it: Iterate) -> Curvature:
@@ -41,6 +42,7 @@ class HessianModel:
         if known is not None and not is_finite(known):
             known = None  # inertia correction supplies a multiple of the identity
         if not self.is_learned:
+            self.supplied = known
             return Curvature(known, problem.added_curvature)
         if self.memory is None:
             self.memory = self._new_memory(it)
@@ -97,7 +99,7 @@ class HessianModel:
         kind = options.quasi_newton
         if kind == "auto":
             equalities = int(np.count_nonzero(self._problem.row_lower == self._problem.row_upper))
-            is_large = n + min(equalities, n) > _DENSE_UP_TO or options.maxcor is not None
+            is_large = n + min(equalities, n) > DENSE_UP_TO or options.maxcor is not None
             kind = "lbfgs" if is_large else "bfgs" if whole else "sr1"
         if kind == "lbfgs":
             return LimitedBFGS(n, initial, options.maxcor or _PAIRS[n > _FEW_PAIRS_FROM])

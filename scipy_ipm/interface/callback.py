@@ -47,7 +47,7 @@ def read_callback(
     def observe(progress: Progress) -> None:
         assert progress.latest is not None
         point = progress.latest()
-        x = reporter.full_x(point).copy()
+        x = reporter.full_x(point.x)
         state = None if form == "x" else reporter.state(point, progress)
         try:
             if form == "result":

@@ -14,12 +14,22 @@ from ..linalg.memory import require_memory
 _FLOAT = np.dtype(float)
 
 
+def detached(value: Any) -> Any:
+    """`value`, with any PyTorch tensors in it as arrays, which one that tracks gradients is not."""
+    if hasattr(value, "detach"):
+        tensor = value.detach().cpu()
+        return (tensor if tensor.is_complex() else tensor.double()).numpy()
+    if type(value) in (list, tuple) and not all(isinstance(item, float) for item in value):
+        return [detached(item) for item in value]
+    return value
+
+
 def as_floats(value: Any, name: str) -> Array:
     """A float copy of `value`. `name` is the subject of the error, as in "fun returned"."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value.astype(float)
     try:
-        array = np.asarray(value.toarray() if issparse(value) else value)
+        array = np.asarray(value.toarray() if issparse(value) else detached(value))
         if array.dtype.kind == "c":
             raise TypeError("complex numbers")
         if array.dtype.kind in "US" or (array.dtype.kind == "O" and None in array.ravel().tolist()):

@@ -11,13 +11,12 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import csr_array, issparse
 
-from ..arrays import DUST, Array, Mask
-from ..derivatives.differences import Domain
+from ..arrays import DUST, Array, Mask, join
 from ..linalg.matrix import Pattern
 from ..options import Options
 from .calls import Call, Meter
-from .coerce import as_floats, broadcast
-from .functions import Function
+from .coerce import as_floats, as_vector, broadcast
+from .functions import Function, Objective
 
 
 @dataclass
@@ -32,14 +31,15 @@ class Block:
     kept: Mask
     rows: slice = field(init=False)
 
-    def value(self, x: Array) -> Array:
-        """The rows at `x`."""
-        value: Array = self.matrix @ x if self.function is None else self.function.value(x)
-        return value
-
-    def jacobian(self, x: Array) -> Any:
-        """The Jacobian at `x`, as an array or a CSR array."""
-        return self.matrix if self.function is None else self.function.jacobian(x)
+    def keeps(self, x: Array) -> bool:
+        """Whether the kept rows hold at `x`. The caller is in the user's settings already."""
+        if self.function is None:
+            value = self.matrix @ x
+        else:
+            call = self.function.fun
+            call.count += 1
+            value = self.function.read_value(call.function(x.copy(), *call.args))
+        return bool(np.all(((self.lower <= value) & (value <= self.upper))[self.kept]))
 
     def row_name(self, row: int) -> str:
         """The row as the user would point to it."""
@@ -47,34 +47,60 @@ class Block:
 
 
 def read_constraints(
-    constraints: Any, x: Array, domain: Domain, meter: Meter, options: Options
-) -> list[Block]:
-    """The blocks, in the order given. Each function is called at `x` to learn its size."""
-    if constraints is None:
-        return []
+    constraints: Any, x: Array, cost: Objective, options: Options
+) -> tuple[list[Block], Array]:
+    """The blocks, in the order given, and the objective and the rows at `x`.
+
+    Each function is called at `x` to learn its size: after `fun`, unless it has kept rows.
+    """
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]
-    elif not hasattr(constraints, "__iter__"):
+    elif not (constraints is None or hasattr(constraints, "__iter__")):
         raise TypeError(
             f"constraints must be a constraint or a sequence of them, not {constraints!r}."
         )
-    blocks, offset = [], 0
-    for index, constraint in enumerate(constraints):
-        name = f"constraints[{index}]"
-        if isinstance(constraint, NonlinearConstraint):
-            block = _nonlinear(constraint, name, x, domain, meter, options)
-        elif isinstance(constraint, LinearConstraint):
-            block = _linear(constraint, name, x.size)
-        elif isinstance(constraint, Mapping):
-            block = _dictionary(constraint, name, x, domain, meter, options)
-        else:
-            kinds = "a dict, a LinearConstraint or a NonlinearConstraint"
-            raise TypeError(f"{name} must be {kinds}, not {type(constraint).__name__}.")
-        block.rows, offset = slice(offset, offset + block.lower.size), offset + block.lower.size
-        if np.count_nonzero(block.kept):
-            _require_feasible_start(block, x)
+    given, meter = list(() if constraints is None else constraints), cost.fun.meter
+    read = {
+        index: _read(constraint, f"constraints[{index}]", x, meter, options)
+        for index, constraint in enumerate(given)
+        if np.any(getattr(constraint, "keep_feasible", False))
+    }
+    meter.calls += 1
+    blocks, values, offset = [], [cost.read_value(cost.fun(x.copy()))], 0
+    for index, constraint in enumerate(given):
+        block, value = read.get(index) or _read(
+            constraint, f"constraints[{index}]", x, meter, options
+        )
+        block.rows, offset = slice(offset, offset + value.size), offset + value.size
         blocks.append(block)
-    return blocks
+        values.append(value)
+    return blocks, join(values)
+
+
+def _read(
+    constraint: Any, name: str, x: Array, meter: Meter, options: Options
+) -> tuple[Block, Array]:
+    if isinstance(constraint, NonlinearConstraint):
+        block, value = _nonlinear(constraint, name, x, meter, options)
+    elif isinstance(constraint, LinearConstraint):
+        block = _linear(constraint, name, x.size)
+        value = block.matrix @ x
+    elif isinstance(constraint, Mapping):
+        block, value = _dictionary(constraint, name, x, meter, options)
+    else:
+        kinds = "a dict, a LinearConstraint or a NonlinearConstraint"
+        raise TypeError(f"{name} must be {kinds}, not {type(constraint).__name__}.")
+    if np.count_nonzero(block.kept):
+        _require_feasible_start(block, value)
+    return block, value
+
+
+def _function(
+    fun: Any, name: str, args: tuple[Any, ...], x: Array, meter: Meter
+) -> tuple[Function, Array]:
+    call = Call(f"{name}.fun", fun, args, meter)
+    value = as_vector(call(x.copy()), call.name, None)
+    return Function(call, value.size, x.size), value
 
 
 def _limits(constraint: Any, name: str, size: int) -> tuple[Array, Array, Mask]:
@@ -106,17 +132,17 @@ def _linear(constraint: Any, name: str, n: int) -> Block:
 
 
 def _nonlinear(
-    constraint: Any, name: str, x: Array, domain: Domain, meter: Meter, options: Options
-) -> Block:
-    function = Function(Call(f"{name}.fun", constraint.fun, (), meter), None, domain)
-    size, step, sparsity = function.value(x).size, constraint.finite_diff_rel_step, None
+    constraint: Any, name: str, x: Array, meter: Meter, options: Options
+) -> tuple[Block, Array]:
+    function, value = _function(constraint.fun, name, (), x, meter)
+    size, step, sparsity = value.size, constraint.finite_diff_rel_step, None
     if step is not None:
         step = abs(broadcast(step, f"{name}.finite_diff_rel_step", x.size))
     if constraint.finite_diff_jac_sparsity is not None:
         sparsity = _pattern(constraint.finite_diff_jac_sparsity, name, (size, x.size))
-    function.derive(constraint.jac, f"{name}.jac", (), meter, options, step, sparsity)
-    function.curve(constraint.hess, f"{name}.hess", (), meter)
-    return Block(name, function, None, *_limits(constraint, name, size))
+    function.derive(constraint.jac, f"{name}.jac", options, step, sparsity)
+    function.curve(constraint.hess, f"{name}.hess")
+    return Block(name, function, None, *_limits(constraint, name, size)), value
 
 
 def _pattern(sparsity: Any, name: str, shape: tuple[int, int]) -> Pattern:
@@ -130,13 +156,8 @@ def _pattern(sparsity: Any, name: str, shape: tuple[int, int]) -> Pattern:
 
 
 def _dictionary(
-    constraint: Mapping[str, Any],
-    name: str,
-    x: Array,
-    domain: Domain,
-    meter: Meter,
-    options: Options,
-) -> Block:
+    constraint: Mapping[str, Any], name: str, x: Array, meter: Meter, options: Options
+) -> tuple[Block, Array]:
     if "type" not in constraint:
         raise KeyError(f"{name} has no 'type'; give 'eq' or 'ineq'.")
     kind = constraint["type"]
@@ -150,15 +171,14 @@ def _dictionary(
         args = tuple(constraint.get("args", ()))
     except TypeError:
         raise TypeError(f"{name}['args'] must be a sequence, not {constraint['args']!r}.") from None
-    function = Function(Call(f"{name}.fun", constraint["fun"], args, meter), None, domain)
-    size = function.value(x).size
-    function.derive(constraint.get("jac"), f"{name}.jac", args, meter, options)
+    function, value = _function(constraint["fun"], name, args, x, meter)
+    size = value.size
+    function.derive(constraint.get("jac"), f"{name}.jac", options)
     upper = np.full(size, 0.0 if kind.lower() == "eq" else inf)
-    return Block(name, function, None, np.zeros(size), upper, np.zeros(size, bool))
+    return Block(name, function, None, np.zeros(size), upper, np.zeros(size, bool)), value
 
 
-def _require_feasible_start(block: Block, x: Array) -> None:
-    value = block.value(x)
+def _require_feasible_start(block: Block, value: Array) -> None:
     outside = block.kept & ((value < block.lower) | (value > block.upper))
     if outside.any():
         row = int(outside.argmax())

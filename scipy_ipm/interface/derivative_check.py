@@ -84,17 +84,23 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
     """For each supplied derivative: its name, whether it is a gradient, and its comparison."""
     comparisons = []
     for function in user.functions:
+        place = user.places[function]
+
+        def value(at: Array, place: slice = place) -> Array:
+            return user.values(at)[place]
+
         if function.jac is not None:
-            comparison = _Comparison(user, function.value, function.jacobian(x), x)
+            comparison = _Comparison(user, value, user.jacobian_of(function, x), x)
             comparisons.append((function.jac.name, function is user.cost, comparison))
         if function.hess is not None:
-            y = np.ones(1) if function is user.cost else irregular(function.value(x).size)
+            y = np.ones(1) if function is user.cost else irregular(function.size)
 
             def gradient(at: Array, function: Function = function, y: Array = y) -> Array:
-                return np.asarray(function.jacobian(at).T @ y)
+                return np.asarray(user.jacobian_of(function, at).T @ y)
 
-            if function.differences is not None:
-                function.differences.sharpen()
+            if function.jac is None:
+                user.sharpen()
+            user.visit(x)
             comparison = _Comparison(user, gradient, function.hessian(x, y), x)
             comparisons.append((function.hess.name, False, comparison))
     return comparisons

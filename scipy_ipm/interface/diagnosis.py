@@ -36,7 +36,7 @@ _AT_NOISE_FLOOR = (
 
 
 def explain(
-    user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Point], Array]
+    user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Array], Array]
 ) -> tuple[str, list[Conflict]]:
     """The message for an outcome, whose point in all variables is `point`, and any conflicts."""
     status, claim, is_fixed = outcome.status, outcome.claim, not outcome.claim.point.x.size
@@ -51,7 +51,7 @@ def explain(
         return _not_finite(
             user,
             point if claim.witness is None else None,
-            full_x(claim.witness or claim.point),
+            full_x((claim.witness or claim.point).x),
         ), []
     if status is Status.UNBOUNDED:
         return _unbounded(user, point), []
@@ -134,7 +134,7 @@ def _non_finite_function(user: UserProblem, known: Point | None, x: Array) -> st
     if not isfinite(known.objective if known else user.objective(x)):
         return "fun"
     for function in user.functions:
-        jacobian = function.jacobian(x)
+        jacobian = user.jacobian_of(function, x)
         if not all_finite(jacobian if isinstance(jacobian, np.ndarray) else jacobian.data):
             return (function.jac or function.fun).name
     return "fun or a constraint"

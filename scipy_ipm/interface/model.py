@@ -1,4 +1,9 @@
-"""The arguments of `minimize`, as a `Problem`."""
+"""The arguments of `minimize`, as a `Problem`.
+
+Frameworks run their model in `fun`, and the other functions only read its state. So at each point
+`fun` comes first and then the constraints; and a supplied derivative is asked for only while the
+model is at its point.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, all_finite, join
-from ..derivatives.differences import Domain
+from ..arrays import EPSILON, Array, Indices, all_finite, join
+from ..derivatives.differences import Domain, difference_hessian
+from ..derivatives.layout import sampler_of
+from ..derivatives.noise import noise_level
 from ..linalg.matrix import Matrix, Sparse, absolute
 from ..options import Options
 from ..problem.base import Noise, Point, Problem, Stencil
@@ -15,10 +22,11 @@ from .bounds import read_bounds
 from .calls import Meter
 from .coerce import as_floats
 from .constraints import read_constraints
-from .functions import Objective
+from .functions import Function, Objective
+from .panel import Panel
 from .storage import Joiner
-
-_ONE = np.ones(1)
+from .sweep import Sweep, alike
+from .workers import Spread
 
 
 def read_start(x0: Any) -> Array:
@@ -30,7 +38,7 @@ def read_start(x0: Any) -> Array:
 
 
 class UserProblem(Problem):
-    """The user's functions and limits.
+    """The user's functions and limits. The last point's values and derivatives are remembered.
 
     Attributes
     ----------
@@ -40,7 +48,7 @@ class UserProblem(Problem):
 
     def __init__(
         self, fun: Any, x0: Array, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any,
-        bounds: Any, constraints: Any, meter: Meter, options: Options,
+        bounds: Any, constraints: Any, meter: Meter, options: Options, spread: Spread | None = None,
     ) -> None:  # fmt: skip
         n, self.has_bounds = x0.size, bounds is not None
         self.lower, self.upper = read_bounds(bounds, n)
@@ -50,119 +58,222 @@ class UserProblem(Problem):
         if finite is not x0:
             self.given_start = np.where(np.isfinite(x0), self.start, np.nan)
         self.domain = Domain(self.lower, self.upper, np.ones(n))
-        self.cost = Objective(fun, args, jac, hess, hessp, self.domain, meter, options)
-        self.blocks = read_constraints(constraints, self.start, self.domain, meter, options)
-        self._filled = [block for block in self.blocks if block.lower.size]
-        self.functions = [self.cost, *(b.function for b in self._filled if b.function is not None)]
-        for function in self.functions:
-            function.drop_costly_hessian(self.start)
-        self.row_lower = join([block.lower for block in self._filled])
-        self.row_upper = join([block.upper for block in self._filled])
+        self.cost = Objective(fun, args, jac, hess, hessp, n, meter, options)
+        with meter.unlimited(is_charged=True):  # so that there is always a point to return
+            self.blocks, self._values = read_constraints(
+                constraints, self.start, self.cost, options
+            )
+            self._meter, self._key, self._visited = meter, self.start.tobytes(), meter.points
+            self._filled = [block for block in self.blocks if block.lower.size]
+            self.functions = [self.cost, *(b.function for b in self._filled if b.function)]
+            for function in self.functions:
+                function.drop_costly_hessian(self.start)
+        self._describe_rows()
+        self._arrange_calls(meter, options, spread)
         m = self.row_lower.size
-        self.kept_rows, self.lacks_row_hessians = np.zeros(m, bool), np.zeros(m, bool)
-        self.linear_rows, self.lacks_gradient = np.zeros(m, bool), self.cost.jac is None
-        for block in self._filled:
-            self.kept_rows[block.rows] = block.kept
-            self.linear_rows[block.rows] = block.function is None
-            if block.function is not None:
-                self.lacks_row_hessians[block.rows] = not block.function.has_hessian
-        self.lacks_objective_hessian = not self.cost.has_hessian
-        self._differences = [f.differences for f in self.functions if f.differences is not None]
-        self.is_differenced = bool(self._differences)
         self._jacobians, self._hessians = Joiner((m, n), n + m), Joiner((n, n), n + m)
+        self._derived_key = b""
+        self._gradient: Array | None = None
+        self._jacobian: Matrix | None = None
         self._constant_jacobian: Matrix | None = None
-        if np.count_nonzero(self.kept_rows):
-            self.cost.guard = self._keeps_rows
 
     def objective(self, x: Array) -> float:
-        return self.cost.value(x).item()
+        return self.values(x).item(0)
 
     def constraints(self, x: Array) -> Array:
-        return join([block.value(x) for block in self._filled])
+        return self.values(x)[1:]
+
+    def values(self, x: Array) -> Array:
+        """The objective and then the rows."""
+        if x.tobytes() != self._key:
+            self.visit(x)
+        return self._values
+
+    def visit(self, x: Array) -> None:
+        """Bring the user's model to `x`, unless it is there."""
+        if (key := x.tobytes()) == self._key and self._visited == self._meter.points:
+            return
+        called = self._panel.at(x)
+        if called.size > self.row_lower.size:
+            self._values = called
+        else:
+            self._values = np.empty(self.row_lower.size + 1)
+            self._values[self._called] = called
+            for block in self._linear:
+                self._values[1:][block.rows] = block.matrix @ x
+        self._key, self._visited = key, self._meter.points
 
     def gradient(self, x: Array) -> Array:
-        gradient: Array = self.cost.jacobian(x)[0]
-        return gradient
+        if x.tobytes() != self._derived_key or self._gradient is None:
+            self._derive(x, self.functions, self._sweeps)
+        assert self._gradient is not None
+        return self._gradient
 
     def jacobian(self, x: Array) -> Matrix:
         if self._constant_jacobian is not None:
             return self._constant_jacobian
-        jacobian = self._jacobians.stack([block.jacobian(x) for block in self._filled])
-        if len(self.functions) == 1:
-            self._constant_jacobian = jacobian
-        return jacobian
+        if x.tobytes() != self._derived_key:
+            self._derive(x, self.functions[1:], self._row_sweeps)
+        assert self._jacobian is not None
+        return self._jacobian
+
+    def jacobian_of(self, function: Function, x: Array) -> Any:
+        """One function's Jacobian, as an array or a CSR array."""
+        if function.jac is not None:
+            return self._supplied(x, [function])[function]
+        if function is self.cost:
+            return self.gradient(x)[None]
+        jacobian, place = self.jacobian(x), self.places[function]
+        return (jacobian.csr if isinstance(jacobian, Sparse) else jacobian)[
+            place.start - 1 : place.stop - 1
+        ]
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
-        terms = []
-        if weight and not self.lacks_objective_hessian:
-            terms.append(self.cost.weighted_hessian(x, weight))
-        for block in self._filled:
-            if block.function is not None and block.function.has_hessian:
-                terms.append(block.function.hessian(x, y[block.rows]))
+        weights, terms = np.concatenate(((weight,), y)), []
+        for function in self.functions[0 if weight else 1 :]:
+            if function.hess is not None:
+                self.visit(x)
+                terms.append(function.hessian(x, weights[self.places[function]]))
+        if self._differenced_hessians is not None:
+            own = weights * self._differenced_hessians
+
+            def gradient(at: Array) -> Array:
+                total = own[0] * self.gradient(at) if own[0] else np.zeros(x.size)
+                return total + self.jacobian(at).T.dot(own[1:]) if own[1:].any() else total
+
+            terms.append(difference_hessian(gradient, x, self.domain, self.is_differenced))
         return self._hessians.add(terms) if terms else None
 
     def resize(self, sizes: Array) -> None:
-        if np.array_equal(sizes, self.domain.sizes):
-            return
+        if self.is_differenced and not np.array_equal(sizes, self.domain.sizes):
+            self._derived_key = b""
+            for sweep in self._all_sweeps:
+                sweep.differences.forget()
         self.domain.sizes = sizes
-        for differences in self._differences:
-            differences.forget()
-        for function in self.functions:
-            function.forget_jacobian()
 
     def is_coarse(self) -> bool:
-        return any(differences.is_coarse for differences in self._differences)
+        return any(sweep.differences.is_coarse for sweep in self._sweeps)
 
     def sharpen(self) -> None:
-        for function in self.functions:
-            if function.differences is not None and function.differences.is_coarse:
-                function.differences.sharpen()
-                function.forget_jacobian()
+        if self.is_coarse():
+            self._derived_key = b""
+            for sweep in self._all_sweeps:
+                sweep.differences.sharpen()
 
     def calibrate(self, x: Array, fit: bool) -> Noise:
-        rows = np.zeros(self.row_lower.size)
-        for block in self._filled:
-            if block.function is not None:
-                rows[block.rows] = block.function.calibrate(x, fit)
-        return Noise(float(self.cost.calibrate(x, fit)[0]), rows)
+        values, sizes = self.values(x), np.maximum(abs(x), self.domain.sizes)
+        noise: Array = np.zeros(values.size)
+        if any(function.jac is not None for function in self.functions):
+            noise = noise_level(sampler_of(self.values), x, values, sizes, self.lower, self.upper)
+            noise[1:][self.linear_rows] = 0.0
+        self.sharpen()
+        for sweep in self._sweeps:
+            self._derived_key = b""
+            noise[sweep.positions] = sweep.differences.calibrate(x, values[sweep.positions], fit)
+        return Noise(noise.item(0), noise[1:])
 
     def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
-        noise = np.zeros(x.size)
-        if self.cost.differences is not None:
-            noise += self.cost.differences.error(x, terms[-1:], _ONE)
-        for block in self._filled:
-            if block.function is not None and block.function.differences is not None:
-                noise += block.function.differences.error(x, terms[block.rows], y[block.rows])
+        weights, noise = np.concatenate(((1.0,), y)), np.zeros(x.size)
+        for sweep in self._sweeps:
+            noise += sweep.differences.error(x, terms[sweep.positions], weights[sweep.positions])
         return noise
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
         assert point.gradient is not None
-        x, gradient, rounding = point.x, point.gradient, 0.0
-        blocks: list[Any] = []
-        parts: list[tuple[Any, Array, Array]]
+        x, rounding = point.x, 0.0
+        parts: dict[Function, Any] = {}
+        values = np.concatenate(((point.objective,), point.constraints))
+        weights = np.concatenate(((weight,), point.y))
         curvature, steps = np.zeros(x.size), np.full(x.size, np.inf)
-        parts = [(self.cost, np.array((point.objective,)), weight * _ONE)] if weight else []
-        parts += [(b.function, point.constraints[b.rows], point.y[b.rows]) for b in self._filled]
-        for function, value, y in parts:
-            if function is None or function.differences is None:
-                blocks.append(None)
-                continue
-            slopes, bends, own = function.differences.stencil(x, value, stretch)
+        for sweep in self._sweeps if weight else self._row_sweeps:
+            value, y = values[sweep.positions], weights[sweep.positions]
+            slopes, bends, own = sweep.differences.stencil(x, value, stretch)
             curvature, steps = curvature + bends.T.dot(y), np.minimum(steps, own)
             rounding += EPSILON * float(abs(y).dot(abs(value) + absolute(slopes).dot(abs(x))))
-            blocks.append(slopes.csr if isinstance(slopes, Sparse) else slopes)
-        if weight and (row := blocks.pop(0)) is not None:
-            gradient = row[0]
-        jacobian = point.jacobian
-        if jacobian is None or any(block is not None for block in blocks):
-            pairs = zip(self._filled, blocks, strict=True)
-            jacobian = self._jacobians.stack([b.jacobian(x) if j is None else j for b, j in pairs])
+            parts |= sweep.split(slopes)
+        gradient, jacobian = parts.pop(self.cost, [point.gradient])[0], point.jacobian
+        if parts or jacobian is None:
+            jacobian = self._stacked(self._supplied(x, self.functions[1:]) | parts)
         return Stencil(gradient, jacobian, curvature, steps, rounding)
 
-    def _keeps_rows(self, x: Array) -> bool:
+    def _describe_rows(self) -> None:
+        self.row_lower = join([block.lower for block in self._filled])
+        self.row_upper = join([block.upper for block in self._filled])
+        m = self.row_lower.size
+        self.kept_rows, self.linear_rows, self.lacks_row_hessians = np.zeros((3, m), bool)
+        self.places: dict[Function, slice] = {self.cost: slice(0, 1)}
         for block in self._filled:
-            if block.kept.any():
-                value = block.value(x)
-                if not np.all(((block.lower <= value) & (value <= block.upper))[block.kept]):
-                    return False
-        return True
+            self.kept_rows[block.rows] = block.kept
+            if block.function is None:
+                self.linear_rows[block.rows] = True
+            else:
+                self.lacks_row_hessians[block.rows] = not block.function.has_hessian
+                self.places[block.function] = slice(block.rows.start + 1, block.rows.stop + 1)
+        self.lacks_objective_hessian = not self.cost.has_hessian
+        self.lacks_gradient = self.cost.jac is None
+        self._linear = [block for block in self._filled if block.function is None]
+        self._differenced_hessians = None
+        for function in self.functions:
+            if function.differences_hessian:
+                if self._differenced_hessians is None:
+                    self._differenced_hessians = np.zeros(m + 1)
+                self._differenced_hessians[self.places[function]] = 1.0
+
+    def _arrange_calls(self, meter: Meter, options: Options, spread: Spread | None) -> None:
+        kept = [block for block in self._filled if np.count_nonzero(block.kept)]
+        guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
+        everything = np.arange(self.row_lower.size + 1)
+
+        def positions(functions: list[Function]) -> Indices:
+            return np.concatenate([everything[self.places[function]] for function in functions])
+
+        def sweep(functions: list[Function]) -> Sweep:
+            panel = Panel(functions, meter, spread, guard)
+            return Sweep(panel, positions(functions), self.domain, options)
+
+        self._panel, self._called = (
+            Panel(self.functions, meter, None, guard),
+            positions(self.functions),
+        )
+        self._sweeps = [sweep(group) for group in alike(self.functions)]
+        # Restoration needs no gradient, and so must not pay for one.
+        self._row_sweeps = [own for own in self._sweeps if not own.has_objective]
+        self._all_sweeps = list(self._sweeps)
+        if self.lacks_gradient and (others := list(self._sweeps[0].panel.functions[1:])):
+            self._row_sweeps.append(sweep(others))
+            self._all_sweeps.append(self._row_sweeps[-1])
+        self.is_differenced = bool(self._sweeps)
+
+    def _supplied(self, x: Array, functions: list[Function]) -> dict[Function, Any]:
+        parts = {}
+        for function in functions:
+            if function.jac is not None:
+                self.visit(x)
+                is_barred = (
+                    function is self.cost and self._panel.guard and self._values[0] == np.inf
+                )
+                parts[function] = (
+                    np.full((1, x.size), np.nan) if is_barred else function.jacobian(x)
+                )
+        return parts
+
+    def _derive(self, x: Array, functions: list[Function], sweeps: list[Sweep]) -> None:
+        """The supplied derivatives first, as differences take the model elsewhere."""
+        parts = self._supplied(x, functions)
+        for sweep in sweeps:
+            parts |= sweep.split(sweep.differences(x, self.values(x)[sweep.positions]))
+            for function in sweep.panel.functions:
+                function.derivative_count += 1
+        self._gradient = parts[self.cost][0] if self.cost in parts else None
+        self._jacobian, self._derived_key = self._stacked(parts), x.tobytes()
+
+    def _stacked(self, parts: dict[Function, Any]) -> Matrix:
+        if self._constant_jacobian is not None:
+            return self._constant_jacobian
+        blocks = self._filled
+        jacobian = self._jacobians.stack(
+            [parts[b.function] if b.function else b.matrix for b in blocks]
+        )
+        if len(self.functions) == 1:
+            self._constant_jacobian = jacobian
+        return jacobian

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from ..arrays import Array
+from ..arrays import EPSILON, Array
 from ..linalg.cholmod import find_cholmod
+from ..linalg.feral import find_feral
 from ..options import (
     BARRIER_STRATEGIES,
     DIFFERENCE_SCHEMES,
@@ -21,30 +22,42 @@ from ..options import (
     RUNGS,
     Options,
 )
-from .coerce import broadcast
+from .coerce import as_floats, broadcast
 
+# What steers the inner workings of SciPy's methods, or tests the length of their steps.
 IGNORED = (
-    "factorization_method",
-    "initial_barrier_tolerance",
-    "initial_constr_penalty",
-    "initial_tr_radius",
-    "maxls",
-    "rhobeg",
-    "sparse_jacobian",
-    "xtol",
-)
+    *("xtol", "sparse_jacobian", "factorization_method", "initial_tr_radius"),  # trust-constr
+    *("initial_constr_penalty", "initial_barrier_tolerance"),
+    *("maxls", "norm", "xrtol", "c1", "c2"),  # L-BFGS-B, BFGS, CG, Newton-CG
+    *("scale", "offset", "mesg_num", "maxCGit", "eta", "stepmx", "accuracy", "minfev"),  # TNC
+    "rescale",
+    *("direc", "initial_simplex", "xatol", "fatol", "adaptive"),  # Powell, Nelder-Mead
+    *("rhobeg", "final_tr_radius"),  # COBYLA, COBYQA
+    *("initial_trust_radius", "max_trust_radius", "inexact", "subproblem_maxiter"),  # trust-*
+)  # fmt: skip
+_OTHER_NAMES = {"maxfev": "maxfun", "feasibility_tol": "catol"}
+_OF_LIMITED_MEMORY = {"maxcor", "maxls", "maxfun", "ftol"}  # L-BFGS-B has these, and BFGS none
+_TNC_DEFAULT = -1  # as a tolerance
+_BARRIER_RANGE = 1e-100, 1e20  # beyond, products of distances and multipliers leave the floats
 _LOOSEST_FEASIBILITY = 1e-6  # however loose `tol` is, unless `catol` says otherwise
 
 
-def _number(name: str, value: Any, least: float = 0.0) -> float:
+def _number(name: str, value: Any, least: float = 0.0, most: float = inf) -> float:
     try:
         number = np.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = np.nan
-    if not number >= least:
+    if not least <= number <= most:
         limit = "" if least == -inf else f" of at least {least:g}"
+        limit += "" if most == inf else f" and at most {most:g}"
         raise ValueError(f"Option {name!r} must be a number{limit}, not {value!r}.")
     return number
+
+
+def _tolerance(name: str, value: Any) -> float | None:
+    if name in ("ftol", "gtol") and np.isscalar(value) and value == _TNC_DEFAULT:
+        return None
+    return min(_number(name, value), 1 / EPSILON)  # any point meets this one
 
 
 def _count(name: str, value: Any, least: int = 0) -> int:
@@ -52,7 +65,7 @@ def _count(name: str, value: Any, least: int = 0) -> int:
 
 
 def _flag(name: str, value: Any) -> bool:
-    if value not in (True, False):
+    if np.ndim(value) or value not in (True, False):
         raise ValueError(f"Option {name!r} must be True or False, not {value!r}.")
     return bool(value)
 
@@ -68,6 +81,8 @@ def _linear_solver(name: str, value: Any) -> str:
         raise ValueError(
             f"Option {name!r} is 'cholmod', which needs scikit-sparse: the extra `cholmod`."
         )
+    if value == "feral" and find_feral() is None:
+        raise ValueError(f"Option {name!r} is 'feral', which needs the package feral-solver.")
     return str(value)
 
 
@@ -96,18 +111,29 @@ def _steps(name: str, value: Any, n: int) -> Array:
     return steps
 
 
+def _inverse(name: str, value: Any, n: int) -> Array:
+    matrix = as_floats(value, f"Option {name!r} holds")
+    is_square = matrix.shape == (n, n) and np.isfinite(matrix).all()
+    if not (is_square and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix)[0] > 0):
+        raise ValueError(f"Option {name!r} must be a positive definite {n} x {n} matrix.")
+    return matrix
+
+
+SIZED_READERS = {"eps": _steps, "finite_diff_rel_step": _steps, "hess_inv0": _inverse}
 READERS: dict[str, Callable[[str, Any], Any]] = {
-    **dict.fromkeys(("tol", "ftol", "gtol", "catol", "barrier_tol", "max_time"), _number),
+    **dict.fromkeys(("tol", "ftol", "gtol", "catol", "feasibility_tol", "barrier_tol"), _tolerance),
+    "max_time": _number,
     **dict.fromkeys(
         ("maxiter", "verbose", "centrality_corrections", "second_order_corrections"), _count
     ),
-    **dict.fromkeys(("maxfun", "maxcor"), partial(_count, least=1)),
+    **dict.fromkeys(("maxfun", "maxfev", "maxcor"), partial(_count, least=1)),
     **dict.fromkeys(("check_derivatives", "scaling", "predictor_corrector"), _flag),
     **dict.fromkeys(("extrapolation", "watchdog", "gauss_newton", "active_set"), _flag),
-    **dict.fromkeys(("f_target", "iprint"), partial(_number, least=-inf)),
-    "disp": lambda name, value: bool(value),
+    "f_target": partial(_number, least=-inf),
+    "iprint": partial(_count, least=-(2**62)),
+    **dict.fromkeys(("disp", "return_all"), lambda name, value: bool(np.any(value))),
     "warm_start": lambda name, value: value,
-    "initial_barrier_parameter": partial(_number, least=1e-100),
+    "initial_barrier_parameter": partial(_number, least=_BARRIER_RANGE[0], most=_BARRIER_RANGE[1]),
     "finite_diff_scheme": partial(_choice, DIFFERENCE_SCHEMES),
     "quasi_newton": partial(_choice, QUASI_NEWTON_MODELS),
     "barrier_strategy": partial(_choice, BARRIER_STRATEGIES),
@@ -122,18 +148,21 @@ def read_options(given: dict[str, Any], n: int) -> Options:
     values: dict[str, Any] = {}
     unknown = []
     for name, value in given.items():
-        if name in ("eps", "finite_diff_rel_step"):
-            values[name] = None if value is None else _steps(name, value, n)
+        if name in SIZED_READERS:
+            values[name] = None if value is None else SIZED_READERS[name](name, value, n)
         elif name not in READERS:
             unknown += [name] * (name not in IGNORED)
-        elif value is not None:
-            values[name] = READERS[name](name, value)
+        elif value is not None and (read := READERS[name](name, value)) is not None:
+            ours = _OTHER_NAMES.get(name, name)
+            values[ours] = min(values[ours], read) if ours in values else read
     if unknown:
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
         )
-    if named := [values.pop(name) for name in ("ftol", "gtol") if name in values]:
-        values["tol"] = min(named)
+    values["is_limited_memory"] = not _OF_LIMITED_MEMORY.isdisjoint(given)
+    # Beside `gtol`, `ftol` is L-BFGS-B's test on the change in f, and no tolerance on optimality.
+    if named := [values.pop(name) for name in ("gtol", "ftol") if name in values]:
+        values["tol"] = named[0]
     if "tol" in values:
         values.setdefault("barrier_tol", values["tol"])
         values.setdefault("catol", min(values["tol"], _LOOSEST_FEASIBILITY))

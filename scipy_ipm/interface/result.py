@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..arrays import Array, excess, max_norm
+from ..arrays import Array, all_finite, max_norm
 from ..linalg.matrix import Sparse
 from ..log import Entry
+from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.fixed import FreeVariables
 from ..stages.outcome import Outcome
@@ -20,7 +21,9 @@ from ..status import Status
 from .calls import Meter
 from .constraints import Block
 from .diagnosis import explain
+from .inverse import inverse_hessian
 from .model import UserProblem
+from .printing import Result
 from .warm_start import write_warm_start
 
 
@@ -33,15 +36,19 @@ class Reporter:
         What the solver is to solve: the user's problem without its fixed variables.
     """
 
-    def __init__(self, user: UserProblem, meter: Meter) -> None:
-        self._user, self._meter = user, meter
+    def __init__(self, user: UserProblem, meter: Meter, options: Options) -> None:
+        self._user, self._meter, self._options = user, meter, options
         self._free = FreeVariables(user) if np.count_nonzero(user.lower == user.upper) else None
         self.problem: Problem = self._free or user
-        self.start = user.given_start[self._free.free] if self._free else user.given_start
 
-    def full_x(self, point: Point) -> Array:
-        """The point's variables, the fixed ones included."""
-        return self._free.inner_x(point.x) if self._free else point.x
+    def first_point(self) -> Point:
+        """The user's start, as a point of `problem`."""
+        user, free = self._user, self._free.free if self._free else slice(None)
+        return self.problem.evaluate(user.start[free], False)._replace(x=user.given_start[free])
+
+    def full_x(self, x: Array) -> Array:
+        """The variables with the fixed ones among them, as a new array."""
+        return self._free.inner_x(x) if self._free else x.copy()
 
     def state(self, point: Point, progress: Progress) -> Any:
         """The fields that describe a point and the work so far."""
@@ -51,7 +58,9 @@ class Reporter:
         """The final result."""
         point = self._free.expand(outcome.claim.point) if self._free else outcome.claim.point
         message, conflicts = explain(self._user, outcome, point, self.full_x)
-        result = OptimizeResult(
+        if all_finite(point.x):
+            self._user.visit(point.x)  # frameworks read their answer from the model
+        result = Result(
             message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status)
         )
         result.update(self._fields(point, progress))
@@ -75,6 +84,13 @@ class Reporter:
             },
             warm_start=write_warm_start(self._user, outcome),
         )
+        if self._options.return_all:
+            result.allvecs = [self._user.start.copy(), *map(self.full_x, progress.path)]
+            result.allvecs[-1] = result.x.copy() if progress.path else result.allvecs[-1]
+        if (
+            inverse := inverse_hessian(self._user, outcome.claim.knowledge, self._options)
+        ) is not None:
+            result.hess_inv = inverse
         return result
 
     def _fields(self, point: Point, progress: Progress) -> Any:
@@ -85,6 +101,7 @@ class Reporter:
             lagrangian += jacobian.T.dot(point.y)
         matrix = jacobian.csr if isinstance(jacobian, Sparse) else jacobian
         functions = [block.function for block in blocks]
+        violation = max_norm(user.violations(point.constraints))
         extra = user.has_bounds  # trust-constr lists the bounds as one more constraint
         return OptimizeResult(
             x=point.x.copy(),
@@ -93,7 +110,8 @@ class Reporter:
             grad=gradient.copy(),
             lagrangian_grad=lagrangian,
             optimality=max_norm(lagrangian[self._free.free] if self._free else lagrangian),
-            constr_violation=max_norm(excess(point.constraints, user.row_lower, user.row_upper)),
+            constr_violation=violation,
+            maxcv=violation,
             multipliers=_slsqp_multipliers(blocks, point.y),
             v=[point.y[block.rows].copy() for block in blocks] + [point.z.copy()] * extra,
             constr=[point.constraints[block.rows].copy() for block in blocks]
@@ -126,19 +144,3 @@ def _slsqp_multipliers(blocks: list[Block], y: Array) -> Array:
             at_upper = np.maximum(own[~is_equality & (block.upper < inf)], 0.0)
             (mixed if equalities[-1].size else inequalities).extend((at_lower, at_upper))
     return np.concatenate(equalities + inequalities + mixed)
-
-
-def print_summary(result: Any) -> None:
-    """Print how the solve ended."""
-    lines = {
-        "Objective": f"{result.fun:.12g}",
-        "Constraint violation": f"{result.constr_violation:.2e}",
-        "Optimality": f"{result.optimality:.2e}",
-        "Iterations": f"{result.nit} ({', '.join(result.stages)})",
-        "Function evaluations": result.nfev,
-        "Gradient evaluations": result.njev,
-        "Linear solver": result.linear_solver,
-        "Seconds": f"{result.execution_time:.3g}",
-    }
-    print(f"{result.message} (status {result.status})")
-    print("\n".join(f"    {name + ':':22}{value}" for name, value in lines.items()), flush=True)

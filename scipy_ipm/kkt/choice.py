@@ -7,12 +7,13 @@ from time import perf_counter
 from ..arrays import Array
 from ..linalg.banded import banded_factor
 from ..linalg.cholmod import Cholmod, find_cholmod
+from ..linalg.feral import find_feral
 from ..linalg.matrix import Matrix, Sparse, entries
 from ..linalg.memory import fits_in_memory, require_memory
 from ..linalg.threads import ThreadLimit
 from .dense import DenseAugmented, DenseCondensed
 from .formulation import Formulation, Inertia
-from .sparse_augmented import SparseAugmented
+from .sparse_augmented import SparseAugmented, SparseRegularised
 from .sparse_condensed import SparseCondensed
 
 # Costs are in flops of a dense factorisation, and are rough estimates.
@@ -28,6 +29,7 @@ _PACKAGES = {
     "banded": ["scipy"],
     "cholmod": ["sksparse"],
     "feral": [],
+    "superlu": ["scipy"],
 }
 
 
@@ -45,6 +47,10 @@ def _dense_costs(jacobian: Matrix, equalities: int) -> dict[str, float]:
     }
 
 
+def _last_resort() -> str:
+    return "feral" if find_feral() else "superlu"
+
+
 def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> list[str]:
     """The paths to try: the cheapest first, then those that are more accurate."""
     m, n = jacobian.shape
@@ -53,10 +59,10 @@ def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> lis
     stored = entries(jacobian).size + (0 if hessian is None else entries(hessian).size)
     sparse_cost = _SPARSE_OVERHEAD + _SPARSE_COST_PER_ENTRY * stored
     if sparse_cost < costs[dense] or not fits_in_memory(n, n):
-        return ["cholmod", "feral"] if find_cholmod() else ["banded", "feral"]
+        return ["cholmod" if find_cholmod() else "banded", _last_resort()]
     if dense == "dense":
         return [dense]
-    return [dense, "dense" if n + m <= _THREADS_PAY_FROM // 2 else "feral"]
+    return [dense, "dense" if n + m <= _THREADS_PAY_FROM // 2 else _last_resort()]
 
 
 def _make(path: str, n: int, m: int) -> Formulation:
@@ -66,6 +72,8 @@ def _make(path: str, n: int, m: int) -> Formulation:
         return SparseCondensed(path, banded_factor)
     if path == "feral":
         return SparseAugmented()
+    if path == "superlu":
+        return SparseRegularised()
     size = n + m if path == "dense" else n
     require_memory(size, size, f"With linear_solver={path!r} the Newton system", "Use 'auto'.")
     return DenseAugmented() if path == "dense" else DenseCondensed()
@@ -103,7 +111,7 @@ class LinearSolver(Formulation):
                 rank_paths(hessian, jacobian, self._equalities) if automatic else [self._requested]
             )
             if self._paths == ["cholmod"]:
-                self._paths.append("feral")
+                self._paths.append(_last_resort())
             self._hand_over()
         assert self._current is not None
         if self._current.calls_blas:
@@ -147,7 +155,12 @@ class LinearSolver(Formulation):
         self._hand_over()
         return True
 
+    def close(self) -> None:
+        if self._current is not None:
+            self._current.close()
+
     def _hand_over(self) -> None:
+        self.close()
         self._current = _make(self._paths.pop(0), *self._shape)
         self.name = self._current.name
         self._current.load(*self._matrices)

@@ -54,3 +54,6 @@ class Formulation:
     def improve(self) -> bool:
         """Make the next factorisation more accurate, if there is a way."""
         return False
+
+    def close(self) -> None:
+        """Release the factorisation, which is not used again."""

@@ -1,4 +1,4 @@
-"""The sparse augmented system, by pivoted LDLᵀ."""
+"""The sparse augmented system, by pivoted LDLᵀ or, where there is no library for that, without."""
 
 from __future__ import annotations
 
@@ -6,30 +6,60 @@ import numpy as np
 
 from ..arrays import Array
 from ..linalg.feral import Feral
-from ..linalg.matrix import Sparse
+from ..linalg.matrix import Pattern, Sparse
+from ..linalg.superlu import SuperLU
 from .formulation import Inertia, judge_inertia
 from .sparse_base import SparseFormulation
 
+_FLOOR = 1e-8  # about √ε, which balances the bias against the growth of unpivoted factors
 
-class SparseAugmented(SparseFormulation):
+
+class _Augmented(SparseFormulation):
+    def _pattern(self, jacobian: Sparse) -> Pattern:
+        (m, n), entries = jacobian.shape, jacobian.pattern
+        keys = entries.columns.astype(np.int64) * (n + m) + (entries.rows + n)
+        pattern, self._jacobian_positions = self._merge(n + m, keys)
+        return pattern
+
+    def _values(self, primal: Array, dual: Array) -> Array:
+        values = self._hessian_values()
+        values[self._jacobian_positions] = self._jacobian.data
+        values[self._diagonal] += np.concatenate((primal, -dual))
+        return values
+
+
+class SparseAugmented(_Augmented):
     """The whole system, by feral."""
 
     name = "feral"
 
     def _analyse(self, jacobian: Sparse) -> None:
-        (m, n), entries = jacobian.shape, jacobian.pattern
-        keys = entries.columns.astype(np.int64) * (n + m) + (entries.rows + n)
-        pattern, self._jacobian_positions = self._merge(n + m, keys)
-        self._factor = Feral(pattern)
+        self._factor = Feral(self._pattern(jacobian))
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
-        values = self._hessian_values()
-        values[self._jacobian_positions] = self._jacobian.data
-        values[self._diagonal] += np.concatenate((primal, -dual))
-        return judge_inertia(self._factor.factor(values), dual.size)
+        return judge_inertia(self._factor.factor(self._values(primal, dual)), dual.size)
 
     def solve(self, rhs: Array) -> Array:
         return self._factor.solve(rhs)
 
     def improve(self) -> bool:
         return self._factor.improve()
+
+    def close(self) -> None:
+        self._factor.close()
+
+
+class SparseRegularised(_Augmented):
+    """The whole system by SuperLU, with floors under both diagonals for refinement to remove."""
+
+    name, is_exact = "superlu", False
+
+    def _analyse(self, jacobian: Sparse) -> None:
+        self._factor = SuperLU(self._pattern(jacobian))
+
+    def factor(self, primal: Array, dual: Array) -> Inertia:
+        values = self._values(np.maximum(primal, _FLOOR), np.maximum(dual, _FLOOR))
+        return judge_inertia(self._factor.factor(values), dual.size)
+
+    def solve(self, rhs: Array) -> Array:
+        return self._factor.solve(rhs)

@@ -19,6 +19,7 @@ _WARNING_FILTERS = threading.Lock()  # catch_warnings is not safe in two threads
 def find_cholmod() -> Any:
     """The module `sksparse.cholmod`, or None where it does not import."""
     try:
+        import_module("sksparse")
         return import_module("sksparse.cholmod")
     except ImportError:
         return None

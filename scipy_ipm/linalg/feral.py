@@ -2,31 +2,42 @@
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import Any
 
-import feral
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, all_finite
 from .factor import SINGULAR
 from .matrix import Pattern
+
+
+def find_feral() -> Any:
+    """The module `feral`, or None on a platform that has no wheel of it."""
+    try:
+        return import_module("feral")
+    except ImportError:
+        return None
 
 
 class Feral:
     """Factorises matrices whose upper triangle has the given CSR pattern."""
 
     def __init__(self, pattern: Pattern) -> None:
+        feral = self._module = find_feral()
         indptr, rows = pattern.indptr.astype(np.int64), pattern.columns.astype(np.int64)
         self._matrix: Any = feral.CscMatrix(pattern.shape[0], indptr, rows, np.zeros(rows.size))
         self._solver: Any = feral.Solver(parallel=False, ordering="amf")
 
     def factor(self, values: Array) -> int:
+        if not all_finite(values):  # feral would panic
+            return SINGULAR
         self._matrix.set_values(values)
         try:
             status, inertia = self._solver.factor(self._matrix)
-        except feral.FeralError:
+        except self._module.FeralError:
             return SINGULAR
-        if status != feral.FactorStatus.SUCCESS or inertia.n_zero:
+        if status != self._module.FactorStatus.SUCCESS or inertia.n_zero:
             return SINGULAR
         return int(inertia.n_neg)
 
@@ -37,3 +48,7 @@ class Feral:
     def improve(self) -> bool:
         """Pivot more carefully from the next factorisation on, if that is still possible."""
         return bool(self._solver.increase_quality())
+
+    def close(self) -> None:
+        """Free feral's objects now. A traceback could take them to a thread that must not."""
+        self._matrix = self._solver = None

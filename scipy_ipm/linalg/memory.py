@@ -3,22 +3,57 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
+from math import inf
+from pathlib import Path
 
 _ASSUMED_BYTES = 16 * 2**30  # where the system does not say
 _COPIES = 8  # a solve holds several matrices of the same shape at once
-_ALWAYS_FITS = 2**24
+_ALWAYS_FITS = 2**24  # bytes; asking the system would cost more than a small solve
+_PROCESS, _GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+# By the controllers that a line of /proc/self/cgroup names: the folder and the file of the limit.
+_GROUP_LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
 
 
 def fits_in_memory(rows: int, columns: int) -> bool:
-    """Whether a dense matrix of this shape takes at most an eighth of physical memory."""
+    """Whether a dense matrix of this shape takes at most an eighth of the memory to be had."""
     needed = 8 * rows * columns
     if needed < _ALWAYS_FITS:
         return True
+    return needed * _COPIES <= min(_physical(), _container_limit(), _address_space_left())
+
+
+def _physical() -> int:
     try:
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        available = _ASSUMED_BYTES
-    return needed * _COPIES <= available
+        return _ASSUMED_BYTES
+
+
+def _container_limit() -> float:
+    """The least limit of this process's control groups and their parents."""
+    least = inf
+    with suppress(OSError, ValueError):
+        for line in (_PROCESS / "cgroup").read_bytes().splitlines():
+            _, controllers, path = os.fsdecode(line).split(":", 2)
+            for folder, name in filter(None, map(_GROUP_LIMITS.get, controllers.split(","))):
+                own = Path(path.lstrip("/"))
+                for group in (own, *own.parents):
+                    with suppress(OSError, ValueError):  # no such file, or "max"
+                        least = min(least, int((_GROUPS / folder / group / name).read_bytes()))
+    return least
+
+
+def _address_space_left() -> float:
+    """What `ulimit -v` leaves."""
+    try:
+        import resource
+    except ImportError:
+        return inf
+    limit, used = resource.getrlimit(resource.RLIMIT_AS)[0], 0
+    with suppress(OSError, ValueError):
+        used = int((_PROCESS / "statm").read_bytes().split()[0]) * resource.getpagesize()
+    return inf if limit == resource.RLIM_INFINITY else limit - used
 
 
 class DenseMatrixTooLarge(MemoryError, ValueError):
@@ -30,6 +65,6 @@ def require_memory(rows: int, columns: int, what: str, remedy: str) -> None:
     if not fits_in_memory(rows, columns):
         raise DenseMatrixTooLarge(
             f"{what} would be a dense {rows} x {columns} matrix of "
-            f"{8 * rows * columns / 2**30:.1f} GiB, more than an eighth of this machine's "
-            f"memory. {remedy}"
+            f"{8 * rows * columns / 2**30:.1f} GiB, more than an eighth of the memory "
+            f"that this process may use. {remedy}"
         )

@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import os
 import sys
-import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# BLAS limits may be process-wide. If two threads changed them, the second would find, and later
-# restore, the first one's limit. So only the holder of this lock does.
-_BLAS_OWNER = threading.Lock()
+# A limit may be process-wide. If two solves changed it, the second would find, and later restore,
+# the first one's. So only the solve that is entered here does. Unlike taking a lock, entering is
+# one step that also records who did, so an interrupt cannot come between the two.
+_OWNER: dict[None, ThreadLimit] = {}
 
 
 def _pools_of(packages: tuple[str, ...], pools: list[Any]) -> list[Any]:
@@ -38,14 +38,16 @@ class ThreadLimit:
 
     def __init__(self) -> None:
         self.is_held = False
-        self._counts: list[int] | None = None
+        self._found: list[tuple[Callable[[int], Any], int]] = []  # each setter, and its old value
 
     def __enter__(self) -> ThreadLimit:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self.is_held:
+        try:
             self._restore()
+        finally:
+            self._restore()  # in case an interrupt has cut the first short
 
     def hold(self, *packages: str) -> None:
         """Limit OpenMP, and the BLAS libraries of these imported packages."""
@@ -70,22 +72,25 @@ class ThreadLimit:
             self._limit()
 
     def _limit(self) -> None:
-        # CHOLMOD names its own team size, which only this per-thread setting overrides.
-        self._levels = [runtime.omp_get_max_active_levels() for runtime in self._openmp]
         self.is_held = True
+        if _OWNER.setdefault(None, self) is not self:
+            return
+        # CHOLMOD names its own team size, which only the number of active levels overrides.
         for runtime in self._openmp:
-            runtime.omp_set_max_active_levels(0)
-        if _BLAS_OWNER.acquire(blocking=False):
-            self._counts = [pool.get_num_threads() for pool in self._blas]
-            for pool in self._blas:
-                pool.set_num_threads(1)
+            self._change(runtime.omp_set_max_active_levels, runtime.omp_get_max_active_levels(), 0)
+        for pool in self._blas:
+            self._change(pool.set_num_threads, pool.get_num_threads(), 1)
+
+    def _change(self, setter: Callable[[int], Any], old: int, new: int) -> None:
+        if old != new:
+            self._found.append((setter, old))
+            setter(new)
 
     def _restore(self) -> None:
-        if self._counts is not None:
-            for pool, count in zip(self._blas, self._counts, strict=True):
-                pool.set_num_threads(count)
-            self._counts = None
-            _BLAS_OWNER.release()
-        for runtime, levels in zip(self._openmp, self._levels, strict=True):
-            runtime.omp_set_max_active_levels(levels)
+        while self._found:
+            setter, old = self._found[-1]
+            setter(old)
+            self._found.pop()
+        if _OWNER.get(None) is self:
+            del _OWNER[None]
         self.is_held = False

@@ -133,7 +133,7 @@ class Problem:
         raise NotImplementedError
 
     def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
-        """What noise does to differences of `∇f + Jᵀy`, given the terms of the rows and then f."""
+        """What noise does to differences of `∇f + Jᵀy`, given the terms of f and then the rows."""
         raise NotImplementedError
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
@@ -171,7 +171,7 @@ class Problem:
 
     def evaluate(self, x: Array, derivatives: bool = True) -> Point:
         """The point `x` with zero multipliers, and with derivatives if its values are finite."""
-        constraints, objective = self.constraints(x), self.objective(x)
+        objective, constraints = self.objective(x), self.constraints(x)
         point = Point(
             x, objective, constraints, None, None, np.zeros(constraints.size), np.zeros(x.size)
         )

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.sparse import eye_array, vstack
 from scipy.sparse.linalg import lsqr
@@ -31,24 +29,24 @@ def push_inside(
     return inside
 
 
-def interior_point(
-    problem: Problem, x: Array, sizes: Array, push: float, evaluate: Callable[[Array], Point]
-) -> Point:
+def interior_point(problem: Problem, x: Array, sizes: Array, push: float) -> Point:
     """An evaluated point inside the bounds and near `x`: a finite one, if any is found."""
     inside = push_inside(x, problem.lower, problem.upper, sizes, push)
-    point = evaluate(inside)
+    point = problem.evaluate(inside)
     if point.gradient is None and np.count_nonzero(problem.kept_rows):
         inside = x = _inside_kept_rows(problem, x, sizes)
-        point = evaluate(x)
+        point = problem.evaluate(x)
     for gentler in (
         part * push for part in _GENTLER
     ):  # the push may have left the functions' domain
         if point.gradient is not None or np.array_equal(inside, x):
             break
-        point = evaluate(push_inside(x, problem.lower, problem.upper, sizes, gentler))
+        point = problem.evaluate(push_inside(x, problem.lower, problem.upper, sizes, gentler))
     if point.gradient is not None and not point.is_finite():  # a kink, such as a norm's at 0
         length = _OFF_A_KINK * np.maximum(sizes, abs(x)) * irregular(x.size)
-        moved = evaluate(point.x + inward_step(point.x, length, problem.lower, problem.upper))
+        moved = problem.evaluate(
+            point.x + inward_step(point.x, length, problem.lower, problem.upper)
+        )
         return moved if moved.is_finite() else point
     return point
 

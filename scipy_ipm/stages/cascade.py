@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from math import inf, isclose
 
-from ..arrays import Array
 from ..options import Options
-from ..problem.base import Problem
+from ..problem.base import Point
 from ..status import Exit, Status, Stop
 from ..termination.case import Case
 from ..termination.errors import ACCEPTABLE
@@ -21,14 +20,16 @@ _MAX_REFUSALS = 8  # of one stage's claims; each uncovers a layer of variables t
 
 
 def solve(
-    problem: Problem, x: Array, options: Options, progress: Progress, warm_start: WarmStart | None
+    first: Point, options: Options, progress: Progress, warm_start: WarmStart | None
 ) -> Outcome:
-    """Solve from `x`, within the limits that `progress` and the problem's functions enforce."""
+    """Solve from the user's `first` point, within the limits on iterations and calls."""
+    problem = progress.problem
     progress.stages.append("main")
-    if (settled := verdict_at_once(problem, x, options)) is not None:
+    if (settled := verdict_at_once(problem, first, options)) is not None:
         return Outcome(settled.status, Claim(Exit.CONVERGED, settled.point))
-    case = Case(problem, options, progress.threads, x, problem.constraints(x), inf)
-    rungs = Rungs(problem, x, options, progress)
+    progress.offer_point(first)
+    case = Case(problem, options, progress.threads, first.x, first.constraints, inf)
+    rungs = Rungs(problem, first.x, options, progress)
     try:
         return _descend(
             case, rungs, _judged(case, rungs, rungs.main(warm_start), progress), progress

@@ -16,6 +16,7 @@ class Knowledge(NamedTuple):
     scaling: Scaling
     curvature: float = 0.0
     model: Array | None = None
+    supplied: Array | None = None  # in place of a model, the last Hessian if it is small
 
 
 class WarmStart(NamedTuple):

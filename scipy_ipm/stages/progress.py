@@ -44,6 +44,7 @@ class Progress:
         self.problem, self.row_units = problem, np.maximum(problem.limit_sizes, 1.0)
         self._options, self.threads, self._observer = options, threads, observer
         self.history: list[Entry] = []
+        self.path: list[Array] = []  # each iterate, if the user has asked for them
         self.stages: list[str] = []
         self.solvers: list[LinearSolver] = []
         self.rank, self.first_objective = (inf, inf), inf
@@ -73,10 +74,21 @@ class Progress:
         if rank <= self.rank:
             self.best, self.best_stage, self.rank = point, self.stages[-1], rank
 
+    def offer_point(self, point: Point) -> None:
+        """The same for a point that is at hand."""
+        self.offer(lambda: point, self.violation(point.constraints)[1], point.objective)
+
+    def close(self) -> None:
+        """Release the factorisations, which feral allows only in the thread that made them."""
+        for solver in self.solvers:
+            solver.close()
+
     def record(self, entry: Entry, point: LazyPoint, infeasibility: float) -> None:
         """Count an iteration."""
         self.allow_iteration()
         self.history.append(entry)
+        if self._options.return_all:
+            self.path.append(point().x)
         self.offer(point, infeasibility, entry.objective)
         if self._options.verbose >= 2:
             print_entry(self.iterations, entry)

@@ -100,7 +100,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
         return Errors(feasibility, 0.0, 0.0, 0.0, scale)  # zero multipliers serve
     if problem.is_differenced or at_floor:
         own = abs(point.objective) + dot(abs(point.gradient), abs(point.x))
-        terms = np.concatenate((abs(point.constraints) + terms, (own,)))
+        terms = np.concatenate(((own,), abs(point.constraints) + terms))
         noise = problem.derivative_noise(point.x, terms, point.y) + scales.noise.gradient
         ceiling = (_MAX_NOISE if at_floor else ACCEPTABLE) * scale
         forgiven += np.minimum(NOISE_MARGIN * noise, ceiling / sizes)

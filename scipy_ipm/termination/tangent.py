@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +126,7 @@ def _correction(
     system = NewtonSystem(solver, n, Incidence(np.arange(m), np.ones(m), m))
     # Each row gets a slack: a rigid one if it is held.
     diagonal = np.concatenate((np.ones(n), np.where(weights > 0, 1 / _RIDGE, 1.0)))
-    if system.factor(Curvature(), scaled, diagonal, 1.0):
-        change = system.solve(np.concatenate((target, np.zeros(2 * m))))[n + m :]
+    with closing(solver):
+        if system.factor(Curvature(), scaled, diagonal, 1.0):
+            change = system.solve(np.concatenate((target, np.zeros(2 * m))))[n + m :]
     return weights * change

@@ -52,19 +52,16 @@ def verdict(case: Case, claim: Exit, point: Point, witness: Point | None = None)
     return Verdict(Status.SOLVED if lead is None else Status.STALLED, point, lead)
 
 
-def verdict_at_once(problem: Problem, x: Array, options: Options) -> Verdict | None:
-    """The verdict if there is nothing to iterate on."""
+def verdict_at_once(problem: Problem, point: Point, options: Options) -> Verdict | None:
+    """The verdict on the user's own start, if there is nothing to iterate on."""
     lower, upper = problem.row_lower, problem.row_upper
-    if not all_finite(x):
-        rows = np.full(lower.size, np.nan)
-        point = Point(x, np.nan, rows, None, None, np.zeros(rows.size), np.zeros(x.size))
-        return Verdict(Status.NOT_FINITE, point)
+    if not all_finite(point.x):
+        unknown = point._replace(objective=np.nan, constraints=np.full(lower.size, np.nan))
+        return Verdict(Status.NOT_FINITE, unknown)
     if np.count_nonzero(is_empty := (lower > upper) | (lower == inf) | (upper == -inf)):
-        point = problem.evaluate(x, derivatives=False)
         return Verdict(Status.INFEASIBLE, point._replace(y=1.0 * is_empty))
-    if x.size:
+    if point.x.size:
         return None
-    point = problem.evaluate(x, derivatives=False)
     if not all_finite(np.append(point.constraints, point.objective)):
         return Verdict(Status.NOT_FINITE, point)
     relative = problem.violations(point.constraints) / np.maximum(problem.limit_sizes, 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
-from scipy_ipm.interface.options import IGNORED, READERS
+from scipy_ipm.interface.options import IGNORED, READERS, SIZED_READERS
 from scipy_ipm.options import Options
 from tests.problems import hs71, portfolio, rosenbrock, solve, waechter_biegler
 
@@ -42,6 +42,9 @@ ITERATES = {
     "barrier_tol": (1e-12, hs71(), {"active_set": False}),
     "maxiter": (2, hs71(), {}),
     "maxfun": (9, hs71("values"), {}),
+    "maxfev": (9, hs71("values"), {}),
+    "feasibility_tol": (1e-2, DOUBLE_ROOT, {}),
+    "hess_inv0": (np.diag([1e-3, 5e-3]), rosenbrock("gradient"), {}),
     "f_target": (1.0, rosenbrock(), {}),
     "finite_diff_scheme": ("3-point", hs71("values"), {}),
     "finite_diff_rel_step": (1e-4, hs71("values"), {}),
@@ -68,14 +71,14 @@ TESTED_ELSEWHERE = {
     "check_derivatives",
     "warm_start",
     "workers",
+    "return_all",
     "linear_solver",
 }
 
 
 def test_no_option_is_untested():
-    assert {field.name for field in dataclasses.fields(Options)} | set(READERS) == set(
-        ITERATES
-    ) | TESTED_ELSEWHERE
+    names = {field.name for field in dataclasses.fields(Options)} - {"is_limited_memory"}
+    assert names | set(READERS) | set(SIZED_READERS) == set(ITERATES) | TESTED_ELSEWHERE
 
 
 @pytest.mark.parametrize("name", ITERATES)

@@ -27,7 +27,7 @@ def test_a_map_gets_the_differences_of_all_functions(options):
     functions = set()
 
     def recording_map(task, points):
-        functions.add(task.args[0])
+        functions.update(function for function, _ in task.functions)
         return map(task, points)
 
     assert_same_as_serial(recording_map, **options)

@@ -10,12 +10,14 @@ import numpy as np
 from ...active_set.step import guess_active
 from ...arrays import Array, max_norm
 from ...form.form import Form, Iterate
+from ...form.hessian import DENSE_UP_TO
 from ...form.start import first_iterate
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.barrier import FIRST_MU, Barrier
 from ...ipm.restoration.gauss_newton import GaussNewton
 from ...ipm.start import allow_for_dependence, centre, estimate_multipliers
 from ...kkt.choice import LinearSolver
+from ...linalg.matrix import to_dense
 from ...options import Options
 from ...problem.base import Point, Problem
 from ...problem.interior import PUSH, interior_point
@@ -67,8 +69,13 @@ class InteriorStage:
         """What has been learned so far."""
         if self._scaling is None or self._scales is None:
             return None
-        model = None if self._phase is None else self._phase.method.hessian.export()
-        return Knowledge(self._scaling, self._scales.curvature, model)
+        if self._phase is None:
+            return Knowledge(self._scaling, self._scales.curvature)
+        hessian = self._phase.method.hessian
+        known, is_small = hessian.supplied, self._scaling.sizes.size <= DENSE_UP_TO
+        is_wanted = is_small and not self._scaling.rows.size
+        supplied = to_dense(known) if is_wanted and known is not None else None
+        return Knowledge(self._scaling, self._scales.curvature, hessian.export(), supplied)
 
     def start(self, x: Array, push: float = PUSH, sizes: Array | None = None) -> Point:
         """An evaluated point near `x`. If it is finite, this also chooses the scaling."""
@@ -77,14 +84,14 @@ class InteriorStage:
             x = without_dust(problem, x) if surveys else x
             sizes = guess_sizes(problem, x) if surveys else np.ones(x.size)
         problem.resize(sizes)
-        point = interior_point(problem, x, sizes, push, self._evaluate)
+        point = interior_point(problem, x, sizes, push)
         if not point.is_finite():
             return point
         if surveys:
             guess, sizes = sizes, survey_sizes(problem, point, x, sizes)
             if np.count_nonzero(sizes != guess):
                 problem.resize(sizes)
-                again = interior_point(problem, x, sizes, push, self._evaluate)
+                again = interior_point(problem, x, sizes, push)
                 point = again if again.is_finite() else point
         self._rescale(point, sizes)
         return point
@@ -94,7 +101,7 @@ class InteriorStage:
         point = self.start(x)
         if not point.is_finite():
             return Claim(Exit.NOT_FINITE, self._problem.lift(point), self.knowledge)
-        return self._iterate(point)
+        return self._iterate(point, self._given_model())
 
     def take_over(self, x: Array, sizes: Array, earlier: Scales | None = None) -> Claim:
         """Solve from where another stage got to, at which a survey of the sizes would be misled.
@@ -118,7 +125,7 @@ class InteriorStage:
     def resume(self, x: Array, warm: WarmStart) -> Claim:
         """Solve from `x` with what an earlier solve knew."""
         self._problem.sharpen()
-        (scaling, curvature, stored), model = warm.knowledge, None
+        (scaling, curvature, stored, _), model = warm.knowledge, None
         point = self.start(x, 0.0, scaling.sizes)
         if not point.is_finite():
             return self.solve(x)
@@ -143,11 +150,20 @@ class InteriorStage:
         error = max(it.dual_error, max_norm(it.residual))
         mu = min(max(_REJOIN * error, _LEAST_REJOINED), FIRST_MU)
         known, sizes = _unscaled(phase, it, mu), self._scaling.sizes
-        point = interior_point(self._problem, known.x, sizes, min(mu, PUSH), self._evaluate)
+        point = interior_point(self._problem, known.x, sizes, min(mu, PUSH))
         if not point.is_finite():
             return self.solve(x)
         point = point._replace(y=known.y, z=known.z, mu=known.mu)
         return self._iterate(point, phase.method.hessian.export())
+
+    def _given_model(self) -> Array | None:
+        """The option `hess_inv0`, as a model of the scaled problem."""
+        assert self._scaling is not None
+        inverse, (sizes, weight, _) = self._options.hess_inv0, self._scaling
+        if inverse is None or len(inverse) != sizes.size:
+            return None
+        model: Array = weight * np.linalg.inv(inverse) * sizes * sizes[:, None]
+        return model
 
     def _new_linear_solver(self) -> LinearSolver:
         problem = self._problem
@@ -157,17 +173,6 @@ class InteriorStage:
         self._progress.solvers.append(solver)
         return solver
 
-    def _evaluate(self, x: Array) -> Point:
-        point = self._problem.evaluate(x, derivatives=False)
-        if self._progress.best is None:  # a limit may strike during the first differences
-            self._offer(point)
-        return self._problem.differentiate(point)
-
-    def _offer(self, point: Point) -> None:
-        original = self._problem.lift(point)
-        infeasibility = self._progress.violation(original.constraints)[1]
-        self._progress.offer(lambda: original, infeasibility, original.objective)
-
     def _rescale(self, point: Point, sizes: Array, variation: float = 0.0) -> None:
         original = self._problem.lift(point)
         own = sizes[: original.x.size]
@@ -176,7 +181,7 @@ class InteriorStage:
             if not self._progress.iterations:  # so that all stages' points rank alike
                 self._progress.row_units = self._scales.row_units
         self._scales = self._scales._replace(sizes=own)
-        self._offer(point)
+        self._progress.offer_point(original)
         if self._options.scaling:
             self._scaling = choose_scaling(self._problem, point, sizes, variation)
         else:

@@ -1,0 +1,51 @@
+"""The field `hess_inv`, from the solver's own model and in the type that the caller expects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import LbfgsInvHessProduct
+
+from ..arrays import Array
+from ..form.hessian import DENSE_UP_TO
+from ..options import Options
+from ..stages.outcome import Knowledge
+from .model import UserProblem
+
+_LEAST_CURVATURE = 1e-12  # of the largest: what a flat or concave direction is given
+
+
+def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Options) -> Any:
+    """An array where BFGS would run, an operator where L-BFGS-B would, and else None."""
+    if user.blocks or knowledge is None:
+        return None
+    model = knowledge.supplied if knowledge.model is None else knowledge.model
+    is_free, (sizes, weight, _) = user.lower < user.upper, knowledge.scaling
+    if model is None and not user.lacks_objective_hessian:
+        return None
+    steps: Array
+    changes: Array
+    if model is None:  # no step was taken
+        steps = changes = np.zeros((0, sizes.size))
+    else:
+        steps, changes = _conjugate_pairs(model) if model.ndim == 2 else model
+    pairs = np.zeros((2, len(steps), is_free.size))
+    pairs[:, :, is_free] = steps * sizes * weight**0.5, changes / sizes / weight**0.5
+    if user.has_bounds or options.is_limited_memory:
+        return LbfgsInvHessProduct(*pairs)
+    if model is not None and model.ndim == 2:
+        return pairs[0].T.dot(pairs[0])
+    operator = LbfgsInvHessProduct(*pairs)
+    return operator.todense() if model is None and sizes.size <= DENSE_UP_TO else operator
+
+
+def _conjugate_pairs(matrix: Array) -> tuple[Array, Array]:
+    """Steps S and changes Y, as rows, with `Y = S B` and `S Yᵀ = I`, so that `B⁻¹ = SᵀS`."""
+    factor, failed = lapack.dpotrf(matrix, lower=1)
+    if not failed:
+        return lapack.dtrtri(factor, lower=1)[0], factor.T
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
+    roots = np.sqrt(np.maximum(values, _LEAST_CURVATURE * (abs(values).max() or 1.0)))
+    return (vectors / roots).T, (vectors * roots).T

@@ -1,0 +1,113 @@
+"""Several of the user's functions as one, so that each point is visited once for all of them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, islice
+from math import inf
+
+import numpy as np
+
+from ..arrays import Array
+from ..status import Status, Stop
+from .calls import Meter
+from .functions import Function, Objective
+from .workers import Miss, Spread, Task
+
+_BATCH_ENTRIES = 2**22  # how many numbers the points of one parallel batch may hold
+
+
+class Panel:
+    """Calls the `functions` in their order, and joins their values.
+
+    Attributes
+    ----------
+    places : list of slice
+        Where each function's values stand.
+    guard : callable or None
+        Says whether the objective may be called at a point. Elsewhere it counts as infinite.
+    """
+
+    def __init__(
+        self,
+        functions: Sequence[Function],
+        meter: Meter,
+        spread: Spread | None = None,
+        guard: Callable[[Array], bool] | None = None,
+    ) -> None:
+        self.functions, self._meter, self._spread = functions, meter, spread
+        ends = list(accumulate((function.size for function in functions), initial=0))
+        self.places, self.size = list(map(slice, ends, ends[1:])), ends[-1]
+        self._cost = int(bool(functions) and isinstance(functions[0], Objective))
+        self.guard = guard if self._cost else None
+        self._members = [
+            (f.fun, place, place.start if f.size == 1 else None, (f.size,), f.read_value)
+            for f, place in zip(functions, self.places, strict=True)
+        ]
+
+    def at(self, x: Array) -> Array:
+        """The values at `x`, computed in this process."""
+        values = np.empty((1, self.size))
+        self._meter.timed(self._fill, (x,), values)
+        return values.ravel()
+
+    def sample(self, points: Iterable[Array], values: Array) -> None:
+        """Write the values at each point into a row of `values`."""
+        points, done = iter(points), 0
+        while self._spread is not None and (batch := list(islice(points, 1))):
+            batch += islice(points, _BATCH_ENTRIES // batch[0].size)
+            self._meter.timed(self._fill_in_parallel, batch, values[done:])
+            done += len(batch)
+        self._meter.timed(self._fill, points, values[done:] if done else values)
+
+    def _fill(self, points: Iterable[Array], values: Array) -> None:
+        meter, is_complex = self._meter, values.dtype.kind == "c"
+        for point, row in zip(points, values, strict=False):
+            members, cost = self._members, self._cost
+            meter.admit(cost)
+            meter.points += 1
+            if self.guard is not None and not self.guard(point.real):
+                members, cost, row[0] = members[1:], 0, inf
+            meter.calls += cost
+            for call, place, index, shape, read in members:
+                call.count += 1
+                value = call.function(point.copy(), *call.args)
+                if index is not None and isinstance(value, float):
+                    row[index] = value
+                elif type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
+                    row[place] = value
+                else:
+                    row[place] = np.ravel(value) if is_complex else read(value)
+
+    def _fill_in_parallel(self, batch: list[Array], values: Array) -> None:
+        meter, guard = self._meter, self.guard
+        assert self._spread is not None
+        meter.admit(self._cost)
+        meter.points += len(batch)
+        sent = [row for row, point in enumerate(batch) if guard is None or guard(point.real)]
+        sent = sent[: meter.allowed(len(sent))] if self._cost else sent
+        functions = [(f.fun.function, f.fun.args) for f in self.functions]
+        deadline = time.time() + (meter.deadline - time.perf_counter())
+        task = Task(functions, meter.user_settings, deadline)
+        pending, is_late = set(range(len(batch))), False
+        if (results := self._spread(task, [batch[row] for row in sent])) is None:
+            self._spread = None
+        for row, result in zip(sent, results or (), strict=False):
+            if isinstance(result, Exception):
+                raise result
+            if result is Miss.UNSENDABLE:  # the calls below raise it here, if it was an exception
+                self._spread = None
+                break
+            if result is Miss.LATE:
+                is_late = True
+                continue
+            pending.remove(row)
+            meter.calls += self._cost
+            for (call, place, _, _, read), value in zip(self._members, result, strict=True):
+                call.count += 1
+                values[row, place] = value.ravel() if values.dtype.kind == "c" else read(value)
+        if is_late:
+            raise Stop(Status.TIME_LIMIT)
+        for row in sorted(pending):
+            self._fill((batch[row],), values[row : row + 1])

@@ -1,0 +1,53 @@
+"""How a result prints."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+_SHOWN = ("success", "status", "fun", "x", "nit", "nfev", "njev", "constr_violation", "optimality")
+_NAME_WIDTH, _WIDTH = 16, 100
+_MESSAGE_LINES, _ARRAY_LINES, _OTHER_LINES = 4, 3, 4  # with the rest, at most twenty
+_WHOLE_UP_TO, _EDGE = 12, 4  # entries of an array
+
+
+class Result(OptimizeResult):  # type: ignore[misc]
+    """An `OptimizeResult` that prints its main fields only, and is pickled as a plain one."""
+
+    def __repr__(self) -> str:
+        lines = _wrapped("message", str(self.get("message", "")), _MESSAGE_LINES)
+        for name in (name for name in _SHOWN if name in self):
+            if isinstance(value := self[name], np.ndarray):
+                value = np.array2string(value, 2**31, threshold=_WHOLE_UP_TO, edgeitems=_EDGE)
+            lines += _wrapped(name, str(value), _ARRAY_LINES)
+        others = ", ".join(name for name in self if name not in ("message", *_SHOWN))
+        return "\n".join(lines + _wrapped("other fields", others, _OTHER_LINES))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return OptimizeResult, (dict(self),)
+
+
+def _wrapped(name: str, text: str, lines: int) -> list[str]:
+    first, rest = f"{name:>{_NAME_WIDTH}}: ", " " * (_NAME_WIDTH + 2)
+    return textwrap.wrap(
+        text, _WIDTH, initial_indent=first, subsequent_indent=rest, max_lines=lines
+    )
+
+
+def print_summary(result: Any) -> None:
+    """Print how the solve ended."""
+    lines = {
+        "Objective": f"{result.fun:.12g}",
+        "Constraint violation": f"{result.constr_violation:.2e}",
+        "Optimality": f"{result.optimality:.2e}",
+        "Iterations": f"{result.nit} ({', '.join(result.stages)})",
+        "Function evaluations": result.nfev,
+        "Gradient evaluations": result.njev,
+        "Linear solver": result.linear_solver,
+        "Seconds": f"{result.execution_time:.3g}",
+    }
+    print(f"{result.message} (status {result.status})")
+    print("\n".join(f"    {name + ':':22}{value}" for name, value in lines.items()), flush=True)
