@@ -64,4 +64,5 @@ class Options:
     watchdog: bool = True
     gauss_newton: bool = True
     active_set: bool = True
+    sqp_start: bool = True
     fallback: tuple[str, ...] = tuple(rung for rung in RUNGS if rung not in _OPTIONAL_RUNGS)

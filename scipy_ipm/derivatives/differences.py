@@ -23,6 +23,10 @@ _NOISY = 1e-10  # of a function's variation; with more noise, forward difference
 _FIT_RANGE = 0.2  # how far, in units of their sizes, the variables may move from fitted steps
 _LADDER_RATIO = 5.0
 _LADDER_RUNGS = 16
+# With this part of a central step, and a curvature borrowed from within this many sizes, a
+# one-sided difference errs by about 1e-9 from either.
+_ONE_SIDED, _BORROWED_WITHIN = 0.15, 2e-2
+_NEAR_STEP = 1e-4  # of the far step; a smooth function with no slope responds by its square
 _TOO_LONG = 30.0  # a central step this many times what the curvature asks for is retaken
 
 
@@ -42,6 +46,7 @@ class Parabolas(NamedTuple):
     slopes: Array
     curvatures: Array
     steps: Array
+    share: float = 1.0  # of those steps, by which the noise in the slopes is divided
 
 
 class Differences:
@@ -90,6 +95,8 @@ class Differences:
         # For each kind of silence, the variables not yet checked for a response that is hidden.
         self._may_be_silent = np.tile(~self._is_fixed, (_SILENCES, 1))
         self._fitted_steps: Array | None = None
+        self._forward: tuple[Array, Array, Array] | None = None  # the point, steps and slopes
+        self._curved_at: Array | None = None  # where the curvatures were last measured
 
     def error(self, x: Array, terms: Array, y: Array) -> Array:
         """What noise does to the differences of `y · function` at `x`, where it has these terms."""
@@ -98,6 +105,7 @@ class Differences:
         )
         error: Array = abs(y).dot(np.maximum(_TYPICAL * EPSILON * terms, self.noise)) / spans
         if self._parabolas is not None:  # x itself is rounded
+            error /= self._parabolas.share
             curvatures = np.fmax(abs(self._parabolas.curvatures), 0.0)
             error += EPSILON / _TYPICAL * abs(x) * self._layout.matrix(curvatures).T.dot(abs(y))
         return error
@@ -173,6 +181,7 @@ class Differences:
     def calibrate(self, x: Array, value: Array, fit: bool = True) -> Array:
         """Measure the noise at `x`, and find the central step that suits each variable there."""
         self.sharpen()
+        self._curved_at = self._forward = None
         noise = self.noise = self._measure_noise(x, value)
         if fit and self._adapts and self._central:
             self._fit_steps(x, value, np.maximum(noise, EPSILON * abs(value)))
@@ -227,14 +236,19 @@ class Differences:
         if np.count_nonzero(moved[self._free] > domain.upper[self._free]):
             moved = x + inward_step(x, steps, domain.lower, domain.upper)
         slopes = self._changes(x, value, moved, self._free) / self._layout.of_columns(moved - x)
-        if all_finite(slopes):
+        if self._are_finite(slopes):
+            self._forward = x.copy(), moved - x, slopes
             return slopes
         return self._repaired(value, Parabolas(x, slopes, 0 * slopes, steps)).slopes
 
     def _central_slopes(self, x: Array, value: Array) -> Array:
         layout, steps = self._layout, self._steps(x, CENTRAL_STEP)
-        parabolas = self._sampled(x, value, steps)
-        _, slopes, curvatures, _ = parabolas
+        if (borrowed := self._one_sided(x, value, steps)) is not None:
+            self._parabolas = borrowed
+            return borrowed.slopes
+        self._curved_at = x.copy()
+        parabolas = self._completed(x, value, steps) or self._sampled(x, value, steps)
+        slopes, curvatures = parabolas.slopes, parabolas.curvatures
         if self._adapts and self._fitted_steps is None:
             # A variable is no larger than the distance over which the function bends.
             magnitudes = layout.of_rows(
@@ -248,6 +262,39 @@ class Differences:
                 parabolas = self._sampled(x, value, shorter, parabolas, retaken)
         self._parabolas = parabolas
         return parabolas.slopes
+
+    def _one_sided(self, x: Array, value: Array, steps: Array) -> Parabolas | None:
+        """Half the samples, with the curvature of a central difference nearby for the other half."""
+        known, domain = self._parabolas, self._domain
+        if known is None or self._curved_at is None or not self._is_smooth:
+            return None
+        if not max_norm((x - self._curved_at) / steps) <= _BORROWED_WITHIN / CENTRAL_STEP:
+            return None
+        moved = x + inward_step(x, _ONE_SIDED * known.steps, domain.lower, domain.upper)
+        spans = self._layout.of_columns(moved - x)
+        slopes = self._changes(x, value, moved, self._free) / spans - 0.5 * spans * known.curvatures
+        found = Parabolas(x, slopes, known.curvatures, known.steps, 0.5 * _ONE_SIDED)
+        return found if self._are_finite(slopes) else None
+
+    def _completed(self, x: Array, value: Array, steps: Array) -> Parabolas | None:
+        """The forward differences that were just taken at `x`, and one more sample for each."""
+        if self._forward is None or not (self._is_smooth and np.array_equal(self._forward[0], x)):
+            return None
+        (_, short, near), domain = self._forward, self._domain
+        moved = x + inward_step(x, steps, domain.lower, domain.upper)
+        a, b = self._layout.of_columns(short), self._layout.of_columns(moved - x)
+        halves = (self._changes(x, value, moved, self._free) / b - near) / (b - a)
+        share = 0.5 * FORWARD_STEP / CENTRAL_STEP
+        found = Parabolas(x, near - a * halves, 2 * halves, abs(moved - x), share)
+        return found if self._are_finite(found.slopes) else None
+
+    def _are_finite(self, slopes: Array) -> bool:
+        return all_finite(slopes) or all_finite(self._layout.column_maxima(abs(slopes))[self._free])
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether neither the user nor measured noise has prescribed the steps."""
+        return self._scheme == "auto" and self._adapts and self._fitted_steps is None
 
     def _stencil(
         self, x: Array, value: Array, steps: Array, columns: Indices, side: float = 0.0
@@ -275,8 +322,8 @@ class Differences:
 
     def _repaired(self, value: Array, parabolas: Parabolas) -> Parabolas:
         """Where a sample left the function's domain, try each side, and then shorter steps."""
-        x, _, _, steps = parabolas
-        if all_finite(parabolas.slopes) or not all_finite(value):
+        x, steps = parabolas.x, parabolas.steps
+        if self._are_finite(parabolas.slopes) or not all_finite(value):
             return parabolas
         for shrink, side in ((1, -1), (1, 1), (1e-2, 0), (1e-2, -1), (1e-2, 1), (1e-5, 0)):
             broken = ~np.isfinite(self._layout.column_maxima(abs(parabolas.slopes)))
@@ -314,6 +361,9 @@ class Differences:
             length = _FAR_STEP * scales * irregular(x.size) * silent
             step = inward_step(x, length, domain.lower, domain.upper)
             far = abs(self._value_at(x + step, value.size) - value) * (magnitudes.dot(length) == 0)
+            if np.count_nonzero(far > 0):
+                near = abs(self._value_at(x + _NEAR_STEP * step, value.size) - value)
+                far *= ~((near > 0) & (near < _NEAR_STEP**1.5 * far))
             if np.count_nonzero(far > 0):
                 noise = np.maximum(self._measure_noise(x, value), EPSILON * abs(value))
                 is_noisy = (far > 0) & (noise > _NOISY * (far / _FAR_STEP + variation))

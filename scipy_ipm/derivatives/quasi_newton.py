@@ -6,13 +6,18 @@ from math import sqrt
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..arrays import Array
 from ..linalg.matrix import Matrix, to_dense
 
-_DAMPING = 0.2
-_LEAST_SHRINK = 0.1
-_SKIP = 1e-8
+_DAMPING = 0.2  # Powell's: the least part of its curvature along a step that the model keeps
+_LEAST_SHRINK = 0.1  # and the least part that it keeps in any direction
+_SKIP = 1e-8  # the cosine below which an update would divide by rounding
+_ALIGNED = 0.1  # and above which a rank-one update stays modest
+# A step to the edge of a pole or a kink changes the gradient by this many times what the model
+# expects. If the model then expects as many times too much, that step is unlearned.
+_JUMP = 100.0
 
 
 class Curvature(NamedTuple):
@@ -67,53 +72,75 @@ def _damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float,
     return weight * change + (1 - weight) * predicted, _DAMPING * expected, expected
 
 
+def _is_too_stiff(one: Array, other: Array) -> bool:
+    return bool(one.dot(one) > _JUMP**2 * other.dot(other))
+
+
 class _DenseModel:
     def __init__(self, size: int, initial: float) -> None:
-        self._matrix: Array = initial * np.eye(size)
+        self.matrix: Array = initial * np.eye(size)
         self._is_fresh = True
 
     def curvature(self) -> Curvature:
-        return Curvature(self._matrix)
+        return Curvature(self.matrix)
 
     def export(self) -> Array:
-        return self._matrix.copy()
+        return self.matrix.copy()
 
     def load(self, exported: Array) -> None:
-        if exported.shape == self._matrix.shape:
-            self._matrix, self._is_fresh = exported.copy(), False
+        if exported.shape == self.matrix.shape:
+            self.matrix, self._is_fresh = exported.copy(), False
 
 
 class DenseBFGS(_DenseModel):
-    """BFGS with full memory, Powell's damping and Al-Baali's self-scaling."""
+    """A positive definite model with full memory.
+
+    It takes the symmetric rank-one update, which keeps what earlier steps have taught, where that
+    is safe; and else BFGS with Powell's damping and half of Al-Baali's self-scaling.
+    """
+
+    def __init__(self, size: int, initial: float) -> None:
+        super().__init__(size, initial)
+        self._before_jump: Array | None = None
 
     def update(self, step: Array, change: Array) -> None:
-        matrix, actual = self._matrix, float(step.dot(change))
+        matrix, actual, squared = self.matrix, float(step.dot(change)), float(step.dot(step))
         if self._is_fresh and actual > 0:
-            matrix, self._is_fresh = actual / float(step.dot(step)) * np.eye(step.size), False
+            matrix, self._is_fresh = actual / squared * np.eye(step.size), False
         predicted = matrix.dot(step)
-        expected = float(step.dot(predicted))
+        if self._before_jump is not None and _is_too_stiff(predicted, change):
+            matrix, self._before_jump = self._before_jump, None
+            predicted = matrix.dot(step)
+        if _is_too_stiff(change, predicted):
+            self._before_jump = matrix
+        expected, error = float(step.dot(predicted)), change - predicted
+        if actual > 0 and (actual - expected) ** 2 > _ALIGNED**2 * error.dot(error) * squared:
+            changed = matrix + error[:, None] * (error / (actual - expected))
+            if actual > expected or not lapack.dpotrf(changed - _LEAST_SHRINK * matrix)[1]:
+                self.matrix = 0.5 * (changed + changed.T)
+                return
         if 0 < actual < expected:  # BFGS corrects too little curvature much faster than too much
-            shrink = max(actual / expected, _LEAST_SHRINK)
+            shrink = sqrt(max(actual / expected, _LEAST_SHRINK))
             matrix, predicted = shrink * matrix, shrink * predicted
         change, actual, expected = _damped(step, change, predicted)
         if actual > 0 and expected > 0:
             gained, lost = change / sqrt(actual), predicted / sqrt(expected)
-            self._matrix = matrix + (gained[:, None] * gained - lost[:, None] * lost)
+            self.matrix = matrix + (gained[:, None] * gained - lost[:, None] * lost)
 
 
 class DenseSR1(_DenseModel):
     """The symmetric rank-one update, which can learn negative curvature."""
 
     def update(self, step: Array, change: Array) -> None:
-        if self._is_fresh and self._matrix[0, 0]:
+        if self._is_fresh and self.matrix[0, 0]:
             along = float(step.dot(change)) / float(step.dot(step))
             if along > 0:
-                self._matrix = 0.5 * along * np.eye(step.size)
+                self.matrix = 0.5 * along * np.eye(step.size)
         self._is_fresh = False
-        error = change - self._matrix.dot(step)
+        error = change - self.matrix.dot(step)
         along = float(error.dot(step))
         if along * along > _SKIP**2 * error.dot(error) * step.dot(step):
-            self._matrix = self._matrix + error[:, None] * (error / along)
+            self.matrix = self.matrix + error[:, None] * (error / along)
 
 
 class LimitedBFGS:
@@ -127,6 +154,9 @@ class LimitedBFGS:
     def update(self, step: Array, change: Array) -> None:
         length = sqrt(step.dot(step))
         step, change = step / length, change / length
+        if len(self._steps) > 1 and _is_too_stiff(self._changes[-1], change):
+            if _is_too_stiff(self._changes[-1], self._changes[-2]):
+                self._steps, self._changes = self._steps[:-1], self._changes[:-1]
         if not step.dot(change) > _SKIP * sqrt(change.dot(change)):
             change = _damped(step, change, self._model.dot(step))[0]
         shift = float(step.dot(change))

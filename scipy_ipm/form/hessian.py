@@ -21,6 +21,11 @@ _HUGE = 1e200  # a square that must not be squared again
 _CAUTION = 1.2  # the first step is nearly as long as a variable is large, but never lands on zero
 
 
+def first_curvature(gradient: Array, x: Array) -> float:
+    """The multiple of the identity with which a model of the whole Hessian starts."""
+    return max(1.0, _CAUTION * max_norm(gradient / np.maximum(abs(x), 1.0)))
+
+
 class HessianModel:
     """Gives the curvature at each iterate, and learns from each step."""
 
@@ -91,11 +96,7 @@ class HessianModel:
 
     def _new_memory(self, it: Iterate) -> QuasiNewton:
         n, options, whole = it.x.size, self._options, self._problem.lacks_objective_hessian
-        initial = (
-            max(1.0, _CAUTION * max_norm(it.gradient / np.maximum(abs(it.x), 1.0)))
-            if whole
-            else 0.0
-        )
+        initial = first_curvature(it.gradient, it.x) if whole else 0.0
         kind = options.quasi_newton
         if kind == "auto":
             equalities = int(np.count_nonzero(self._problem.row_lower == self._problem.row_upper))

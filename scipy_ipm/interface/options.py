@@ -128,7 +128,9 @@ READERS: dict[str, Callable[[str, Any], Any]] = {
     ),
     **dict.fromkeys(("maxfun", "maxfev", "maxcor"), partial(_count, least=1)),
     **dict.fromkeys(("check_derivatives", "scaling", "predictor_corrector"), _flag),
-    **dict.fromkeys(("extrapolation", "watchdog", "gauss_newton", "active_set"), _flag),
+    **dict.fromkeys(
+        ("extrapolation", "watchdog", "gauss_newton", "active_set", "sqp_start"), _flag
+    ),
     "f_target": partial(_number, least=-inf),
     "iprint": partial(_count, least=-(2**62)),
     **dict.fromkeys(("disp", "return_all"), lambda name, value: bool(np.any(value))),

@@ -78,6 +78,8 @@ class Rungs:
                 _BRIEF_PATIENCE + _STEPS_TO_LEARN * n if self._may_difference else _LONG_PATIENCE
             )
         self._stages.append(InteriorStage(self._problem, self._options, self._progress, patience))
+        if (claim := self.stage.open(self._x, warm_start)) is not None:
+            return claim
         return (
             self.stage.solve(self._x)
             if warm_start is None

@@ -27,6 +27,7 @@ from ...status import Exit, Stop
 from ...termination.runaway import FAR, PLUNGED
 from ...termination.scales import NoiseFloor, Scales, first_scales
 from ..accuracy import Accuracy
+from ..opening import Opening, suits
 from ..outcome import Claim, Knowledge, WarmStart
 from ..polish import polish
 from ..progress import Progress
@@ -34,6 +35,7 @@ from .crossover import follow_active_set
 from .optimality import OptimalityPhase
 
 _SLACK_PUSH = 0.1  # a slack's first value says less than a variable's
+_NEARLY_SOLVED = 1e-4  # an error from which the multipliers and the model are worth keeping
 _NEAR = 1e-6  # the push for a start that is already good
 _MAX_RESCALINGS = 10  # each follows a drift of 1e4, so these span the range of floats in use
 _PRIMED_FROM = 200  # variables and rows, from which the Hessian's structure decides the path
@@ -58,6 +60,7 @@ class InteriorStage:
         self._scales: Scales | None = None
         self._scaling: Scaling | None = None
         self._phase: OptimalityPhase | None = None
+        self._opening: Opening | None = None
 
     @property
     def scales(self) -> Scales | None:
@@ -69,6 +72,10 @@ class InteriorStage:
         """What has been learned so far."""
         if self._scaling is None or self._scales is None:
             return None
+        if self._opening is not None:
+            return Knowledge(
+                self._scaling, self._scales.curvature, self._opening.method.model.matrix
+            )
         if self._phase is None:
             return Knowledge(self._scaling, self._scales.curvature)
         hessian = self._phase.method.hessian
@@ -103,6 +110,41 @@ class InteriorStage:
             return Claim(Exit.NOT_FINITE, self._problem.lift(point), self.knowledge)
         return self._iterate(point, self._given_model())
 
+    def open(
+        self, x: Array, warm: WarmStart | None = None, sizes: Array | None = None
+    ) -> Claim | None:
+        """Take SQP steps from `x` itself, and go on from their end with the barrier if need be.
+
+        None if they have got nowhere, so that the barrier may as well start from `x`.
+        """
+        if not suits(self._problem, self._options):
+            return None
+        point = self.start(x, 0.0, warm.knowledge.scaling.sizes if warm else sizes)
+        if not point.is_finite():
+            return None
+        model = self._adopt(warm.knowledge) if warm else self._given_model()
+        assert self._scaling is not None and self._scales is not None
+        point = point._replace(y=warm.y, z=warm.z) if warm else point
+        scaled, progress = Scaled(self._problem, self._scaling), self._progress
+        opening = self._opening = Opening(
+            scaled, point, self._scales, model, self._options, progress
+        )
+        ending = opening.run(self._deadline)
+        self._scales, last = opening.scales, scaled.lift(opening.point)
+        knowledge = self.knowledge
+        if ending is not None:
+            return Claim(
+                ending, last, knowledge, opening.previous and scaled.lift(opening.previous)
+            )
+        self._opening = None
+        if opening.error <= _NEARLY_SOLVED and knowledge is not None:
+            return self.resume(last.x, WarmStart(last.y, last.z, 0.0, knowledge))
+        if opening.previous is None or progress.violation(last.constraints)[1] > _NEARLY_SOLVED:
+            self._scales = None
+            return None
+        point = self.start(last.x, PUSH, followed_sizes(self._scaling.sizes, last.x))
+        return self._iterate(point) if point.is_finite() else None
+
     def take_over(self, x: Array, sizes: Array, earlier: Scales | None = None) -> Claim:
         """Solve from where another stage got to, at which a survey of the sizes would be misled.
 
@@ -118,24 +160,19 @@ class InteriorStage:
             self._problem, self._phase = self._progress.problem, None
             self._linear_solver = self._new_linear_solver()
         self._deadline, scales = self._progress.iterations + self._patience, self._scales
-        claim = self.take_over(x, sizes)
+        self._scales = self._opening = None
+        claim = self.open(x, sizes=sizes) or self.take_over(x, sizes)
         self._scales = self._scales or scales
         return claim
 
     def resume(self, x: Array, warm: WarmStart) -> Claim:
         """Solve from `x` with what an earlier solve knew."""
         self._problem.sharpen()
-        (scaling, curvature, stored, _), model = warm.knowledge, None
-        point = self.start(x, 0.0, scaling.sizes)
+        point = self.start(x, 0.0, warm.knowledge.scaling.sizes)
         if not point.is_finite():
             return self.solve(x)
-        assert self._scaling is not None and self._scales is not None
-        if (
-            self._options.scaling
-            and 1 / _STALE < scaling.objective / self._scaling.objective < _STALE
-        ):
-            self._scaling, model = scaling, stored
-            self._scales = self._scales._replace(curvature=curvature)
+        model = self._adopt(warm.knowledge)
+        assert self._scaling is not None
         phase, it = self._prepare(point._replace(y=warm.y, z=warm.z, mu=warm.mu), 0.0, model, False)
         if self._options.active_set:
             allow_for_dependence(phase.method.stepper, it)
@@ -155,6 +192,16 @@ class InteriorStage:
             return self.solve(x)
         point = point._replace(y=known.y, z=known.z, mu=known.mu)
         return self._iterate(point, phase.method.hessian.export())
+
+    def _adopt(self, knowledge: Knowledge) -> Array | None:
+        """Take on an earlier solve's scaling and hand on its model, unless they are stale."""
+        assert self._scaling is not None and self._scales is not None
+        change = knowledge.scaling.objective / self._scaling.objective
+        if not (self._options.scaling and 1 / _STALE < change < _STALE):
+            return None
+        self._scaling = knowledge.scaling
+        self._scales = self._scales._replace(curvature=knowledge.curvature)
+        return knowledge.model
 
     def _given_model(self) -> Array | None:
         """The option `hess_inv0`, as a model of the scaled problem."""

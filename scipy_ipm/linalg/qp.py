@@ -1,0 +1,125 @@
+"""Dense, strictly convex quadratic programs:
+
+    min gᵀd + dᵀB d / 2   subject to   below <= N d <= above.
+
+A guess of the active rows is tried first, as it costs one solve. Otherwise non-negative least
+squares finds them, from the least-distance form of Lawson and Hanson.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import nnls
+
+from ..arrays import Array, all_finite, largest, max_norm
+
+_GUESSES = 3  # each exchanges all the rows that the last solution got wrong
+_SLACK = 1e-13  # a row may be missed by this part of the step, or a sign by this part of g
+_CONSISTENT = 1e-12  # the least-distance residual, squared, below which no step satisfies the rows
+_EXCHANGES = 10  # for each row, in least squares; three usually suffice
+_WILD = 1e10  # times g: such multipliers belong to dependent rows
+
+
+class Solution(NamedTuple):
+    """A step with its multipliers, in `g + B d + Nᵀy = 0`.
+
+    Attributes
+    ----------
+    sides : Array
+        1 for a row that is held at its upper limit, -1 at its lower, and else 0.
+    """
+
+    step: Array
+    multipliers: Array
+    sides: Array
+
+
+class QuadraticProgram(NamedTuple):
+    """The data: B, g, N, and the limits, of which an equality has the same twice."""
+
+    hessian: Array
+    gradient: Array
+    normals: Array
+    below: Array
+    above: Array
+
+    def solve(self, sides: Array) -> Solution | None:
+        """The solution, from a guess of its `sides`; None if the rows are inconsistent."""
+        is_inequality = self.below != self.above
+        for _ in range(_GUESSES):
+            if (held := self.holding(sides)) is None:
+                break
+            if (sides := self._exchanged(held, is_inequality)) is held.sides:
+                return held
+        if (found := self._least_distance()) is None:
+            return None
+        held = self.holding(found.sides)  # which is the more accurate
+        return held if held and self._exchanged(held, is_inequality) is held.sides else found
+
+    def holding(self, sides: Array) -> Solution | None:
+        """The solution with these rows held, and the others left out."""
+        rows, n = sides.nonzero()[0], self.gradient.size
+        multipliers = np.zeros(sides.size)
+        if not rows.size:
+            _, step, failed = lapack.dposv(self.hessian, self.gradient)
+            return None if failed else Solution(-step, multipliers, sides)
+        if rows.size > n:
+            return None
+        matrix = np.zeros((n + rows.size, n + rows.size))
+        matrix[:n, :n] = self.hessian
+        matrix[n:, :n] = matrix[:n, n:].T[...] = self.normals[rows]
+        targets = np.where(sides > 0, self.above, self.below)[rows]
+        *_, solution, failed = lapack.dgesv(
+            matrix.T, np.concatenate((-self.gradient, targets)), 1, 1
+        )
+        if failed or not max_norm(solution) < _WILD * (1 + max_norm(self.gradient)):
+            return None
+        multipliers[rows] = solution[n:]
+        return Solution(solution[:n], multipliers, sides)
+
+    def _exchanged(self, held: Solution, is_inequality: Array) -> Array:
+        """The sides with the violated rows held and those that pull let go; the same if none."""
+        step, multipliers, sides = held
+        if not sides.size:
+            return sides
+        values, slack = self.normals.dot(step), _SLACK * (max_norm(step) + _SLACK**0.5)
+        outside = np.maximum(values - self.above, self.below - values)
+        is_violated = (outside > slack) & (sides == 0)
+        pulls = multipliers * sides * is_inequality < -_SLACK * max_norm(self.gradient)
+        if not np.count_nonzero(is_violated | pulls):
+            return sides
+        return np.where(is_violated, np.where(values > self.above, 1.0, -1.0), sides * ~pulls)
+
+    def _least_distance(self) -> Solution | None:
+        """With `B = L Lᵀ` and `u = Lᵀd + L⁻¹g`, the program is `min |u|` subject to `G u >= h`."""
+        factor, failed = lapack.dpotrf(self.hessian, 1)
+        if failed:
+            return None
+        limits = np.concatenate((self.below, -self.above))
+        kept = np.isfinite(limits).nonzero()[0]
+        solved = lapack.dtrtrs(factor, np.vstack((self.normals, self.gradient)).T, 1)[0]
+        centre = solved[:, -1]
+        system = np.empty((centre.size + 1, kept.size))
+        system[:-1] = np.hstack((solved[:, :-1], -solved[:, :-1]))[:, kept]
+        system[-1] = limits[kept] + centre.dot(system[:-1])
+        lengths = np.sqrt(np.einsum("ij,ij->j", system[:-1], system[:-1]))
+        lengths[lengths == 0] = 1.0
+        # The nearest point is at least this far away, and is best found at a distance near 1.
+        distance = max(largest(system[-1] / lengths), np.finfo(float).tiny)
+        system[-1] = np.maximum(system[-1] / distance, -_WILD * lengths) - _SLACK * lengths
+        system /= lengths
+        target, weights = np.zeros(centre.size + 1), np.zeros(limits.size)
+        target[-1] = 1.0
+        try:
+            found, residual = nnls(system, target, maxiter=_EXCHANGES * max(kept.size, 1))
+        except (RuntimeError, ValueError, np.linalg.LinAlgError):
+            return None
+        if not residual**2 > _CONSISTENT:
+            return None
+        weights[kept] = found * distance / (residual**2 * lengths)
+        multipliers = weights[self.below.size :] - weights[: self.below.size]
+        step = -lapack.dpotrs(factor, self.gradient + multipliers.dot(self.normals), 1)[0]
+        return Solution(step, multipliers, np.sign(multipliers)) if all_finite(step) else None
