@@ -25,6 +25,7 @@ class Exit(Enum):
 
     CONVERGED = auto()
     AT_FLOOR = auto()  # converged as far as the noise allows
+    KINK = auto()
     LEAST_VIOLATION = auto()
     DIVERGED = auto()
     STUCK = auto()

@@ -109,7 +109,7 @@ class SequentialQP:
         return Point(*point[:5], solution.multipliers[:m], z)
 
     def step(self, point: Point, solution: Solution) -> tuple[Point, float] | None:
-        """The next point, with its derivatives, and the step size; None if the merit does not fall."""
+        """The next point, with its derivatives, and the step size; None if no merit falls."""
         problem, m = self._problem, point.y.size
         y = solution.multipliers[:m]
         if m:

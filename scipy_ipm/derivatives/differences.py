@@ -89,6 +89,13 @@ class Differences:
         """Use central differences from now on, unless a scheme was prescribed."""
         self._central = self._central or self._scheme == "auto"
 
+    def coarseness(self, x: Array) -> Array | float:
+        """The steps that the user has set, where they are longer than ours would ever be."""
+        if self._adapts:
+            return 0.0
+        steps = self._steps(x, CENTRAL_STEP)
+        return steps * (steps > CENTRAL_STEP * self._scales(x))
+
     def forget(self) -> None:
         """Drop what was learned of the variables, whose sizes have changed."""
         self._lengths = np.full(self._is_fixed.size, np.inf)  # over which the function curves
@@ -264,7 +271,7 @@ class Differences:
         return parabolas.slopes
 
     def _one_sided(self, x: Array, value: Array, steps: Array) -> Parabolas | None:
-        """Half the samples, with the curvature of a central difference nearby for the other half."""
+        """Half the samples, with the curvature of a nearby central difference for the rest."""
         known, domain = self._parabolas, self._domain
         if known is None or self._curved_at is None or not self._is_smooth:
             return None

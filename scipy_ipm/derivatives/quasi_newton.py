@@ -114,7 +114,7 @@ class DenseBFGS(_DenseModel):
         if _is_too_stiff(change, predicted):
             self._before_jump = matrix
         expected, error = float(step.dot(predicted)), change - predicted
-        if actual > 0 and (actual - expected) ** 2 > _ALIGNED**2 * error.dot(error) * squared:
+        if actual > 0 and abs(actual - expected) > _ALIGNED * sqrt(error.dot(error) * squared):
             changed = matrix + error[:, None] * (error / (actual - expected))
             if actual > expected or not lapack.dpotrf(changed - _LEAST_SHRINK * matrix)[1]:
                 self.matrix = 0.5 * (changed + changed.T)

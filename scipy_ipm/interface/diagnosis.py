@@ -29,6 +29,10 @@ _MESSAGES = {
     Status.TARGET_REACHED: "Stopped at a feasible point below `f_target`. Drop it to go on.",
     Status.CALLBACK: "`callback` raised `StopIteration`.",
 }
+_AT_A_KINK = (
+    "Optimization terminated successfully, at a kink: the functions are not smooth here, and the "
+    "gradients around the point balance."
+)
 _AT_NOISE_FLOOR = (
     "Optimization terminated successfully, at the noise floor: rounding in the functions or "
     "their differences allows no more accuracy."
@@ -47,6 +51,8 @@ def explain(
         return _FIXED + (" at values that satisfy the constraints." if user.blocks else "."), []
     if status is Status.SOLVED and claim.exit is Exit.AT_FLOOR:
         return _AT_NOISE_FLOOR, []
+    if status is Status.SOLVED and claim.exit is Exit.KINK:
+        return _AT_A_KINK, []
     if status is Status.NOT_FINITE:
         return _not_finite(
             user,

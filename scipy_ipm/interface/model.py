@@ -154,6 +154,12 @@ class UserProblem(Problem):
     def is_coarse(self) -> bool:
         return any(sweep.differences.is_coarse for sweep in self._sweeps)
 
+    def coarseness(self, x: Array) -> Array:
+        steps: Array = np.zeros(x.size)
+        for sweep in self._sweeps:
+            steps = np.maximum(steps, sweep.differences.coarseness(x))
+        return steps
+
     def sharpen(self) -> None:
         if self.is_coarse():
             self._derived_key = b""

@@ -36,6 +36,10 @@ class Point(NamedTuple):
             and is_finite(self.jacobian)
         )
 
+    def moved_to(self, other: Point) -> Point:
+        """The `other` point and its values, with this one's derivatives and multipliers."""
+        return self._replace(x=other.x, objective=other.objective, constraints=other.constraints)
+
     def lagrangian_gradient(self, y: Array) -> Array:
         """`∇f + Jᵀy`."""
         assert self.gradient is not None and self.jacobian is not None
@@ -122,6 +126,10 @@ class Problem:
 
     def is_coarse(self) -> bool:
         """Whether `sharpen` would make the derivatives more accurate."""
+        raise NotImplementedError
+
+    def coarseness(self, x: Array) -> Array:
+        """The user's own difference steps, where they are so long as to say that less is noise."""
         raise NotImplementedError
 
     def sharpen(self) -> None:
@@ -220,6 +228,9 @@ class Wrapper(Problem):
 
     def is_coarse(self) -> bool:
         return self.inner.is_coarse()
+
+    def coarseness(self, x: Array) -> Array:
+        return self.inner.coarseness(self.inner_x(x))
 
     def sharpen(self) -> None:
         self.inner.sharpen()

@@ -35,6 +35,9 @@ class FreeVariables(Wrapper):
     def resize(self, sizes: Array) -> None:
         self.inner.resize(self._spread(sizes, 1.0))
 
+    def coarseness(self, x: Array) -> Array:
+        return super().coarseness(x)[self.free]
+
     def calibrate(self, x: Array, fit: bool) -> Noise:
         return self.inner.calibrate(self.inner_x(x), fit)
 

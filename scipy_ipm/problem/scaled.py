@@ -85,6 +85,9 @@ class Scaled(Wrapper):
         )
         return hessian if hessian is None or self._sizes is None else self._scale_hessian(hessian)
 
+    def coarseness(self, x: Array) -> Array:
+        return super().coarseness(x) / self.scaling.sizes
+
     def project(self, point: Point) -> Point:
         """The inner problem's point in this problem's units."""
         gradient, jacobian, factors = point.gradient, point.jacobian, self._gradient_factors

@@ -10,9 +10,12 @@ from ..status import Exit, Status, Stop
 from ..termination.case import Case
 from ..termination.errors import ACCEPTABLE
 from ..termination.verdict import verdict, verdict_at_once
+from .idle import with_idle_variables_reset
+from .kinks import finish_at_kink, is_at_kink
 from .outcome import Claim, Outcome, WarmStart
 from .progress import Progress
 from .rungs import Rungs
+from .saddle import leave_saddle
 
 _WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 _AS_LITTLE = 1.01  # of equal violations the first stage's is reported, whose start is the user's
@@ -35,14 +38,18 @@ def solve(
             case, rungs, _judged(case, rungs, rungs.main(warm_start), progress), progress
         )
     except Stop as stop:
-        # The main stage stops where the callback last saw it; a later one never loses ground.
-        is_where_seen = (
-            stop.status in (Status.CALLBACK, Status.ITERATION_LIMIT) and len(progress.stages) == 1
-        )
-        point = progress.latest if is_where_seen else progress.best
-        assert point is not None
+        assert progress.latest is not None and progress.best is not None
+        # The main stage stops where the callback last saw it, unless that is worse than the start.
+        is_where_seen = stop.status in (Status.CALLBACK, Status.ITERATION_LIMIT)
+        point = progress.latest if is_where_seen and len(progress.stages) == 1 else progress.best
+        if _rank(first, progress)[0] == 0 and _rank(first, progress) < _rank(point(), progress):
+            point = progress.best
         claim = Claim(Exit.STUCK, point(), rungs.stage.knowledge)
         return Outcome(stop.status, claim, progress.best_stage)
+
+
+def _rank(point: Point, progress: Progress) -> tuple[float, float]:
+    return progress.violation(point.constraints)[1], point.objective
 
 
 def _judged(case: Case, rungs: Rungs, claim: Claim, progress: Progress) -> Outcome:
@@ -50,14 +57,23 @@ def _judged(case: Case, rungs: Rungs, claim: Claim, progress: Progress) -> Outco
     case = case._replace(first_objective=progress.first_objective)
     refused = claim
     for refusals in range(_MAX_REFUSALS + 1):
+        if is_at_kink(case, claim):
+            claim = finish_at_kink(case, claim, progress)
+        claim = with_idle_variables_reset(case, claim)
         status, point, lead = verdict(case, claim.exit, claim.point, claim.witness)
+        if status is Status.SOLVED and claim.exit is not Exit.KINK:
+            lead = leave_saddle(case, claim, progress.iterations)
         is_repeated = claim.exit is refused.exit and (
             claim.exit is Exit.STUCK or isclose(point.objective, refused.point.objective)
         )
         if lead is None or refusals == _MAX_REFUSALS or (refusals > 1 and is_repeated):
             break
         refused = claim
-        claim = rungs.follow(lead)
+        if claim.exit is Exit.KINK and lead.x is not point.x:
+            lower = case.problem.evaluate(lead.x, derivatives=False)
+            claim = claim._replace(point=point.moved_to(lower))
+        else:
+            claim = rungs.follow(lead)
     return Outcome(status, claim._replace(point=point), progress.stages[-1])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..problem.base import Point
 from ..problem.scaled import Scaling
 from ..status import Exit, Status
@@ -38,12 +38,21 @@ class Claim(NamedTuple):
     witness : Point or None
         After NOT_FINITE, a trial point that showed it, or None for the start. Else an earlier
         iterate, whose derivatives may save the verdict a probe.
+    trail : Array or None
+        Earlier iterates, one in each row.
+    is_convex : bool
+        Whether the inertia of the true Hessian has shown that the point is no saddle.
+    idle : Mask or None
+        The variables that had no slope in any function at the stage's start, if there were such.
     """
 
     exit: Exit
     point: Point
     knowledge: Knowledge | None = None
     witness: Point | None = None
+    trail: Array | None = None
+    is_convex: bool = False
+    idle: Mask | None = None
 
 
 class Outcome(NamedTuple):

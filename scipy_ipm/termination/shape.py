@@ -79,7 +79,10 @@ def bar_for(case: Case, shape: Shape) -> Bar:
     seen, value = max(abs(case.first_objective - point.objective), variation), abs(point.objective)
     scale = max(min(value, seen), min(variation, _FLOOR * min(seen, 1.0)), _OFFSET * value)
     tolerance = max(options.tol, options.barrier_tol, ACCEPTABLE)
-    return Bar(scale, tolerance * scale + _NOISE_MARGIN * shape.noise)
+    margin = tolerance * scale + _NOISE_MARGIN * shape.noise
+    if case.problem.is_differenced:  # what a move of the user's own step could gain is noise
+        margin += dot(shape.curvature, case.problem.coarseness(point.x) ** 2)
+    return Bar(scale, margin)
 
 
 def residuals(shape: Shape, y: Array) -> Array:

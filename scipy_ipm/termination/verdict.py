@@ -19,6 +19,7 @@ from .case import Case, Lead
 from .descent import find_descent
 from .farkas import certified, least_violation
 from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
+from .hull import surround
 from .runaway import end_of_fall, has_run_away
 
 _LESSENED = 1e-3  # of the violation: a smaller gain is no step towards removing it
@@ -48,6 +49,13 @@ def verdict(case: Case, claim: Exit, point: Point, witness: Point | None = None)
         return _infeasible(case, point, violated)
     if np.count_nonzero(violated):
         return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
+    if claim is Exit.KINK:
+        found = surround(case, point)
+        return (
+            Verdict(Status.STALLED, point, found)
+            if isinstance(found, Lead)
+            else Verdict(Status.SOLVED, found)
+        )
     lead = find_descent(case, point, witness, claim is Exit.AT_FLOOR)
     return Verdict(Status.SOLVED if lead is None else Status.STALLED, point, lead)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from functools import partial
 from math import inf, isfinite
 from typing import NamedTuple
@@ -9,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...active_set.step import guess_active
-from ...arrays import dot, max_norm
+from ...arrays import Array, dot, max_norm
 from ...form.form import Iterate, kkt_error
+from ...form.hessian import DENSE_UP_TO
 from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.restoration.restore import reduce_kkt_error, restore, resume
@@ -66,6 +68,8 @@ class OptimalityPhase:
     ----------
     answer : Answer or None
         The best acceptable iterate so far.
+    trail : deque of Array
+        The last iterates.
     """
 
     def __init__(
@@ -89,6 +93,7 @@ class OptimalityPhase:
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
         self._soft_steps = self._checks = self._jams = 0
         self.answer: Answer | None = None
+        self.trail: deque[Array] = deque(maxlen=2 * form.n if form.n <= DENSE_UP_TO else 1)
 
     @property
     def previous(self) -> Iterate | None:
@@ -145,6 +150,7 @@ class OptimalityPhase:
             it.smooth_objective / weight, violation, it.dual_error / weight,
             mu / weight if it.z.size else 0.0, it.step_size, phase or progress.stages[-1],
         )  # fmt: skip
+        self.trail.append(it.x)
         self.accuracy.is_coarse = self.accuracy.is_coarse and method.form.problem.is_coarse()
         progress.record(entry, point, infeasibility)
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from math import inf
 
 import numpy as np
 
 from ...active_set.step import guess_active
-from ...arrays import Array, max_norm
+from ...arrays import Array, Mask, max_norm
 from ...form.form import Form, Iterate
 from ...form.hessian import DENSE_UP_TO
 from ...form.start import first_iterate
@@ -22,6 +23,7 @@ from ...options import Options
 from ...problem.base import Point, Problem
 from ...problem.interior import PUSH, interior_point
 from ...problem.scaled import Scaled, Scaling, choose_scaling
+from ...problem.sizes.probe import steepest_slopes
 from ...problem.sizes.survey import followed_sizes, guess_sizes, survey_sizes, without_dust
 from ...status import Exit, Stop
 from ...termination.runaway import FAR, PLUNGED
@@ -61,6 +63,7 @@ class InteriorStage:
         self._scaling: Scaling | None = None
         self._phase: OptimalityPhase | None = None
         self._opening: Opening | None = None
+        self._idle: Mask = np.zeros(0, bool)
 
     @property
     def scales(self) -> Scales | None:
@@ -133,9 +136,8 @@ class InteriorStage:
         self._scales, last = opening.scales, scaled.lift(opening.point)
         knowledge = self.knowledge
         if ending is not None:
-            return Claim(
-                ending, last, knowledge, opening.previous and scaled.lift(opening.previous)
-            )
+            witness = opening.previous and scaled.lift(opening.previous)
+            return Claim(ending, last, knowledge, witness, self._trail(opening.trail))
         self._opening = None
         if opening.error <= _NEARLY_SOLVED and knowledge is not None:
             return self.resume(last.x, WarmStart(last.y, last.z, 0.0, knowledge))
@@ -264,6 +266,8 @@ class InteriorStage:
             np.maximum(np.maximum(self._scaling.sizes, abs(point.x)), 1.0),
         )
         lowest = PLUNGED * max(abs(point.objective), 1.0)
+        if point.gradient is not None and np.count_nonzero(point.gradient) < point.x.size:
+            self._idle = steepest_slopes(point) == 0
         for rescalings in range(_MAX_RESCALINGS + 1):
             push = min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH
             may_rescale = self._options.scaling and rescalings < _MAX_RESCALINGS
@@ -302,7 +306,22 @@ class InteriorStage:
         if not np.count_nonzero(it.gradient):
             point = point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))
         witness = None if phase.previous is None else method.form.point(phase.previous, 0.0)
-        return Claim(ending, point, self.knowledge, witness)
+        is_convex = not (method.hessian.is_learned or method.stepper.system.regularization.primal)
+        trail = None if not method.hessian.is_learned else self._trail(phase.trail)
+        idle = self._idle if self._idle.size == point.x.size and self._idle.any() else None
+        return Claim(
+            ending, point, self.knowledge, witness, trail, is_convex and bool(phase.trail), idle
+        )
+
+    def _trail(self, iterates: Sequence[Array]) -> Array | None:
+        """Iterates of the scaled problem as rows, in the original variables."""
+        assert self._scaling is not None
+        n = self._progress.problem.lower.size
+        return (
+            (np.array(iterates) * self._scaling.sizes)[:, :n]
+            if iterates and n <= DENSE_UP_TO
+            else None
+        )
 
     def _failed(self, ending: Exit, phase: OptimalityPhase, it: Iterate) -> Claim:
         form = phase.method.form

@@ -1,0 +1,122 @@
+"""Finishes at a kink by a proximal bundle method (Kiwiel), which models it with several planes."""
+
+from __future__ import annotations
+
+from math import nan
+
+import numpy as np
+
+from ..arrays import Array, dot, max_norm
+from ..log import Entry
+from ..problem.base import Point
+from ..status import Exit
+from ..termination.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
+from ..termination.case import Case
+from ..termination.patience import Patience
+from ..termination.shape import bar_for, bare_shape
+from .outcome import Claim
+from .progress import Progress
+
+_FIRST_STEP, _SETTLED = (
+    0.1,
+    1.0,
+)  # in sizes: how far the steepest slope is followed at first, and at least before stopping
+_SERIOUS, _FAITHFUL = 0.1, 0.5  # of the predicted fall: to move at all, and to lengthen the steps
+_LONGER, _SHORTER, _FAR_OFF = (
+    3.0,
+    0.5,
+    10.0,
+)  # they shorten after a rise of this many predicted falls
+_AIM = 0.1  # of the verdict's margin
+_PATIENCE, _PATIENCE_EACH, _PROGRESS = (
+    30,
+    3,
+    (1e-5, 0.5),
+)  # steps, for f or its predicted fall to shrink so
+_PROJECTIONS = 6  # Newton steps onto curved rows, from a point that is near them
+_SHORT = 1e-6  # of the steps' length, at which one only restores the rows
+
+
+def is_at_kink(case: Case, claim: Claim) -> bool:
+    """Whether a stage has stopped at a kink that a bundle can model."""
+    if not case.options.kinks or claim.knowledge is None or claim.point.x.size > UP_TO:
+        return False
+    if claim.exit is not Exit.STUCK or not claim.point.is_finite():
+        return claim.exit is Exit.KINK
+    return is_near_kink(case.problem, claim.point, _sizes(claim))
+
+
+def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
+    """Go on from the claim's point until the planes promise less than the verdict would notice."""
+    problem, sizes, centre = case.problem, _sizes(claim), claim.point
+    bundle, stuck = Bundle(problem, sizes), claim._replace(exit=Exit.STUCK)
+    if not bundle.sample(centre.x):
+        return stuck
+    slopes = bundle.cuts[0].slopes[0]
+    variation = max(max_norm(slopes * sizes), abs(case.first_objective - centre.objective)) or 1.0
+    reach, penalties = _FIRST_STEP, np.zeros(centre.y.size)
+    patience = Patience(_PATIENCE + _PATIENCE_EACH * sizes.size, *_PROGRESS)
+    while not patience.is_over:
+        progress.allow_iteration()
+        if (descent := _descent(bundle, centre, sizes, variation, reach)) is None:
+            break
+        centre, penalties = descent.point, np.maximum(penalties, 2 * abs(descent.point.y))
+        cost = dot(penalties, problem.violations(centre.constraints))
+        fall, merit = descent.fall + cost, centre.objective + cost
+        margin = max(bar_for(case, bare_shape(centre)).margin, ASIDE * variation)
+        if fall * max(_SETTLED / reach, 1.0) <= _AIM * margin or fall <= ASIDE * variation:
+            if reach >= _SETTLED:
+                centre = _projected(case, bundle, centre, sizes, variation)
+                return claim._replace(exit=Exit.KINK, point=centre)
+            reach *= _LONGER**2
+            continue
+        x = np.clip(centre.x + descent.step, problem.lower, problem.upper)
+        trial = problem.evaluate(x, derivatives=False)
+        gain = merit - trial.objective - dot(penalties, problem.violations(trial.constraints))
+        if gain >= _SERIOUS * fall:
+            centre, reach = (
+                centre.moved_to(trial),
+                reach * (_LONGER if gain >= _FAITHFUL * fall else 1),
+            )
+        elif not gain > -_FAR_OFF * fall:
+            reach *= _SHORTER
+        if not bundle.sample(x):
+            reach *= _SHORTER
+        _record(progress, centre)
+        patience.see(merit, fall)
+    return stuck._replace(point=centre)
+
+
+def _sizes(claim: Claim) -> Array:
+    assert claim.knowledge is not None
+    x = claim.point.x
+    sizes: Array = np.maximum(abs(x), claim.knowledge.scaling.sizes[: x.size])
+    return sizes
+
+
+def _descent(
+    bundle: Bundle, centre: Point, sizes: Array, variation: float, reach: float
+) -> Descent | None:
+    """The step that follows a slope of `variation` for about `reach` sizes."""
+    return bundle.descent(centre, reach * sizes, reach * variation)
+
+
+def _projected(case: Case, bundle: Bundle, centre: Point, sizes: Array, variation: float) -> Point:
+    """The centre, moved onto the rows that its last step has missed by their curvature."""
+    problem = case.problem
+    for _ in range(_PROJECTIONS):
+        terms = abs(bundle.cuts[-1].slopes[1:]).dot(sizes)
+        if not np.count_nonzero(problem.violations(centre.constraints) > _SHORT**2 * terms):
+            break
+        outside = max_norm(np.nan_to_num(problem.violations(centre.constraints) / terms))
+        if (descent := _descent(bundle, centre, sizes, variation, outside)) is None:
+            break
+        x = np.clip(centre.x + descent.step, problem.lower, problem.upper)
+        centre = centre.moved_to(problem.evaluate(x, derivatives=False))
+    return centre
+
+
+def _record(progress: Progress, point: Point) -> None:
+    violation, infeasibility = progress.violation(point.constraints)
+    entry = Entry(point.objective, violation, nan, nan, nan, "kink")
+    progress.record(entry, lambda: point, infeasibility)

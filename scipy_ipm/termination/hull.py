@@ -1,0 +1,71 @@
+"""Accepts a point on a kink if zero lies in the convex hull of the gradients around it."""
+
+from __future__ import annotations
+
+from math import inf, sqrt
+
+import numpy as np
+
+from ..arrays import Array, dot
+from ..problem.base import Point
+from .bundle import ASIDE, Bundle, Descent, is_near_kink
+from .case import Case, Lead
+from .shape import bar_for, bare_shape
+
+_CANCELLED = 1e-4  # of each variable's slopes: what the combination may leave
+_SAMPLES, _SAMPLES_EACH = 10, 4  # and for each variable; n + 1 can surround zero
+_DECISIVE = 4.0  # margins that a probe promises, and by which it may rise and still be near
+_BISECTIONS, _RETREAT = 8, 30.0  # towards such a probe, and its first cut
+_PENALTY = 100.0  # times a multiplier, which is too low while some sides of a kink are unknown
+
+
+def surround(case: Case, point: Point) -> Point | Lead:
+    """The point with a combination of nearby gradients that is stationary, or else a lead."""
+    assert point.gradient is not None
+    problem, x, (scale, margin) = case.problem, point.x, bar_for(case, bare_shape(point))
+    moved = max(scale, abs(case.first_objective - point.objective))
+    sizes = np.maximum(abs(x), np.fmin(moved / abs(point.gradient), 1.0))
+    bundle, nowhere = Bundle(problem, sizes), Lead(x, np.zeros(x.size))
+    if not (is_near_kink(problem, point, sizes) and bundle.sample(x)):
+        return nowhere
+    for _ in range(_SAMPLES + _SAMPLES_EACH * x.size):
+        weights = np.concatenate(((1.0,), abs(point.y)))
+        slopes = np.max([weights.dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0)
+        allowed = max(margin, _DECISIVE * ASIDE * dot(slopes, sizes))
+        unit = allowed / _CANCELLED**2
+        lengths = unit / np.maximum(slopes, allowed / sizes)
+        if (descent := bundle.descent(point, lengths, unit)) is None:
+            return nowhere
+        if descent.fall <= allowed:
+            return descent.point
+        probe, change = _probe(case, descent, allowed)
+        if change < -allowed:
+            return Lead(probe, np.zeros(x.size))
+        if not bundle.sample(probe):
+            return nowhere
+    return nowhere
+
+
+def _probe(case: Case, descent: Descent, margin: float) -> tuple[Array, float]:
+    """A point along the step that is clearly lower, or else just past where the fall ends."""
+    problem, point = case.problem, descent.point
+    cost = dot(abs(point.y), problem.violations(point.constraints))
+    equalities = point.y * (problem.row_lower == problem.row_upper)
+    short, long, part = 0.0, inf, min(_DECISIVE * margin / descent.fall, 1.0)
+    for _ in range(_BISECTIONS):
+        x = np.clip(point.x + part * descent.step, problem.lower, problem.upper)
+        probe = problem.evaluate(x, derivatives=False)
+        change = probe.objective - point.objective - cost
+        change += dot(equalities, probe.constraints - point.constraints)
+        outside = problem.violations(probe.constraints) * (equalities == 0)
+        change += _PENALTY * dot(abs(point.y), outside)
+        if np.count_nonzero((outside > problem.violations(point.constraints)) & (point.y == 0)):
+            change = max(change, 0.0)  # a row with no price has a cut to add
+        if not change <= _DECISIVE * margin:
+            long = part
+        elif long < inf and -margin <= change < -part * descent.fall / _DECISIVE:
+            short = part
+        else:
+            break
+        part = sqrt(short * long) if short else long / _RETREAT
+    return x, change
