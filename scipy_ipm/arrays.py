@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import isfinite, isnan, nan, sqrt
+from math import isfinite, nan, sqrt
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -38,7 +38,8 @@ def smallest(vector: Array, default: float = 0.0) -> float:
 def max_norm(vector: Array) -> float:
     """The largest magnitude, or NaN if there is one; 0 for an empty vector."""
     if 0 < vector.size < _SHORT:
-        return nan if isnan(dasum(vector)) else abs(vector.item(idamax(vector)))
+        total = dasum(vector)
+        return abs(vector.item(idamax(vector))) if total == total else nan
     return largest(abs(vector))
 
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import EPSILON, Array, all_finite, dot, excess, max_norm, smallest
-from ..derivatives.quasi_newton import DenseBFGS
+from ..arrays import EPSILON, Array, advanced, dot, max_norm, scatter, smallest
+from ..derivatives.quasi_newton import DensePair
 from ..form.hessian import first_curvature
 from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram, Solution
@@ -39,12 +39,13 @@ _CUBIC_FROM, _CUBIC_RANGE = (
 
 
 class Trial(NamedTuple):
-    """A point on the search line, with its values and its merit."""
+    """A point on the search line, with its values, each row's violation, and its merit."""
 
     alpha: float
     x: Array
     objective: float
     constraints: Array
+    outside: Array
     merit: float
 
 
@@ -60,154 +61,179 @@ def has_independent_equalities(problem: Problem, point: Point) -> bool:
     return not failed and smallest(factor.diagonal() ** 2 / products.diagonal()) > _INDEPENDENT**2
 
 
-def _final_share(old: Point, new: Point, step: Array, change: Array) -> float:
-    """The curvature at the end of a step over its mean, from the cubic that fits the values too.
-
-    This is the secant equation of Zhang, Deng and Chen.
-    """
-    before, after = (at.objective + dot(new.y, at.constraints) for at in (old, new))
-    if not (mean := dot(step, change)) > _CUBIC_FROM * abs(before):
-        return 1.0
-    skew = 2 * (before - after + dot(old.lagrangian_gradient(new.y), step)) + mean
-    return min(max(1 + 3 * skew / mean, 1 / _CUBIC_RANGE), _CUBIC_RANGE)
-
-
 class SequentialQP:
     """Steps from points of a scaled problem.
 
     Attributes
     ----------
-    model : DenseBFGS
+    point, previous : Point
+        The last iterate, and the one before it or None.
+    outside : Array
+        Each row's violation there.
     """
 
     def __init__(self, problem: Problem, point: Point, seed: Array | None) -> None:
-        assert point.gradient is not None
+        assert point.gradient is not None and point.jacobian is not None
         self._problem, n, m = problem, point.x.size, point.y.size
-        self.model = DenseBFGS(n, first_curvature(point.gradient, point.x))
+        self.point = point._replace(jacobian=to_dense(point.jacobian))
+        self.previous: Point | None = None
+        self.outside = problem.violations(point.constraints)
+        self.model = DensePair(n, first_curvature(point.gradient, point.x))
         if seed is not None:
             self.model.load(seed)
-        self._bounded = (np.isfinite(problem.lower) | np.isfinite(problem.upper)).nonzero()[0]
-        self._normals = np.concatenate((np.zeros((m, n)), np.eye(n)[self._bounded]))
-        self._lower = np.concatenate((problem.row_lower, problem.lower[self._bounded]))
-        self._upper = np.concatenate((problem.row_upper, problem.upper[self._bounded]))
-        is_equality = self._lower == self._upper
-        self._inside = _INSIDE * ~is_equality[:m] if np.count_nonzero(~is_equality[:m]) else None
-        self._sides: Array = (
-            is_equality + np.sign(np.concatenate((point.y, point.z[self._bounded]))) * ~is_equality
-        )
+        bounded = self._bounded = ((problem.lower > -inf) | (problem.upper < inf)).nonzero()[0]
+        self._normals = np.zeros((m + bounded.size, n))
+        self._lower, self._upper, prices = problem.row_lower, problem.row_upper, point.y
+        if bounded.size:
+            self._normals[m + np.arange(bounded.size), bounded] = 1.0
+            self._lower = np.concatenate((self._lower, problem.lower[bounded]))
+            self._upper = np.concatenate((self._upper, problem.upper[bounded]))
+            prices = np.concatenate((prices, point.z[bounded]))
+        is_inequality = self._lower < self._upper
+        self._is_inequality = is_inequality if np.count_nonzero(is_inequality) else None
+        self._inside = None
+        if np.count_nonzero(is_inequality[:m]):
+            self._inside = _INSIDE * is_inequality
+            self._inside[m:] = 0.0
+        self._sides: Array = np.where(is_inequality, np.sign(prices), 1.0)
         self._penalties, self._reach = abs(point.y), _FIRST_REACH
         self._retries = problem.lacks_gradient and n >= _RETRY_FROM
 
-    def direction(self, point: Point) -> Solution | None:
-        """The solution of the quadratic program at `point`, if it has one."""
-        return self._program(point, point.constraints).solve(self._sides)
+    def direction(self) -> Solution | None:
+        """The solution of the quadratic program at the iterate, if it has one."""
+        return self._program(self.point.constraints).solve(self._sides)
 
-    def priced(self, point: Point, solution: Solution) -> Point:
-        """The point with the solution's multipliers."""
-        m, z = point.y.size, np.zeros(point.x.size)
-        z[self._bounded] = solution.multipliers[m:]
-        return Point(*point[:5], solution.multipliers[:m], z)
+    def priced(self, solution: Solution) -> Point:
+        """The iterate with the solution's multipliers."""
+        x, objective, rows, gradient, jacobian, _, z, _ = self.point
+        if self._bounded.size:
+            z = scatter(self._bounded, solution.multipliers[rows.size :], x.size)
+        return Point(x, objective, rows, gradient, jacobian, solution.multipliers[: rows.size], z)
 
-    def step(self, point: Point, solution: Solution) -> tuple[Point, float] | None:
-        """The next point, with its derivatives, and the step size; None if no merit falls."""
-        problem, m = self._problem, point.y.size
-        y = solution.multipliers[:m]
-        if m:
-            self._penalties = np.maximum(abs(y), 0.5 * (self._penalties + abs(y)))
-        if (trial := self._search(point, solution)) is None:
-            return None
-        gradient, jacobian = problem.gradient(trial.x), to_dense(problem.jacobian(trial.x))
-        new = Point(trial.x, trial.objective, trial.constraints, gradient, jacobian, y, point.z)
-        change = new.lagrangian_gradient(y) - point.lagrangian_gradient(y)
-        if not all_finite(change):
-            return None
-        step = new.x - point.x
-        if not problem.lacks_gradient:
-            change = change * _final_share(point, new, step, change)
+    def differentiate_again(self) -> None:
+        """Renew the iterate's derivatives, whose differences have changed."""
+        gradient, jacobian = self._problem.slopes(self.point.x)
+        self.point = self.point._replace(gradient=gradient, jacobian=to_dense(jacobian))
+
+    def step(self, solution: Solution) -> float:
+        """Move along the solution, and hand on the step size: 0 if the merit does not fall."""
+        old, y = self.point, solution.multipliers[: self.outside.size]
+        if y.size:
+            prices = abs(y)
+            self._penalties = np.maximum(prices, 0.5 * (self._penalties + prices))
+        if (trial := self._search(solution)) is None:
+            return 0.0
+        gradient, jacobian = self._problem.slopes(trial.x)
+        new = Point(
+            trial.x, trial.objective, trial.constraints, gradient, to_dense(jacobian), y, old.z
+        )
+        before, step = old.lagrangian_gradient(y), trial.x - old.x
+        change = new.lagrangian_gradient(y) - before
+        if not isfinite(mean := dot(step, change)):
+            return 0.0
+        if not self._problem.lacks_gradient and mean > _CUBIC_FROM * abs(old.objective):
+            # The curvature at the step's end, from a cubic fit of the values (Zhang, Deng, Chen).
+            rise = new.objective - old.objective
+            rise += dot(y, new.constraints - old.constraints) if y.size else 0.0
+            share = 4 + 6 * (dot(before, step) - rise) / mean
+            change *= min(max(share, 1 / _CUBIC_RANGE), _CUBIC_RANGE)
         self.model.update(step, change)
-        self._sides = solution.sides
-        return new, trial.alpha
+        self.previous, self.point, self.outside, self._sides = (
+            old,
+            new,
+            trial.outside,
+            solution.sides,
+        )
+        return trial.alpha
 
-    def _program(self, point: Point, rows: Array) -> QuadraticProgram:
-        assert point.gradient is not None and point.jacobian is not None
-        m, below, above = rows.size, self._lower, self._upper
-        if below.size:
-            values = np.concatenate((rows, point.x[self._bounded]))
-            below, above = below - values, above - values
-        if m:
-            jacobian = self._normals[:m] = to_dense(point.jacobian)
-            if self._inside is not None:
-                margin = self._inside * (abs(jacobian).dot(abs(point.x)) + abs(rows))
-                below[:m] += margin
-                above[:m] -= margin
-        return QuadraticProgram(self.model.matrix, point.gradient, self._normals, below, above)
+    def _program(self, rows: Array) -> QuadraticProgram:
+        x, _, _, gradient, jacobian, *_ = self.point
+        assert gradient is not None and isinstance(jacobian, np.ndarray)
+        normals, below, above = jacobian, self._lower, self._upper
+        if self._bounded.size:
+            normals, values = self._normals, x if self._bounded.size == x.size else x[self._bounded]
+            if rows.size:
+                normals[: rows.size], rows = jacobian, np.concatenate((rows, values))
+            else:
+                rows = values
+        if rows.size:
+            below, above = below - rows, above - rows
+        if self._inside is not None:
+            margin = self._inside * (abs(normals).dot(abs(x)) + abs(rows))
+            below, above = below + margin, above - margin
+        return QuadraticProgram(
+            self.model.matrix, gradient, normals, below, above, self._is_inequality
+        )
 
-    def _search(self, point: Point, solution: Solution) -> Trial | None:
+    def _search(self, solution: Solution) -> Trial | None:
+        point, step = self.point, solution.step
         assert point.gradient is not None
-        cost = self._cost(point.constraints)
-        merit, slope = point.objective + cost, dot(point.gradient, solution.step) - cost
-        length = max_norm(solution.step / np.maximum(abs(point.x), 1.0))
-        alpha = first = min(self._reach / length, 1.0) if length else 1.0
-        allowed = merit + _ROUNDING * abs(merit)
+        cost = dot(self._penalties, self.outside) if self.outside.size else 0.0
+        merit, slope, alpha = point.objective + cost, dot(point.gradient, step) - cost, 1.0
+        if (length := max_norm(step)) > self._reach:
+            alpha = min(self._reach / max_norm(step / np.maximum(abs(point.x), 1.0)), 1.0)
+        first, rounding = alpha, _ROUNDING * abs(merit)
         for _ in range(_TRIALS):
-            trial = self._trial(point, solution, alpha)
-            highest = allowed + _ARMIJO * alpha * min(slope, 0.0)
+            trial = self._trial(solution, alpha)
+            highest = merit + rounding + _ARMIJO * alpha * min(slope, 0.0)
             if alpha == 1 and highest < trial.merit < inf and trial.merit - trial.objective > cost:
-                trial = self._corrected(point, solution, trial, highest)
+                trial = self._corrected(solution, trial, highest)
             # The parabola through the merit and its slope is least at this part of the step.
             rise = trial.merit - merit - alpha * slope
             least = -0.5 * alpha * slope / rise if rise > 0 else inf
             if trial.merit <= highest:
                 if alpha == first < 1:
                     self._reach *= _REACH_GROWTH
-                return self._refined(point, solution, trial, least) if self._retries else trial
+                return self._refined(solution, trial, least) if self._retries else trial
             alpha *= min(max(least, _CUTS[0]), _CUTS[1])
-            if alpha * length < EPSILON:
+            if alpha * length < EPSILON or 0 < -alpha * slope < _CUTS[0] * rounding:
                 break
         return None
 
-    def _refined(self, point: Point, solution: Solution, trial: Trial, least: float) -> Trial:
+    def _refined(self, solution: Solution, trial: Trial, least: float) -> Trial:
         """A better point on the line, since a value costs so much less than a gradient."""
         if 1 / _RETRY < least < _RETRY or trial.merit != trial.objective:
             return trial
         alpha = trial.alpha * min(least, _FURTHEST_RETRY)
         if alpha > 1 and np.count_nonzero(solution.sides != self._sides):
             return trial
-        other = self._trial(point, solution, alpha)
+        other = self._trial(solution, alpha)
         return other if other.merit < trial.merit else trial
 
-    def _corrected(self, point: Point, solution: Solution, trial: Trial, highest: float) -> Trial:
+    def _corrected(self, solution: Solution, trial: Trial, highest: float) -> Trial:
         """The second-order correction of a step that the rows' curvature has spoilt."""
+        point = self.point
         assert point.jacobian is not None
-        if trial.objective > highest + dot(
-            self._penalties, abs(trial.constraints - point.constraints)
-        ):
+        change = abs(trial.constraints - point.constraints)
+        if trial.objective > highest + dot(self._penalties, change):
             return trial
         rows = trial.constraints - point.jacobian.dot(trial.x - point.x)
-        corrected = self._program(point, rows).solve(solution.sides)
+        corrected = self._program(rows).solve(solution.sides)
         if corrected is None or max_norm(corrected.step - solution.step) > max_norm(solution.step):
             return trial
-        other = self._trial(point, corrected, 1.0)
+        other = self._trial(corrected, 1.0)
         return other if other.merit <= highest else trial
 
-    def _trial(self, point: Point, solution: Solution, alpha: float) -> Trial:
-        problem, x = self._problem, point.x + alpha * solution.step
+    def _trial(self, solution: Solution, alpha: float) -> Trial:
+        problem, x = self._problem, advanced(self.point.x, alpha, solution.step)
         if self._bounded.size:
-            m, bounded = point.y.size, self._bounded
-            x = np.minimum(np.maximum(x, problem.lower), problem.upper)
-            if alpha >= 1 and (held := solution.sides[m:].nonzero()[0]).size:
-                sides, variables = solution.sides[m:][held], bounded[held]
-                limits = np.where(sides > 0, problem.upper[variables], problem.lower[variables])
-                is_new = self._sides[m:][held] != sides
-                x[variables] = limits + _SHY * is_new * (point.x[variables] - limits)
-        objective, rows = problem.objective(x), problem.constraints(x)
-        merit = objective + self._cost(rows)
-        return Trial(alpha, x, objective, rows, merit if isfinite(merit) else inf)
+            x = self._within_bounds(x, solution.sides if alpha >= 1 else 0 * solution.sides)
+        objective, rows = problem.values(x)
+        merit, outside = objective, rows
+        if rows.size:
+            outside = problem.violations(rows)
+            merit += dot(self._penalties, outside)
+        return Trial(alpha, x, objective, rows, outside, merit if isfinite(merit) else inf)
 
-    def _cost(self, rows: Array) -> float:
-        """What the violation adds to the merit."""
-        if not rows.size:
-            return 0.0
-        return dot(
-            self._penalties, abs(excess(rows, self._problem.row_lower, self._problem.row_upper))
-        )
+    def _within_bounds(self, x: Array, sides: Array) -> Array:
+        """`x` with the held variables exactly on their bounds, or just short the first time."""
+        problem, m = self._problem, self.outside.size
+        x = np.minimum(np.maximum(x, problem.lower), problem.upper)
+        if (held := sides[m:].nonzero()[0]).size:
+            variables, held = self._bounded[held], held + m
+            own = sides[held]
+            limits = np.where(own > 0, self._upper[held], self._lower[held])
+            if sides is not self._sides:
+                limits += _SHY * (self._sides[held] != own) * (self.point.x[variables] - limits)
+            x[variables] = limits
+        return x

@@ -6,7 +6,7 @@ from math import sqrt
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..arrays import Array
 from ..linalg.matrix import Matrix, to_dense
@@ -14,7 +14,7 @@ from ..linalg.matrix import Matrix, to_dense
 _DAMPING = 0.2  # Powell's: the least part of its curvature along a step that the model keeps
 _LEAST_SHRINK = 0.1  # and the least part that it keeps in any direction
 _SKIP = 1e-8  # the cosine below which an update would divide by rounding
-_ALIGNED = 0.1  # and above which a rank-one update stays modest
+_NO_WORSE, _DEFINITE = 2.0, 0.01  # SR1 serves with so many times the error, and this part, of BFGS
 # A step to the edge of a pole or a kink changes the gradient by this many times what the model
 # expects. If the model then expects as many times too much, that step is unlearned.
 _JUMP = 100.0
@@ -93,39 +93,37 @@ class _DenseModel:
 
 
 class DenseBFGS(_DenseModel):
-    """A positive definite model with full memory.
-
-    It takes the symmetric rank-one update, which keeps what earlier steps have taught, where that
-    is safe; and else BFGS with Powell's damping and half of Al-Baali's self-scaling.
-    """
+    """BFGS with full memory, Powell's damping and half of Al-Baali's self-scaling."""
 
     def __init__(self, size: int, initial: float) -> None:
         super().__init__(size, initial)
         self._before_jump: Array | None = None
 
     def update(self, step: Array, change: Array) -> None:
-        matrix, actual, squared = self.matrix, float(step.dot(change)), float(step.dot(step))
+        self.learn(step, change, self.matrix.dot(step))
+
+    def learn(self, step: Array, change: Array, predicted: Array) -> None:
+        """The same, given the change that the model has `predicted`."""
+        matrix, actual = self.matrix, float(step.dot(change))
         if self._is_fresh and actual > 0:
-            matrix, self._is_fresh = actual / squared * np.eye(step.size), False
-        predicted = matrix.dot(step)
-        if self._before_jump is not None and _is_too_stiff(predicted, change):
+            matrix, self._is_fresh = actual / float(step.dot(step)) * np.eye(step.size), False
+            predicted = matrix.dot(step)
+        happened, foreseen = float(change.dot(change)), float(predicted.dot(predicted))
+        if self._before_jump is not None and foreseen > _JUMP**2 * happened:
             matrix, self._before_jump = self._before_jump, None
             predicted = matrix.dot(step)
-        if _is_too_stiff(change, predicted):
+        elif happened > _JUMP**2 * foreseen:
             self._before_jump = matrix
-        expected, error = float(step.dot(predicted)), change - predicted
-        if actual > 0 and abs(actual - expected) > _ALIGNED * sqrt(error.dot(error) * squared):
-            changed = matrix + error[:, None] * (error / (actual - expected))
-            if actual > expected or not lapack.dpotrf(changed - _LEAST_SHRINK * matrix)[1]:
-                self.matrix = 0.5 * (changed + changed.T)
-                return
+        expected, shrink = float(step.dot(predicted)), 1.0
         if 0 < actual < expected:  # BFGS corrects too little curvature much faster than too much
             shrink = sqrt(max(actual / expected, _LEAST_SHRINK))
-            matrix, predicted = shrink * matrix, shrink * predicted
-        change, actual, expected = _damped(step, change, predicted)
+        if actual < _DAMPING * shrink * expected:
+            change, actual, _ = _damped(step, change, shrink * predicted)
         if actual > 0 and expected > 0:
-            gained, lost = change / sqrt(actual), predicted / sqrt(expected)
-            self.matrix = matrix + (gained[:, None] * gained - lost[:, None] * lost)
+            pair = np.array((change, predicted))
+            weights = np.array(((1 / actual,), (-shrink / expected,)))
+            # As one product, whose result BLAS adds to a copy of the matrix.
+            self.matrix = blas.dgemm(1.0, pair.T, (weights * pair).T, shrink, matrix.T, 0, 1).T
 
 
 class DenseSR1(_DenseModel):
@@ -137,10 +135,43 @@ class DenseSR1(_DenseModel):
             if along > 0:
                 self.matrix = 0.5 * along * np.eye(step.size)
         self._is_fresh = False
-        error = change - self.matrix.dot(step)
+        self.learn(step, change - self.matrix.dot(step))
+
+    def learn(self, step: Array, error: Array) -> None:
+        """Remove the `error` in the change that the model predicts over `step`."""
         along = float(error.dot(step))
-        if along * along > _SKIP**2 * error.dot(error) * step.dot(step):
-            self.matrix = self.matrix + error[:, None] * (error / along)
+        if along * along > _SKIP**2 * float(error.dot(error)) * float(step.dot(step)):
+            self.matrix = blas.dger(1 / along, error, error, 1, 1, self.matrix.T).T
+
+
+class DensePair(_DenseModel):
+    """A positive definite model: SR1 while it is so and predicts well, and else BFGS.
+
+    SR1 keeps all that earlier steps have taught, and so needs fewer of them.
+    """
+
+    def __init__(self, size: int, initial: float) -> None:
+        super().__init__(size, initial)
+        self._safe, self._bold = DenseBFGS(size, initial), DenseSR1(size, 0.0)
+
+    def load(self, exported: Array) -> None:
+        super().load(exported)
+        for model in (self._safe, self._bold):
+            model.load(exported)
+
+    def update(self, step: Array, change: Array) -> None:
+        safe, bold = self._safe, self._bold
+        predicted = safe.matrix.dot(step)
+        safe_error, bold_error = change - predicted, change - bold.matrix.dot(step)
+        safe.learn(step, change, predicted)
+        self.matrix = safe.matrix
+        if self._is_fresh:
+            bold.matrix, self._is_fresh = safe.matrix, False
+            return
+        bold.learn(step, bold_error)
+        if bold_error.dot(bold_error) < _NO_WORSE**2 * safe_error.dot(safe_error):
+            if not lapack.dpotrf(bold.matrix - _DEFINITE * safe.matrix, 1, 0, 1)[1]:
+                self.matrix = bold.matrix
 
 
 class LimitedBFGS:

@@ -143,13 +143,9 @@ class Form:
         it, n = Iterate(), self.n
         it.distance = self._distance(w)
         it.w, it.x = w, w[:n]
-        c = it.residual = it.constraints = (
-            known.constraints
-            if known
-            else self.problem.constraints(it.x)
-            if self.m
-            else self.target
-        )
+        objective, c = known[1:3] if known else self.problem.values(it.x)
+        it.objective = it.smooth_objective = objective
+        it.residual = it.constraints = c
         if self._tracked.size:
             # These slacks follow their rows exactly, so that the barrier guards the rows.
             slots, values = n + self._tracked, c[self.slack_rows[self._tracked]]
@@ -162,9 +158,6 @@ class Form:
             if self.row_variables.size:
                 it.residual += self.row_variables.spread(w[n:])
             it.theta = one_norm(it.residual)
-        it.objective = it.smooth_objective = (
-            known.objective if known else self.problem.objective(it.x)
-        )
         if self.penalty:
             it.objective += dot(self.cost, w[n:])
         if it.distance.size:
@@ -175,7 +168,7 @@ class Form:
 
     def differentiate(self, it: Iterate) -> bool:
         """Give the iterate its derivatives, and say whether they are finite."""
-        it.gradient, it.jacobian = self.problem.gradient(it.x), self.problem.jacobian(it.x)
+        it.gradient, it.jacobian = self.problem.slopes(it.x)
         self.update_residuals(it)
         return isfinite(it.dual_error)
 

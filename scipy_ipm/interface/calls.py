@@ -54,7 +54,7 @@ class Meter:
         """The same, with the time booked to the user's functions."""
         start = perf_counter()
         try:
-            return self.as_user(function, *arguments)
+            return (self.as_user if self.threads.is_held else self._run)(function, *arguments)
         finally:
             self.seconds += perf_counter() - start
 
@@ -106,6 +106,7 @@ class Call:
 
     def __call__(self, *arguments: Any) -> Any:
         """Call with arrays that the function may keep or overwrite."""
-        self.meter.admit(0)
+        if self.meter.deadline < inf:
+            self.meter.admit(0)
         self.count += 1
         return self.meter.timed(self.function, *arguments, *self.args)

@@ -63,7 +63,7 @@ def read_constraints(
     read = {
         index: _read(constraint, f"constraints[{index}]", x, meter, options)
         for index, constraint in enumerate(given)
-        if np.any(getattr(constraint, "keep_feasible", False))
+        if (kept := getattr(constraint, "keep_feasible", False)) is not False and np.any(kept)
     }
     meter.calls += 1
     blocks, values, offset = [], [cost.read_value(cost.fun(x.copy()))], 0

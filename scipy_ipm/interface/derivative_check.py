@@ -87,7 +87,7 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
         place = user.places[function]
 
         def value(at: Array, place: slice = place) -> Array:
-            return user.values(at)[place]
+            return user.stacked(at)[place]
 
         if function.jac is not None:
             comparison = _Comparison(user, value, user.jacobian_of(function, x), x)

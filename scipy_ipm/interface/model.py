@@ -78,12 +78,22 @@ class UserProblem(Problem):
         self._constant_jacobian: Matrix | None = None
 
     def objective(self, x: Array) -> float:
-        return self.values(x).item(0)
+        return self.stacked(x).item(0)
 
     def constraints(self, x: Array) -> Array:
-        return self.values(x)[1:]
+        return self.stacked(x)[1:]
 
-    def values(self, x: Array) -> Array:
+    def values(self, x: Array) -> tuple[float, Array]:
+        if x.tobytes() != self._key:
+            self.visit(x)
+        return self._values.item(0), self._values[1:]
+
+    def slopes(self, x: Array) -> tuple[Array, Matrix]:
+        gradient = self.gradient(x)
+        assert self._jacobian is not None
+        return gradient, self._jacobian
+
+    def stacked(self, x: Array) -> Array:
         """The objective and then the rows."""
         if x.tobytes() != self._key:
             self.visit(x)
@@ -129,10 +139,13 @@ class UserProblem(Problem):
         ]
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
-        weights, terms = np.concatenate(((weight,), y)), []
+        terms: list[Any] = []
+        weights = np.empty(y.size + 1)
+        weights[0], weights[1:] = weight, y
         for function in self.functions[0 if weight else 1 :]:
             if function.hess is not None:
-                self.visit(x)
+                if not terms:
+                    self.visit(x)
                 terms.append(function.hessian(x, weights[self.places[function]]))
         if self._differenced_hessians is not None:
             own = weights * self._differenced_hessians
@@ -167,10 +180,10 @@ class UserProblem(Problem):
                 sweep.differences.sharpen()
 
     def calibrate(self, x: Array, fit: bool) -> Noise:
-        values, sizes = self.values(x), np.maximum(abs(x), self.domain.sizes)
+        values, sizes = self.stacked(x), np.maximum(abs(x), self.domain.sizes)
         noise: Array = np.zeros(values.size)
         if any(function.jac is not None for function in self.functions):
-            noise = noise_level(sampler_of(self.values), x, values, sizes, self.lower, self.upper)
+            noise = noise_level(sampler_of(self.stacked), x, values, sizes, self.lower, self.upper)
             noise[1:][self.linear_rows] = 0.0
         self.sharpen()
         for sweep in self._sweeps:
@@ -231,6 +244,8 @@ class UserProblem(Problem):
         everything = np.arange(self.row_lower.size + 1)
 
         def positions(functions: list[Function]) -> Indices:
+            if len(functions) > len(self._filled):
+                return everything
             return np.concatenate([everything[self.places[function]] for function in functions])
 
         def sweep(functions: list[Function]) -> Sweep:
@@ -251,12 +266,13 @@ class UserProblem(Problem):
         self.is_differenced = bool(self._sweeps)
 
     def _supplied(self, x: Array, functions: list[Function]) -> dict[Function, Any]:
-        parts = {}
+        parts: dict[Function, Any] = {}
         for function in functions:
             if function.jac is not None:
-                self.visit(x)
+                if not parts:
+                    self.visit(x)
                 is_barred = (
-                    function is self.cost and self._panel.guard and self._values[0] == np.inf
+                    self._panel.guard and function is self.cost and self._values[0] == np.inf
                 )
                 parts[function] = (
                     np.full((1, x.size), np.nan) if is_barred else function.jacobian(x)
@@ -267,7 +283,7 @@ class UserProblem(Problem):
         """The supplied derivatives first, as differences take the model elsewhere."""
         parts = self._supplied(x, functions)
         for sweep in sweeps:
-            parts |= sweep.split(sweep.differences(x, self.values(x)[sweep.positions]))
+            parts |= sweep.split(sweep.differences(x, self.stacked(x)[sweep.positions]))
             for function in sweep.panel.functions:
                 function.derivative_count += 1
         self._gradient = parts[self.cost][0] if self.cost in parts else None

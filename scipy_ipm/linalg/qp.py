@@ -8,13 +8,14 @@ squares finds them, from the least-distance form of Lawson and Hanson.
 
 from __future__ import annotations
 
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from ..arrays import Array, all_finite, largest, max_norm
+from ..arrays import Array, Mask, all_finite, largest, max_norm, one_norm, scatter, smallest
 
 _GUESSES = 3  # each exchanges all the rows that the last solution got wrong
 _SLACK = 1e-13  # a row may be missed by this part of the step, or a sign by this part of g
@@ -38,57 +39,68 @@ class Solution(NamedTuple):
 
 
 class QuadraticProgram(NamedTuple):
-    """The data: B, g, N, and the limits, of which an equality has the same twice."""
+    """The data: B, g, N, the limits, and which rows are inequalities, or None if none is."""
 
     hessian: Array
     gradient: Array
     normals: Array
     below: Array
     above: Array
+    is_inequality: Mask | None
 
     def solve(self, sides: Array) -> Solution | None:
         """The solution, from a guess of its `sides`; None if the rows are inconsistent."""
-        is_inequality = self.below != self.above
+        if self.is_inequality is None:
+            return self.holding(np.ones(sides.size))
         for _ in range(_GUESSES):
             if (held := self.holding(sides)) is None:
                 break
-            if (sides := self._exchanged(held, is_inequality)) is held.sides:
+            if (sides := self._exchanged(held)) is held.sides:
                 return held
         if (found := self._least_distance()) is None:
             return None
         held = self.holding(found.sides)  # which is the more accurate
-        return held if held and self._exchanged(held, is_inequality) is held.sides else found
+        return held if held and self._exchanged(held) is held.sides else found
 
     def holding(self, sides: Array) -> Solution | None:
         """The solution with these rows held, and the others left out."""
         rows, n = sides.nonzero()[0], self.gradient.size
-        multipliers = np.zeros(sides.size)
-        if not rows.size:
+        if not (count := rows.size):
             _, step, failed = lapack.dposv(self.hessian, self.gradient)
-            return None if failed else Solution(-step, multipliers, sides)
-        if rows.size > n:
+            return None if failed else Solution(-step, sides, sides)
+        if count > n:
             return None
-        matrix = np.zeros((n + rows.size, n + rows.size))
-        matrix[:n, :n] = self.hessian
-        matrix[n:, :n] = matrix[:n, n:].T[...] = self.normals[rows]
-        targets = np.where(sides > 0, self.above, self.below)[rows]
-        *_, solution, failed = lapack.dgesv(
-            matrix.T, np.concatenate((-self.gradient, targets)), 1, 1
+        is_all = count == sides.size
+        normals = self.normals if is_all else self.normals.take(rows, 0)
+        targets = (
+            self.below
+            if self.is_inequality is None
+            else np.where(sides > 0, self.above, self.below)
         )
-        if failed or not max_norm(solution) < _WILD * (1 + max_norm(self.gradient)):
+        matrix, right = np.zeros((n + count, n + count)), np.empty(n + count)
+        matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = self.hessian, normals, normals.T
+        right[:n], right[n:] = -self.gradient, targets if is_all else targets[rows]
+        _, _, solution, failed = lapack.dgesv(matrix.T, right, 1, 1)
+        if failed or not (size := one_norm(solution)) < inf:
             return None
-        multipliers[rows] = solution[n:]
+        if size > _WILD and size > _WILD * max_norm(self.gradient):
+            return None
+        multipliers = solution[n:] if is_all else scatter(rows, solution[n:], sides.size)
         return Solution(solution[:n], multipliers, sides)
 
-    def _exchanged(self, held: Solution, is_inequality: Array) -> Array:
+    def _exchanged(self, held: Solution) -> Array:
         """The sides with the violated rows held and those that pull let go; the same if none."""
         step, multipliers, sides = held
-        if not sides.size:
+        if self.is_inequality is None:
             return sides
-        values, slack = self.normals.dot(step), _SLACK * (max_norm(step) + _SLACK**0.5)
+        values = self.normals.dot(step)
         outside = np.maximum(values - self.above, self.below - values)
+        pushes = multipliers * sides * self.is_inequality
+        slack = _SLACK * (max_norm(step) + _SLACK**0.5)
+        if largest(outside) <= slack and smallest(pushes) >= 0:
+            return sides
         is_violated = (outside > slack) & (sides == 0)
-        pulls = multipliers * sides * is_inequality < -_SLACK * max_norm(self.gradient)
+        pulls = pushes < -_SLACK * max_norm(self.gradient)
         if not np.count_nonzero(is_violated | pulls):
             return sides
         return np.where(is_violated, np.where(values > self.above, 1.0, -1.0), sides * ~pulls)

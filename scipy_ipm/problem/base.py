@@ -116,6 +116,14 @@ class Problem:
         """The Jacobian of c."""
         raise NotImplementedError
 
+    def values(self, x: Array) -> tuple[float, Array]:
+        """f(x) and c(x), which some problems can give more cheaply together."""
+        return self.objective(x), self.constraints(x)
+
+    def slopes(self, x: Array) -> tuple[Array, Matrix]:
+        """The same for their derivatives."""
+        return self.gradient(x), self.jacobian(x)
+
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         """The known part of the Hessian of `weight f + yᵀc`. None means zero."""
         raise NotImplementedError
@@ -179,7 +187,7 @@ class Problem:
 
     def evaluate(self, x: Array, derivatives: bool = True) -> Point:
         """The point `x` with zero multipliers, and with derivatives if its values are finite."""
-        objective, constraints = self.objective(x), self.constraints(x)
+        objective, constraints = self.values(x)
         point = Point(
             x, objective, constraints, None, None, np.zeros(constraints.size), np.zeros(x.size)
         )
@@ -189,7 +197,8 @@ class Problem:
         """The point with its derivatives, if its values are finite."""
         if not (isfinite(point.objective) and all_finite(point.constraints)):
             return point
-        return point._replace(gradient=self.gradient(point.x), jacobian=self.jacobian(point.x))
+        gradient, jacobian = self.slopes(point.x)
+        return point._replace(gradient=gradient, jacobian=jacobian)
 
 
 class Wrapper(Problem):

@@ -20,13 +20,22 @@ class FreeVariables(Wrapper):
         self._columns, self._square = Selector(None, self.free), Selector(self.free, self.free)
 
     def inner_x(self, x: Array) -> Array:
-        return self._spread(x, self.inner.lower)
+        full = self.inner.lower.copy()
+        full[self.free] = x
+        return full
 
     def gradient(self, x: Array) -> Array:
         return super().gradient(x)[self.free]
 
     def jacobian(self, x: Array) -> Matrix:
         return self._columns(super().jacobian(x))
+
+    def values(self, x: Array) -> tuple[float, Array]:
+        return self.inner.values(self.inner_x(x))
+
+    def slopes(self, x: Array) -> tuple[Array, Matrix]:
+        gradient, jacobian = self.inner.slopes(self.inner_x(x))
+        return gradient[self.free], self._columns(jacobian)
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         hessian = super().hessian(x, y, weight)

@@ -56,9 +56,14 @@ class Scaled(Wrapper):
         sizes, self._weight, self._rows = scaling
         self._sizes = sizes if np.count_nonzero(sizes != 1) else None
         self._is_plain = self._sizes is None and not np.count_nonzero(self._rows != 1)
+        self._is_same = self._is_plain and self._weight == 1
         self._gradient_factors = self._weight * sizes
-        self.lower, self.upper = inner.lower / sizes, inner.upper / sizes
-        self.row_lower, self.row_upper = inner.row_lower * self._rows, inner.row_upper * self._rows
+        if not self._is_plain:
+            self.lower, self.upper = inner.lower / sizes, inner.upper / sizes
+            self.row_lower, self.row_upper = (
+                inner.row_lower * self._rows,
+                inner.row_upper * self._rows,
+            )
         self._scale_jacobian = Scaler(self._rows, self._sizes)
         self._scale_hessian = Scaler(sizes, sizes)
         self._last_jacobian: tuple[Matrix, Matrix] | None = None
@@ -79,6 +84,16 @@ class Scaled(Wrapper):
     def jacobian(self, x: Array) -> Matrix:
         return self._scaled_jacobian(self.inner.jacobian(self.inner_x(x)))
 
+    def values(self, x: Array) -> tuple[float, Array]:
+        objective, rows = self.inner.values(x if self._sizes is None else x * self._sizes)
+        return self._weight * objective, rows if self._is_plain else self._rows * rows
+
+    def slopes(self, x: Array) -> tuple[Array, Matrix]:
+        gradient, jacobian = self.inner.slopes(x if self._sizes is None else x * self._sizes)
+        if self._is_same:
+            return gradient, jacobian
+        return self._gradient_factors * gradient, self._scaled_jacobian(jacobian)
+
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         hessian = self.inner.hessian(
             self.inner_x(x), y if self._is_plain else self._rows * y, self._weight * weight
@@ -90,6 +105,8 @@ class Scaled(Wrapper):
 
     def project(self, point: Point) -> Point:
         """The inner problem's point in this problem's units."""
+        if self._is_same:
+            return point
         gradient, jacobian, factors = point.gradient, point.jacobian, self._gradient_factors
         return Point(
             point.x / self.scaling.sizes,
@@ -107,6 +124,8 @@ class Scaled(Wrapper):
 
     def unscale(self, point: Point) -> Point:
         """This problem's point in the inner problem's units."""
+        if self._is_same:
+            return point
         gradient, jacobian, factors = point.gradient, point.jacobian, self._gradient_factors
         if jacobian is not None and not self._is_plain:
             if self._last_jacobian is not None and self._last_jacobian[1] is jacobian:

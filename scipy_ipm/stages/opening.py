@@ -6,11 +6,12 @@ It has no remedies. At the first trouble the interior-point method takes over.
 from __future__ import annotations
 
 from functools import partial
+from math import inf
 
 import numpy as np
 
 from ..active_set.sqp import SequentialQP, has_independent_equalities
-from ..arrays import Array, dot, max_norm
+from ..arrays import Array, dot, largest, max_norm
 from ..linalg.qp import Solution
 from ..log import Entry
 from ..options import Options
@@ -62,10 +63,12 @@ class Opening:
 
     Attributes
     ----------
-    point, previous : Point
-        The last iterate of the scaled problem, and the one before it or None.
+    point : Point
+        The last iterate that was tested in full, or at which the steps ended.
     error : float
         The last relative KKT error, as estimated.
+    trail : list of Array
+        The iterates.
     """
 
     def __init__(
@@ -73,105 +76,115 @@ class Opening:
         options: Options, progress: Progress,
     ) -> None:  # fmt: skip
         self.scaled, self.scales, self._options, self._progress = scaled, scales, options, progress
-        self.point, self.error = scaled.project(point), np.inf
-        self.previous: Point | None = None
-        self.trail = [self.point.x]
-        self.method = SequentialQP(scaled, self.point, model)
+        self.point, self.error = scaled.project(point), inf
+        self.method, self.trail = SequentialQP(scaled, self.point, model), [self.point.x]
+        self._acceptable = Patience(_ACCEPTABLE_PATIENCE, 0.5)
 
     def run(self, deadline: float) -> Exit | None:
         """Iterate until there is a claim to make. None leaves the rest to the barrier."""
-        method, scaled, options = self.method, self.scaled, self._options
+        method, scaled, progress = self.method, self.scaled, self._progress
         if not has_independent_equalities(scaled, self.point):
             return None
-        patience = Patience(_PATIENCE + self.point.x.size, *_PROGRESS)
-        acceptable, is_coarse = Patience(_ACCEPTABLE_PATIENCE, 0.5), scaled.is_coarse()
-        next_look = 0.0
-        while (solution := method.direction(self.point)) is not None:
-            point = self.point = method.priced(self.point, solution)
-            violation = max_norm(scaled.violations(point.constraints)) if point.y.size else 0.0
-            self.error = self._rough_error(point, solution, violation)
-            patience.see(self.error, point.objective, violation or np.inf)
-            found = self._errors(point) if self.error <= max(ACCEPTABLE, options.tol) else None
-            is_acceptable = found is not None and not is_coarse and found.are_acceptable(options)
-            if found is not None and is_acceptable:
-                acceptable.see(found.worst)
-                is_exact = violation <= _EXACT and _is_on_its_bounds(scaled, point)
-                if found.meet(options) and (is_exact or acceptable.waited):
-                    return Exit.CONVERGED
-                if acceptable.is_over:
-                    return Exit.AT_FLOOR
-            if self._progress.iterations >= deadline:
-                return Exit.STUCK
+        patience, next_look = Patience(_PATIENCE + self.point.x.size, *_PROGRESS), 0.0
+        is_coarse, gate = scaled.is_coarse(), max(ACCEPTABLE, self._options.tol)
+        while (solution := method.direction()) is not None:
+            point, violation = method.point, largest(method.outside)
+            residual = max_norm(method.model.matrix.dot(solution.step))
+            self.error = max(
+                residual / max(abs(point.objective), scaled.scaling.objective), violation
+            )
+            patience.see(self.error, point.objective, violation or inf)
+            found = self._errors(solution) if self.error <= gate else None
+            if found is not None and not is_coarse and (ending := self._ending(found, violation)):
+                return ending
+            if progress.iterations >= deadline:
+                return self._stop(solution, Exit.STUCK)
             if patience.is_over or max_norm(point.x) > _DRIFT:
-                return self._trouble()
-            if is_coarse and self._is_near(point, solution):
+                return self._stop(solution, None)
+            if is_coarse and self._is_near(solution):
                 scaled.sharpen()
-            self._progress.allow_iteration()
-            is_done = is_coarse and found is not None and found.meet(options)
-            if not is_done and (taken := method.step(point, solution)) is not None:
-                self.previous, (self.point, alpha) = point, taken
-                self._record(alpha)
-                if self._may_have_crossed_a_kink() and len(self.trail) >= next_look:
+            progress.allow_iteration()
+            is_done = is_coarse and found is not None and found.meet(self._options)
+            if not is_done and (alpha := method.step(solution)):
+                self._record(alpha, residual)
+                if len(self.trail) >= next_look and self._may_have_crossed_a_kink():
                     next_look = _LOOKS_APART * len(self.trail)
-                    if has_kink(scaled, self.point, _AROUND * (self.point.x - point.x)):
-                        return Exit.KINK
+                    if has_kink(scaled, method.point, _AROUND * (method.point.x - point.x)):
+                        return self._stop(solution, Exit.KINK)
             elif is_coarse:
                 scaled.sharpen()
-                self.point = scaled.differentiate(point)
-            elif is_acceptable or self._is_below_the_users_step(solution):
-                return Exit.AT_FLOOR
+                method.differentiate_again()
             else:
-                return self._trouble()
+                is_acceptable = found is not None and found.are_acceptable(self._options)
+                is_at_floor = is_acceptable or self._is_below_the_users_step(solution)
+                return self._stop(solution, Exit.AT_FLOOR if is_at_floor else None)
             is_coarse = is_coarse and scaled.is_coarse()
+        self.point, self.error = method.point, inf
         return None
+
+    def _errors(self, solution: Solution) -> Errors:
+        previous, self.point = self.method.previous, self.method.priced(solution)
+        original = self.scaled.lift(self.point)
+        if previous is not None:
+            self.scales = with_curvature(self.scales, self.scaled.lift(previous), original)
+        return errors(self._progress.problem, original, self.scales)
+
+    def _ending(self, found: Errors, violation: float) -> Exit | None:
+        if not found.are_acceptable(self._options):
+            return None
+        self._acceptable.see(found.worst)
+        is_exact = violation <= _EXACT and _is_on_its_bounds(self.scaled, self.point)
+        if found.meet(self._options) and (is_exact or self._acceptable.waited):
+            return Exit.CONVERGED
+        return Exit.AT_FLOOR if self._acceptable.is_over else None
+
+    def _stop(self, solution: Solution, ending: Exit | None) -> Exit | None:
+        """End at the iterate. Trouble with no `ending` may be a kink's doing."""
+        point = self.point = self.method.priced(solution)
+        if ending is None and self._options.kinks and self.error > _JUMP:
+            return (
+                Exit.KINK
+                if is_near_kink(self.scaled, point, np.maximum(abs(point.x), 1.0))
+                else None
+            )
+        return ending
 
     def _may_have_crossed_a_kink(self) -> bool:
         """Whether the slope has jumped over a short step, and not as a parabola's would."""
-        old, new = self.previous, self.point
+        old, new = self.method.previous, self.method.point
         assert old is not None
         if not (
-            self._options.kinks and self.error > _JUMP and max_norm(step := new.x - old.x) < _NEARBY
+            self.error > _JUMP and max_norm(step := new.x - old.x) < _NEARBY and self._options.kinks
         ):
             return False
-        before, after = (dot(at.lagrangian_gradient(new.y), step) for at in (old, new))
+        before, after = (
+            dot(old.lagrangian_gradient(new.y), step),
+            dot(new.lagrangian_gradient(new.y), step),
+        )
         rise = new.objective - old.objective + dot(new.y, new.constraints - old.constraints)
         return abs(2 * rise - before - after) > _SKEWED * (after - before) > 0
 
-    def _trouble(self) -> Exit | None:
-        point, sizes = self.point, np.maximum(abs(self.point.x), 1.0)
-        is_suspect = self._options.kinks and self.error > _JUMP
-        return Exit.KINK if is_suspect and is_near_kink(self.scaled, point, sizes) else None
-
     def _is_below_the_users_step(self, solution: Solution) -> bool:
         """Whether the step is about as short as that of the differences, if the user has set it."""
-        steps = self.scaled.coarseness(self.point.x)
+        steps = self.scaled.coarseness(self.method.point.x)
         return not np.count_nonzero(abs(solution.step) > _FEW_STEPS * steps)
 
-    def _is_near(self, point: Point, solution: Solution) -> bool:
+    def _is_near(self, solution: Solution) -> bool:
         if self.error <= max(_CENTRAL_FROM, self._options.tol):
             return True
-        length = max_norm(solution.step / np.maximum(abs(point.x), 1.0))
-        return self.error <= _CENTRAL_SOON and length < _SHORT
+        if self.error > _CENTRAL_SOON:
+            return False
+        return max_norm(solution.step / np.maximum(abs(self.method.point.x), 1.0)) < _SHORT
 
-    def _rough_error(self, point: Point, solution: Solution, violation: float) -> float:
-        """A cheap measure, which is small at every point that the full test could accept."""
-        residual = max_norm(self.method.model.matrix.dot(solution.step))
-        return max(residual / max(abs(point.objective), self.scaled.scaling.objective), violation)
-
-    def _errors(self, point: Point) -> Errors:
-        original = self.scaled.lift(point)
-        if self.previous is not None:
-            self.scales = with_curvature(self.scales, self.scaled.lift(self.previous), original)
-        found = errors(self._progress.problem, original, self.scales)
-        self.scales = self.scales._replace(objective=found.scale)
-        return found
-
-    def _record(self, alpha: float) -> None:
-        point, (_, weight, rows), progress = self.point, self.scaled.scaling, self._progress
+    def _record(self, alpha: float, residual: float) -> None:
+        point, (_, weight, rows), progress = self.method.point, self.scaled.scaling, self._progress
         self.trail.append(point.x)
-        violation, infeasibility = progress.violation(point.constraints / rows)
-        optimality = max_norm(point.lagrangian_gradient(point.y) + point.z) / weight
-        entry = Entry(point.objective / weight, violation, optimality, 0.0, alpha, "active-set")
+        violation, infeasibility = (
+            progress.ranked(self.method.outside / rows) if rows.size else (0.0, 0.0)
+        )
+        entry = Entry(
+            point.objective / weight, violation, residual / weight, 0.0, alpha, "active-set"
+        )
         progress.record(entry, partial(self.scaled.lift, point), infeasibility)
 
 

@@ -61,7 +61,10 @@ class Progress:
         """The largest violation, and a relative measure that is 0 if it is negligible."""
         if not constraints.size:
             return 0.0, 0.0
-        outside = self.problem.violations(constraints)
+        return self.ranked(self.problem.violations(constraints))
+
+    def ranked(self, outside: Array) -> tuple[float, float]:
+        """The same from each row's violation."""
         relative = largest(outside / self.row_units)
         return largest(outside), 0.0 if relative <= self._options.catol else relative
 

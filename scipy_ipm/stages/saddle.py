@@ -26,7 +26,7 @@ _EXPLORED = 1e-4  # in sizes; a smaller move may have been the differences' erro
 _INDEPENDENT = 1e-9  # of a row of length 1
 _PROBE = 1e-3  # in sizes: a gradient's change over this has three digits
 _NEGATIVE = 2e-3  # of the largest curvature or the scale; less may be that error
-_SETTLED = 0.5  # of the least curvature: a Ritz value with a smaller residual has its sign
+_SETTLED = 0.1, 0.5  # of a Ritz value: with less residual, at first and later, it is the least
 _FEWEST, _SHARE, _MOST = (
     3,
     0.25,
@@ -41,10 +41,22 @@ def leave_saddle(case: Case, claim: Claim, iterations: int) -> Lead | None:
     if not case.options.saddles or claim.is_convex or knowledge is None:
         return None
     assert point.gradient is not None
+    if (
+        iterations
+        and not np.count_nonzero(point.gradient)
+        and point.objective == case.first_objective
+    ):
+        return None  # the objective is constant
     x = point.x
     sizes = np.maximum(abs(x), knowledge.scaling.sizes[: x.size])
     scale = max(max_norm(point.gradient * sizes), knowledge.curvature)
     is_free = abs(point.z) * sizes <= _HOLDS * scale
+    if (
+        np.count_nonzero(is_free)
+        <= np.count_nonzero(problem.row_lower == problem.row_upper)
+        <= x.size
+    ):
+        return None  # no direction is left, unless equalities are dependent
     is_cramped = is_free & (np.minimum(x - problem.lower, problem.upper - x) < _PROBE * sizes)
     trail = None if np.count_nonzero(is_cramped) else claim.trail
     if (basis := _closed(problem, point, sizes * is_free, scale, trail)) is None:
@@ -86,8 +98,10 @@ def _closed(
     columns = np.concatenate(parts).T
     if not (columns.size and all_finite(columns)):
         return columns[:, :0]
-    factors, _, reflectors, *_ = lapack.dgeqp3(columns)
+    factors, _, reflectors, *_ = lapack.dgeqp3(columns, 3 * columns.shape[1] + 3)
     rank = int(np.count_nonzero(abs(factors.diagonal()) > 1))
+    if rank == n:
+        return np.eye(n)
     basis: Array = (
         lapack.dorgqr(factors[:, :rank], reflectors[:rank])[0] if rank else columns[:, :0]
     )
@@ -138,10 +152,8 @@ def _negative_direction(
         direction: Array = weights[:, 0].dot(vectors)
         if values[0] < -_NEGATIVE * max(values[-1], _NEGATIVE * scale):
             return direction / max_norm(direction)
-        if (
-            count
-            and two_norm(weights[:, 0].dot(images) - values[0] * direction) < _SETTLED * values[0]
-        ):
+        residual = two_norm(weights[:, 0].dot(images) - values[0] * direction)
+        if residual < _SETTLED[count > 0] * values[0]:
             return None
     return None
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, all_finite, irregular, scatter
+from ..arrays import EPSILON, Array, Mask, all_finite, irregular, scatter
 from ..derivatives.differences import Differences, Domain
 from ..derivatives.layout import DenseLayout, sampler_of
 from ..linalg.matrix import to_dense
@@ -19,7 +19,11 @@ ASIDE = 2e-7  # in sizes: samples stand off the point asked for, which is often 
 _STEP = 2e-9  # by so much more than their differences' step that few of those straddle it
 _TRIES, _WIDER = 5, 4.0  # for a sample whose differences do not; later ones stand further off
 _STRAIGHT = 3e-4  # of its terms: the error allowed in a slope along one more direction
-_LINE = np.linspace(0, 1, 8)  # a kink bends one or two of its six second differences
+_LINE = np.linspace(-1, 1, 7)  # a kink bends one or two of its five second differences
+_ZOOMS, _KEPT = (
+    3,
+    0.2,
+)  # each a third as long; the jump in slope stays, where a parabola's falls to 1/9
 _UNEVEN, _ONE_WAY = 0.25, 0.95  # the least of those over the largest; their sum over their total
 _AUDIBLE = 1e4 * EPSILON  # of the values
 _SAME = 1e-9  # of its terms: a row whose slopes differ by less is linear, and needs no second cut
@@ -53,16 +57,26 @@ def has_kink(problem: Problem, point: Point, reach: Array) -> bool:
     """Whether the objective, or a row that matters, has a corner within `reach`."""
     x = point.x
     reach = reach * (np.minimum(x - problem.lower, problem.upper - x) > abs(reach))
-    table = np.array([values_of(problem, x + (2 * part - 1) * reach) for part in _LINE])
-    bends = np.diff(table, 2, axis=0)
-    greatest = abs(bends).max(axis=0)
-    # A smooth function bends evenly over so short a line, and noise or a jump bends both ways.
-    is_corner = abs(bends).min(axis=0) < _UNEVEN * greatest
-    is_corner &= abs(bends.sum(axis=0)) > _ONE_WAY * abs(bends).sum(axis=0)
-    is_corner &= greatest > _AUDIBLE * abs(table).max(axis=0)
     gaps = np.minimum(point.constraints - problem.row_lower, problem.row_upper - point.constraints)
-    is_corner[1:] &= gaps <= np.ptp(table[:, 1:], axis=0)
-    return bool(np.count_nonzero(is_corner))
+    line, at_centre = _LINE, np.concatenate(((point.objective,), point.constraints))
+    is_corner: Mask = np.ones(at_centre.size, bool)
+    for zoom in range(_ZOOMS):
+        table = np.array([values_of(problem, x + t * reach) if t else at_centre for t in line])
+        bends = np.diff(table, 2, axis=0)
+        greatest, spacing = abs(bends).max(axis=0), line[1] - line[0]
+        if not zoom:
+            is_corner[1:], jumps = gaps <= np.ptp(table[:, 1:], axis=0), greatest / spacing
+        # A smooth function bends evenly over a short line, and the less the shorter that is.
+        is_corner &= (abs(bends).min(axis=0) < _UNEVEN * greatest) & (
+            greatest > _KEPT * jumps * spacing
+        )
+        # Noise or a jump bends both ways.
+        is_corner &= abs(bends.sum(axis=0)) > _ONE_WAY * abs(bends).sum(axis=0)
+        is_corner &= greatest > _AUDIBLE * abs(table).max(axis=0)
+        if not np.count_nonzero(is_corner):
+            return False
+        line = line[1 + abs(bends[:, is_corner.argmax()]).argmax()] + spacing * _LINE
+    return True
 
 
 def is_near_kink(problem: Problem, point: Point, sizes: Array) -> bool:
@@ -128,6 +142,7 @@ class Bundle:
             normals / norms[:, None],
             np.concatenate((np.full(count, -np.inf), *below)) / norms,
             np.concatenate((abs(misses.dot(weights)), *above)) / norms,
+            np.concatenate((np.ones(count, bool), ~is_equality[rows], np.ones(n, bool))),
         )
         if (solution := program.solve(np.zeros(len(normals)))) is None:
             return None

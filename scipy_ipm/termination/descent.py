@@ -7,7 +7,7 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import Array, dot, largest, max_norm
+from ..arrays import Array, dot, largest, max_norm, one_norm
 from ..derivatives.layout import sampler_of
 from ..derivatives.noise import noise_level
 from ..problem.base import Point
@@ -47,7 +47,7 @@ def find_descent(case: Case, point: Point, witness: Point | None, is_noisy: bool
     """
     for shape in _shapes(case, point, witness, is_noisy):
         bar = bar_for(case, shape)
-        if not _gains(case, shape, bar).sum() > bar.margin:
+        if not one_norm(_gains(case, shape, bar)) > bar.margin:
             return None
     metric = stiffness(shape, residuals(shape, point.y), bar)
     metric = np.where(shape.curvature > 0, shape.curvature, metric)
@@ -78,13 +78,14 @@ def _shapes(case: Case, point: Point, witness: Point | None, is_noisy: bool) -> 
     problem, shape = case.problem, bare_shape(point)
     if problem.is_differenced:
         yield (shape := with_differences(case, shape))
-    elif witness is not None and witness.is_finite():
+    elif problem.lacks_curvature and witness is not None and witness.is_finite():
         most = _LOCAL * bar_for(case, shape).margin
         yield (shape := with_secant(case, shape, witness, most))
     if not problem.lacks_curvature:
         yield (shape := with_hessian(case, shape))
     elif not problem.lacks_gradient:
-        yield shape
+        if witness is None:
+            yield shape
         bar = bar_for(case, shape)
         is_open = _gains(case, shape, bar)[: point.x.size] > bar.margin / point.x.size
         yield (shape := with_probe(case, shape, residuals(shape, point.y) * is_open, bar))

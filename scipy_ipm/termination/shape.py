@@ -106,6 +106,8 @@ def stiffness(shape: Shape, residual: Array, bar: Bar) -> Array:
     is_believed = slopes < _SHORT * shape.span * shape.curvature
     if np.count_nonzero(is_believed) == slopes.size:
         return shape.curvature
+    if not np.count_nonzero(slopes * ~is_believed):  # the others have nothing to gain
+        return np.where(is_believed, shape.curvature, bar.margin / lengths**2)
     reach = _FLAT_REACH * np.maximum(lengths, _row_lengths(point))
     assert point.gradient is not None
     is_own = slopes > _SHORT * abs(point.gradient)  # no row takes up the objective's slope
@@ -205,6 +207,8 @@ def _terms(point: Point, y: Array) -> Array:
 def _with(shape: Shape, curvature: Array, span: Array) -> Shape:
     if not all_finite(curvature):
         return shape
+    if shape.span is shape.curvature:  # nothing was known
+        return Shape(shape.point, curvature, span, shape.noise)
     is_better = curvature * span > shape.curvature * shape.span
     is_better |= shape.curvature == 0
     return shape._replace(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...active_set.step import guess_active
-from ...arrays import Array, dot, max_norm
+from ...arrays import Array, max_norm, one_norm
 from ...form.form import Iterate, kkt_error
 from ...form.hessian import DENSE_UP_TO
 from ...form.multipliers import with_best_multipliers
@@ -57,7 +57,7 @@ class Answer(NamedTuple):
 
 def _measures(it: Iterate) -> tuple[float, float, float]:
     """The error, the violation, and the objective with the price of that violation."""
-    merit = it.objective + 2 * dot(abs(it.y), abs(it.residual)) if it.theta else it.objective
+    merit = it.objective + 2 * one_norm(it.y * it.residual) if it.theta else it.objective
     return kkt_error(it), it.theta if it.theta > _FEASIBLE else inf, merit
 
 

@@ -136,12 +136,15 @@ class InteriorStage:
         self._scales, last = opening.scales, scaled.lift(opening.point)
         knowledge = self.knowledge
         if ending is not None:
-            witness = opening.previous and scaled.lift(opening.previous)
-            return Claim(ending, last, knowledge, witness, self._trail(opening.trail))
+            witness = opening.method.previous and scaled.lift(opening.method.previous)
+            return Claim(ending, _priced(last), knowledge, witness, self._trail(opening.trail))
         self._opening = None
         if opening.error <= _NEARLY_SOLVED and knowledge is not None:
             return self.resume(last.x, WarmStart(last.y, last.z, 0.0, knowledge))
-        if opening.previous is None or progress.violation(last.constraints)[1] > _NEARLY_SOLVED:
+        if (
+            opening.method.previous is None
+            or progress.violation(last.constraints)[1] > _NEARLY_SOLVED
+        ):
             self._scales = None
             return None
         point = self.start(last.x, PUSH, followed_sizes(self._scaling.sizes, last.x))
@@ -302,9 +305,7 @@ class InteriorStage:
         method, (it, ending, _) = phase.method, phase.answer
         with suppress(Stop):  # a limit that strikes now takes nothing from the success
             it = polish(method, phase.accuracy, it, ending is Exit.AT_FLOOR)
-        point = method.form.point(it, method.barrier.mu)
-        if not np.count_nonzero(it.gradient):
-            point = point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))
+        point = _priced(method.form.point(it, method.barrier.mu))
         witness = None if phase.previous is None else method.form.point(phase.previous, 0.0)
         is_convex = not (method.hessian.is_learned or method.stepper.system.regularization.primal)
         trail = None if not method.hessian.is_learned else self._trail(phase.trail)
@@ -336,6 +337,13 @@ class InteriorStage:
             return Claim(Exit.STUCK, point, self.knowledge)
         witness = form.problem.lift(form.own_point(it, 0.0)._replace(x=culprit))
         return Claim(Exit.NOT_FINITE, point, self.knowledge, witness)
+
+
+def _priced(point: Point) -> Point:
+    """The point, with zero multipliers if the objective has no slope for them to balance."""
+    if point.gradient is None or np.count_nonzero(point.gradient):
+        return point
+    return point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))
 
 
 def _unscaled(phase: OptimalityPhase, it: Iterate, mu: float) -> Point:
