@@ -102,7 +102,6 @@ class Differences:
         # For each kind of silence, the variables not yet checked for a response that is hidden.
         self._may_be_silent = np.tile(~self._is_fixed, (_SILENCES, 1))
         self._fitted_steps: Array | None = None
-        self._forward: tuple[Array, Array, Array] | None = None  # the point, steps and slopes
         self._curved_at: Array | None = None  # where the curvatures were last measured
 
     def error(self, x: Array, terms: Array, y: Array) -> Array:
@@ -188,7 +187,7 @@ class Differences:
     def calibrate(self, x: Array, value: Array, fit: bool = True) -> Array:
         """Measure the noise at `x`, and find the central step that suits each variable there."""
         self.sharpen()
-        self._curved_at = self._forward = None
+        self._curved_at = None
         noise = self.noise = self._measure_noise(x, value)
         if fit and self._adapts and self._central:
             self._fit_steps(x, value, np.maximum(noise, EPSILON * abs(value)))
@@ -244,7 +243,6 @@ class Differences:
             moved = x + inward_step(x, steps, domain.lower, domain.upper)
         slopes = self._changes(x, value, moved, self._free) / self._layout.of_columns(moved - x)
         if self._are_finite(slopes):
-            self._forward = x.copy(), moved - x, slopes
             return slopes
         return self._repaired(value, Parabolas(x, slopes, 0 * slopes, steps)).slopes
 
@@ -254,7 +252,7 @@ class Differences:
             self._parabolas = borrowed
             return borrowed.slopes
         self._curved_at = x.copy()
-        parabolas = self._completed(x, value, steps) or self._sampled(x, value, steps)
+        parabolas = self._sampled(x, value, steps)
         slopes, curvatures = parabolas.slopes, parabolas.curvatures
         if self._adapts and self._fitted_steps is None:
             # A variable is no larger than the distance over which the function bends.
@@ -282,18 +280,6 @@ class Differences:
         slopes = self._changes(x, value, moved, self._free) / spans - 0.5 * spans * known.curvatures
         found = Parabolas(x, slopes, known.curvatures, known.steps, 0.5 * _ONE_SIDED)
         return found if self._are_finite(slopes) else None
-
-    def _completed(self, x: Array, value: Array, steps: Array) -> Parabolas | None:
-        """The forward differences that were just taken at `x`, and one more sample for each."""
-        if self._forward is None or not (self._is_smooth and np.array_equal(self._forward[0], x)):
-            return None
-        (_, short, near), domain = self._forward, self._domain
-        moved = x + inward_step(x, steps, domain.lower, domain.upper)
-        a, b = self._layout.of_columns(short), self._layout.of_columns(moved - x)
-        halves = (self._changes(x, value, moved, self._free) / b - near) / (b - a)
-        share = 0.5 * FORWARD_STEP / CENTRAL_STEP
-        found = Parabolas(x, near - a * halves, 2 * halves, abs(moved - x), share)
-        return found if self._are_finite(found.slopes) else None
 
     def _are_finite(self, slopes: Array) -> bool:
         return all_finite(slopes) or all_finite(self._layout.column_maxima(abs(slopes))[self._free])

@@ -39,22 +39,22 @@ class Meter:
         self.threads, self.user_settings = ThreadLimit(), np.geterr()
         self._context = copy_context()
         # From NumPy 2 the context holds the settings, and entering it is cheaper than `errstate`.
-        self._run: Callable[..., Any] = (
+        self.in_context: Callable[..., Any] = (
             self._context.run if _HAS_CONTEXT_SETTINGS else self._in_errstate
         )
 
     def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call under the user's floating-point settings and thread pools, not the solver's."""
         if not self.threads.is_held:
-            return self._run(function, *arguments)
+            return self.in_context(function, *arguments)
         with self.threads.lifted():
-            return self._run(function, *arguments)
+            return self.in_context(function, *arguments)
 
     def timed(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The same, with the time booked to the user's functions."""
         start = perf_counter()
         try:
-            return (self.as_user if self.threads.is_held else self._run)(function, *arguments)
+            return (self.as_user if self.threads.is_held else self.in_context)(function, *arguments)
         finally:
             self.seconds += perf_counter() - start
 
@@ -106,7 +106,11 @@ class Call:
 
     def __call__(self, *arguments: Any) -> Any:
         """Call with arrays that the function may keep or overwrite."""
-        if self.meter.deadline < inf:
-            self.meter.admit(0)
+        meter, start = self.meter, perf_counter()
+        if start > meter.deadline:
+            raise Stop(Status.TIME_LIMIT)
         self.count += 1
-        return self.meter.timed(self.function, *arguments, *self.args)
+        run = meter.as_user if meter.threads.is_held else meter.in_context
+        value = run(self.function, *arguments, *self.args)
+        meter.seconds += perf_counter() - start
+        return value

@@ -131,7 +131,11 @@ class Objective(Function):
         return np.array((as_scalar(value, "fun"),))
 
     def hessian(self, x: Array, y: Array) -> Any:
-        hess, weight = self.hess, y.item()
+        return self.weighted_hessian(x, y.item())
+
+    def weighted_hessian(self, x: Array, weight: float) -> Any:
+        """The supplied Hessian times `weight`."""
+        hess = self.hess
         assert hess is not None
         if self._by_products:
             return weight * self._assemble(lambda unit: hess(x.copy(), unit), "hessp")

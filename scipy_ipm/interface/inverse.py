@@ -22,7 +22,7 @@ def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Opt
     if user.blocks or knowledge is None:
         return None
     model = knowledge.supplied if knowledge.model is None else knowledge.model
-    is_free, (sizes, weight, _) = user.lower < user.upper, knowledge.scaling
+    sizes, weight, _ = knowledge.scaling
     if model is None and not user.lacks_objective_hessian:
         return None
     steps: Array
@@ -31,14 +31,18 @@ def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Opt
         steps = changes = np.zeros((0, sizes.size))
     else:
         steps, changes = _conjugate_pairs(model) if model.ndim == 2 else model
-    pairs = np.zeros((2, len(steps), is_free.size))
-    pairs[:, :, is_free] = steps * sizes * weight**0.5, changes / sizes / weight**0.5
-    if user.has_bounds or options.is_limited_memory:
-        return LbfgsInvHessProduct(*pairs)
-    if model is not None and model.ndim == 2:
-        return pairs[0].T.dot(pairs[0])
-    operator = LbfgsInvHessProduct(*pairs)
-    return operator.todense() if model is None and sizes.size <= DENSE_UP_TO else operator
+    factors = sizes * weight**0.5
+    steps, changes = steps * factors, changes / factors
+    if sizes.size < user.lower.size:
+        pairs = np.zeros((2, len(steps), user.lower.size))
+        pairs[:, :, user.lower < user.upper] = steps, changes
+        steps, changes = pairs
+    is_limited = user.has_bounds or options.is_limited_memory
+    if model is not None and model.ndim == 2 and not is_limited:
+        return steps.T.dot(steps)
+    operator = LbfgsInvHessProduct(steps, changes)
+    is_small = model is None and not is_limited and sizes.size <= DENSE_UP_TO
+    return operator.todense() if is_small else operator
 
 
 def _conjugate_pairs(matrix: Array) -> tuple[Array, Array]:

@@ -89,9 +89,10 @@ class UserProblem(Problem):
         return self._values.item(0), self._values[1:]
 
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
-        gradient = self.gradient(x)
-        assert self._jacobian is not None
-        return gradient, self._jacobian
+        if self._gradient is None or x.tobytes() != self._derived_key:
+            self._derive(x, self.functions, self._sweeps)
+        assert self._gradient is not None and self._jacobian is not None
+        return self._gradient, self._jacobian
 
     def stacked(self, x: Array) -> Array:
         """The objective and then the rows."""
@@ -114,10 +115,7 @@ class UserProblem(Problem):
         self._key, self._visited = key, self._meter.points
 
     def gradient(self, x: Array) -> Array:
-        if x.tobytes() != self._derived_key or self._gradient is None:
-            self._derive(x, self.functions, self._sweeps)
-        assert self._gradient is not None
-        return self._gradient
+        return self.slopes(x)[0]
 
     def jacobian(self, x: Array) -> Matrix:
         if self._constant_jacobian is not None:
@@ -140,15 +138,13 @@ class UserProblem(Problem):
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         terms: list[Any] = []
-        weights = np.empty(y.size + 1)
-        weights[0], weights[1:] = weight, y
-        for function in self.functions[0 if weight else 1 :]:
-            if function.hess is not None:
-                if not terms:
-                    self.visit(x)
-                terms.append(function.hessian(x, weights[self.places[function]]))
+        if self._curved or (weight and self.cost.hess):
+            self.visit(x)
+            terms = [self.cost.weighted_hessian(x, weight)] if weight and self.cost.hess else []
+            for function, rows in self._curved:
+                terms.append(function.hessian(x, y[rows]))
         if self._differenced_hessians is not None:
-            own = weights * self._differenced_hessians
+            own = np.concatenate(((weight,), y)) * self._differenced_hessians
 
             def gradient(at: Array) -> Array:
                 total = own[0] * self.gradient(at) if own[0] else np.zeros(x.size)
@@ -231,6 +227,9 @@ class UserProblem(Problem):
         self.lacks_objective_hessian = not self.cost.has_hessian
         self.lacks_gradient = self.cost.jac is None
         self._linear = [block for block in self._filled if block.function is None]
+        self._curved = [
+            (b.function, b.rows) for b in self._filled if b.function and b.function.hess
+        ]
         self._differenced_hessians = None
         for function in self.functions:
             if function.differences_hessian:

@@ -12,6 +12,7 @@ from .reference import Reference
 from .step import Stepper, fraction_to_boundary
 
 _GAIN = 0.57  # of the slope; a quadratic gains 0.5 and a quartic 0.6
+_FADING = 0.2  # of the last doubling's gain
 _MAX_DOUBLINGS = 4  # each costs a call, and 16 steps undo the usual regularisation
 _TAU = 0.9  # a guessed step stays further from the bounds than a computed one
 
@@ -44,5 +45,7 @@ def extrapolate(
         previous, merit = merit, further.phi(mu) + price(further)
         if not (merit < previous and (not form.m or accepts(further))):
             break
-        best = further
+        best, gain, last_gain = further, previous - merit, gain
+        if gain < _FADING * last_gain:  # the next would most likely overshoot, and cost two calls
+            break
     return best

@@ -136,6 +136,14 @@ def row_maxima(matrix: Matrix, column_weights: Array) -> Array:
     return maxima
 
 
+def column_maxima(matrix: Matrix) -> Array:
+    """`max_i |A_ij|` for each column."""
+    if isinstance(matrix, Sparse):
+        return column_range(matrix, np.ones(matrix.shape[0]))[1]
+    maxima: Array = np.maximum.reduce(abs(matrix), axis=0, initial=0.0)
+    return maxima
+
+
 def column_range(matrix: Matrix, row_weights: Array) -> tuple[Array, Array]:
     """The least and greatest nonzero `|A_ij| weight_i` of each column; (inf, 0) if none."""
     if not isinstance(matrix, Sparse):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Mask, all_finite, excess
+from ..arrays import Array, Mask, all_finite, excess, largest, smallest
 from ..linalg.matrix import Matrix, is_finite
 
 
@@ -167,6 +167,11 @@ class Problem:
         limits = np.minimum(abs(self.row_lower), abs(self.row_upper))
         limits[np.isinf(limits)] = 0.0
         return limits
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        """Whether any variable has a bound."""
+        return largest(self.lower, -np.inf) > -np.inf or smallest(self.upper, np.inf) < np.inf
 
     @cached_property
     def inequality_limits(self) -> tuple[Array, Array] | None:

@@ -31,7 +31,8 @@ def push_inside(
 
 def interior_point(problem: Problem, x: Array, sizes: Array, push: float) -> Point:
     """An evaluated point inside the bounds and near `x`: a finite one, if any is found."""
-    inside = push_inside(x, problem.lower, problem.upper, sizes, push)
+    is_pushed = push and problem.is_bounded
+    inside = push_inside(x, problem.lower, problem.upper, sizes, push) if is_pushed else x
     point = problem.evaluate(inside)
     if point.gradient is None and np.count_nonzero(problem.kept_rows):
         inside = x = _inside_kept_rows(problem, x, sizes)

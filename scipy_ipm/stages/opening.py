@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from functools import partial
 from math import inf
+from time import perf_counter
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from ..termination.patience import Patience
 from ..termination.scales import Scales, with_curvature
 from .progress import Progress
 
-_VARIABLES, _ENTRIES = 300, 150_000  # beyond, a dense quadratic program costs more than it saves
+_VARIABLES, _ROWS = 300, 1000  # beyond, a dense quadratic program costs more than it saves
 # Forward differences end at this error, or at the next one once the steps are so short that their
 # curvature can be borrowed until the end.
 _CENTRAL_FROM, _CENTRAL_SOON, _SHORT = 1e-5, 5e-4, 2e-2
@@ -46,7 +47,7 @@ def suits(problem: Problem, options: Options) -> bool:
         and options.active_set
         and problem.lacks_objective_hessian
         and n <= _VARIABLES
-        and n * problem.row_lower.size <= _ENTRIES
+        and problem.row_lower.size <= _ROWS
         and options.quasi_newton in ("auto", "bfgs")
         and all(getattr(options, name) == getattr(default, name) for name in _OF_THE_BARRIER)
         and not np.count_nonzero(
@@ -87,7 +88,7 @@ class Opening:
             return None
         patience, next_look = Patience(_PATIENCE + self.point.x.size, *_PROGRESS), 0.0
         is_coarse, gate = scaled.is_coarse(), max(ACCEPTABLE, self._options.tol)
-        while (solution := method.direction()) is not None:
+        while (solution := self._direction()) is not None:
             point, violation = method.point, largest(method.outside)
             residual = max_norm(method.model.matrix.dot(solution.step))
             self.error = max(
@@ -121,6 +122,12 @@ class Opening:
             is_coarse = is_coarse and scaled.is_coarse()
         self.point, self.error = method.point, inf
         return None
+
+    def _direction(self) -> Solution | None:
+        start = perf_counter()
+        solution = self.method.direction()
+        self._progress.solvers[-1].account("dense", start)
+        return solution
 
     def _errors(self, solution: Solution) -> Errors:
         previous, self.point = self.method.previous, self.method.priced(solution)

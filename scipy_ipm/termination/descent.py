@@ -99,7 +99,9 @@ def _gains(case: Case, shape: Shape, bar: Bar) -> Array:
     problem, point = case.problem, shape.point
     residual = residuals(shape, point.y)
     free = residual**2 / stiffness(shape, residual, bar)
-    gains = np.fmin(free, complementarity(-residual, point.x, problem.lower, problem.upper))
+    gains = free
+    if problem.is_bounded:
+        gains = np.fmin(free, complementarity(-residual, point.x, problem.lower, problem.upper))
     if problem.inequality_limits is not None:
         gaps = complementarity(point.y, point.constraints, *problem.inequality_limits)
         gains = np.concatenate((gains, gaps))

@@ -21,7 +21,7 @@ _NOISE_UP_TO = 100  # tolerances; more is a violation, however rough the row
 def violated_rows(case: Case, point: Point) -> Array:
     """Each row's violation where it is beyond the tolerance and the noise, and else 0."""
     problem, x, jacobian = case.problem, point.x, point.jacobian
-    outside = problem.violations(point.constraints)
+    outside = problem.violations(point.constraints) if point.y.size else point.y
     if not np.count_nonzero(outside):
         return outside
     assert jacobian is not None

@@ -219,7 +219,10 @@ def _with(shape: Shape, curvature: Array, span: Array) -> Shape:
 
 def _natural_span(case: Case, x: Array) -> Array:
     """Curvature may fade within the distance to zero or a bound, as a logarithm's does."""
-    span: Array = np.minimum(abs(x), np.minimum(x - case.problem.lower, case.problem.upper - x))
+    problem = case.problem
+    if not problem.is_bounded:
+        return abs(x)
+    span: Array = np.minimum(abs(x), np.minimum(x - problem.lower, problem.upper - x))
     return span
 
 

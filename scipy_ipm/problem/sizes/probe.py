@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import DUST, EPSILON, Array, Mask, all_finite, irregular, largest, max_norm, smallest
 from ...derivatives.noise import inward_step
-from ...linalg.matrix import absolute, column_range, row_maxima
+from ...linalg.matrix import absolute, column_maxima, row_maxima
 from ..base import Point, Problem
 
 SMALL, LARGE = 1e-3, 1e3  # sizes between these count as 1, if the user's units are sound
@@ -49,8 +49,8 @@ def stacked(rows: Array, objective: float) -> Array:
 
 def values_at(problem: Problem, x: Array) -> Array:
     """The rows and then the objective at `x`."""
-    objective = problem.objective(x)
-    return stacked(problem.constraints(x), objective)
+    objective, rows = problem.values(x)
+    return stacked(rows, objective)
 
 
 def site_at(problem: Problem, point: Point, x: Array, values: Array) -> Site:
@@ -60,7 +60,7 @@ def site_at(problem: Problem, point: Point, x: Array, values: Array) -> Site:
     if rows.size:
         rows = np.maximum(problem.limit_sizes, row_maxima(point.jacobian, abs(x)))
     magnitudes = np.maximum(abs(values), stacked(rows, max_norm(point.gradient * x)))
-    if smallest(magnitudes[magnitudes > 0], 1.0) < _NEGLIGIBLE:
+    if (smallest(magnitudes) or smallest(magnitudes[magnitudes > 0], 1.0)) < _NEGLIGIBLE:
         # A magnitude that is dust beside the other functions' says nothing of any size.
         slopes = stacked(row_maxima(point.jacobian, np.ones(x.size)), max_norm(point.gradient))
         lengths = np.where(slopes > 0, magnitudes / slopes, 0.0)
@@ -102,9 +102,8 @@ def reacts_oddly(problem: Problem, point: Point, site: Site, moved: Mask, sizes:
 def steepest_slopes(point: Point) -> Array:
     """Each variable's largest slope in any function."""
     assert point.gradient is not None and point.jacobian is not None
-    of_rows = column_range(point.jacobian, np.ones(point.y.size))[1]
-    steepest: Array = np.maximum(of_rows, abs(point.gradient))
-    return steepest
+    steepest: Array = abs(point.gradient)
+    return np.maximum(column_maxima(point.jacobian), steepest) if point.y.size else steepest
 
 
 def probe(problem: Problem, site: Site, j: int, size: float) -> Response:

@@ -59,6 +59,8 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
     """Correct the `guess` by how the functions respond at `point`, which is `x0` pushed inside."""
     site = site_at(problem, point, point.x, stacked(point.constraints, point.objective))
     sizes, doubtful, looks_large = _first_look(problem, point, site, x0, guess)
+    if not (np.count_nonzero(doubtful) or np.count_nonzero(guess != 1) or _is_lopsided(point)):
+        return guess
     responses: dict[int, Response] = {}
     if np.count_nonzero(first := _affordable(doubtful, guess, looks_large)):
         site = _unpushed(problem, point, site, x0)
@@ -137,7 +139,8 @@ def are_unsound(sizes: Array) -> bool:
 
 def _is_lopsided(point: Point) -> bool:
     slopes = steepest_slopes(point)
-    return largest(slopes) > _SPREAD * smallest(slopes[slopes > 0], inf)
+    least = smallest(slopes) or smallest(slopes[slopes > 0], inf)
+    return largest(slopes) > _SPREAD * least
 
 
 def _affordable(wanted: Mask, guess: Array, looks_large: Mask) -> Mask:
