@@ -21,6 +21,7 @@ from ..problem.base import Point, Problem
 
 _ARMIJO = 1e-4
 _CUTS = 0.1, 0.5  # the least and the most that interpolation leaves of a step
+_MARK_UP = 1.1  # at a penalty equal to its multiplier, removing a violation gains no merit
 _TRIALS = 10  # then the derivatives are more likely at fault than the step's length
 _ROUNDING = 10 * EPSILON  # of the merit
 _INSIDE = 2 * EPSILON  # of a row's terms: an inequality is aimed at this far on its feasible side
@@ -119,7 +120,7 @@ class SequentialQP:
         """Move along the solution, and hand on the step size: 0 if the merit does not fall."""
         old, y = self.point, solution.multipliers[: self.outside.size]
         if y.size:
-            prices = abs(y)
+            prices = _MARK_UP * abs(y)
             self._penalties = np.maximum(prices, 0.5 * (self._penalties + prices))
         if (trial := self._search(solution)) is None:
             return 0.0

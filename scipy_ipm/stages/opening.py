@@ -116,7 +116,11 @@ class Opening:
                 scaled.sharpen()
                 method.differentiate_again()
             else:
-                is_acceptable = found is not None and found.are_acceptable(self._options)
+                is_acceptable = (
+                    found is not None
+                    and found.are_acceptable(self._options)
+                    and found.feasibility <= self._options.catol
+                )
                 is_at_floor = is_acceptable or self._is_below_the_users_step(solution)
                 return self._stop(solution, Exit.AT_FLOOR if is_at_floor else None)
             is_coarse = is_coarse and scaled.is_coarse()
