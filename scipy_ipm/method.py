@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from .interface.callback import read_callback
 from .interface.calls import Meter
 from .interface.derivative_check import check_derivatives
+from .interface.finder import Finder
 from .interface.model import UserProblem, read_start
 from .interface.options import read_options
 from .interface.printing import print_summary
@@ -75,9 +76,11 @@ def ripopt_method(
             if settings.check_derivatives:
                 with meter.unlimited():
                     check_derivatives(user)
-            outcome = solve(first, settings, progress, warm_start)
+            finder = Finder(user, reporter.problem, settings)
+            outcome = solve(first, settings, progress, warm_start, finder)
         with meter.unlimited():
             result = reporter.result(outcome, progress)
+    result.structure = finder.summary
     if settings.verbose:
         print_summary(result)
     return result

@@ -65,6 +65,7 @@ class Options:
     gauss_newton: bool = True
     active_set: bool = True
     sqp_start: bool = True
+    structure: bool = True
     kinks: bool = True
     saddles: bool = True
     fallback: tuple[str, ...] = tuple(rung for rung in RUNGS if rung not in _OPTIONAL_RUNGS)

@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"__init__"}, {"method"}, {"interface"}, {"stages"}, {"ipm", "active_set"},
-    {"form", "termination"}, {"problem"}, {"kkt"}, {"derivatives"},
+    {"form", "termination"}, {"problem", "structure"}, {"kkt"}, {"derivatives"},
     {"linalg"}, {"log", "options", "status"}, {"arrays"},
 ]  # fmt: skip
 CHECK = """

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..linalg.matrix import Matrix, Pattern, Sparse
 
-_TABLE_ENTRIES = 2**22  # values held at once
+TABLE_ENTRIES = 2**18  # values held at once
 
 # Writes a function's values at the points into the rows of its second argument.
 Sampler = Callable[[Iterable[Array], Array], None]
@@ -83,12 +83,12 @@ class DenseLayout:
 class GroupedLayout:
     """Variables that share no row move together (Curtis, Powell and Reid)."""
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, colours: Indices | None = None) -> None:
         self._pattern = pattern
-        self._group = _group_columns(pattern)
+        self.colours = group_columns(pattern) if colours is None else colours
 
     def sample(self, sampler: Sampler, x: Array, moved: Array, columns: Indices) -> Array:
-        pattern, wanted = self._pattern, self._group[columns]
+        pattern, wanted = self._pattern, self.colours[columns]
         order = np.argsort(wanted, kind="stable")
         groups, starts = np.unique(wanted[order], return_index=True)
         members = np.split(columns[order], starts[1:])
@@ -99,7 +99,7 @@ class GroupedLayout:
             np.full(pattern.columns.size, np.nan, moved.dtype),
         )
         # One dense row gives each variable a group, and a table of them all would be n x m.
-        height = max(_TABLE_ENTRIES // pattern.shape[0], 1)
+        height = max(TABLE_ENTRIES // pattern.shape[0], 1)
         for first in range(0, groups.size, height):
             part = members[first : first + height]
             values = np.empty((len(part), pattern.shape[0]), moved.dtype)
@@ -123,7 +123,22 @@ class GroupedLayout:
         return Sparse(self._pattern, entries)
 
 
-def _group_columns(pattern: Pattern) -> Indices:
+def responses(sampler: Sampler, x: Array, value: Array, moved: Array) -> Sparse:
+    """The change in each row as each variable alone is moved, without storing the zeros."""
+    columns, height = np.flatnonzero(moved != x), max(TABLE_ENTRIES // value.size, 1)
+    keys, changes = [np.zeros(0, np.intp)], [np.zeros(0)]
+    for part in np.split(columns, range(height, columns.size, height)):
+        values = np.empty((part.size, value.size))
+        sampler((_moved(x, column, moved) for column in part.tolist()), values)
+        which, row = np.nonzero(values != value)
+        keys.append(row * x.size + part[which])
+        changes.append(values[which, row] - value[row])
+    order = np.argsort(found := np.concatenate(keys))
+    pattern = Pattern.from_keys((value.size, x.size), found[order])
+    return Sparse(pattern, np.concatenate(changes)[order])
+
+
+def group_columns(pattern: Pattern) -> Indices:
     """Give each column in turn the first group that none of its rows holds yet."""
     by_column = Sparse(pattern, np.ones(pattern.columns.size)).csr.tocsc()
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()

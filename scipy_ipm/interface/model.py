@@ -7,9 +7,12 @@ model is at its point.
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from copy import copy
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..arrays import EPSILON, Array, Indices, all_finite, join
 from ..derivatives.differences import Domain, difference_hessian
@@ -69,13 +72,35 @@ class UserProblem(Problem):
             for function in self.functions:
                 function.drop_costly_hessian(self.start)
         self._describe_rows()
-        self._arrange_calls(meter, options, spread)
-        m = self.row_lower.size
-        self._jacobians, self._hessians = Joiner((m, n), n + m), Joiner((n, n), n + m)
-        self._derived_key = b""
-        self._gradient: Array | None = None
-        self._jacobian: Matrix | None = None
-        self._constant_jacobian: Matrix | None = None
+        self._options, self._spread = options, spread
+        kept = [block for block in self._filled if np.count_nonzero(block.kept)]
+        self._guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
+        self._panel = Panel(self.functions, meter, None, self._guard)
+        self._called = self.positions(self.functions)
+        self._arrange_derivatives()
+
+    def leaving_out(self, functions: Collection[Function]) -> UserProblem:
+        """The same problem, but with zeros for these functions' first derivatives."""
+        other = copy(self)
+        other.functions = [function for function in self.functions if function not in functions]
+        other._arrange_derivatives()
+        return other
+
+    def panel(self, functions: list[Function]) -> Panel:
+        """Samples these functions, through the workers."""
+        return Panel(functions, self._meter, self._spread, self._guard)
+
+    def positions(self, functions: list[Function]) -> Indices:
+        """Where their values stand in `stacked`."""
+        if len(functions) > len(self._filled):
+            return np.arange(self.row_lower.size + 1)
+        places = (self.places[function] for function in functions)
+        return np.concatenate([np.arange(place.start, place.stop) for place in places])
+
+    def localise(self, x: Array) -> None:
+        """Prepare for a `stencil` at `x` in a large problem, which is known to be sparse."""
+        for sweep in self._sweeps:
+            sweep.localise(x, self.stacked(x)[sweep.positions])
 
     def objective(self, x: Array) -> float:
         return self.stacked(x).item(0)
@@ -121,14 +146,14 @@ class UserProblem(Problem):
         if self._constant_jacobian is not None:
             return self._constant_jacobian
         if x.tobytes() != self._derived_key:
-            self._derive(x, self.functions[1:], self._row_sweeps)
+            self._derive(x, self._row_functions, self._row_sweeps)
         assert self._jacobian is not None
         return self._jacobian
 
     def jacobian_of(self, function: Function, x: Array) -> Any:
         """One function's Jacobian, as an array or a CSR array."""
         if function.jac is not None:
-            return self._supplied(x, [function])[function]
+            return self.supplied(x, [function])[function]
         if function is self.cost:
             return self.gradient(x)[None]
         jacobian, place = self.jacobian(x), self.places[function]
@@ -202,13 +227,13 @@ class UserProblem(Problem):
         curvature, steps = np.zeros(x.size), np.full(x.size, np.inf)
         for sweep in self._sweeps if weight else self._row_sweeps:
             value, y = values[sweep.positions], weights[sweep.positions]
-            slopes, bends, own = sweep.differences.stencil(x, value, stretch)
+            slopes, bends, own = sweep.stencil(x, value, stretch)
             curvature, steps = curvature + bends.T.dot(y), np.minimum(steps, own)
             rounding += EPSILON * float(abs(y).dot(abs(value) + absolute(slopes).dot(abs(x))))
             parts |= sweep.split(slopes)
         gradient, jacobian = parts.pop(self.cost, [point.gradient])[0], point.jacobian
         if parts or jacobian is None:
-            jacobian = self._stacked(self._supplied(x, self.functions[1:]) | parts)
+            jacobian = self._stacked(self.supplied(x, self._row_functions) | parts)
         return Stencil(gradient, jacobian, curvature, steps, rounding)
 
     def _describe_rows(self) -> None:
@@ -237,34 +262,31 @@ class UserProblem(Problem):
                     self._differenced_hessians = np.zeros(m + 1)
                 self._differenced_hessians[self.places[function]] = 1.0
 
-    def _arrange_calls(self, meter: Meter, options: Options, spread: Spread | None) -> None:
-        kept = [block for block in self._filled if np.count_nonzero(block.kept)]
-        guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
-        everything = np.arange(self.row_lower.size + 1)
-
-        def positions(functions: list[Function]) -> Indices:
-            if len(functions) > len(self._filled):
-                return everything
-            return np.concatenate([everything[self.places[function]] for function in functions])
-
+    def _arrange_derivatives(self) -> None:
         def sweep(functions: list[Function]) -> Sweep:
-            panel = Panel(functions, meter, spread, guard)
-            return Sweep(panel, positions(functions), self.domain, options)
+            return Sweep(
+                self.panel(functions), self.positions(functions), self.domain, self._options
+            )
 
-        self._panel, self._called = (
-            Panel(self.functions, meter, None, guard),
-            positions(self.functions),
-        )
         self._sweeps = [sweep(group) for group in alike(self.functions)]
+        self._row_functions = [function for function in self.functions if function is not self.cost]
         # Restoration needs no gradient, and so must not pay for one.
         self._row_sweeps = [own for own in self._sweeps if not own.has_objective]
         self._all_sweeps = list(self._sweeps)
-        if self.lacks_gradient and (others := list(self._sweeps[0].panel.functions[1:])):
-            self._row_sweeps.append(sweep(others))
-            self._all_sweeps.append(self._row_sweeps[-1])
+        if len(self._row_sweeps) < len(self._sweeps):
+            if others := list(self._sweeps[0].panel.functions[1:]):
+                self._row_sweeps.append(sweep(others))
+                self._all_sweeps.append(self._row_sweeps[-1])
         self.is_differenced = bool(self._sweeps)
+        m, n = self.row_lower.size, self.lower.size
+        self._jacobians, self._hessians = Joiner((m, n), n + m), Joiner((n, n), n + m)
+        self._derived_key = b""
+        self._gradient: Array | None = None
+        self._jacobian: Matrix | None = None
+        self._constant_jacobian: Matrix | None = None
 
-    def _supplied(self, x: Array, functions: list[Function]) -> dict[Function, Any]:
+    def supplied(self, x: Array, functions: list[Function]) -> dict[Function, Any]:
+        """The Jacobians of those of the functions that have a `jac`."""
         parts: dict[Function, Any] = {}
         for function in functions:
             if function.jac is not None:
@@ -280,21 +302,24 @@ class UserProblem(Problem):
 
     def _derive(self, x: Array, functions: list[Function], sweeps: list[Sweep]) -> None:
         """The supplied derivatives first, as differences take the model elsewhere."""
-        parts = self._supplied(x, functions)
+        parts = self.supplied(x, functions)
         for sweep in sweeps:
             parts |= sweep.split(sweep.differences(x, self.stacked(x)[sweep.positions]))
             for function in sweep.panel.functions:
                 function.derivative_count += 1
         self._gradient = parts[self.cost][0] if self.cost in parts else None
+        if self.cost not in self.functions[:1]:
+            self._gradient = np.zeros(x.size)
         self._jacobian, self._derived_key = self._stacked(parts), x.tobytes()
 
     def _stacked(self, parts: dict[Function, Any]) -> Matrix:
         if self._constant_jacobian is not None:
             return self._constant_jacobian
-        blocks = self._filled
-        jacobian = self._jacobians.stack(
-            [parts[b.function] if b.function else b.matrix for b in blocks]
-        )
-        if len(self.functions) == 1:
+        terms = [parts.get(b.function) if b.function else b.matrix for b in self._filled]
+        for index, term in enumerate(terms):
+            if term is None:
+                terms[index] = csr_array((self._filled[index].lower.size, self.lower.size))
+        jacobian = self._jacobians.stack(terms)
+        if not self._row_functions:
             self._constant_jacobian = jacobian
         return jacobian

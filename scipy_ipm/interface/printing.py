@@ -46,6 +46,7 @@ def print_summary(result: Any) -> None:
         "Iterations": f"{result.nit} ({', '.join(result.stages)})",
         "Function evaluations": result.nfev,
         "Gradient evaluations": result.njev,
+        "Structure": result.structure or "none found",
         "Linear solver": result.linear_solver,
         "Seconds": f"{result.execution_time:.3g}",
     }

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Indices
-from ..derivatives.differences import Differences, Domain
-from ..derivatives.layout import DenseLayout, GroupedLayout, Layout
+from ..arrays import Array, Indices
+from ..derivatives.differences import CENTRAL_STEP, Differences, Domain
+from ..derivatives.layout import TABLE_ENTRIES, DenseLayout, GroupedLayout, Layout, responses
+from ..derivatives.noise import inward_step
 from ..linalg.matrix import Matrix, Sparse
 from ..options import Options
 from .functions import Function, Objective
@@ -31,16 +32,36 @@ class Sweep:
         scheme, step, sparsity = panel.functions[0].recipe
         layout: Layout = DenseLayout(panel.size) if sparsity is None else GroupedLayout(sparsity)
         self.has_objective = isinstance(panel.functions[0], Objective)
-        self.differences = Differences(
-            panel.sample, layout, domain, scheme, step, options.eps, self.has_objective
-        )
+        self._settings = domain, scheme, step, options.eps, self.has_objective
+        self.differences = Differences(panel.sample, layout, *self._settings)
+        self._is_large = sparsity is None and panel.size * domain.lower.size > TABLE_ENTRIES
+        self._local: tuple[Array, Differences] | None = None
+
+    def localise(self, x: Array, value: Array) -> None:
+        """Prepare a `stencil` at `x` that stores no zeros, by moving each variable alone there."""
+        if self._is_large:
+            domain = self._settings[0]
+            length = CENTRAL_STEP * np.maximum(abs(x), domain.sizes)
+            moved = x + inward_step(x, length, domain.lower, domain.upper)
+            layout = GroupedLayout(responses(self.panel.sample, x, value, moved).pattern)
+            self._local = x, Differences(self.panel.sample, layout, *self._settings)
+
+    def stencil(
+        self, x: Array, value: Array, stretch: Array | None
+    ) -> tuple[Matrix, Matrix, Array]:
+        """As `Differences.stencil`."""
+        if self._local is not None and np.array_equal(self._local[0], x):
+            return self._local[1].stencil(x, value, stretch)
+        return self.differences.stencil(x, value, stretch)
 
     def split(self, matrix: Matrix) -> dict[Function, Any]:
         """Each function's rows of a Jacobian."""
         panel = self.panel
-        if isinstance(matrix, Sparse):
-            return {panel.functions[0]: matrix.csr}
-        return {f: matrix[place] for f, place in zip(panel.functions, panel.places, strict=True)}
+        rows = matrix.csr if isinstance(matrix, Sparse) else matrix
+        parts = {f: rows[place] for f, place in zip(panel.functions, panel.places, strict=True)}
+        if self.has_objective and isinstance(matrix, Sparse):
+            parts[panel.functions[0]] = matrix.csr[:1].toarray()
+        return parts
 
 
 def alike(functions: Sequence[Function]) -> list[list[Function]]:

@@ -13,6 +13,7 @@ _RIDGE = 1e-10  # δ_c for least squares; only dependent rows respond by its inv
 _DEPENDENT = 1e-3  # of that inverse
 _UNEVEN = 8  # a power that spreads a probe's entries, so that no dependence is orthogonal to it
 _DEPENDENT_SHIFT = 1e-7  # above the error of a forward difference
+_DUST = 1e-7  # a scaled gradient that is only the error of differences, at a stationary start
 _REMOTE = 100.0  # a bound further away, in sizes, starts with a smaller multiplier
 _MAX_MULTIPLIER = 1e3  # λ_max
 
@@ -26,7 +27,9 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
     else:
         # The paper's 1 would overwhelm a gentle gradient, and at a remote bound inflate μ.
         typical = one_norm(it.gradient) / max(int(np.count_nonzero(it.gradient)), 1)
-        it.z = min(typical or 1.0, 1.0) * np.minimum(1.0, _REMOTE / it.distance)
+        it.z = min(typical if typical > _DUST else 1.0, 1.0) * np.minimum(
+            1.0, _REMOTE / it.distance
+        )
     form.update_residuals(it)
 
 

@@ -186,6 +186,10 @@ class Problem:
         """How far each row lies outside its limits."""
         return abs(excess(constraints, self.row_lower, self.row_upper))
 
+    def root(self) -> Problem:
+        """The problem under all reformulations, with the derivatives that this one uses."""
+        return self
+
     def lift(self, point: Point) -> Point:
         """The same point in the problem under all reformulations."""
         return point
@@ -248,6 +252,9 @@ class Wrapper(Problem):
 
     def sharpen(self) -> None:
         self.inner.sharpen()
+
+    def root(self) -> Problem:
+        return self.inner.root()
 
     def lift(self, point: Point) -> Point:
         return self.inner.lift(point)

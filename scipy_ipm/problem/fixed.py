@@ -64,6 +64,9 @@ class FreeVariables(Wrapper):
             gradient[free], self._columns(jacobian), curvature[free], steps[free], rounding
         )
 
+    def root(self) -> Problem:
+        return self
+
     def lift(self, point: Point) -> Point:
         return point
 

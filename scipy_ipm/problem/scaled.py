@@ -28,13 +28,17 @@ class Scaling(NamedTuple):
 def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: float = 0.0) -> Scaling:
     """Bring each function's gradient at `point` into [1, 100].
 
-    A function that is merely stationary there is told from a small one by its value, or by the
-    objective's `variation` over a step of the variables' sizes if that is known.
+    A function that is merely stationary there is told from a small one by its value or its
+    Hessian, or by the objective's `variation` over a step of the variables' sizes if that is known.
     """
     assert point.gradient is not None and point.jacobian is not None
     slope = max(max_norm(point.gradient * sizes), variation)
     if not variation:
         slope = max(slope, _LEAST_SLOPE * min(abs(point.objective), 1.0))
+        if slope < _LEAST_SLOPE and not problem.lacks_objective_hessian:
+            hessian = problem.hessian(point.x, np.zeros(point.y.size), 1.0)
+            bend = 0.0 if hessian is None else max_norm(row_maxima(hessian, sizes) * sizes)
+            slope = bend if slope < _LEAST_SLOPE * bend < np.inf else slope
     objective = min(max(slope, 1.0), _STEEPEST) / slope if slope > _UNDERFLOW else 1.0
     rows = point.constraints
     if rows.size:

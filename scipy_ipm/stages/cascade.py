@@ -16,6 +16,7 @@ from .outcome import Claim, Outcome, WarmStart
 from .progress import Progress
 from .rungs import Rungs
 from .saddle import leave_saddle
+from .structured import StructureFinder
 
 _WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 _AS_LITTLE = 1.01  # of equal violations the first stage's is reported, whose start is the user's
@@ -23,7 +24,11 @@ _MAX_REFUSALS = 8  # of one stage's claims; each uncovers a layer of variables t
 
 
 def solve(
-    first: Point, options: Options, progress: Progress, warm_start: WarmStart | None
+    first: Point,
+    options: Options,
+    progress: Progress,
+    warm_start: WarmStart | None,
+    finder: StructureFinder,
 ) -> Outcome:
     """Solve from the user's `first` point, within the limits on iterations and calls."""
     problem = progress.problem
@@ -35,7 +40,7 @@ def solve(
     rungs = Rungs(problem, first.x, options, progress)
     try:
         return _descend(
-            case, rungs, _judged(case, rungs, rungs.main(warm_start), progress), progress
+            case, rungs, _judged(case, rungs, rungs.main(warm_start, finder), progress), progress
         )
     except Stop as stop:
         assert progress.latest is not None and progress.best is not None

@@ -138,7 +138,7 @@ class Opening:
         original = self.scaled.lift(self.point)
         if previous is not None:
             self.scales = with_curvature(self.scales, self.scaled.lift(previous), original)
-        return errors(self._progress.problem, original, self.scales)
+        return errors(self.scaled.root(), original, self.scales)
 
     def _ending(self, found: Errors, violation: float) -> Exit | None:
         if not found.are_acceptable(self._options):

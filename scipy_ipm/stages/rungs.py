@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -26,6 +27,7 @@ from .outcome import Claim, Knowledge, WarmStart
 from .outside import Recorder
 from .progress import Progress
 from .slsqp import sqp
+from .structured import StructureFinder, solve_on_structure
 
 _PATIENCE, _LONG_PATIENCE = 300, 1000  # iterations; fixed, so that `maxiter` changes no iterate
 _BRIEF_PATIENCE, _STEPS_TO_LEARN = (
@@ -70,21 +72,30 @@ class Rungs:
         assert self._stages[0].scales is not None
         return self._stages[0].scales
 
-    def main(self, warm_start: WarmStart | None) -> Claim:
-        """The first stage. On a small problem it leaves iterations for the others."""
-        patience, n = inf, self._x.size
+    def main(self, warm_start: WarmStart | None, finder: StructureFinder) -> Claim:
+        """The first stage: on found structure, or else on the functions as they are."""
+        if warm_start is None or warm_start.knowledge.model is None:
+            run = partial(self._first, warm_start=warm_start)
+            if found := solve_on_structure(finder, self._x, self._progress, run):
+                claim, problem = found
+                # Where Newton's steps have failed, a learned model may not.
+                if problem.lacks_curvature or claim.exit not in (Exit.STUCK, Exit.NOT_FINITE):
+                    return claim._replace(point=finder.without_guesses(claim.point), witness=None)
+        return self._first(self._problem, self._x, warm_start)
+
+    def _first(self, problem: Problem, x: Array, warm_start: WarmStart | None) -> Claim:
+        """On a small problem this leaves iterations for the other stages."""
+        patience, n = inf, x.size
         if self.names and n <= _DIFFERENCED_UP_TO:
             patience = (
                 _BRIEF_PATIENCE + _STEPS_TO_LEARN * n if self._may_difference else _LONG_PATIENCE
             )
-        self._stages.append(InteriorStage(self._problem, self._options, self._progress, patience))
-        if (claim := self.stage.open(self._x, warm_start)) is not None:
+        if problem is not self._problem and not problem.lacks_curvature:
+            patience = min(patience, _PATIENCE if problem.is_differenced else _LONG_PATIENCE)
+        self._stages = [InteriorStage(problem, self._options, self._progress, patience)]
+        if (claim := self.stage.open(x, warm_start)) is not None:
             return claim
-        return (
-            self.stage.solve(self._x)
-            if warm_start is None
-            else self.stage.resume(self._x, warm_start)
-        )
+        return self.stage.solve(x) if warm_start is None else self.stage.resume(x, warm_start)
 
     def climb(self, name: str, previous: Claim) -> Claim | None:
         """Run the named rung, or return None if it does not apply."""

@@ -160,8 +160,8 @@ class InteriorStage:
         return self._iterate(point) if point.is_finite() else Claim(Exit.STUCK, point)
 
     def begin_again(self, x: Array, sizes: Array) -> Claim:
-        """Solve from a refusal's lead, in the original variables and with no estimate kept."""
-        if self._problem.lower.size != x.size:
+        """Solve from a refusal's lead, in the original variables and with no guess kept."""
+        if self._problem.lower.size != x.size or self._problem.root() is not self._progress.problem:
             self._problem, self._phase = self._progress.problem, None
             self._linear_solver = self._new_linear_solver()
         self._deadline, scales = self._progress.iterations + self._patience, self._scales
@@ -255,7 +255,7 @@ class InteriorStage:
         method.hessian.seed = model
         if self._phase is None and form.n + form.m >= _PRIMED_FROM and form.m:
             self._linear_solver.load(method.hessian.structure(it), it.jacobian)
-        accuracy = Accuracy(method, self._progress.problem, scales, scaling.objective)
+        accuracy = Accuracy(method, self._problem.root(), scales, scaling.objective)
         self._phase = OptimalityPhase(
             method, scaling, accuracy, self._progress, self._deadline, may_rescale
         )

@@ -1,0 +1,127 @@
+"""Decides which of the user's functions are searched for structure, and keeps what is found."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array, Indices, irregular
+from ..options import Options
+from ..problem.base import Point, Problem
+from ..problem.fixed import FreeVariables
+from ..problem.sizes.survey import guess_sizes
+from ..structure.glance import GENERAL, LINEAR, QUADRATIC, Glance, glance
+from ..structure.hessian import ColouredHessian, coloured_hessian
+from ..structure.rows import ModelledRows
+from ..structure.site import Misled
+from ..structure.survey import Structure, survey
+from .functions import Recipe
+from .model import UserProblem
+from .source import Rows
+from .structured import Structured, weighted_gradient
+
+# Free variables, from which a search costs less than BFGS: by values, and by supplied gradients.
+_BY_VALUES_FROM, _BY_GRADIENTS_FROM = 30, 101
+_MOSTLY = 0.5  # of the variables: a function that reads more has no use for colours
+_UNDECLARED = Recipe("auto", None, None)
+
+
+class Finder:
+    """Looks for structure in `user`, of which `problem` is the part that the solver sees."""
+
+    def __init__(self, user: UserProblem, problem: Problem, options: Options) -> None:
+        self._user, self._problem, self._options = user, problem, options
+        self._structure: Structure | None = None
+        self._coloured: ColouredHessian | None = None
+        self.summary = ""
+
+    def find(self, x: Array, misled: Misled | None = None) -> Problem | None:
+        """The problem with what is found near `x`, or near where the last one has `misled`."""
+        user, options, self.summary = self._user, self._options, ""
+        least = _BY_VALUES_FROM if user.is_differenced else _BY_GRADIENTS_FROM
+        if not options.structure or x.size < least or not self._is_undeclared():
+            return None
+        source = Rows(user, [f for f in user.functions if f.recipe], options.workers is not None)
+        graded = [f for f in user.functions if f.jac and not f.has_hessian]
+        if misled is None:
+            x = self._problem.inner_x(x) if isinstance(self._problem, FreeVariables) else x
+            user.resize(guess_sizes(user, x) if options.scaling else np.ones(x.size))
+        else:
+            x = misled.x
+            if self._structure is not None:
+                degrees = self._structure.degrees.copy()
+                degrees[misled.rows] = GENERAL
+                self._structure = self._structure._replace(degrees=degrees)
+        is_newton = options.quasi_newton == "auto" and options.maxcor is None
+        is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
+        seen, modelled = None, None
+        if source.functions:
+            every = np.arange(source.owners.size)
+            if (seen := glance(source.sampler(every), every.size, x, user.domain)) is None:
+                return None
+            is_newton &= not np.count_nonzero(seen.is_dense | seen.is_noisy)
+        if graded and is_newton:
+            gradient = partial(weighted_gradient, user, graded, irregular(user.row_lower.size + 1))
+            self._coloured = coloured_hessian(gradient, x, user.domain, self._coloured)
+            is_newton = self._coloured is not None
+        if seen is not None and (rows := _promising(source, seen, is_newton)).size:
+            found = survey(source, rows, seen, user.domain, self._structure, is_newton)
+            if found is None:
+                return None
+            self._structure, modelled = found, ModelledRows(source, found, seen, user.domain)
+            is_newton = found.pairs is not None
+        if modelled is None and not (graded and is_newton):
+            return None
+        structured = Structured(user, source, modelled, graded, self._coloured, is_newton)
+        self.summary = _summary(source, modelled, self._coloured, is_newton)
+        return FreeVariables(structured) if self._problem is not user else structured
+
+    def without_guesses(self, point: Point) -> Point:
+        """The point with derivatives that owe nothing to the structure."""
+        problem = self._problem
+        if not (problem.is_differenced and point.is_finite()):
+            return point
+        x = problem.inner_x(point.x) if isinstance(problem, FreeVariables) else point.x
+        self._user.localise(x)
+        stencil = problem.stencil(point, 1.0, None)
+        return point._replace(gradient=stencil.gradient, jacobian=stencil.jacobian)
+
+    def _is_undeclared(self) -> bool:
+        """Whether the user has left the differences to us."""
+        recipes = [function.recipe for function in self._user.functions if function.recipe]
+        if recipes and self._options.eps is not None:
+            return False
+        return all(r.relative_step is None and r == _UNDECLARED for r in recipes)
+
+
+def _promising(source: Rows, seen: Glance, is_newton: bool) -> Indices:
+    """The rows of the functions that are worth a survey."""
+    count, owners = len(source.functions), source.owners
+    is_left = np.bincount(owners, seen.is_noisy, count) > 0
+    if not is_newton:
+        is_curved = seen.degrees > LINEAR
+        shares = np.bincount(owners, seen.share * is_curved, count) / np.bincount(owners)
+        is_left |= shares > _MOSTLY
+    return np.flatnonzero(~is_left[owners])
+
+
+def _summary(
+    source: Rows, modelled: ModelledRows | None, coloured: ColouredHessian | None, is_newton: bool
+) -> str:
+    parts = []
+    if modelled is not None:
+        rows, names = modelled.structure.rows, {LINEAR: "linear", QUADRATIC: "quadratic"}
+        degrees, is_row = modelled.structure.degrees[rows], source.positions[rows] > 0
+        if not is_row[0] and degrees[0] in names:
+            parts.append(f"{names[degrees[0]]} objective")
+        if is_row.any():
+            counts = {name: np.count_nonzero(is_row & (degrees == d)) for d, name in names.items()}
+            kinds = "".join(f", {count} {name}" for name, count in counts.items() if count)
+            parts.append(f"{np.count_nonzero(is_row)} rows{kinds}")
+        if colours := [family.layout.colours.max() + 1 for family in modelled.differenced]:
+            parts.append(f"{' + '.join(map(str, colours))} colours")
+    if is_newton:
+        extra = "" if coloured is None else f" in {coloured.layout.colours.max() + 1} colours"
+        parts.append(f"sparse Hessian{extra}")
+    return "; ".join(parts)

@@ -1,0 +1,155 @@
+"""The user's problem, with derivatives that come from the structure found in it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Array
+from ..linalg.matrix import Matrix, Pattern, Sparse, to_scipy
+from ..problem.base import Noise, Point, Problem, Wrapper
+from ..structure.glance import LINEAR
+from ..structure.hessian import ColouredHessian
+from ..structure.rows import ModelledRows
+from .functions import Function
+from .model import UserProblem
+from .source import Rows
+from .storage import Joiner
+
+
+def weighted_gradient(
+    user: UserProblem, functions: list[Function], weights: Array, x: Array
+) -> Array:
+    """The gradient of these functions' share in `weights · stacked`, from their own `jac`."""
+    total = np.zeros(x.size)
+    wanted = [function for function in functions if weights[user.places[function]].any()]
+    for function, jacobian in user.supplied(x, wanted).items():
+        total += jacobian.T.dot(weights[user.places[function]])
+    return total
+
+
+class Structured(Wrapper):
+    """Adds the `modelled` rows' derivatives to the others'. Its methods may raise `Misled`.
+
+    With `is_newton` it has all second derivatives, those of the `graded` functions by `coloured`
+    differences of their `jac`. Otherwise it has none but the user's.
+    """
+
+    inner: UserProblem
+
+    def __init__(
+        self, user: UserProblem, source: Rows, modelled: ModelledRows | None,
+        graded: list[Function], coloured: ColouredHessian | None, is_newton: bool,
+    ) -> None:  # fmt: skip
+        rows = source.owners[:0] if modelled is None else modelled.structure.rows
+        self._functions = [source.functions[i] for i in np.unique(source.owners[rows])]
+        super().__init__(user.leaving_out(set(self._functions)))
+        self._positions, self._modelled = source.positions, modelled
+        self._graded, self._coloured, self._is_newton = graded, coloured, is_newton
+        self._families = [] if modelled is None else modelled.differenced
+        self.is_differenced, m, n = user.is_differenced, self.row_lower.size, self.lower.size
+        is_known = np.full(m + 1, is_newton)
+        if modelled is not None:
+            is_known[source.positions[rows[modelled.structure.degrees[rows] == LINEAR]]] = True
+        self.lacks_objective_hessian &= not is_newton
+        if is_newton or user.lacks_objective_hessian:
+            self.lacks_row_hessians = self.lacks_row_hessians & ~is_known[1:]
+        if not is_newton:  # lets the opening see that no Hessian is left out
+            self.linear_rows = self.linear_rows | is_known[1:]
+        self._jacobians, self._hessians = Joiner((m, n), n + m), Joiner((n, n), n + m)
+        self._slopes: tuple[bytes, Array, Matrix] | None = None
+        self._pattern: Pattern | None = None
+        if is_newton:
+            self.sharpen()  # whose second differences are the Hessian's diagonal
+
+    def root(self) -> Problem:
+        return self
+
+    def values(self, x: Array) -> tuple[float, Array]:
+        return self.inner.values(x)
+
+    def gradient(self, x: Array) -> Array:
+        return self.slopes(x)[0]
+
+    def jacobian(self, x: Array) -> Matrix:
+        return self.inner.jacobian(x) if self._modelled is None else self.slopes(x)[1]
+
+    def slopes(self, x: Array) -> tuple[Array, Matrix]:
+        if self._modelled is None:
+            return self.inner.slopes(x)
+        if self._slopes is None or self._slopes[0] != x.tobytes():
+            gradient, jacobian = self.inner.slopes(x)
+            own = self._modelled.jacobian(x, self.inner.stacked(x)[self._positions])
+            for function in self._functions:
+                function.derivative_count += 1
+            self._slopes = x.tobytes(), *self._joined(own, gradient, jacobian)
+        return self._slopes[1:]
+
+    def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
+        known, weights = self.inner.hessian(x, y, weight), np.concatenate(((weight,), y))
+        if not self._is_newton:
+            return known
+        terms: list[Any] = [] if known is None else [to_scipy(known)]
+        if self._modelled is not None:
+            values = self.inner.stacked(x)[self._positions]
+            terms.append(self._modelled.hessian(x, values, weights[self._positions]).csr)
+        if self._coloured is not None:
+
+            def gradient(at: Array) -> Array:
+                return weighted_gradient(self.inner, self._graded, weights, at)
+
+            terms.append(self._coloured.at(gradient, x).csr)
+        return self._hessians.add(terms)
+
+    def resize(self, sizes: Array) -> None:
+        if not np.array_equal(sizes, self.inner.domain.sizes):
+            self._slopes = None if self._families else self._slopes
+            for family in self._families:
+                family.differences.forget()
+        self.inner.resize(sizes)
+
+    def is_coarse(self) -> bool:
+        return self.inner.is_coarse() or any(f.differences.is_coarse for f in self._families)
+
+    def sharpen(self) -> None:
+        self._slopes = None if self.is_coarse() else self._slopes
+        self.inner.sharpen()
+        for family in self._families:
+            family.differences.sharpen()
+
+    def calibrate(self, x: Array, fit: bool) -> Noise:
+        self.sharpen()
+        noise, self._slopes = self.inner.calibrate(x, fit), None
+        levels, values = np.append(noise.objective, noise.rows), self.inner.stacked(x)
+        for family in self._families:
+            own = self._positions[family.rows]
+            levels[own] = family.calibrate(x, values[own], fit)
+        return Noise(levels.item(0), levels[1:])
+
+    def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
+        noise, weights = self.inner.derivative_noise(x, terms, y), np.append(1.0, y)
+        for family in self._families:
+            own = self._positions[family.rows]
+            noise += family.differences.error(x, terms[own], weights[own])
+        return noise
+
+    def lift(self, point: Point) -> Point:
+        return point
+
+    def _joined(self, own: Sparse, gradient: Array, jacobian: Matrix) -> tuple[Array, Matrix]:
+        """The source's Jacobian, added to the gradient and the Jacobian of the other functions."""
+        first = 0 if self._positions[0] else int(own.pattern.indptr[1])
+        if first:
+            gradient = gradient.copy()
+            gradient[own.pattern.columns[:first]] = own.data[:first]
+        if first == own.data.size:
+            return gradient, jacobian
+        if self._pattern is None:
+            rows = self._positions[own.pattern.rows[first:]] - 1
+            keys = rows * gradient.size + own.pattern.columns[first:]
+            self._pattern = Pattern.from_keys((self.row_lower.size, gradient.size), keys)
+        terms: list[csr_array] = [Sparse(self._pattern, own.data[first:]).csr]
+        others = to_scipy(jacobian)
+        return gradient, self._jacobians.add(terms + [others] * (others.nnz > 0))

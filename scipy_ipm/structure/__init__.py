@@ -1,0 +1,1 @@
+"""Finds sparsity, and linear and quadratic parts, in functions that declare none."""

@@ -1,0 +1,135 @@
+"""First and second differences of rows that share one colouring."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, Indices, scatter
+from ..derivatives.differences import Differences, Domain
+from ..derivatives.layout import GroupedLayout
+from ..derivatives.noise import inward_step
+from ..linalg.matrix import Pattern, Sparse, absolute, entries
+from .site import Source, table
+
+_ROUNDING = 2 * EPSILON  # of a row's terms: a smaller second difference is taken for zero
+
+
+class Expansion(NamedTuple):
+    """Rows to second order around `x`.
+
+    Attributes
+    ----------
+    slopes, bends : Array
+        The first and the unmixed second derivative at each entry of the pattern.
+    mixed : Array
+        The mixed one for each pair of entries.
+    """
+
+    x: Array
+    value: Array
+    slopes: Array
+    bends: Array
+    mixed: Array
+    steps: Array
+
+
+class Family:
+    """Some `rows` of a source, their `pattern`, and the `pairs` of its entries that interact."""
+
+    def __init__(
+        self, source: Source, rows: Indices, pattern: Pattern, pairs: tuple[Indices, Indices],
+        domain: Domain,
+    ) -> None:  # fmt: skip
+        self.rows, self.pattern, self.pairs = rows, pattern, pairs
+        self._source, self._domain, self.layout = source, domain, GroupedLayout(pattern)
+        self._is_divisible, self.sampler = source.is_divisible(rows), source.sampler(rows)
+        self._centre: tuple[Array, Array] = np.zeros(0), np.zeros(0)
+        self.differences = Differences(self._sample, self.layout, domain, "auto")
+
+    def slopes(self, x: Array, value: Array) -> Array:
+        """The entries of the Jacobian."""
+        self._centre = x, value
+        return entries(self.differences(x, value))
+
+    def calibrate(self, x: Array, value: Array, fit: bool) -> Array:
+        """As `Differences.calibrate`."""
+        self._centre = x, value
+        return self.differences.calibrate(x, value, fit)
+
+    def expansion(
+        self, x: Array, value: Array, steps: Array | None = None, last: Expansion | None = None
+    ) -> Expansion:
+        """Differences with these `steps`, or else with those of the slopes.
+
+        Where the slopes have borrowed their curvature from the `last` expansion, so does this.
+        """
+        self._centre, differences, domain = (x, value), self.differences, self._domain
+        if steps is not None:
+            differences = Differences(self._sample, self.layout, domain, "3-point", None, steps)
+        first, second, steps = differences.stencil(x, value, None)
+        slopes, bends, columns = entries(first), entries(second), self.pattern.columns
+        terms = abs(value) + absolute(first).dot(abs(x))
+        rounding = _ROUNDING * terms[self.pattern.rows]
+        audible = np.where(abs(bends) * steps[columns] ** 2 > rounding, bends, 0.0)
+        if last is not None and steps is last.steps:
+            return last._replace(x=x, value=value, slopes=slopes)
+        moved = x + inward_step(x, steps, domain.lower, domain.upper)
+        spans, (one, other) = (moved - x)[columns], self.pairs
+        alone = spans * (slopes + 0.5 * spans * bends)
+        mixed = self._joint_changes(x, value, moved) - alone[one] - alone[other]
+        mixed = np.where(abs(mixed) > rounding[one], mixed / (spans[one] * spans[other]), 0.0)
+        return Expansion(x, value, slopes, audible, mixed, steps)
+
+    def extrapolated(self, known: Expansion, x: Array) -> tuple[Array, Array]:
+        """The values and the Jacobian's entries at `x`, if the rows are quadratic."""
+        step, (one, other) = (x - known.x)[self.pattern.columns], self.pairs
+        slopes = known.slopes + known.bends * step
+        if one.size:
+            slopes += scatter(one, known.mixed * step[other], step.size)
+            slopes += scatter(other, known.mixed * step[one], step.size)
+        rise = scatter(self.pattern.rows, 0.5 * (known.slopes + slopes) * step, self.rows.size)
+        return known.value + rise, slopes
+
+    def matrix(self, values: Array) -> Sparse:
+        """These values on the pattern."""
+        return Sparse(self.pattern, values)
+
+    def _joint_changes(self, x: Array, value: Array, moved: Array) -> Array:
+        """The change in each pair's row when the colours of both its variables move."""
+        colours, (one, other) = self.layout.colours, self.pairs
+        ends = np.sort(colours[self.pattern.columns[np.array((one, other))]], axis=0)
+        keys, probe_of = np.unique(ends[0] * x.size + ends[1], return_inverse=True)
+        points = (
+            np.where((colours == a) | (colours == b), moved, x)
+            for a, b in zip(*np.divmod(keys, x.size), strict=True)
+        )
+        rows = self.pattern.rows[one]
+        sampled: Array = np.empty(one.size)
+        if not self._is_divisible:
+            sampled = table(self.sampler, points, keys.size, value.size)[probe_of, rows]
+        else:
+            for probe, point in enumerate(points):
+                own = np.flatnonzero(probe_of == probe)
+                sampled[own] = self._values(point, rows[own])
+        changes: Array = sampled - value[rows]
+        return changes
+
+    def _sample(self, points: Iterable[Array], values: Array) -> None:
+        """Sample, without the functions that read none of the variables that have moved."""
+        if not self._is_divisible:
+            return self.sampler(points, values)
+        x, value = self._centre
+        for point, row in zip(points, values, strict=False):
+            row[:], reading = (
+                value,
+                np.unique(self.pattern.rows[(point != x)[self.pattern.columns]]),
+            )
+            row[reading] = self._values(point, reading)
+
+    def _values(self, x: Array, rows: Indices) -> Array:
+        if not rows.size:
+            return np.zeros(0)
+        return table(self._source.sampler(self.rows[rows]), [x], 1, rows.size).ravel()

@@ -1,0 +1,53 @@
+"""The Jacobian and the Hessians of a source's rows, from their structure."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, scatter
+from ..derivatives.differences import Domain
+from ..linalg.matrix import Pattern, Sparse
+from .family import Family
+from .glance import GENERAL, LINEAR, QUADRATIC, Glance
+from .parts import General, Part, Quadratic
+from .site import Source
+from .survey import Structure
+
+
+class ModelledRows:
+    """Narrow and wide rows are coloured apart, as one wide row would cost them all n calls.
+
+    Attributes
+    ----------
+    differenced : list of Family
+        The rows that cost calls at each iterate.
+    """
+
+    def __init__(self, source: Source, structure: Structure, seen: Glance, domain: Domain) -> None:
+        n, degrees, self.structure = domain.lower.size, structure.degrees, structure
+        if structure.pairs is None:
+            degrees = np.where(degrees == QUADRATIC, GENERAL, degrees)
+        self._parts = [Part(*structure.part(degrees == LINEAR, n), seen)]
+        self.differenced: list[Family] = []
+        for is_narrow in (structure.is_narrow(n), ~structure.is_narrow(n)):
+            for degree, kind in ((QUADRATIC, Quadratic), (GENERAL, General)):
+                if (chosen := is_narrow & (degrees == degree))[structure.rows].any():
+                    family = structure.family(chosen, source, domain)
+                    self._parts.append(kind(family, seen, domain))
+                    self.differenced += [family] * (degree == GENERAL)
+        keys = np.concatenate([part.rows * n + part.columns for part in self._parts])
+        self._order = np.argsort(keys)
+        self._pattern = Pattern.from_keys((degrees.size, n), keys[self._order])
+        self._owners, left, right = np.concatenate([part.second for part in self._parts], axis=1)
+        self._square, self._places = Pattern.merging((n, n), left * n + right)
+
+    def jacobian(self, x: Array, values: Array) -> Sparse:
+        """The Jacobian of all the source's rows, in which those left out are empty."""
+        slopes = np.concatenate([part.slopes(x, values) for part in self._parts])
+        return Sparse(self._pattern, slopes[self._order])
+
+    def hessian(self, x: Array, values: Array, weights: Array) -> Sparse:
+        """The Hessian of `weights · rows`."""
+        bends = np.concatenate([part.bends(x, values) for part in self._parts])
+        size = self._square.columns.size
+        return Sparse(self._square, scatter(self._places, weights[self._owners] * bends, size))

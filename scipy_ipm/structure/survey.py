@@ -1,0 +1,105 @@
+"""The structure of rows that are known by their values alone."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask, all_finite
+from ..derivatives.differences import Domain
+from ..derivatives.layout import responses
+from ..linalg.matrix import Pattern, Sparse
+from .family import Family
+from .glance import LINEAR, Glance
+from .patterns import all_pairs, interactions
+from .site import Source
+
+_NARROW = 16  # variables in a row, up to which all their pairs are tried
+
+
+class Structure(NamedTuple):
+    """What is believed of a source's rows.
+
+    Attributes
+    ----------
+    entries : Indices
+        `row n + j` for each variable j that a row reads.
+    secants : Array
+        The slope at each over the site's step, which is exact in a linear row.
+    pairs : Indices or None
+        `(row n + i) n + j` for each mixed second derivative with i < j; None if there are many.
+    """
+
+    rows: Indices
+    degrees: Indices
+    entries: Indices
+    secants: Array
+    pairs: Indices | None
+
+    def is_narrow(self, n: int) -> Mask:
+        """Which of the source's rows read few variables."""
+        return np.bincount(self.entries // n, minlength=self.degrees.size) <= _NARROW
+
+    def part(self, chosen: Mask, n: int) -> tuple[Indices, Sparse]:
+        """The `chosen` rows, and their secants."""
+        rows = self.rows[chosen[self.rows]]
+        row, column = np.divmod(self.entries, n)
+        own = chosen[row]
+        keys = np.searchsorted(rows, row[own]) * n + column[own]
+        return rows, Sparse(Pattern.from_keys((rows.size, n), keys), self.secants[own])
+
+    def family(self, chosen: Mask, source: Source, domain: Domain) -> Family:
+        """The `chosen` rows, ready to be differenced."""
+        n = domain.lower.size
+        rows, secants = self.part(chosen, n)
+        pairs = self.entries[:0] if self.pairs is None else self.pairs[chosen[self.pairs // n**2]]
+        keys, (one, column) = self.entries[chosen[self.entries // n]], np.divmod(pairs, n)
+        places = np.searchsorted(keys, one), np.searchsorted(keys, one - one % n + column)
+        return Family(source, rows, secants.pattern, places, domain)
+
+
+def survey(
+    source: Source, rows: Indices, seen: Glance, domain: Domain, earlier: Structure | None,
+    wants_pairs: bool,
+) -> Structure | None:  # fmt: skip
+    """The structure of these `rows`, with all that was found `earlier`; None if not finite."""
+    site, n = seen.site, seen.site.x.size
+    changes = responses(source.sampler(rows), site.x, seen.value[rows], site.x + site.steps)
+    if not all_finite(changes.data):
+        return None
+    columns = changes.pattern.columns
+    entries = rows[changes.pattern.rows] * n + columns
+    found = Structure(rows, seen.degrees, entries, changes.data / site.steps[columns], None)
+    if earlier is not None:
+        known = np.union1d(entries, earlier.entries[np.isin(earlier.entries // n, rows)])
+        secants = np.zeros(known.size)
+        secants[np.searchsorted(known, entries)] = found.secants
+        found = Structure(rows, np.maximum(seen.degrees, earlier.degrees), known, secants, None)
+    if not wants_pairs or (pairs := _pairs(source, found, seen, domain)) is None:
+        return found
+    if earlier is not None and earlier.pairs is not None:
+        pairs = np.union1d(pairs, earlier.pairs[np.isin(earlier.pairs // n**2, rows)])
+    return found._replace(pairs=pairs)
+
+
+def _pairs(source: Source, found: Structure, seen: Glance, domain: Domain) -> Indices | None:
+    site, n = seen.site, seen.site.x.size
+    is_curved, is_narrow, keys = found.degrees > LINEAR, found.is_narrow(n), [found.entries[:0]]
+    rows, secants = found.part(is_curved & ~is_narrow, n)
+    if rows.size:
+        changes = Sparse(secants.pattern, secants.data * site.steps[secants.pattern.columns])
+        values = seen.value[rows], seen.tolerance[rows]
+        if (wide := interactions(source.sampler(rows), site, *values, changes)) is None:
+            return None
+        keys.append((rows[wide[0]] * n + wide[1]) * n + wide[2])
+    rows, secants = found.part(is_curved & is_narrow, n)
+    if rows.size:
+        pattern, (one, other) = secants.pattern, all_pairs(secants.pattern)
+        family, steps = Family(source, rows, pattern, (one, other), domain), abs(site.steps)
+        mixed = family.expansion(site.x, seen.value[rows], steps).mixed
+        row, i, j = rows[pattern.rows[one]], pattern.columns[one], pattern.columns[other]
+        keys.append(((row * n + i) * n + j)[abs(mixed) * steps[i] * steps[j] > seen.tolerance[row]])
+    pairs = np.sort(np.concatenate(keys))
+    one, other = pairs // n, pairs // n**2 * n + pairs % n
+    return pairs[np.isin(one, found.entries) & np.isin(other, found.entries)]
