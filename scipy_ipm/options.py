@@ -66,6 +66,7 @@ class Options:
     active_set: bool = True
     sqp_start: bool = True
     structure: bool = True
+    convex_programs: bool = True
     kinks: bool = True
     saddles: bool = True
     fallback: tuple[str, ...] = tuple(rung for rung in RUNGS if rung not in _OPTIONAL_RUNGS)

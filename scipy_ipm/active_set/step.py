@@ -88,6 +88,17 @@ class ActiveSet:
         new.step_size, new.is_on_active_set = 1.0, True
         return new if isfinite(new.theta) and form.differentiate(new) else None
 
+    def snapped(self, it: Iterate, active: Mask) -> Iterate | None:
+        """The iterate with the `active` variables put on their bounds, and nothing else changed."""
+        form, w = self._form, it.w.copy()
+        own = active & (form.bounded < form.n) & (it.distance < _WITHIN_TOLERANCE)
+        if not np.count_nonzero(own):
+            return None
+        w[form.bounded[own]] = self._limits[own]
+        new = form.evaluate(w)
+        new.y, new.z, new.step_size = it.y, it.z, 1.0
+        return new if isfinite(new.theta) and form.differentiate(new) else None
+
     def _solve(
         self, it: Iterate, curvature: Curvature, active: Mask, kept: Array, keeps_barrier: bool
     ) -> tuple[Array, Array, Array] | None:

@@ -50,14 +50,12 @@ class Structured(Wrapper):
         self._graded, self._coloured, self._is_newton = graded, coloured, is_newton
         self._families = [] if modelled is None else modelled.differenced
         self.is_differenced, m, n = user.is_differenced, self.row_lower.size, self.lower.size
-        is_known = np.full(m + 1, is_newton)
+        is_linear = np.zeros(m + 1, bool)
         if modelled is not None:
-            is_known[source.positions[rows[modelled.structure.degrees[rows] == LINEAR]]] = True
+            is_linear[source.positions[rows[modelled.structure.degrees[rows] == LINEAR]]] = True
         self.lacks_objective_hessian &= not is_newton
-        if is_newton or user.lacks_objective_hessian:
-            self.lacks_row_hessians = self.lacks_row_hessians & ~is_known[1:]
-        if not is_newton:  # lets the opening see that no Hessian is left out
-            self.linear_rows = self.linear_rows | is_known[1:]
+        self.lacks_row_hessians = self.lacks_row_hessians & ~(is_linear[1:] | is_newton)
+        self.linear_rows = self.linear_rows | is_linear[1:]
         self._jacobians, self._hessians = Joiner((m, n), n + m), Joiner((n, n), n + m)
         self._slopes: tuple[bytes, Array, Matrix] | None = None
         self._pattern: Pattern | None = None

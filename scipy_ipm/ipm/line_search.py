@@ -67,6 +67,11 @@ class LineSearch:
         self._extrapolates = options.extrapolation and not is_learned and not stepper.form.penalty
         self._regularization = stepper.system.regularization
 
+    @property
+    def is_on_trust(self) -> bool:
+        """Whether the iterate is one of the watchdog's trials, which may yet be taken back."""
+        return self._watched is not None
+
     def search(self, it: Iterate, step: Step, mu: float, tau: float) -> Iterate | None:
         """The accepted iterate with its derivatives, or None if the step size gets too small."""
         self._use(mu)

@@ -60,15 +60,15 @@ class Stepper:
     def __init__(self, form: Form, solver: LinearSolver) -> None:
         self.form = form
         self.system = NewtonSystem(solver, form.n, form.row_variables)
-        self.dual_shift = 0.0  # a δ_c for every factorisation
+        self.primal_shift = self.dual_shift = 0.0  # a δ_w and a δ_c for every factorisation
 
     def factor(self, it: Iterate, curvature: Curvature, mu: float) -> bool:
         """Factorise at `it`. False if the inertia cannot be corrected."""
         self._iterate, self._ratio = it, it.z / it.distance if it.z.size else it.z
         self.system.multipliers = it.y
-        return self.system.factor(
-            curvature, it.jacobian, self.form.bounds.total(self._ratio), mu, self.dual_shift
-        )
+        sigma = self.form.bounds.total(self._ratio)
+        sigma = sigma + self.primal_shift if self.primal_shift else sigma
+        return self.system.factor(curvature, it.jacobian, sigma, mu, self.dual_shift)
 
     def direction(
         self, mu: float, target: Array | float, residual: Array | None = None, rough: bool = False

@@ -15,6 +15,7 @@ from .dense import DenseAugmented, DenseCondensed
 from .formulation import Formulation, Inertia
 from .sparse_augmented import SparseAugmented, SparseRegularised
 from .sparse_condensed import SparseCondensed
+from .sparse_normal import NormalEquations, are_normal_equations_cheaper
 
 # Costs are in flops of a dense factorisation, and are rough estimates.
 _CONDENSING_OVERHEAD = 2e5
@@ -68,6 +69,8 @@ def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> lis
 def _make(path: str, n: int, m: int) -> Formulation:
     if path == "cholmod":
         return SparseCondensed(path, Cholmod)
+    if path == "normal":
+        return NormalEquations()
     if path == "banded":
         return SparseCondensed(path, banded_factor)
     if path == "feral":
@@ -84,6 +87,8 @@ class LinearSolver(Formulation):
 
     Attributes
     ----------
+    is_convex : bool
+        Whether H is taken to be positive semidefinite, so that it may be inverted.
     seconds : float
         Time spent in factorisations.
     used : list of str
@@ -98,6 +103,7 @@ class LinearSolver(Formulation):
         self._current: Formulation | None = None
         self._threads = threads
         self.may_be_dense = requested in ("auto", "dense")
+        self.is_convex = False
         self.seconds = 0.0
         self.used: list[str] = []
 
@@ -112,6 +118,8 @@ class LinearSolver(Formulation):
             )
             if self._paths == ["cholmod"]:
                 self._paths.append(_last_resort())
+            if self.is_convex and automatic and self._paths[0] == "cholmod":
+                self._paths[:0] = ["normal"] * are_normal_equations_cheaper(hessian, jacobian)
             self._hand_over()
         assert self._current is not None
         if self._current.calls_blas:

@@ -37,7 +37,7 @@ def solve(
         return Outcome(settled.status, Claim(Exit.CONVERGED, settled.point))
     progress.offer_point(first)
     case = Case(problem, options, progress.threads, first.x, first.constraints, inf)
-    rungs = Rungs(problem, first.x, options, progress)
+    rungs = Rungs(case, progress)
     try:
         return _descend(
             case, rungs, _judged(case, rungs, rungs.main(warm_start, finder), progress), progress

@@ -55,4 +55,7 @@ def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: boo
             curvature = method.hessian.at(last)
     active = guess_active(it, _SURELY_ACTIVE)
     exact = active_set.step(it, curvature, active, _ROUNDS, _REACH, keeps_barrier=True)
+    if exact is not None and does_no_harm(exact):
+        return exact
+    exact = active_set.snapped(it, active)
     return exact if exact is not None and does_no_harm(exact) else it

@@ -18,9 +18,10 @@ from ..problem.curvature import DifferencedHessian, WithoutHessian
 from ..problem.scaled import Scaled
 from ..problem.sizes.survey import followed_sizes
 from ..problem.slacks import ExplicitSlacks
-from ..status import Exit
-from ..termination.case import Lead
+from ..status import Exit, Status
+from ..termination.case import Case, Lead
 from ..termination.scales import Scales
+from ..termination.verdict import verdict
 from .augmented_lagrangian import augmented_lagrangian
 from .interior.stage import InteriorStage
 from .outcome import Claim, Knowledge, WarmStart
@@ -45,15 +46,13 @@ _TWICE_DIFFERENCED_UP_TO = 60  # and without
 class Rungs:
     """Runs the stages."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        x: Array,
-        options: Options,
-        progress: Progress,
-    ) -> None:
-        self._problem, self._x, self._options = problem, x, options
-        self._progress = progress
+    def __init__(self, case: Case, progress: Progress) -> None:
+        self._case, self._progress = case, progress
+        problem, x, options = self._problem, self._x, self._options = (
+            case.problem,
+            case.start,
+            case.options,
+        )
         self.names = options.fallback
         self._stages: list[InteriorStage] = []
         largest = _TWICE_DIFFERENCED_UP_TO if problem.is_differenced else _DIFFERENCED_UP_TO
@@ -93,6 +92,14 @@ class Rungs:
         if problem is not self._problem and not problem.lacks_curvature:
             patience = min(patience, _PATIENCE if problem.is_differenced else _LONG_PATIENCE)
         self._stages = [InteriorStage(problem, self._options, self._progress, patience)]
+        if warm_start is None and (claim := self.stage.solve_program(x)) is not None:
+            if claim.exit is not Exit.STUCK:
+                return claim
+            status, point, _ = verdict(self._case, Exit.STUCK, claim.point)
+            if status is Status.INFEASIBLE:
+                return claim._replace(exit=Exit.LEAST_VIOLATION, point=point)
+            self.names = () if claim.is_convex else self.names  # a restart finds no other answer
+            self._stages = [InteriorStage(problem, self._options, self._progress, patience)]
         if (claim := self.stage.open(x, warm_start)) is not None:
             return claim
         return self.stage.solve(x) if warm_start is None else self.stage.resume(x, warm_start)

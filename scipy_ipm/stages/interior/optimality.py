@@ -125,7 +125,11 @@ class OptimalityPhase:
         if self.progress.iterations >= self._deadline or patience.is_over:
             return self._settle_for(it) or Exit.STUCK
         self.progress.allow_iteration()
-        if self._may_rescale and self._has_drifted(it, is_survey):
+        if (
+            self._may_rescale
+            and not method.line_search.is_on_trust
+            and self._has_drifted(it, is_survey)
+        ):
             return Exit.RESCALE
         if self._crossover and self._checks > 1:
             error = kkt_error(it) / max(max_norm(it.gradient), 1.0)

@@ -22,6 +22,7 @@ from ...linalg.matrix import to_dense
 from ...options import Options
 from ...problem.base import Point, Problem
 from ...problem.interior import PUSH, interior_point
+from ...problem.program import equilibrated, is_quadratic_between, looks_like_a_program
 from ...problem.scaled import Scaled, Scaling, choose_scaling
 from ...problem.sizes.probe import steepest_slopes
 from ...problem.sizes.survey import followed_sizes, guess_sizes, survey_sizes, without_dust
@@ -35,6 +36,7 @@ from ..polish import polish
 from ..progress import Progress
 from .crossover import follow_active_set
 from .optimality import OptimalityPhase
+from .program import ProgramPhase, may_be_a_program
 
 _SLACK_PUSH = 0.1  # a slack's first value says less than a variable's
 _NEARLY_SOLVED = 1e-4  # an error from which the multipliers and the model are worth keeping
@@ -112,6 +114,33 @@ class InteriorStage:
         if not point.is_finite():
             return Claim(Exit.NOT_FINITE, self._problem.lift(point), self.knowledge)
         return self._iterate(point, self._given_model())
+
+    def solve_program(self, x: Array) -> Claim | None:
+        """Solve a convex quadratic program from Mehrotra's start. None if this is not one."""
+        problem = self._problem
+        if not may_be_a_program(problem, self._options):
+            return None
+        if not (point := interior_point(problem, x, np.ones(x.size), PUSH)).is_finite():
+            return None
+        hessian = problem.hessian(point.x, point.y, 1.0)
+        if not looks_like_a_program(problem, hessian, point):
+            return None
+        self._scaling = equilibrated(problem, hessian, point)
+        self._scales = first_scales(self._progress.problem, point, self._scaling.sizes)
+        self._progress.offer_point(point)
+        self._linear_solver.is_convex = True
+        phase, it = self._prepare(point, _SLACK_PUSH, None, False, ProgramPhase)
+        self._idle = steepest_slopes(point) == 0
+        ending, it = phase.begin(it)
+        if ending is None:
+            ending, it = phase.method.run(it, phase)
+        self._scales = phase.accuracy.scales
+        if phase.answer is not None:
+            return self._finish(phase)
+        last = phase.method.form.point(it, 0.0)
+        is_convex = not phase.method.stepper.system.regularization.primal
+        is_convex = is_convex and is_quadratic_between(problem, hessian, point, last.x)
+        return Claim(Exit.STUCK, last, self.knowledge, is_convex=is_convex)
 
     def open(
         self, x: Array, warm: WarmStart | None = None, sizes: Array | None = None
@@ -240,7 +269,12 @@ class InteriorStage:
             self._scaling = Scaling(np.ones(sizes.size), 1.0, np.ones(point.y.size))
 
     def _prepare(
-        self, point: Point, push: float, model: Array | None, may_rescale: bool
+        self,
+        point: Point,
+        push: float,
+        model: Array | None,
+        may_rescale: bool,
+        kind: type[OptimalityPhase] = OptimalityPhase,
     ) -> tuple[OptimalityPhase, Iterate]:
         options, scaling, scales = self._options, self._scaling, self._scales
         assert scaling is not None and scales is not None
@@ -256,9 +290,7 @@ class InteriorStage:
         if self._phase is None and form.n + form.m >= _PRIMED_FROM and form.m:
             self._linear_solver.load(method.hessian.structure(it), it.jacobian)
         accuracy = Accuracy(method, self._problem.root(), scales, scaling.objective)
-        self._phase = OptimalityPhase(
-            method, scaling, accuracy, self._progress, self._deadline, may_rescale
-        )
+        self._phase = kind(method, scaling, accuracy, self._progress, self._deadline, may_rescale)
         return self._phase, it
 
     def _iterate(self, point: Point, model: Array | None = None) -> Claim:

@@ -1,0 +1,90 @@
+"""The loop's strategies for a convex quadratic program, which needs no filter (Mehrotra)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import advanced, all_finite, dot, one_norm, smallest
+from ..derivatives.quasi_newton import Curvature
+from ..form.form import Iterate
+from .barrier import Barrier
+from .line_search import LineSearch
+from .oracles import correct_centrality, probing_sigma
+from .step import Step, Stepper
+
+_LEAST_TAU, _LEAST_GAP = 0.995, 1e-6  # of the way to a bound; and what is always left of it
+# Where no point is strictly inside the bounds, the violation falls only as fast as μ does.
+_BELOW_FLOOR = 1e-4
+_CONVEX = 1e-4  # a larger δ_w shows negative curvature, and a smaller one only rounding
+_RIDGE = 1e-8  # for dependent rows and free variables, in the first point's least squares
+_OVERSHOOT, _LEAST_SHIFT = 1.5, 1.0  # Mehrotra's mirror for negative entries; the scaled unit
+_REMOTE = 100.0  # shifts; a bound further away starts with a smaller multiplier
+
+
+class ProbingBarrier(Barrier):
+    """Takes μ from the affine step in every iteration, however the last one went."""
+
+    def update(self, it: Iterate) -> None:
+        self.is_free = True
+
+    def fix(self, it: Iterate) -> bool:
+        return False
+
+    def lower(self) -> bool:
+        return False
+
+    def step(self, stepper: Stepper, it: Iterate) -> Step:
+        mean, affine = dot(it.z, it.distance) / it.z.size, stepper.direction(0.0, 0.0, rough=True)
+        self.mu = mu = max(
+            min(probing_sigma(it, affine, mean)[0], 1.0) * mean, _BELOW_FLOOR * self.floor
+        )
+        self.tau = max(_LEAST_TAU, 1 - max(mean, _LEAST_GAP))
+        step = stepper.direction(mu, mu - affine.distance * affine.z)
+        return correct_centrality(
+            stepper, it, step, mu, self.tau, self._options.centrality_corrections
+        )
+
+
+class FullSteps(LineSearch):
+    """Goes as far as the bounds allow, in the variables and in the multipliers separately."""
+
+    def search(self, it: Iterate, step: Step, mu: float, tau: float) -> Iterate | None:
+        if not all_finite(step.w) or self._regularization.primal > _CONVEX:
+            return None
+        primal, dual = step.sizes(tau)
+        trial = self._form.evaluate(advanced(it.w, primal, step.w))
+        trial.y, trial.z = advanced(it.y, dual, step.y), advanced(it.z, dual, step.z)
+        trial.step_size = primal
+        return trial if trial.theta < np.inf and self._form.differentiate(trial) else None
+
+
+def mehrotra_start(stepper: Stepper, it: Iterate, curvature: Curvature) -> Iterate | None:
+    """The least-squares solution of the equations, shifted so that all products are alike."""
+    form, system = stepper.form, stepper.system
+    pulls = np.minimum(form.bounds.total(np.ones(it.z.size)), 1.0)
+    if not system.factor(curvature, it.jacobian, pulls + _RIDGE, 1.0, _RIDGE):
+        return None
+    size, none = form.size, np.zeros(form.m)
+    nearest = np.clip(0.0, form.lower, form.upper)
+    pull = pulls * (nearest - it.w)
+    w = it.w + system.solve(np.concatenate((pull, -it.residual)), rough=True)[:size]
+    cost = np.concatenate((it.gradient + curvature.dot((w - it.w)[: form.n]), form.cost))
+    y = system.solve(np.concatenate((-cost, none)), rough=True)[size:]
+    reduced = cost + form.transposed_product(it.jacobian, y)
+    if not (all_finite(w) and all_finite(reduced)):
+        return None
+    distance, z = form.sides * (w[form.bounded] - form.limits), form.bounds.pick(reduced)
+    widths = (form.upper - form.lower)[form.bounded]
+    is_boxed = widths < np.inf
+    z = np.where(is_boxed, np.maximum(z, 0.0), z)
+    shift, lift = (max(-_OVERSHOOT * smallest(v), _LEAST_SHIFT) for v in (distance, z))
+    near = np.minimum(distance + shift, 0.5 * widths)
+    gap = dot(near, z + lift)
+    shift, lift = shift + 0.5 * gap / one_norm(z + lift), lift + 0.5 * gap / one_norm(near)
+    margin = np.minimum(shift, 0.5 * (form.upper - form.lower))
+    w = np.where(form.upper == np.inf, w + shift * (form.lower > -np.inf), w)
+    w = np.where(form.lower == -np.inf, w - shift * (form.upper < np.inf), w)
+    inner = np.clip(w, form.lower + margin, form.upper - margin)
+    new = form.evaluate(np.where(form.upper - form.lower < np.inf, inner, w))
+    new.y, new.z = y, (z + lift) * np.minimum(1.0, _REMOTE * shift / new.distance)
+    return new if new.theta < np.inf and form.differentiate(new) else None

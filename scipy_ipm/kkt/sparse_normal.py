@@ -1,0 +1,71 @@
+"""The normal equations `D + J (H + Σ)⁻¹ Jᵀ`, for a diagonal H: the other way to condense."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, smallest
+from ..linalg.cholmod import Cholmod
+from ..linalg.matrix import Matrix, Pattern, Sparse
+from .formulation import Formulation, Inertia
+from .sparse_condensed import SparseCondensed
+
+_RIDGES = 1e-14, 1e-11, 1e-8  # of the diagonal, tried in turn: dependent rows have no pivot
+_LEAST_PRIMAL = 1e-10  # for a free variable, whose inverse would drown the others
+
+
+def are_normal_equations_cheaper(hessian: Matrix | None, jacobian: Matrix) -> bool:
+    """Whether H is diagonal, and the columns hold fewer pairs of entries than the rows."""
+    if not isinstance(jacobian, Sparse) or not jacobian.data.size:
+        return False
+    if hessian is not None and not (isinstance(hessian, Sparse) and _is_diagonal(hessian.pattern)):
+        return False
+    rows, columns = jacobian.pattern.counts.astype(float), np.bincount(jacobian.pattern.columns)
+    return bool(columns.dot(columns) < rows.dot(rows))
+
+
+def _is_diagonal(pattern: Pattern) -> bool:
+    return np.array_equal(pattern.rows, pattern.columns)
+
+
+class NormalEquations(Formulation):
+    """Condenses the same system with the roles of x and y exchanged."""
+
+    name, is_exact = "cholmod", False
+
+    def __init__(self) -> None:
+        self._exchanged = SparseCondensed(self.name, Cholmod)
+        self._jacobian: Matrix | None = None
+
+    def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
+        self._is_suitable = hessian is None or (
+            isinstance(hessian, Sparse) and _is_diagonal(hessian.pattern)
+        )
+        self._bends = hessian.csr.diagonal() if isinstance(hessian, Sparse) else 0.0
+        if jacobian is not self._jacobian:
+            assert isinstance(jacobian, Sparse)
+            known = self._jacobian
+            if not (isinstance(known, Sparse) and known.pattern is jacobian.pattern):
+                (m, n), pattern = jacobian.shape, jacobian.pattern
+                keys = pattern.columns.astype(np.int64) * m + pattern.rows
+                self._order = np.argsort(keys)
+                self._pattern = Pattern.from_keys((n, m), keys[self._order])
+            self._jacobian, self._squares = jacobian, Sparse(jacobian.pattern, jacobian.data**2)
+            self._exchanged.load(None, Sparse(self._pattern, jacobian.data[self._order]))
+
+    def factor(self, primal: Array, dual: Array) -> Inertia:
+        if not self._is_suitable or smallest(primal := primal + self._bends) < 0:
+            return Inertia.UNSUITABLE
+        primal = np.maximum(primal, _LEAST_PRIMAL)
+        diagonal = self._squares.dot(1 / primal)
+        for ridge in _RIDGES:
+            own = np.maximum(dual, np.where(diagonal > 0, ridge * diagonal, _RIDGES[-1]))
+            if self._exchanged.factor(own, primal) is Inertia.CORRECT:
+                return Inertia.CORRECT
+        return Inertia.UNSUITABLE
+
+    def solve(self, rhs: Array) -> Array:
+        # [D, J; Jᵀ, -P] [-dy; dx] = [b; -a]
+        n, m = self._pattern.shape
+        solution = self._exchanged.solve(np.concatenate((rhs[n:], -rhs[:n])))
+        return np.concatenate((solution[m:], -solution[:m]))

@@ -1,0 +1,76 @@
+"""Recognises a convex quadratic program, and scales it by its coefficients alone."""
+
+from __future__ import annotations
+
+from math import log2
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, dot, irregular, power_of_two
+from ..derivatives.noise import inward_step
+from ..linalg.matrix import Matrix, Sparse, column_range, row_maxima
+from .base import Point, Problem
+from .scaled import Scaling
+
+_ASIDE = 1e-2  # in sizes: how far away the Hessian must predict the objective
+_EXACT = 1e-9  # of that change's terms; differenced Hessians of quadratics are this good
+_ROUNDING = 1e3 * EPSILON  # of the objective's terms
+_PASSES = 6  # of Ruiz's equilibration; each takes the root of the imbalance that is left
+_NEGLIGIBLE = 1e-12  # a limit or a cost that is dust
+_TYPICAL = (
+    0.9  # a quantile: the large limits set the solution's size, but the largest may mean "none"
+)
+_LEAST_COST = 1e-4  # of the curvature: a gentler gradient only shows a stationary start
+
+
+def is_quadratic_between(problem: Problem, hessian: Matrix | None, old: Point, x: Array) -> bool:
+    """Whether the objective at `x` is what its expansion around the `old` point says."""
+    assert old.gradient is not None
+    step, value = x - old.x, problem.objective(x)
+    bend = 0 * step if hessian is None else hessian.dot(step)
+    error = value - old.objective - dot(old.gradient + 0.5 * bend, step)
+    slopes = abs(old.gradient) + abs(bend)
+    rounding = _ROUNDING * (abs(value) + abs(old.objective) + dot(slopes, abs(x)))
+    return abs(error) <= _EXACT * dot(slopes, abs(step)) + rounding
+
+
+def looks_like_a_program(problem: Problem, hessian: Matrix | None, point: Point) -> bool:
+    """Whether the objective is quadratic near the point, and convex in each pair of variables."""
+    x = point.x
+    length = _ASIDE * np.maximum(abs(x), 1.0) * irregular(x.size)
+    if hessian is not None:
+        diagonal = (hessian.csr if isinstance(hessian, Sparse) else hessian).diagonal()
+        if not np.all(diagonal >= 0):
+            return False
+        roots = np.sqrt(diagonal)
+        if not np.all(row_maxima(hessian, 1 / (roots + EPSILON**2)) <= roots * (1 + _EXACT)):
+            return False
+    aside = x + inward_step(x, length, problem.lower, problem.upper)
+    return is_quadratic_between(problem, hessian, point, aside)
+
+
+def equilibrated(problem: Problem, hessian: Matrix | None, point: Point) -> Scaling:
+    """Rows and columns whose largest entries are near 1, and limits and costs of that size too."""
+    assert point.gradient is not None and point.jacobian is not None
+    sizes: Array = np.ones(point.x.size)
+    rows: Array = np.ones(point.y.size)
+    jacobian = point.jacobian
+    for _ in range(_PASSES if rows.size else 0):
+        greatest = column_range(jacobian, rows)[1]
+        sizes = sizes / np.sqrt(np.where(greatest > 0, greatest * sizes, 1.0))
+        greatest = row_maxima(jacobian, sizes)
+        rows = rows / np.sqrt(np.where(greatest > 0, greatest * rows, 1.0))
+    offsets = point.constraints - jacobian.dot(point.x)
+    limits = rows * (np.array((problem.row_lower, problem.row_upper)) - offsets)
+    unit = _typical(np.append(limits, np.array((problem.lower, problem.upper)) / sizes)) or 1.0
+    sizes, rows = power_of_two(sizes * unit), power_of_two(rows / unit)
+    bend = 0.0 if hessian is None else _typical(row_maxima(hessian, sizes) * sizes)
+    cost = _typical(point.gradient * sizes)
+    cost = max(cost, _LEAST_COST * bend) if cost else bend or 1.0
+    return Scaling(sizes, 2.0 ** -round(log2(cost)), rows)
+
+
+def _typical(values: Array) -> float:
+    """A large one of the magnitudes that are neither zero nor infinite, or 0 if there are none."""
+    values = abs(values[(abs(values) > _NEGLIGIBLE) & np.isfinite(values)])
+    return float(np.quantile(values, _TYPICAL)) if values.size else 0.0
