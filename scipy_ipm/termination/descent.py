@@ -57,7 +57,9 @@ def find_descent(case: Case, point: Point, witness: Point | None, is_noisy: bool
         if (tangent := steepest_tangent(case, shape.point, metric, bar.margin, floor)) is None:
             return None
         if not tangent.fall:
-            return _lead_from_residual(case, shape, bar)
+            refitted = shape._replace(point=shape.point._replace(y=tangent.y))
+            is_small = one_norm(_gains(case, refitted, bar)) <= _PLAIN * bar.margin
+            return None if is_small else _lead_from_residual(case, shape, bar)
         step, gain, bend = _climb(case, shape, tangent, bar)
         if gain > bar.margin:
             return _lead(case, shape, step * tangent.direction, bar)

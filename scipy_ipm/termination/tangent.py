@@ -123,6 +123,7 @@ def _correction(
         change[rows] = lstsq(normals, target, lapack_driver="gelsy", check_finite=False)[0]
         return weights * change
     solver = LinearSolver("auto", n, m, rows.size, case.threads)
+    solver.is_convex = True
     system = NewtonSystem(solver, n, Incidence(np.arange(m), np.ones(m), m))
     # Each row gets a slack: a rigid one if it is held.
     diagonal = np.concatenate((np.ones(n), np.where(weights > 0, 1 / _RIDGE, 1.0)))
