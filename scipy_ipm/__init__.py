@@ -1,6 +1,15 @@
 """An interior-point solver that drops into `scipy.optimize.minimize`."""
 
+from .analysis.covariance import covariance
+from .analysis.sensitivity import sensitivity
 from .interface.plot import plot_convergence
 from .method import ripopt, ripopt_method, ripopt_shgo
 
-__all__ = ["plot_convergence", "ripopt", "ripopt_method", "ripopt_shgo"]
+__all__ = [
+    "covariance",
+    "plot_convergence",
+    "ripopt",
+    "ripopt_method",
+    "ripopt_shgo",
+    "sensitivity",
+]

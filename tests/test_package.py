@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"__init__"}, {"method"}, {"interface"}, {"stages"}, {"ipm", "active_set"},
+    {"__init__"}, {"method", "analysis"}, {"interface"}, {"stages"}, {"ipm", "active_set"},
     {"form", "termination"}, {"problem", "structure"}, {"kkt"}, {"derivatives"},
     {"linalg"}, {"log", "options", "status"}, {"arrays"},
 ]  # fmt: skip

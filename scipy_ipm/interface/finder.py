@@ -28,11 +28,19 @@ _UNDECLARED = Recipe("auto", None, None)
 
 
 class Finder:
-    """Looks for structure in `user`, of which `problem` is the part that the solver sees."""
+    """Looks for structure in `user`, of which `problem` is the part that the solver sees.
+
+    Attributes
+    ----------
+    structure : Structure or None
+        All that has been found of the differenced functions.
+    summary : str
+        What is in use, in the user's words.
+    """
 
     def __init__(self, user: UserProblem, problem: Problem, options: Options) -> None:
         self._user, self._problem, self._options = user, problem, options
-        self._structure: Structure | None = None
+        self.structure: Structure | None = None
         self._coloured: ColouredHessian | None = None
         self.summary = ""
 
@@ -49,10 +57,10 @@ class Finder:
             user.resize(guess_sizes(user, x) if options.scaling else np.ones(x.size))
         else:
             x = misled.x
-            if self._structure is not None:
-                degrees = self._structure.degrees.copy()
+            if self.structure is not None:
+                degrees = self.structure.degrees.copy()
                 degrees[misled.rows] = GENERAL
-                self._structure = self._structure._replace(degrees=degrees)
+                self.structure = self.structure._replace(degrees=degrees)
         is_newton = options.quasi_newton == "auto" and options.maxcor is None
         is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
         seen, modelled = None, None
@@ -66,10 +74,10 @@ class Finder:
             self._coloured = coloured_hessian(gradient, x, user.domain, self._coloured)
             is_newton = self._coloured is not None
         if seen is not None and (rows := _promising(source, seen, is_newton)).size:
-            found = survey(source, rows, seen, user.domain, self._structure, is_newton)
+            found = survey(source, rows, seen, user.domain, self.structure, is_newton)
             if found is None:
                 return None
-            self._structure, modelled = found, ModelledRows(source, found, seen, user.domain)
+            self.structure, modelled = found, ModelledRows(source, found, seen, user.domain)
             is_newton = found.pairs is not None
         if modelled is None and not (graded and is_newton):
             return None

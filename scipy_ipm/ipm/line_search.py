@@ -28,6 +28,9 @@ _WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3  # case II
 _NOISY, _FEASIBLE = 1e-9, 1e-6  # a relative change in φ that noise can explain, at such a θ
 # Newton's step has the right length but for degeneracy; a model's may be far too long.
 _HALF, _LEARNED_CUT, _OUT_OF_RANGE_CUT = 0.5, 0.1, 0.25
+# A step cut to this part gets this much of the δ_w that would have cut it so (Levenberg), which
+# then fades by the same part at each full step.
+_FAR_TOO_LONG, _DAMPED = 0.03, 0.3
 
 
 class Acceptance(Enum):
@@ -123,8 +126,18 @@ class LineSearch:
         acceptance = self._acceptance(reference, trial, alpha)
         if acceptance and (taken := self._extend(reference, trial, alpha, acceptance)):
             self._count(None)
+            self._damp(reference, alpha)
             return taken
         return None
+
+    def _damp(self, reference: Reference, alpha: float) -> None:
+        """After a Newton step that was far too long, add a δ_w that shortens the next ones."""
+        stepper, part = self._stepper, alpha / reference.longest
+        if self._extrapolates and part < _FAR_TOO_LONG and reference.slope < 0:
+            bend = -reference.slope / dot(reference.step.w, reference.step.w)
+            stepper.primal_shift += _DAMPED * bend / alpha
+        elif part == 1:
+            stepper.primal_shift *= _FAR_TOO_LONG
 
     def _backtrack(self, reference: Reference, alpha: float) -> Iterate | None:
         it, step = reference.iterate, reference.step
@@ -134,6 +147,7 @@ class LineSearch:
             acceptance = self._acceptance(reference, trial, alpha)
             if acceptance and (taken := self._extend(reference, trial, alpha, acceptance)):
                 self._count(refusal)
+                self._damp(reference, alpha)
                 return taken
             if refusal is None and it.theta <= trial.theta < inf and trial.theta > 0:
                 if (corrected := self._correct(reference, trial)) is not None:

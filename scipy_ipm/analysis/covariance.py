@@ -1,0 +1,83 @@
+"""Error bars for a fit."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, Indices
+from ..interface.calls import Meter
+from ..linalg.memory import require_memory
+from ..options import Options
+from .optimum import Optimum
+from .reading import read_model, read_solution
+
+
+def covariance(result: Any, *, variables: ArrayLike | None = None, **model: Any) -> Array:
+    """Invert the Lagrangian's Hessian on the space that the active limits leave free.
+
+    If `fun` is a negative log-likelihood, this is the covariance of the estimate.
+
+    Parameters
+    ----------
+    result : scipy.optimize.OptimizeResult
+        From any method. Only `x` is read.
+    variables : array_like of int or bool, optional
+        The variables that are wanted, which spares a large problem an n by n array.
+    **model
+        The keyword arguments of `minimize`, but for `x0` and `method`.
+
+    Returns
+    -------
+    numpy.ndarray
+        Of shape (n, n), or with a row and a column for each of `variables`. A variable that a bound
+        holds has zeros. One that is not determined has an infinite variance, and NaN beside it.
+
+    Raises
+    ------
+    ValueError
+        If `result.x` is no local minimum.
+
+    Warns
+    -----
+    scipy.optimize.OptimizeWarning
+        Of a weakly active or dependent limit, and of a variable that is not determined.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> from scipy_ipm import covariance, ripopt_method
+    >>> model = dict(fun=lambda x: 0.5 * ((x[0] - 1) / 0.2) ** 2)
+    >>> result = minimize(x0=[0.0], method=ripopt_method, **model)
+    >>> covariance(result, **model).round(6).tolist()
+    [[0.04]]
+    """
+    x, meter = read_solution(result), Meter(Options())
+    wanted = _read_variables(variables, x.size)
+    require_memory(wanted.size, wanted.size, "The covariance", "Choose fewer `variables`.")
+    with meter.solving(), closing(Optimum(read_model(model, x, meter), x, meter)) as optimum:
+        matrix, column = np.zeros((wanted.size, wanted.size)), np.zeros(x.size)
+        for place in np.flatnonzero(np.isin(wanted, optimum.free)):
+            force = 1.0 * (optimum.free == wanted[place])
+            column[optimum.free] = optimum.response(force, np.zeros(optimum.rows.size))
+            matrix[place] = column[wanted]
+    optimum.warn()
+    symmetric: Array = 0.5 * (matrix + matrix.T)
+    np.fill_diagonal(symmetric, np.maximum(symmetric.diagonal(), 0.0))
+    lost = np.flatnonzero(np.isin(wanted, optimum.undetermined))
+    symmetric[lost], symmetric[:, lost] = np.nan, np.nan
+    symmetric[lost, lost] = np.inf
+    return symmetric
+
+
+def _read_variables(variables: Any, n: int) -> Indices:
+    every = np.arange(n)
+    if variables is None:
+        return every
+    try:
+        return np.ravel(every[variables if isinstance(variables, slice) else np.asarray(variables)])
+    except IndexError as error:
+        raise ValueError(f"variables must index the {n} entries of result.x: {error}.") from None

@@ -1,0 +1,48 @@
+"""Reads the keyword arguments of `minimize` as a problem, without solving it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from scipy.optimize import OptimizeResult, minimize
+
+from ..arrays import Array, all_finite
+from ..interface.calls import Meter
+from ..interface.coerce import as_floats
+from ..interface.model import UserProblem
+from ..options import Options
+
+_ARGUMENTS = {"fun", "args", "jac", "hess", "hessp", "bounds", "constraints"}
+_OF_THE_SOLVE = {"tol", "callback", "options"}
+
+
+def read_solution(result: Any) -> Array:
+    """`result.x`, as a vector of our own."""
+    x = result.get("x") if isinstance(result, Mapping) else getattr(result, "x", None)
+    if x is None:
+        raise TypeError(f"result must have a field x, but is a {type(result).__name__} with none.")
+    point = as_floats(x, "result.x holds").ravel()
+    if not (point.size and all_finite(point)):
+        raise ValueError("result.x must have at least one entry, and all must be finite.")
+    return point
+
+
+def read_model(model: Any, x: Array, meter: Meter) -> UserProblem:
+    """The problem with its start at `x`. SciPy unpacks ``jac=True`` as it does for a solve."""
+    if not (isinstance(model, Mapping) and "fun" in model):
+        raise TypeError("The model must be keyword arguments of `minimize`, with `fun` among them.")
+    if unknown := sorted(set(model) - _ARGUMENTS - _OF_THE_SOLVE):
+        raise TypeError(
+            f"The model takes the arguments of `minimize` but x0 and method: {unknown}."
+        )
+
+    def method(fun: Any, x0: Array, **given: Any) -> OptimizeResult:
+        parts = (given[name] for name in ("args", "jac", "hess", "hessp", "bounds", "constraints"))
+        args, jac, hess, hessp, bounds, constraints = parts
+        problem = UserProblem(fun, x, args, jac, hess, hessp, bounds, constraints, meter, Options())
+        return OptimizeResult(problem=problem)
+
+    arguments = {name: value for name, value in model.items() if name in _ARGUMENTS}
+    user: UserProblem = minimize(x0=x, method=method, **arguments).problem
+    return user
