@@ -3,21 +3,29 @@
 import re
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import pytest
-from scipy.optimize import minimize
+import scipy.optimize
 
-from compat_tests import user_cases
+from compat_tests import fault_cases, report_cases, user_cases
 from scipy_ipm import ripopt_method
 
-CASES = [name for name in vars(user_cases) if name.startswith("case_")]
+CASES = {
+    f"{module.__name__.rpartition('.')[2]}.{name}": case
+    for module in (user_cases, report_cases, fault_cases)
+    for name, case in vars(module).items()
+    if name.startswith("case_")
+}
+
+
+def minimize(fun, x0, args=(), **others):
+    return scipy.optimize.minimize(fun, x0, args, ripopt_method, **others)
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_user_case(name):
-    getattr(user_cases, name)(partial(minimize, method=ripopt_method))
+def test_case(name):
+    CASES[name](minimize)
 
 
 def test_scipy_suite():

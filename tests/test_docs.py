@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def undocumented(names, page):
-    text = (ROOT / page).read_text()
+    text = (ROOT / page).read_text(encoding="utf-8")
     return [name for name in names if not re.search(rf"`'?{re.escape(name)}'?`", text)]
 
 
@@ -34,18 +34,23 @@ def test_every_option_field_status_and_public_name_is_documented():
         [*result, *result.history, *result.timing, *result.warm_start], "docs/results.md"
     )
     assert not undocumented(scipy_ipm.__all__, "README.md")
-    listed = re.findall(r"^\| (\d+) \|", (ROOT / "docs/results.md").read_text(), re.M)
+    listed = re.findall(
+        r"^\| (\d+) \|", (ROOT / "docs/results.md").read_text(encoding="utf-8"), re.M
+    )
     assert sorted(map(int, listed)) == sorted(Status)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert not [target for target in targets if not (page.parent / target).exists()]
 
 
 def test_readme_snippets_run():
-    snippets, names = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.S), {}
+    snippets, names = (
+        re.findall(r"```python\n(.*?)```", PAGES[0].read_text(encoding="utf-8"), re.S),
+        {},
+    )
     for snippet in snippets:
         exec(snippet, names)
     assert names["result"].success

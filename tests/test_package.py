@@ -27,7 +27,7 @@ def test_imports_run_down_the_layers_and_use_only_public_scipy():
     depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
     for path in (ROOT / "scipy_ipm").rglob("*.py"):
         parts = path.relative_to(ROOT / "scipy_ipm").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 assert depth[node.module.split(".")[0]] > depth[parts[0]], (path, node.module)
             elif isinstance(node, ast.ImportFrom | ast.Import):

@@ -17,6 +17,7 @@ from . import profiles, tables
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 LARGE = "large --jobs 1 --solvers scipy_ipm,scipy_ipm-no-cholmod"
 LARGE_GRADIENT = "large --jobs 1 --modes gradient --solvers scipy_ipm,ipopt --limit 60"
+MEDIUM = "medium --jobs 1 --limit 10 --solvers scipy_ipm,ipopt,pounce --modes"
 PEERS = "ipopt,ipopt-adaptive,ipopt-casadi,pounce,trust-constr"
 
 # part: (module, its arguments, its environment)
@@ -32,6 +33,20 @@ PARTS = {
         ONE_THREAD,
     ),
     "values": ("yardstick", "small --jobs 1 --modes values --solvers scipy_ipm,slsqp", ONE_THREAD),
+    "units": ("yardstick", "small --modes hessian,gradient,values --units 9", ONE_THREAD),
+    "everyday": ("everyday", "--solvers scipy_ipm,slsqp", ONE_THREAD),
+    "programs": (
+        "yardstick",
+        "programs --jobs 1 --limit 10 --solvers scipy_ipm,ipopt,piqp",
+        ONE_THREAD,
+    ),
+    "medium": ("yardstick", f"{MEDIUM} hessian", ONE_THREAD),
+    "medium-gradient": ("yardstick", f"{MEDIUM} gradient", ONE_THREAD),
+    "grids": (
+        "yardstick",
+        "grids --jobs 1 --limit 60 --solvers scipy_ipm,ipopt-casadi",
+        ONE_THREAD,
+    ),
     # No problem takes the fastest peer as long as this limit.
     "large": ("yardstick", f"{LARGE},{PEERS} --limit 15", {}),
     "large-one-thread": ("yardstick", f"{LARGE},{PEERS} --limit 15", ONE_THREAD),

@@ -26,6 +26,11 @@ FLIPPED = (
     "gauss_newton",
     "active_set",
     "scaling",
+    "sqp_start",
+    "structure",
+    "convex_programs",
+    "kinks",
+    "saddles",
 )
 EXTENSIONS = [
     {"barrier_strategy": "monotone"},
@@ -69,7 +74,7 @@ def row(label: str, runs: dict, base: dict) -> dict:
             for name, run in ours.items()
             if base[name, mode]["solved"]
         ]
-        cells[f"{mode}: solved"] = f"{len(ours) - moved} + {moved}" if ours else ""
+        cells[f"{mode}: solved"] = " + ".join(str(k) for k in (len(ours) - moved, moved) if k)
         cells[f"{mode}: iterations"] = f"{geometric_mean(ratios):.3f}" if ours else ""
     return cells
 
@@ -77,8 +82,10 @@ def row(label: str, runs: dict, base: dict) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
-    everything = [(name, mode) for mode in MODES for name in PROBLEMS]
-    with Pool(2) as pool, parser.parse_args().out.open("w", buffering=1) as out:
+    parser.add_argument("--only", nargs="+", help="these options alone, from the given starts")
+    args = parser.parse_args()
+    everything = [(name, mode) for mode in MODES for name in (SUITE if args.only else PROBLEMS)]
+    with Pool(2) as pool, args.out.open("w", buffering=1) as out:
 
         def measure(keys: list, options: dict) -> dict:
             runs = pool.starmap(solve, [(*key, options) for key in keys], 4)
@@ -92,7 +99,10 @@ def main() -> None:
         for change in EXTENSIONS + MODELS:
             keys = [key for key in everything if change not in MODELS or key[1] == "gradient"]
             ((name, value),) = change.items()
-            write(f"`{name}={value!r}`", measure(keys, {"fallback": False} | change), alone)
+            if not args.only or name in args.only:
+                write(f"`{name}={value!r}`", measure(keys, {"fallback": False} | change), alone)
+        if args.only:
+            return
         cascade = measure(everything, {"fallback": RUNGS})
         write("every rung", cascade, cascade)
         for rung in RUNGS:  # without it, only the solves that reached it can differ

@@ -24,8 +24,9 @@ ACTIVITIES = {
     "LAPACK's factorisations and solves": (
         "DenseLDL.factor", "DenseLDL.solve", "DenseCholesky.factor", "DenseCholesky.solve",
     ),
-    "convergence tests": ("OptimalityPhase.check", "Judge.errors"),
-    "active-set steps": ("follow_active_set", "Judge.finish"),
+    "convergence tests": ("OptimalityPhase.advance",),
+    "the verdict": ("_judged",),
+    "active-set steps": ("follow_active_set", "polish"),
     "restoration": ("OptimalityPhase.recover", "OptimalityPhase.begin"),
     "line search, with scaling and checks of values": ("LineSearch.search",),
     "directions and the choice of μ": ("Barrier.step", "Barrier.update"),

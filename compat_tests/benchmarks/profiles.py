@@ -14,6 +14,11 @@ PANELS = {
     "hessian": "small, with Hessians",
     "gradient": "small, with gradients",
     "values": "small, values only",
+    "everyday": "everyday models, values only",
+    "programs": "linear and quadratic programs",
+    "medium": "medium, with Hessians",
+    "medium-gradient": "medium, with gradients",
+    "grids": "power grids, with Hessians",
     "large": "large, with Hessians",
 }
 
@@ -34,9 +39,9 @@ def performance_ratios(runs: list[dict]) -> dict[str, np.ndarray]:
 
 
 def draw(stored: dict[str, list[dict]], path: Path) -> None:
-    figure, colors = Figure(figsize=(10, 7), layout="constrained"), {}
+    figure, colors = Figure(figsize=(13, 10), layout="constrained"), {}
     factors = np.geomspace(1, 64, 300)
-    for axes, (part, title) in zip(figure.subplots(2, 2).flat, PANELS.items(), strict=True):
+    for axes, (part, title) in zip(figure.subplots(3, 3).flat, PANELS.items(), strict=True):
         for solver, ratios in performance_ratios(stored[part]).items():
             color = colors.setdefault(solver, f"C{len(colors)}")
             shares = (ratios <= factors[:, None]).mean(axis=1)

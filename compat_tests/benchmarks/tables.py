@@ -10,6 +10,10 @@ from statistics import geometric_mean
 from ..yardstick import report
 
 OURS, NO_CHOLMOD = "scipy_ipm", "scipy_ipm-no-cholmod"
+# part: (its suite, its mode)
+SUMMARIES = {mode: ("small", mode) for mode in ("hessian", "gradient", "values")}
+SUMMARIES |= {name: (name, "hessian") for name in ("programs", "medium", "grids")}
+SUMMARIES["medium-gradient"] = "medium", "gradient"
 
 
 def markdown(header: list[str], rows: list[list]) -> str:
@@ -36,12 +40,13 @@ def _against(runs: list[dict], subject: str, peers: list[str]) -> str:
     )
 
 
-def small(mode: str, runs: list[dict]) -> str:
+def summary(name: str, mode: str, runs: list[dict]) -> str:
     """Verdicts, and our ratios to each peer. Peers that were not run have their recorded counts."""
     groups, rows = by_solver(runs), []
-    suite = json.loads((Path(report.__file__).parent / "suites" / "small.json").read_text())
+    peers = [peer for peer in ("ipopt", "ipopt-casadi", "pounce") if peer in groups]
+    suite = json.loads((Path(report.__file__).parent / "suites" / f"{name}.json").read_text())
     for problem, entry in suite.items():
-        for solver, values in entry[mode].items():
+        for solver, values in entry.get(mode, {}).items():
             groups[solver].setdefault(problem, dict(zip(report.RECORDED, values, strict=True)))
     for solver, group in groups.items():
         counts = Counter(run["verdict"] for run in group.values())
@@ -50,7 +55,7 @@ def small(mode: str, runs: list[dict]) -> str:
     text = markdown(
         ["solver", *report.VERDICTS[:3], "our time", "our iterations", "our calls of `fun`"], rows
     )
-    return text + (f"\n\n{_against(runs, OURS, ['ipopt', 'pounce'])}" if mode == "hessian" else "")
+    return text + (f"\n\n{_against(runs, OURS, peers)}" if peers else "")
 
 
 def large(runs: list[dict]) -> str:
@@ -82,9 +87,40 @@ def large(runs: list[dict]) -> str:
     )
 
 
+def everyday(runs: list[dict]) -> str:
+    """Calls and seconds beside SLSQP's, and the geometric means of their ratios."""
+    groups = by_solver(runs)
+    ours, theirs = groups[OURS], groups["slsqp"]
+    rows = [
+        [
+            name,
+            *(
+                f"{g[name].get('calls')} in {g[name]['seconds']:.2f} s, {g[name]['verdict']}"
+                for g in (ours, theirs)
+            ),
+        ]
+        for name in ours
+    ]
+    both = [name for name in ours if "calls" in ours[name] and "calls" in theirs[name]]
+    means = [
+        geometric_mean(ours[n][key] / theirs[n][key] for n in both) for key in ("calls", "seconds")
+    ]
+    text = markdown(["model", "our calls", "SLSQP's calls"], rows)
+    return f"{text}\n\nours / SLSQP: calls {means[0]:.2f}, time {means[1]:.2f}"
+
+
 def table(part: str, runs: list[dict]) -> str:
-    if part in ("hessian", "gradient", "values"):
-        return small(part, runs)
+    if part in SUMMARIES:
+        return summary(*SUMMARIES[part], runs)
+    if part == "units":
+        modes = dict.fromkeys(run["mode"] for run in runs)
+        counts = Counter((run["mode"], run["verdict"]) for run in runs)
+        verdicts = report.VERDICTS[:3]
+        return markdown(
+            ["mode", *verdicts], [[m, *(counts[m, v] for v in verdicts)] for m in modes]
+        )
+    if part == "everyday":
+        return everyday(runs)
     if part.startswith("large"):
         return large(runs)
     return markdown(list(runs[0]), [list(row.values()) for row in runs])

@@ -141,14 +141,15 @@ class Lagrangian:
 
         def bends(part: float) -> Array:
             moves = (sorted({i, j}) for i, j in zip(rows, columns, strict=True))
-            sums = np.array([
+            sums: Array = np.array([
                 (self._value(self._at(centre, move, part)) - middle)
                 + (self._value(self._at(centre, move, -part)) - middle)
                 for move in moves
             ])  # fmt: skip
             alone = scatter(self._columns, sums[:count], x.size)
             sums[count:] = 0.5 * (sums[count:] - alone[first] - alone[second])
-            return sums / part**2
+            sums /= part**2
+            return sums
 
         sums = _extrapolated(bends)
         entries = np.where(abs(sums) <= least, 0.0, sums) / (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from math import inf, isclose
 
+from ..arrays import dot
 from ..options import Options
 from ..problem.base import Point
 from ..status import Exit, Status, Stop
@@ -20,6 +21,7 @@ from .structured import StructureFinder
 
 _WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 _AS_LITTLE = 1.01  # of equal violations the first stage's is reported, whose start is the user's
+_PRICE = 2.0  # multipliers, for each unit of violation; they are exact only to first order
 _MAX_REFUSALS = 8  # of one stage's claims; each uncovers a layer of variables that sizes hid
 
 
@@ -49,7 +51,7 @@ def solve(
         point = progress.latest if is_where_seen and len(progress.stages) == 1 else progress.best
         if _rank(first, progress)[0] == 0 and _rank(first, progress) < _rank(point(), progress):
             point = progress.best
-        claim = Claim(Exit.STUCK, point(), rungs.stage.knowledge)
+        claim = Claim(Exit.STUCK, point(), rungs.knowledge)
         return Outcome(stop.status, claim, progress.best_stage)
 
 
@@ -91,12 +93,16 @@ def _descend(case: Case, rungs: Rungs, outcome: Outcome, progress: Progress) -> 
         if infeasible := _witnesses(failures, progress):
             if len(infeasible) >= _WITNESSES or rungs.are_linear(infeasible[0].claim.point):
                 break
-        infeasibility, objective = progress.rank
+        (infeasibility, objective), best = progress.rank, progress.best
         if (claim := rungs.climb(name, failures[-1].claim)) is None:
             continue
         outcome = _judged(case, rungs, claim, progress)
         scale = 0.0 if rungs.stage.scales is None else rungs.stage.scales.objective
         margin = ACCEPTABLE * max(abs(objective), scale)
+        if best is not None:  # the best point may owe its objective to a tolerated violation
+            margin += _PRICE * dot(
+                abs(outcome.claim.point.y), case.problem.violations(best().constraints)
+            )
         is_worse = not infeasibility and outcome.claim.point.objective > objective + margin
         if outcome.status is Status.UNBOUNDED or (outcome.status is Status.SOLVED and not is_worse):
             return outcome

@@ -66,6 +66,11 @@ class Rungs:
         return self._stages[-1]
 
     @property
+    def knowledge(self) -> Knowledge | None:
+        """What the running stage has learned, if one has begun."""
+        return self.stage.knowledge if self._stages else None
+
+    @property
     def _main(self) -> Scales:
         """The main stage's last scales, from which a rung may take over."""
         assert self._stages[0].scales is not None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import isqrt
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from .site import Misled, site_near
 
 Gradient = Callable[[Array], Array]
 
-_WIDEST, _MOST_WIDE = 30, 10  # entries in a row, and rows with more: beyond, L-BFGS costs less
+# Entries in a row, or half of √n, and the rows that have more: beyond, L-BFGS costs less.
+_WIDEST, _MOST_WIDE = 30, 10
 _TRIED = 3  # variables, of which one at least must leave most of the gradient as it is
 _STEP = 1e-7  # in sizes; a little over √ε, as a gradient's terms often cancel
 _ROUNDING = 100 * EPSILON  # of those terms
@@ -85,7 +87,7 @@ def coloured_hessian(
         is_changed: Mask = gradient(site.x + moves * site.steps) != here
         return is_changed
 
-    widest = min(_WIDEST, n // 4)
+    widest = min(max(_WIDEST, isqrt(n) // 2), n // 4)
     tried = np.random.default_rng(0).choice(np.flatnonzero(site.steps), _TRIED, replace=False)
     if all(np.count_nonzero(responds(np.arange(n) == j)) > widest for j in tried):
         return None

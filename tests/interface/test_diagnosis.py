@@ -96,9 +96,14 @@ def test_unbounded_names_the_runaway(fun):
 def test_a_stall_blames_a_wrong_derivative_and_only_a_wrong_one():
     wrong = solve(rosenbrock("gradient") | {"jac": lambda x: rosen_der(x) * [1, -1] + 1})
     assert wrong.status == 8 and "derivative: jac" in wrong.message
-    kinked = solve(
-        {"fun": lambda x: abs(x[0] - 0.3), "x0": [1], "jac": lambda x: np.where(x > 0.3, 1, -1)}
-    )
+    valley = {
+        "fun": lambda x: abs(x[0] - x[1] ** 2) + 0.1 * (x[1] - 1) ** 2,
+        "jac": lambda x: (
+            np.copysign(1, x[0] - x[1] ** 2) * np.array([1, -2 * x[1]]) + [0, 0.2 * (x[1] - 1)]
+        ),
+        "x0": [-1, -2],
+    }
+    kinked = solve(valley, kinks=False, fallback=False)
     assert kinked.status == 8 and "smooth" in kinked.message
 
 

@@ -102,9 +102,13 @@ def test_any_mix_of_derivatives(objective, curved_rows):
     assert_allclose(result.x, HS71_X, atol=1e-6)
 
 
-def test_a_large_operator_is_left_to_limited_memory():
+def test_a_large_operator_is_not_assembled():
     problem = smoothing(2500)
     result = solve(problem | {"hess": lambda x: aslinearoperator(problem["hess"](x))})
+    assert result.success and result.nhev <= 1 and "sparse Hessian" in result.structure
+    result = solve(
+        problem | {"hess": lambda x: aslinearoperator(problem["hess"](x))}, structure=False
+    )
     assert result.success and result.warm_start["model"] is not None
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
 from scipy_ipm.interface.options import IGNORED, READERS, SIZED_READERS
 from scipy_ipm.options import Options
-from tests.problems import hs71, portfolio, rosenbrock, solve, waechter_biegler
+from tests.problems import hs71, portfolio, rosenbrock, smoothing, solve, waechter_biegler
 
 QUARTIC = {
     "fun": lambda x: (x**4).sum(),
@@ -31,6 +31,7 @@ MARATOS = {
         lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2)
     ),
 }
+DOUBLE_WELL = {"fun": lambda x: (x @ x - 1) ** 2, "jac": lambda x: 4 * (x @ x - 1) * x, "x0": [0.0]}
 OVERSHOOT = rosenbrock() | {"hess": lambda x: 10 * np.eye(2)}
 
 # option: (a value, a problem, the other options of both runs)
@@ -58,9 +59,14 @@ ITERATES = {
     "centrality_corrections": (3 - Options.centrality_corrections, portfolio(60, "hessian"), {}),
     "second_order_corrections": (0, MARATOS, {}),
     "extrapolation": (False, QUARTIC, {}),
-    "watchdog": (not Options.watchdog, OVERSHOOT, {"maxiter": 40}),
+    "watchdog": (not Options.watchdog, OVERSHOOT, {"maxiter": 40, "extrapolation": False}),
     "gauss_newton": (not Options.gauss_newton, waechter_biegler(), {}),
     "active_set": (False, hs71(), {}),
+    "sqp_start": (False, hs71("gradient"), {}),
+    "structure": (False, smoothing(120, "gradient"), {}),
+    "convex_programs": (False, portfolio(60, "hessian"), {}),
+    "kinks": (False, {"fun": lambda x: abs(x - [0.3, 0.6]).sum(), "x0": [2.0, 1]}, {}),
+    "saddles": (False, DOUBLE_WELL, {}),
     "fallback": (False, rosenbrock() | {"hess": lambda x: 1e7 * np.eye(2)}, {}),
 }
 TESTED_ELSEWHERE = {

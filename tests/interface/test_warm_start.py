@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,15 +9,17 @@ from scipy.optimize import NonlinearConstraint
 from tests.problems import HS71_X, MODES, hs71, portfolio, rosenbrock, solve
 
 
-def compare(problems):
+def compare(problems, **options):
     """Warm over cold iterations along a sequence; `problems(result)` gives each next one."""
     previous, cold_total, warm_total = None, 0, 0
     for step in range(12):
         problem = problems(step, previous)
-        warm = cold = solve(problem)
+        warm = cold = solve(problem, **options)
         if previous is not None:
             warm = solve(
-                problem | {"x0": previous.x}, warm_start=pickle.loads(pickle.dumps(previous))
+                problem | {"x0": previous.x},
+                warm_start=pickle.loads(pickle.dumps(previous)),
+                **options,
             )
             cold_total, warm_total = cold_total + cold.nit, warm_total + warm.nit
         assert warm.success and cold.success
@@ -50,7 +53,8 @@ def test_along_a_receding_horizon():
             "constraints": NonlinearConstraint(dynamics, 0, 0),
         }  # fmt: skip
 
-    assert compare(problem) <= 0.4
+    assert compare(problem, structure=False, sqp_start=False) <= 0.4
+    assert compare(problem) <= 0.5  # Newton's method needs only four iterations from a cold start
 
 
 @pytest.mark.parametrize("active_set", [True, False])
@@ -87,3 +91,14 @@ def test_another_shape_or_a_later_version_is_a_clear_error():
     previous.warm_start["version"] = 99
     with pytest.raises(ValueError, match="version 99"):
         solve(hs71(), warm_start=previous)
+
+
+@pytest.mark.parametrize("name", ["hs71", "portfolio"])
+def test_a_stored_result_of_version_1_still_warm_starts(name):
+    stored = pickle.loads((Path(__file__).parent / "stored" / "version_1.pickle").read_bytes())[
+        name
+    ]
+    problem, options = (hs71("gradient"), {}) if name == "hs71" else (portfolio(30), {"maxcor": 5})
+    warm = solve(problem | {"x0": stored.x}, warm_start=stored, **options)
+    assert stored.warm_start["version"] == 1 and warm.success and 3 * warm.nit < stored.nit
+    assert_allclose(warm.x, stored.x, atol=1e-6)

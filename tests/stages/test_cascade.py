@@ -15,7 +15,7 @@ FEASIBLE = [2, 4, 4, 2]
 def impatient(monkeypatch):
     """Makes the main stage give up after three iterations, so that the rungs have work."""
 
-    def main(self, warm_start):
+    def main(self, warm_start, finder):
         self._stages.append(InteriorStage(self._problem, self._options, self._progress, 3))
         return self.stage.solve(self._x)
 
@@ -40,7 +40,8 @@ def test_rungs_share_the_limits(rung, impatient):
     assert (result.status, result.nit, result.stages[-1]) == (9, 4, rung)
     budget = result.nfev - 1
     result = solve(problem, fallback=[rung], maxfun=budget)
-    assert (result.status, result.nfev, result.stages[-1]) == (10, budget, rung)
+    assert (result.status, result.stages[-1]) == (10, rung)
+    assert budget - result.nfev in (0, 1)  # the last call is kept for going back to the result
 
 
 def test_a_wrong_hessian_is_overcome_only_with_fallback():
@@ -53,7 +54,7 @@ def test_a_wrong_hessian_is_overcome_only_with_fallback():
 
 
 def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
-    def main(self, warm_start):  # stops early, in the deeper well
+    def main(self, warm_start, finder):  # stops early, in the deeper well
         self._stages.append(InteriorStage(self._problem, self._options, self._progress, 0))
         return self.stage.solve(np.array([-0.9]))
 

@@ -127,7 +127,7 @@ def test_noise_floor_is_a_success_that_says_so(spoil):
 
 
 def test_quasi_newton_memory_stays_linear_in_n():
-    result = alone(smoothing(2000, "gradient"))
+    result = alone(smoothing(2000, "gradient"), structure=False)
     assert result.warm_start["model"].size <= 40 * 2000
 
 

@@ -1,0 +1,85 @@
+"""Convex programs with a known solution, made dirty. EXAMPLES=2000 searches harder."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+
+from compat_tests import kinked
+from compat_tests.generated import around_kkt_point
+from compat_tests.test_properties import modes, seeded, seeds
+from scipy_ipm import ripopt_method
+
+DUST = 0.1 + 0.2 - 0.3
+STARTS = ("given", "zeros", "dust", "tiny", "huge")
+
+
+def starting_at(case, start, rng):
+    signs = rng.choice([-1.0, 1.0], case.x0.size)
+    factor = {"zeros": 0.0, "dust": DUST, "tiny": 1e-12, "huge": 1e9}.get(start)
+    return (
+        case if factor is None else replace(case, x0=factor * signs * rng.uniform(1, 2, signs.size))
+    )
+
+
+def assert_solved(result, point, units=1.0):
+    assert result.success, result.message
+    assert_allclose(units * result.x, point, atol=2e-4)
+
+
+@seeded
+@given(seeds, modes, st.sampled_from(STARTS))
+def test_any_start_leads_to_the_solution(seed, mode, start):
+    case, point = around_kkt_point(seed)
+    assert_solved(starting_at(case, start, np.random.default_rng(seed)).solve(mode), point)
+
+
+@seeded
+@given(seeds, modes, st.sampled_from(("given", "zeros")), st.sampled_from((3, 9)))
+def test_any_units_lead_to_the_solution(seed, mode, start, decades):
+    (case, point), rng = around_kkt_point(seed), np.random.default_rng(seed)
+    units, rows, (weight, ball) = (
+        10 ** rng.uniform(-decades, decades, size) for size in (point.size, case.low.size, 2)
+    )
+    twin = starting_at(case, start, rng).transformed(np.diag(units), weight, rows, ball)
+    assert_solved(twin.solve(mode), point, units)
+
+
+@seeded
+@given(seeds, modes, st.sampled_from((1e6, 1e12)))
+def test_a_far_solution_is_reached_from_zero(seed, mode, distance):
+    case, point = around_kkt_point(seed)
+    twin = case.transformed(np.eye(point.size) / distance)
+    assert_solved(replace(twin, x0=np.zeros(point.size)).solve(mode), point, 1 / distance)
+
+
+@seeded
+@given(seeds, modes, st.sampled_from((1.0, 1e-7, 1e7)))
+def test_a_warm_start_from_other_units_leads_to_the_solution(seed, mode, unit):
+    case, point = around_kkt_point(seed)
+    earlier = case.transformed(unit * np.eye(point.size), 1 / unit).solve(mode)
+    assert_solved(case.solve(mode, warm_start=earlier), point)
+
+
+@seeded
+@given(seeds, modes)
+def test_dust_in_a_limit_is_zero(seed, mode):
+    (case, point), rng = around_kkt_point(seed), np.random.default_rng(seed)
+    normal = rng.normal(size=point.size)
+    normal -= point * (normal @ point) / (point @ point)
+    twin = case.with_rows([normal, normal], [DUST, -np.inf], [np.inf, -DUST])
+    assert_solved(twin.solve(mode), point)
+
+
+@pytest.mark.parametrize("has_jac", [True, False])
+@pytest.mark.parametrize("n", [2, 5])
+@pytest.mark.parametrize("build", kinked.MODELS)
+def test_a_kink_is_solved(build, n, has_jac):
+    model, least = build(np.random.default_rng(n), n)
+    result = minimize(**(model if has_jac else kinked.from_values(model)), method=ripopt_method)
+    assert result.success and result.maxcv < 1e-6
+    assert result.fun == pytest.approx(least, rel=1e-4, abs=1e-6)

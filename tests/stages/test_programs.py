@@ -1,0 +1,82 @@
+"""Convex programs take their own way through the loop, and others do not."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, linprog
+
+from tests.problems import solve
+
+
+def transport(seed, plants=20, markets=30, shortage=0.0):
+    """Degenerate, with a redundant row, and in units that differ by six decades."""
+    rng, n = np.random.default_rng(seed), plants * markets
+    flows, units = rng.integers(0, 3, (plants, markets)), 10 ** rng.uniform(-3, 3, n)
+    rows = sparse.vstack(
+        [
+            sparse.kron(sparse.eye(plants), np.ones(markets)),
+            sparse.kron(np.ones(plants), sparse.eye(markets)),
+        ]
+    ) @ sparse.diags(units)
+    limits = 1e4 * np.append(flows.sum(axis=1) * (1 - shortage), flows.sum(axis=0))
+    cost = rng.uniform(1, 9, n) * units
+    problem = {
+        "fun": lambda x: cost @ x,
+        "jac": lambda x: cost,
+        "hess": lambda x: sparse.csr_array((n, n)),
+        "x0": np.zeros(n),
+        "bounds": Bounds(0),
+        "constraints": LinearConstraint(rows.tocsr(), limits, limits),
+    }
+    return problem, linprog(cost, A_eq=rows, b_eq=limits)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_degenerate_program_takes_few_iterations_and_ends_on_exact_zeros(seed):
+    problem, reference = transport(seed)
+    result = solve(problem)
+    assert result.success and result.nit <= 20
+    assert_allclose(result.fun, reference.fun, rtol=1e-8)
+    assert np.mean(result.x[reference.x == 0] == 0) > 0.98
+
+
+def test_an_infeasible_program_names_the_users_rows():
+    result = solve(transport(0, shortage=0.1)[0])
+    assert (result.status, result.stages) == (4, ["main"]) and result.nit < 60
+    assert {f"constraints[0] row {row}" for row in range(50)} <= {
+        c["name"] for c in result.conflicts
+    }
+
+
+def quadratic(diagonal, linear, bounds):
+    return {
+        "fun": lambda x: 0.5 * diagonal @ x**2 + linear @ x,
+        "jac": lambda x: diagonal * x + linear,
+        "hess": lambda x: np.diag(diagonal),
+        "x0": np.full(diagonal.size, 0.1),
+        "bounds": bounds,
+    }
+
+
+def test_an_unbounded_program_is_called_so():
+    result = solve(quadratic(1.0 * (np.arange(60) > 0), -np.ones(60), Bounds(0)))
+    assert (result.status, result.stages) == (12, ["main"])
+
+
+def test_a_concave_program_keeps_its_start():
+    result = solve(quadratic(-np.ones(60), np.zeros(60), Bounds(-3, 1)))
+    assert_allclose(result.x, 1)
+
+
+def test_an_objective_that_is_quadratic_only_near_the_start():
+    def far(x):
+        return np.maximum(x - 2, 0)
+
+    problem = {
+        "fun": lambda x: np.sum(0.5 * (x - 11) ** 2 + 2 * far(x) ** 4),
+        "x0": np.ones(60),
+        "jac": lambda x: x - 11 + 8 * far(x) ** 3,
+        "hess": lambda x: np.diag(1 + 24 * far(x) ** 2),
+    }
+    assert_allclose(solve(problem | {"bounds": Bounds(0)}).x, 3, atol=1e-7)

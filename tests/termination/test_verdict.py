@@ -1,0 +1,63 @@
+"""The verdict refuses a wrong claim, whatever a stage believes."""
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint
+
+from scipy_ipm.interface.calls import Meter
+from scipy_ipm.interface.model import UserProblem
+from scipy_ipm.options import Options
+from scipy_ipm.status import Exit, Status
+from scipy_ipm.termination.case import Case
+from scipy_ipm.termination.verdict import verdict
+
+
+def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None):
+    x, meter = np.array(x, float), Meter(Options())
+    with meter.solving():
+        problem = UserProblem(fun, x, (), jac, None, None, bounds, constraints, meter, Options())
+        point = problem.evaluate(x)
+        point = point if y is None else point._replace(y=np.array(y, float))
+        case = Case(problem, Options(), meter.threads, x, point.constraints, point.objective)
+        return verdict(case, claim, point)
+
+
+@pytest.mark.parametrize("has_jac", [True, False])
+@pytest.mark.parametrize("weight", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e12])
+def test_solved_needs_the_solution_in_any_units(size, weight, has_jac):
+    def fun(x):
+        return weight * (1 + (x[0] / size - 1) ** 2)
+
+    jac = (lambda x: 2 * weight * (x / size - 1) / size) if has_jac else None
+    assert judged(Exit.CONVERGED, [size], fun, jac).status is Status.SOLVED
+    refusal = judged(Exit.CONVERGED, [0.0], fun, jac)
+    assert refusal.status is Status.STALLED and fun(refusal.lead.x) < fun([0.0])
+
+
+def test_solved_needs_feasibility_and_multipliers_of_the_right_sign():
+    rows = LinearConstraint([[1.0]], 1, 2)
+    for x, y, status in (
+        (1, -1, Status.SOLVED),
+        (2, -1, Status.STALLED),
+        (0.99, -1, Status.STALLED),
+    ):
+        assert judged(Exit.CONVERGED, [x], np.sum, constraints=rows, y=[y]).status is status
+
+
+@pytest.mark.parametrize(("gap", "status"), [(1e-3, Status.INFEASIBLE), (-1e-3, Status.STALLED)])
+def test_infeasible_needs_a_certificate(gap, status):
+    rows = LinearConstraint([[1.0, 1], [1, 1]], [1 + gap, -np.inf], [np.inf, 1])
+    assert (
+        judged(Exit.LEAST_VIOLATION, [0, 0], np.sum, constraints=rows, y=[-1, 1]).status is status
+    )
+
+
+def test_a_curved_row_is_infeasible_only_where_no_probe_lessens_it():
+    rows = {"type": "ineq", "fun": lambda x: -1 - x @ x}
+    for x, status in ((0.0, Status.INFEASIBLE), (0.5, Status.STALLED)):
+        assert judged(Exit.LEAST_VIOLATION, [x], np.sum, constraints=rows, y=[-1]).status is status
+
+
+def test_a_large_point_is_not_unbounded():
+    assert judged(Exit.DIVERGED, [1e15], lambda x: (x[0] / 1e16 - 1) ** 2).status is Status.STALLED
