@@ -223,3 +223,67 @@ def brachistochrone():
         return total
 
     return dict(fun=time, x0=np.linspace(0, 1, k + 2)[1:-1], bounds=[(1e-6, None)] * k)
+
+
+def heat_fin():
+    """A radiating fin of 60 cells, whose widths share a budget of metal."""
+    k = 60
+
+    def balance(z):
+        width, heat = z[:k], np.concatenate([[400.0], z[k:]])
+        flow = np.append(2e2 * width * -np.diff(heat), 0)
+        return flow[:-1] - flow[1:] - 2e-10 * (heat[1:] ** 4 - 290**4)
+
+    return dict(
+        fun=lambda z: -2e2 * z[0] * (400 - z[k]) + 1e3 * np.sum(np.diff(z[:k]) ** 2),
+        x0=np.concatenate([np.full(k, 0.1), np.linspace(399, 350, k)]),
+        bounds=[(0.01, 1)] * k + [(290, 400)] * k,
+        constraints=[eq(balance), ineq(lambda z: 6 - z[:k].sum())],
+    )
+
+
+def soap_film():
+    """The least area over a 12 by 12 grid, with a wavy frame."""
+    t = np.linspace(0, 1, 14)
+    frame = np.sin(3 * t)[:, None] * np.cos(4 * t)
+
+    def area(z):
+        u = frame.copy()
+        u[1:-1, 1:-1] = z.reshape(12, 12)
+        return np.mean(np.sqrt(1 + 169 * (np.diff(u, axis=0)[:, 1:] ** 2 + np.diff(u)[1:] ** 2)))
+
+    return dict(fun=area, x0=np.zeros(144))
+
+
+def stock_levels():
+    """Production against demand, with overtime that starts at a threshold."""
+    demand = 100 + 40 * np.sin(np.arange(52) / 4)
+
+    def cost(made):
+        overtime = np.maximum(made - 115, 0)
+        return np.sum(5 * made + 0.3 * overtime**2) + 0.2 * np.sum(np.cumsum(made - demand))
+
+    return dict(
+        fun=cost,
+        x0=np.full(52, 100.0),
+        bounds=[(0, 150)] * 52,
+        constraints=ineq(lambda made: np.cumsum(made - demand)),
+    )
+
+
+def quickest_stop():
+    """A car with drag covers a distance in the least time, which is itself a variable."""
+    k = 40
+
+    def motion(z):
+        s, v, u, h = z[: k + 1], z[k + 1 : 2 * k + 2], z[2 * k + 2 : -1], z[-1] / k
+        ends = [s[0], v[0], s[-1] - 100, v[-1]]
+        mean = (v[1:] + v[:-1]) / 2
+        return np.concatenate([ends, np.diff(s) - h * mean, np.diff(v) - h * (u - 0.01 * mean**2)])
+
+    return dict(
+        fun=lambda z: z[-1],
+        x0=np.concatenate([np.linspace(0, 100, k + 1), np.ones(k + 1), np.zeros(k), [20]]),
+        bounds=[(None, None)] * (2 * k + 2) + [(-4, 3)] * k + [(1, 60)],
+        constraints=eq(motion),
+    )

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from math import log2
+from math import log, log2
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import lsqr
 
 from ..arrays import EPSILON, Array, dot, irregular, power_of_two
 from ..derivatives.noise import inward_step
-from ..linalg.matrix import Matrix, Sparse, column_range, row_maxima
+from ..linalg.matrix import Matrix, Sparse, column_range, row_maxima, to_scipy
 from .base import Point, Problem
 from .scaled import Scaling
 
@@ -16,6 +19,7 @@ _ASIDE = 1e-2  # in sizes: how far away the Hessian must predict the objective
 _EXACT = 1e-9  # of that change's terms; differenced Hessians of quadratics are this good
 _ROUNDING = 1e3 * EPSILON  # of the objective's terms
 _PASSES = 6  # of Ruiz's equilibration; each takes the root of the imbalance that is left
+_EVEN, _ITERATIONS = 1e4, 40  # a range of entries that needs no more; and steps for a wider one
 _NEGLIGIBLE = 1e-12  # a limit or a cost that is dust
 _TYPICAL = (
     0.9  # a quantile: the large limits set the solution's size, but the largest may mean "none"
@@ -52,9 +56,8 @@ def looks_like_a_program(problem: Problem, hessian: Matrix | None, point: Point)
 def equilibrated(problem: Problem, hessian: Matrix | None, point: Point) -> Scaling:
     """Rows and columns whose largest entries are near 1, and limits and costs of that size too."""
     assert point.gradient is not None and point.jacobian is not None
-    sizes: Array = np.ones(point.x.size)
-    rows: Array = np.ones(point.y.size)
     jacobian = point.jacobian
+    rows, sizes = _geometric(to_scipy(jacobian))
     for _ in range(_PASSES if rows.size else 0):
         greatest = column_range(jacobian, rows)[1]
         sizes = sizes / np.sqrt(np.where(greatest > 0, greatest * sizes, 1.0))
@@ -68,6 +71,20 @@ def equilibrated(problem: Problem, hessian: Matrix | None, point: Point) -> Scal
     cost = _typical(point.gradient * sizes)
     cost = max(cost, _LEAST_COST * bend) if cost else bend or 1.0
     return Scaling(sizes, 2.0 ** -round(log2(cost)), rows)
+
+
+def _geometric(matrix: Any) -> tuple[Array, Array]:
+    """The factors with the least `Σ log²|entry|` (Curtis and Reid), which undo any units."""
+    (m, n), entries = matrix.shape, matrix.tocoo()
+    kept = np.flatnonzero(entries.data)
+    logarithms = np.log(abs(entries.data[kept]))
+    if not kept.size or np.ptp(logarithms) < log(_EVEN):
+        return np.ones(m), np.ones(n)
+    ends = np.column_stack((entries.row[kept], m + entries.col[kept])).ravel()
+    weights = np.maximum(np.bincount(ends, minlength=m + n), 1) ** -0.5
+    system = csr_array((weights[ends], ends, 2 * np.arange(kept.size + 1)), (kept.size, m + n))
+    factors = np.exp(weights * lsqr(system, -logarithms, iter_lim=_ITERATIONS)[0])
+    return factors[:m], factors[m:]
 
 
 def _typical(values: Array) -> float:

@@ -10,6 +10,7 @@ from ..arrays import Array, dot
 from ..problem.base import Point
 from .bundle import ASIDE, Bundle, Descent, is_near_kink
 from .case import Case, Lead
+from .feasibility import dust_length
 from .shape import bar_for, bare_shape
 
 _CANCELLED = 1e-4  # of each variable's slopes: what the combination may leave
@@ -24,7 +25,9 @@ def surround(case: Case, point: Point) -> Point | Lead:
     assert point.gradient is not None
     problem, x, (scale, margin) = case.problem, point.x, bar_for(case, bare_shape(point))
     moved = max(scale, abs(case.first_objective - point.objective))
-    sizes = np.maximum(abs(x), np.fmin(moved / abs(point.gradient), 1.0))
+    # Seen from further than a variable has ever been from zero, a steep wall passes for a kink.
+    units = np.where(abs(case.start) > dust_length(case), np.minimum(abs(case.start), 1.0), 1.0)
+    sizes = np.maximum(abs(x), np.fmin(moved / abs(point.gradient), units))
     bundle, nowhere = Bundle(problem, sizes), Lead(x, np.zeros(x.size))
     if not (is_near_kink(problem, point, sizes) and bundle.sample(x)):
         return nowhere

@@ -55,7 +55,8 @@ def steepest_tangent(
 ) -> Tangent | None:
     """Minimise `∇fᵀd + dᵀD d / 2` along the active limits. None if that gains under `floor`.
 
-    The direction is zero if the search does not settle on which limits are active.
+    The direction is zero if the search does not settle on which limits are active, or cannot
+    hold them.
     """
     assert point.jacobian is not None
     problem, x, values, jacobian = case.problem, point.x, point.constraints, point.jacobian
@@ -96,6 +97,8 @@ def steepest_tangent(
             held, pinned = held | (rows < needed), pinned | (bounds < needed)
         elif np.count_nonzero(loose) or np.count_nonzero(freed):
             held, pinned = held & ~loose, pinned & ~freed
+        elif fall > floor:
+            break
         else:
             return None
     return Tangent(0 * x, y, 0.0, 0.0, held)

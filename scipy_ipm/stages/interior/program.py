@@ -20,6 +20,7 @@ from .optimality import OptimalityPhase
 _FROM = 50  # variables and rows; with fewer the general iteration is as quick, and keeps the start
 _PROXIMAL = 1e-12, 1e-14  # δ_w and δ_c, which make each step unique and do not move the solution
 _PATIENCE, _HALVED = 10, (0.5, 0.5, 0.5)  # steps, for the violation, the gap or the dual error
+_SUSPECT, _NEARLY_FEASIBLE = (3, 6), 1e-4  # such steps, at such a θ: the factorisation is too rough
 _DIVERGED = 1e14  # a scaled variable or multiplier: the program is unbounded or infeasible
 _OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "predictor_corrector", "scaling"
 
@@ -59,6 +60,8 @@ class ProgramPhase(OptimalityPhase):
 
     def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
         self._stagnation.see(it.theta, one_norm(it.products), it.dual_error)
+        if self._stagnation.waited in _SUSPECT and it.theta < _NEARLY_FEASIBLE:
+            method.solver.improve()
         if self._stagnation.is_over or max(max_norm(it.w), max_norm(it.y)) > _DIVERGED:
             return self._settle_for(it) or Exit.STUCK
         return super().advance(method, it)
