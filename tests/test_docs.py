@@ -2,6 +2,8 @@
 
 import dataclasses
 import doctest
+import importlib.util
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -53,16 +55,31 @@ def test_readme_snippets_run():
     )
     for snippet in snippets:
         exec(snippet, names)
-    assert names["result"].success
+    assert names["result"].success and names["result"].structure
 
 
-def test_docstring_example():
-    outcome = doctest.testmod(scipy_ipm.method)
+def test_tutorial_runs():
+    text, names = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8"), {}
+    for snippet in re.findall(r"```python\n(.*?)```", text, re.S):
+        if "import jax" not in snippet or importlib.util.find_spec("jax"):
+            exec(snippet, names)
+    assert names["large"].success
+    assert names["again"].structure in text
+
+
+@pytest.mark.parametrize("name", ["ripopt_method", "covariance", "sensitivity"])
+def test_docstring_example(name):
+    outcome = doctest.testmod(inspect.getmodule(getattr(scipy_ipm, name)))
     assert outcome.attempted and not outcome.failed
 
 
 def example(name):
     return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
+
+
+def test_chain_example():
+    theirs, ours = example("chain")["results"].values()
+    assert ours.success and 10 * ours.nfev < theirs.nfev
 
 
 def test_frontier_example():

@@ -28,15 +28,11 @@ _INSIDE = 2 * EPSILON  # of a row's terms: an inequality is aimed at this far on
 _SHY = 1e-6  # of the way to a bound is left the first time, as functions may be singular on it
 _FIRST_REACH, _REACH_GROWTH = 2.0, 10.0  # in sizes; a step that wanted more extends the reach so
 _INDEPENDENT = 1e-6  # the sine of the angle between one equality and the others, beyond their error
-_RETRY, _FURTHEST_RETRY = (
-    1.3,
-    4.0,
-)  # a step this far off the line's best is retried, this far at most,
+# A step this far off the line's best is retried, this far at most,.
+_RETRY, _FURTHEST_RETRY = 1.3, 4.0
 _RETRY_FROM = 4  # where a gradient costs so many values
-_CUBIC_FROM, _CUBIC_RANGE = (
-    1e-7,
-    2.0,
-)  # of f: sᵀy that rounding spares; the most that it is changed by
+# Of f: sᵀy that rounding spares; the most that it is changed by.
+_CUBIC_FROM, _CUBIC_RANGE = 1e-7, 2.0
 
 
 class Trial(NamedTuple):

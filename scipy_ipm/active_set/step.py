@@ -15,15 +15,11 @@ from ..linalg.matrix import absolute
 _RIGID = 1e30  # the diagonal entry that pins a variable
 _PROXIMAL = 1e-11  # keeps the step unique where the solution or its multipliers are not
 _NO_BARRIER = 1e-16  # the μ that asks for the least δ_c
-_NEGLIGIBLE, _LEAST_LIMIT = (
-    1e-10,
-    1e-3,
-)  # a distance that counts as zero, beside such a limit or more
+# A distance that counts as zero, beside such a limit or more.
+_NEGLIGIBLE, _LEAST_LIMIT = 1e-10, 1e-3
 _WRONG_SIGN = 3e-9  # a relative multiplier that counts as zero: a third of the tolerance
-_CLOSED, _WITHIN_TOLERANCE = (
-    1e-3,
-    1e-8,
-)  # a distance cut to this part, and to this, was meant to be 0
+# A distance cut to this part, and to this, was meant to be 0.
+_CLOSED, _WITHIN_TOLERANCE = 1e-3, 1e-8
 _PASSES, _CONVERGING = 5, 0.3  # of refinement, while each leaves this part of the error
 _CORRECTIONS = 4  # for the rows' curvature, as in the line search
 _ROUNDINGS = 8  # a row within so many of its limit is on it

@@ -100,6 +100,8 @@ class Finder:
         recipes = [function.recipe for function in self._user.functions if function.recipe]
         if recipes and self._options.eps is not None:
             return False
+        if any(function.differences_hessian for function in self._user.functions):
+            return False
         return all(r.relative_step is None and r == _UNDECLARED for r in recipes)
 
 

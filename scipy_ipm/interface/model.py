@@ -97,6 +97,10 @@ class UserProblem(Problem):
         places = (self.places[function] for function in functions)
         return np.concatenate([np.arange(place.start, place.stop) for place in places])
 
+    def has_derivatives_at(self, x: Array) -> bool:
+        """Whether the Jacobian there would cost no call."""
+        return x.tobytes() == self._derived_key
+
     def localise(self, x: Array) -> None:
         """Prepare for a `stencil` at `x` in a large problem, which is known to be sparse."""
         for sweep in self._sweeps:

@@ -52,11 +52,11 @@ class Reporter:
 
     def state(self, point: Point, progress: Progress) -> Any:
         """The fields that describe a point and the work so far."""
-        return self._fields(self._free.expand(point) if self._free else point, progress)
+        return self._fields(self._expanded(point), progress)
 
     def result(self, outcome: Outcome, progress: Progress) -> Any:
         """The final result."""
-        point = self._free.expand(outcome.claim.point) if self._free else outcome.claim.point
+        point = self._expanded(outcome.claim.point)
         message, conflicts = explain(self._user, outcome, point, self.full_x)
         if all_finite(point.x):
             self._user.visit(point.x)  # frameworks read their answer from the model
@@ -92,6 +92,14 @@ class Reporter:
         ) is not None:
             result.hess_inv = inverse
         return result
+
+    def _expanded(self, point: Point) -> Point:
+        user, free = self._user, self._free
+        if free is None:
+            return point
+        if not user.is_differenced or user.has_derivatives_at(free.inner_x(point.x)):
+            return free.expand(point)
+        return free.expand(point, user.leaving_out({f for f in user.functions if f.recipe}))
 
     def _fields(self, point: Point, progress: Progress) -> Any:
         user, blocks, n = self._user, self._user.blocks, point.x.size

@@ -11,10 +11,8 @@ from .step import Step, Stepper, fraction_to_boundary
 # The quality function is flat near its least value, so a coarse grid serves.
 _SIGMAS = np.array([1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 100.0])
 _LARGEST_SIGMA = float(_SIGMAS[-1])  # for either oracle
-_LONG_ENOUGH, _KEPT = (
-    0.9,
-    0.1,
-)  # a step that needs no correction; and of its aim, what one must keep
+# A step that needs no correction; and of its aim, what one must keep.
+_LONG_ENOUGH, _KEPT = 0.9, 0.1
 _BOX = 10.0  # Gondzio's products may lie within this factor of μ
 _ASPIRATION = 0.3  # by how much a centrality correction tries to lengthen the step
 

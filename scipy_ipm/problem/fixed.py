@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import diags_array, eye_array
 
 from ..arrays import Array
 from ..linalg.maps import Selector
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, Pattern, Sparse, to_scipy
 from .base import Noise, Point, Problem, Stencil, Wrapper
 
 
@@ -70,17 +71,34 @@ class FreeVariables(Wrapper):
     def lift(self, point: Point) -> Point:
         return point
 
-    def expand(self, point: Point) -> Point:
-        """The point in all variables. Differences cannot give derivatives in the fixed ones."""
+    def expand(self, point: Point, given: Problem | None = None) -> Point:
+        """The point in all variables. Differences cannot give derivatives in the fixed ones.
+
+        A problem with just the `given` derivatives spares the others being taken again.
+        """
         x, z = self.inner_x(point.x), self._spread(point.z, 0.0)
         if point.gradient is None or point.jacobian is None:
             return point._replace(x=x, z=z, gradient=None, jacobian=None)
-        jacobian = self.inner.jacobian(x)
+        if given is None:
+            jacobian = self.inner.jacobian(x)
+        else:
+            jacobian = self._widened(point.jacobian, given.jacobian(x))
         gradient = (
             self._spread(point.gradient, np.nan) if self.is_differenced else self.inner.gradient(x)
         )
         z = self._spread(point.z, -gradient - jacobian.T.dot(point.y))
         return point._replace(x=x, gradient=gradient, jacobian=jacobian, z=z)
+
+    def _widened(self, own: Matrix, whole: Matrix) -> Matrix:
+        """The free variables' columns from `own`, and the others from `whole`."""
+        places = eye_array(self.inner.lower.size, format="csr")[self.free]
+        fixed = diags_array(self._spread(np.zeros(self.free.size), 1.0))
+        joined = to_scipy(own) @ places + to_scipy(whole) @ fixed
+        if not isinstance(own, Sparse):
+            dense: Array = joined.toarray()
+            return dense
+        joined.sort_indices()
+        return Sparse(Pattern(joined.shape, joined.indptr, joined.indices), joined.data)
 
     def _spread(self, values: Array, elsewhere: Array | float) -> Array:
         full = np.empty(self.inner.lower.size)

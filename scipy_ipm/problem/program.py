@@ -21,9 +21,8 @@ _ROUNDING = 1e3 * EPSILON  # of the objective's terms
 _PASSES = 6  # of Ruiz's equilibration; each takes the root of the imbalance that is left
 _EVEN, _ITERATIONS = 1e4, 40  # a range of entries that needs no more; and steps for a wider one
 _NEGLIGIBLE = 1e-12  # a limit or a cost that is dust
-_TYPICAL = (
-    0.9  # a quantile: the large limits set the solution's size, but the largest may mean "none"
-)
+# A quantile: the large limits set the solution's size, but the largest may mean "none".
+_TYPICAL = 0.9
 _LEAST_COST = 1e-4  # of the curvature: a gentler gradient only shows a stationary start
 
 

@@ -17,22 +17,14 @@ from ..termination.shape import bar_for, bare_shape
 from .outcome import Claim
 from .progress import Progress
 
-_FIRST_STEP, _SETTLED = (
-    0.1,
-    1.0,
-)  # in sizes: how far the steepest slope is followed at first, and at least before stopping
+# In sizes: how far the steepest slope is followed at first, and at least before stopping.
+_FIRST_STEP, _SETTLED = 0.1, 1.0
 _SERIOUS, _FAITHFUL = 0.1, 0.5  # of the predicted fall: to move at all, and to lengthen the steps
-_LONGER, _SHORTER, _FAR_OFF = (
-    3.0,
-    0.5,
-    10.0,
-)  # they shorten after a rise of this many predicted falls
+# They shorten after a rise of this many predicted falls.
+_LONGER, _SHORTER, _FAR_OFF = 3.0, 0.5, 10.0
 _AIM = 0.1  # of the verdict's margin
-_PATIENCE, _PATIENCE_EACH, _PROGRESS = (
-    30,
-    3,
-    (1e-5, 0.5),
-)  # steps, for f or its predicted fall to shrink so
+# Steps, for f or its predicted fall to shrink so.
+_PATIENCE, _PATIENCE_EACH, _PROGRESS = 30, 3, (1e-5, 0.5)
 _PROJECTIONS = 6  # Newton steps onto curved rows, from a point that is near them
 _SHORT = 1e-6  # of the steps' length, at which one only restores the rows
 

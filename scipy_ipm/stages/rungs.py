@@ -31,10 +31,8 @@ from .slsqp import sqp
 from .structured import StructureFinder, solve_on_structure
 
 _PATIENCE, _LONG_PATIENCE = 300, 1000  # iterations; fixed, so that `maxiter` changes no iterate
-_BRIEF_PATIENCE, _STEPS_TO_LEARN = (
-    100,
-    5,
-)  # a model that has had so many for each variable has failed
+# A model that has had so many for each variable has failed.
+_BRIEF_PATIENCE, _STEPS_TO_LEARN = 100, 5
 _NUDGE, _ASIDE = 1e-2, 0.1  # in sizes: off a line of symmetry, and far enough for a bend to show
 _STRAIGHT, _ROUNDING = 1e-5, 1e-12  # of a row's change, as differences allow, and of its value
 _SAME_SIZE = 16.0  # a probe that finds a size within this factor confirms it

@@ -27,11 +27,8 @@ _INDEPENDENT = 1e-9  # of a row of length 1
 _PROBE = 1e-3  # in sizes: a gradient's change over this has three digits
 _NEGATIVE = 2e-3  # of the largest curvature or the scale; less may be that error
 _SETTLED = 0.1, 0.5  # of a Ritz value: with less residual, at first and later, it is the least
-_FEWEST, _SHARE, _MOST = (
-    3,
-    0.25,
-    30,
-)  # gradients to spend: of the iterations; all, if there were none
+# Gradients to spend: of the iterations; all, if there were none.
+_FEWEST, _SHARE, _MOST = 3, 0.25, 30
 _STEPS = 1e-2, 0.1, 0.5  # in sizes, along the direction found
 
 

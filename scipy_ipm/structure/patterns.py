@@ -12,9 +12,8 @@ from ..linalg.matrix import Pattern, Sparse
 from .site import Site, table
 
 _INTERACTIONS = 4  # for each variable; with more, a Hessian costs as much as BFGS saves
-_BRANCHES = (
-    4  # parts into which a block is split; two would need twice the levels and no fewer calls
-)
+# Parts into which a block is split; two would need twice the levels and no fewer calls.
+_BRANCHES = 4
 
 
 def interactions(

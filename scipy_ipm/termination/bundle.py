@@ -20,10 +20,8 @@ _STEP = 2e-9  # by so much more than their differences' step that few of those s
 _TRIES, _WIDER = 5, 4.0  # for a sample whose differences do not; later ones stand further off
 _STRAIGHT = 3e-4  # of its terms: the error allowed in a slope along one more direction
 _LINE = np.linspace(-1, 1, 7)  # a kink bends one or two of its five second differences
-_ZOOMS, _KEPT = (
-    3,
-    0.2,
-)  # each a third as long; the jump in slope stays, where a parabola's falls to 1/9
+# Each a third as long; the jump in slope stays, where a parabola's falls to 1/9.
+_ZOOMS, _KEPT = 3, 0.2
 _UNEVEN, _ONE_WAY = 0.25, 0.95  # the least of those over the largest; their sum over their total
 _AUDIBLE = 1e4 * EPSILON  # of the values
 _SAME = 1e-9  # of its terms: a row whose slopes differ by less is linear, and needs no second cut

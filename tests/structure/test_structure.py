@@ -199,3 +199,18 @@ def test_a_kinked_sum_is_solved_all_the_same():
     result = solve({"fun": lambda x: 0.5 * np.sum((x - aim) ** 2) + abs(x).sum(), "x0": aim + 0.3})
     assert result.success
     assert_allclose(result.x, np.sign(aim) * np.maximum(abs(aim) - 1, 0), atol=1e-2)
+
+
+def test_a_callback_costs_no_differences_beside_fixed_variables():
+    total = LinearConstraint(np.ones(N), -np.inf, 99)
+    problem = chain(bounds=[(1, 1)] + [(None, None)] * (N - 1))
+    problem["constraints"] = [problem["constraints"], total]
+    plain, watched = solve(problem), solve(problem | {"callback": lambda intermediate_result: None})
+    assert watched.structure and watched.constr_nfev[0] == plain.constr_nfev[0]
+    assert np.all(watched.constr_jac[1] == 1)
+    assert_allclose(watched.constr_jac[0][1, 2:4], [-np.cos(watched.x[2]), 1], atol=1e-6)
+
+
+def test_a_hessian_that_is_asked_for_by_differences_is_complete():
+    result = solve(chain(hess="2-point", constraints=()))
+    assert result.success and result.nit <= 3
