@@ -14,6 +14,7 @@ from ..options import Options
 from ..stages.outcome import Knowledge
 from .model import UserProblem
 
+_SUPPLIED_UP_TO = 50  # variables; with more, inverting the user's Hessian would slow the solve
 _LEAST_CURVATURE = 1e-12  # of the largest: what a flat or concave direction is given
 
 
@@ -23,7 +24,7 @@ def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Opt
         return None
     model = knowledge.supplied if knowledge.model is None else knowledge.model
     sizes, weight, _ = knowledge.scaling
-    if model is None and not user.lacks_objective_hessian:
+    if not user.lacks_objective_hessian and (model is None or sizes.size > _SUPPLIED_UP_TO):
         return None
     steps: Array
     changes: Array

@@ -155,7 +155,8 @@ class LinearSolver(Formulation):
         self._current.balance(rounding, bias)
 
     def improve(self) -> bool:
-        assert self._current is not None
+        if self._current is None:  # a tiny system is factorised without it
+            return False
         if self._current.improve():
             return True
         if not self._paths:

@@ -76,3 +76,7 @@ def test_structural_degeneracy_saves_the_futile_factorisation():
         counts.append(0)
         assert regularization.correct(factor, 0.1)
     assert counts == [2, 2, 2, 1, 1, 1]
+
+
+def test_a_solver_that_has_no_matrix_yet_cannot_improve():
+    assert not LinearSolver("auto", 2, 0, 0, ThreadLimit()).improve()

@@ -49,6 +49,9 @@ def test_an_infeasible_program_names_the_users_rows():
     }
 
 
+LOOSE = LinearConstraint(np.arange(60) > 0, -np.inf, 1e3)
+
+
 def quadratic(diagonal, linear, bounds):
     return {
         "fun": lambda x: 0.5 * diagonal @ x**2 + linear @ x,
@@ -56,6 +59,7 @@ def quadratic(diagonal, linear, bounds):
         "hess": lambda x: np.diag(diagonal),
         "x0": np.full(diagonal.size, 0.1),
         "bounds": bounds,
+        "constraints": LOOSE,
     }
 
 
@@ -79,4 +83,4 @@ def test_an_objective_that_is_quadratic_only_near_the_start():
         "jac": lambda x: x - 11 + 8 * far(x) ** 3,
         "hess": lambda x: np.diag(1 + 24 * far(x) ** 2),
     }
-    assert_allclose(solve(problem | {"bounds": Bounds(0)}).x, 3, atol=1e-7)
+    assert_allclose(solve(problem | {"bounds": Bounds(0), "constraints": LOOSE}).x, 3, atol=1e-7)
