@@ -4,8 +4,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
+from scipy_ipm.kkt.choice import LinearSolver
 from scipy_ipm.kkt.formulation import Inertia
 from scipy_ipm.kkt.regularization import Regularization
+from scipy_ipm.linalg.threads import ThreadLimit
 from tests.problems import HS71_X, MODES, hs71, smoothing, solve
 
 

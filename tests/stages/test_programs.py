@@ -68,9 +68,10 @@ def test_an_unbounded_program_is_called_so():
     assert (result.status, result.stages) == (12, ["main"])
 
 
-def test_a_concave_program_keeps_its_start():
-    result = solve(quadratic(-np.ones(60), np.zeros(60), Bounds(-3, 1)))
-    assert_allclose(result.x, 1)
+def test_a_concave_program_takes_the_general_way():
+    problem = quadratic(-np.ones(60), np.zeros(60), Bounds(-3, 1))
+    result = solve(problem)
+    assert result.success and np.array_equal(result.x, solve(problem, convex_programs=False).x)
 
 
 def test_an_objective_that_is_quadratic_only_near_the_start():

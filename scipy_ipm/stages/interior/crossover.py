@@ -12,6 +12,7 @@ from ...termination.patience import Patience
 from .optimality import OptimalityPhase
 
 _HALVED = 0.5  # what counts as progress in the KKT error
+_LEARNED_REACH = 2.0  # in sizes; no line search checks these steps, and a model can be far too flat
 
 
 def follow_active_set(
@@ -24,9 +25,10 @@ def follow_active_set(
     method = phase.method
     active_set = ActiveSet(method.form, method.stepper.system, method.stepper.dual_shift)
     best, least_error, setbacks = it, inf, Patience(patience, _HALVED)
+    reach = _LEARNED_REACH if method.hessian.is_learned else inf
     while not setbacks.is_over:
         phase.progress.allow_iteration()
-        new = active_set.step(it, method.hessian.at(it), active, rounds)
+        new = active_set.step(it, method.hessian.at(it), active, rounds, reach)
         if new is None:
             break
         method.hessian.update(it, new)
