@@ -18,4 +18,4 @@ def test_is_solved_in_few_gradients_worth_of_calls(name):
     model = getattr(models, name)()
     result = minimize(**model, method=ripopt_method)
     assert result.success and result.fun <= BEST[name] + 1e-6 * abs(BEST[name])
-    assert max(result.nfev, *result.constr_nfev) < 60 * np.size(model["x0"])
+    assert max([result.nfev, *result.constr_nfev]) < 60 * np.size(model["x0"])

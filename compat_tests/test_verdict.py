@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, linprog, minimize
 
 from compat_tests import kinked
 from compat_tests.generated import around_kkt_point
@@ -83,3 +83,17 @@ def test_a_kink_is_solved(build, n, has_jac):
     result = minimize(**(model if has_jac else kinked.from_values(model)), method=ripopt_method)
     assert result.success and result.maxcv < 1e-6
     assert result.fun == pytest.approx(least, rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_either_or_rows_end_at_a_minimum_of_their_branch(seed):
+    rng = np.random.default_rng(seed)
+    price, run = rng.uniform(2, 8, 6), np.tril(np.ones((6, 6)))
+    cost, level = np.r_[price, -price], np.c_[0.9 * run, -run / 0.9]
+    rows = [LinearConstraint(level, 0, 1.5), {"type": "eq", "fun": lambda v: v[:6] * v[6:]}]
+    result = minimize(
+        lambda v: cost @ v, np.full(12, 0.5 * (seed % 2)), method=ripopt_method,
+        bounds=[(0, 1)] * 12, constraints=rows,
+    )  # fmt: skip
+    best = linprog(cost, np.r_[level, -level], np.repeat([1.5, 0], 6), bounds=(0, 1))
+    assert result.success and result.fun == pytest.approx(best.fun, abs=1e-5)

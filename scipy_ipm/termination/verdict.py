@@ -16,6 +16,7 @@ from ..problem.base import Point, Problem
 from ..problem.violation import Violation
 from ..status import Exit, Status
 from .case import Case, Lead
+from .corner import in_its_corner
 from .descent import find_descent
 from .farkas import certified, least_violation
 from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
@@ -57,6 +58,8 @@ def verdict(case: Case, claim: Exit, point: Point, witness: Point | None = None)
             else Verdict(Status.SOLVED, found)
         )
     lead = find_descent(case, point, witness, claim is Exit.AT_FLOOR)
+    if lead is None and (corner := in_its_corner(case, point)) is not None:
+        lead = find_descent(case, corner, None, False)
     return Verdict(Status.SOLVED if lead is None else Status.STALLED, point, lead)
 
 

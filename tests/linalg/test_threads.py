@@ -45,10 +45,10 @@ def test_overlapping_holders_restore_what_the_first_found():
     assert blas_threads() == {THREADS}
 
 
-def threads_between_factorisations(problem, monkeypatch):
+def threads_between_factorisations(problem, monkeypatch, **options):
     seen, see = [], StallDetector.see
     monkeypatch.setattr(StallDetector, "see", lambda *a: (seen.append(blas_threads()), see(*a)))
-    assert solve(problem).success and blas_threads() == {THREADS}
+    assert solve(problem, **options).success and blas_threads() == {THREADS}
     return min(seen[-1])
 
 
@@ -60,7 +60,7 @@ def test_the_limit_covers_the_work_between_factorisations(monkeypatch):
 def test_a_narrow_band_needs_the_limit_only_with_l_bfgs(mode, threads, monkeypatch):
     problem = smoothing(1000, mode)
     problem["constraints"] = problem["constraints"][:1]
-    assert threads_between_factorisations(problem, monkeypatch) == threads
+    assert threads_between_factorisations(problem, monkeypatch, structure=False) == threads
 
 
 def test_the_pools_of_other_packages_are_left_alone():
