@@ -19,7 +19,7 @@ PANELS = {
     "medium": "medium, with Hessians",
     "medium-gradient": "medium, with gradients",
     "grids": "power grids, with Hessians",
-    "large": "large, with Hessians",
+    "large-one-thread": "large, with Hessians",
 }
 
 
