@@ -1,4 +1,4 @@
-"""Measurements that need no peer: a million variables, workers, and false alarms."""
+"""Measurements that need no peer: three million variables, workers, and false alarms."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .ablation import SUITE
 
 def million() -> str:
     """Smooth a wave under bounds, with each pair of variables inside a disc."""
-    n = 10**6
+    n = 3 * 10**6
     wave = 1.2 * np.sin(np.arange(n) / 300)
     slopes = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
     stiffness = (10 * slopes.T @ slopes + sparse.eye_array(n)).tocsr()
@@ -80,7 +80,7 @@ def false_alarms() -> str:
 
 MEASUREMENTS = {
     "2 workers, 20 ms objective, 20 variables": workers,
-    "1,000,000 variables and 500,000 nonlinear rows": million,
+    "3,000,000 variables and 1,500,000 nonlinear rows": million,
     "false alarms of `check_derivatives`": false_alarms,
 }
 

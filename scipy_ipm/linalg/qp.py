@@ -12,16 +12,40 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import lapack
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
-from ..arrays import Array, Mask, all_finite, largest, max_norm, one_norm, scatter, smallest
+from ..arrays import (
+    EPSILON,
+    Array,
+    Mask,
+    all_finite,
+    largest,
+    max_norm,
+    one_norm,
+    scatter,
+    smallest,
+    two_norm,
+)
 
 _GUESSES = 3  # each exchanges all the rows that the last solution got wrong
 _SLACK = 1e-13  # a row may be missed by this part of the step, or a sign by this part of g
 _CONSISTENT = 1e-12  # the least-distance residual, squared, below which no step satisfies the rows
 _EXCHANGES = 10  # for each row, in least squares; three usually suffice
+# Earlier ones solve the normal equations, which lose half the digits.
+_HAS_ACCURATE_NNLS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 15)
 _WILD = 1e10  # times g: such multipliers belong to dependent rows
+
+
+def _nonnegative(system: Array, target: Array) -> tuple[Array, float]:
+    """The least-squares solution with no negative entry, and the length of its residual."""
+    limit = _EXCHANGES * max(system.shape[1], 1)
+    if _HAS_ACCURATE_NNLS or not system.size:
+        found, residual = nnls(system, target, maxiter=limit)
+        return found, residual
+    fit = lsq_linear(system, target, (0.0, inf), "bvls", EPSILON, max_iter=limit)
+    return fit.x, two_norm(fit.fun)
 
 
 class Solution(NamedTuple):
@@ -126,7 +150,7 @@ class QuadraticProgram(NamedTuple):
         target, weights = np.zeros(centre.size + 1), np.zeros(limits.size)
         target[-1] = 1.0
         try:
-            found, residual = nnls(system, target, maxiter=_EXCHANGES * max(kept.size, 1))
+            found, residual = _nonnegative(system, target)
         except (RuntimeError, ValueError, np.linalg.LinAlgError):
             return None
         if not residual**2 > _CONSISTENT:
