@@ -11,6 +11,8 @@ import scipy.optimize
 from compat_tests import fault_cases, report_cases, user_cases
 from scipy_ipm import ripopt_method
 
+# Earlier versions of SciPy have fewer tests.
+FEWEST = 300 if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 17) else 180
 CASES = {
     f"{module.__name__.rpartition('.')[2]}.{name}": case
     for module in (user_cases, report_cases, fault_cases)
@@ -34,4 +36,4 @@ def test_scipy_suite():
         [sys.executable, "compat_tests/scipy_suite.py"], cwd=root, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stdout + run.stderr
-    assert int(re.search(r"(\d+) passed, 0 failed", run.stdout)[1]) > 300
+    assert int(re.search(r"(\d+) passed, 0 failed", run.stdout)[1]) > FEWEST

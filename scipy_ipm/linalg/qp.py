@@ -45,7 +45,7 @@ def _nonnegative(system: Array, target: Array) -> tuple[Array, float]:
         found, residual = nnls(system, target, maxiter=limit)
         return found, residual
     fit = lsq_linear(system, target, (0.0, inf), "bvls", EPSILON, max_iter=limit)
-    return fit.x, two_norm(fit.fun)
+    return np.maximum(fit.x, 0.0), two_norm(fit.fun)
 
 
 class Solution(NamedTuple):
