@@ -70,3 +70,7 @@ class Options:
     kinks: bool = True
     saddles: bool = True
     fallback: tuple[str, ...] = tuple(rung for rung in RUNGS if rung not in _OPTIONAL_RUNGS)
+
+    def are_default(self, names: tuple[str, ...]) -> bool:
+        """Whether each of the named options has its default value."""
+        return all(getattr(self, name) == getattr(Options, name) for name in names)

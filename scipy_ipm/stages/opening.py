@@ -37,26 +37,23 @@ _NEARBY, _SKEWED = 1e-2, 0.1  # after a step so short, whose ends' slopes miss i
 _AROUND, _LOOKS_APART = 2.5, 1.3  # steps to look over; the growth in iterations between two looks
 _FEW_STEPS = 3.0  # of the user's `eps`, within which the functions say no more
 _ACCEPTABLE_PATIENCE = 2  # acceptable steps that do not halve the error have met the noise
+_OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver", "maxcor"
 
 
 def suits(problem: Problem, options: Options) -> bool:
     """Whether the problem is small, all its curvature is learned, and no option wants a barrier."""
-    n, default = problem.lower.size, Options()
     return (
         options.sqp_start
         and options.active_set
         and problem.lacks_objective_hessian
-        and n <= _VARIABLES
+        and problem.lower.size <= _VARIABLES
         and problem.row_lower.size <= _ROWS
         and options.quasi_newton in ("auto", "bfgs")
-        and all(getattr(options, name) == getattr(default, name) for name in _OF_THE_BARRIER)
+        and options.are_default(_OF_THE_BARRIER)
         and not np.count_nonzero(
             problem.kept_rows | ~(problem.lacks_row_hessians | problem.linear_rows)
         )
     )
-
-
-_OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver", "maxcor"
 
 
 class Opening:

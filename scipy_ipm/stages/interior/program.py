@@ -34,7 +34,7 @@ def may_be_a_program(problem: Problem, options: Options) -> bool:
         and not problem.lacks_curvature
         and (problem.is_bounded or _has_inequalities(problem))
         and not np.count_nonzero(problem.kept_rows | ~problem.linear_rows)
-        and all(getattr(options, name) == getattr(Options, name) for name in _OF_THE_BARRIER)
+        and options.are_default(_OF_THE_BARRIER)
     )
 
 
