@@ -1,15 +1,19 @@
-"""LAPACK's Cholesky factorisation for sparse matrices that are diagonal or narrowly banded."""
+"""LAPACK's Cholesky factorisation for sparse matrices that can be ordered into a narrow band."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..arrays import Array, smallest
+from ..arrays import Array, Indices, smallest
+from .dense import DenseCholesky
 from .factor import INDEFINITE, Factor
 from .matrix import Pattern
 
-_MAX_BAND_FILL = 4  # the band may hold this many times the matrix's entries
+_MAX_BAND_FILL = 4  # the band and its border may hold this many times the matrix's entries
+_CROWDED = 5  # times the mean: a column with more entries goes to the border
 
 
 class Diagonal:
@@ -24,11 +28,11 @@ class Diagonal:
 
 
 class BandedCholesky:
-    """Factorises matrices whose upper triangle has the given CSR pattern."""
+    """Factorises a matrix of this `size`, whose upper triangle has the given entries."""
 
-    def __init__(self, pattern: Pattern, width: int) -> None:
-        self._shape = pattern.shape[0], width
-        self._positions = pattern.rows.astype(np.intp) * (width - 1) + pattern.columns
+    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
+        width = int((columns - rows).max()) + 1
+        self._shape, self._positions = (size, width), rows.astype(np.intp) * (width - 1) + columns
 
     def factor(self, values: Array) -> int:
         band = np.zeros(self._shape)
@@ -41,9 +45,56 @@ class BandedCholesky:
         return solution
 
 
+class Reordered:
+    """A band of `size` rows and then a dense border, once the rows are put in this `order`.
+
+    `rows` and `columns` are the entries' places in the upper triangle after that.
+    """
+
+    def __init__(self, order: Indices, size: int, rows: Indices, columns: Indices) -> None:
+        self._order, self._size = order, size
+        self._inner, self._outer = np.flatnonzero(columns < size), np.flatnonzero(columns >= size)
+        self._band = BandedCholesky(size, rows[self._inner], columns[self._inner])
+        self._places, self._corner = (
+            (rows[self._outer], columns[self._outer] - size),
+            DenseCholesky(),
+        )
+
+    def factor(self, values: Array) -> int:
+        failed, size = self._band.factor(values[self._inner]), self._size
+        if failed or size == self._order.size:
+            return failed
+        border = np.zeros((self._order.size, self._order.size - size))
+        border[self._places] = values[self._outer]
+        self._responses = self._band.solve(border[:size])
+        return self._corner.factor(border[size:] - border[:size].T.dot(self._responses))
+
+    def solve(self, rhs: Array) -> Array:
+        ordered, size, solution = rhs[self._order], self._size, np.empty(rhs.shape)
+        inner = self._band.solve(ordered[:size])
+        if size < len(rhs):
+            outer = self._corner.solve(ordered[size:] - self._responses.T.dot(ordered[:size]))
+            solution[self._order[size:]] = outer
+            inner -= self._responses.dot(outer)
+        solution[self._order[:size]] = inner
+        return solution
+
+
 def banded_factor(pattern: Pattern) -> Factor | None:
-    """A factorisation for this upper-triangular pattern, if its band is narrow."""
-    width = pattern.bandwidth
-    if width * pattern.shape[0] > _MAX_BAND_FILL * pattern.columns.size:
+    """A factorisation for this upper-triangular pattern, if it has a narrow band in some order."""
+    n, rows, columns = pattern.shape[0], pattern.rows, pattern.columns
+    widest = _MAX_BAND_FILL * columns.size / n
+    if pattern.bandwidth <= widest:
+        return Diagonal() if pattern.bandwidth == 1 else BandedCholesky(n, rows, columns)
+    counts = pattern.counts + np.bincount(columns, minlength=n)
+    is_crowded = counts > _CROWDED * counts.mean()
+    border, kept = np.flatnonzero(is_crowded), ~(is_crowded[rows] | is_crowded[columns])
+    graph = csr_array((np.ones(np.count_nonzero(kept)), (rows[kept], columns[kept])), (n, n))
+    order = reverse_cuthill_mckee(graph)
+    order = np.concatenate((order[~is_crowded[order]], border))
+    places = np.argsort(order)
+    ends = places[rows], places[columns]
+    rows, columns = np.minimum(*ends), np.maximum(*ends)
+    if (columns - rows)[kept].max() + 1 + border.size > widest:
         return None
-    return Diagonal() if width == 1 else BandedCholesky(pattern, width)
+    return Reordered(order, n - border.size, rows, columns)

@@ -12,10 +12,11 @@ from scipy_ipm.linalg.feral import Feral
 from scipy_ipm.linalg.matrix import Pattern
 
 COUNTING = ("ldl", "ldl without dsytrs", "feral")
-SPARSE = {"cholmod": Cholmod, "banded": banded_factor, "diagonal": banded_factor, "feral": Feral}
+BANDS = ("banded", "diagonal", "shuffled", "bordered")
+SPARSE = {"cholmod": Cholmod, "feral": Feral} | dict.fromkeys(BANDS, banded_factor)
 
 
-@pytest.fixture(params=[*COUNTING, "cholesky", "cholmod", "banded", "diagonal"])
+@pytest.fixture(params=[*COUNTING, "cholesky", "cholmod", *BANDS])
 def kind(request, monkeypatch):
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")
@@ -27,7 +28,13 @@ def kind(request, monkeypatch):
 def make(kind, n):
     """A factorisation, a positive definite matrix, and the way to hand it one like that."""
     band = np.triu(np.tri(n, k=0 if kind == "diagonal" else 3))
-    upper = band * np.random.default_rng(n).uniform(-1, 1, (n, n))
+    weights = np.random.default_rng(n).uniform(-1, 1, (n, n))
+    if kind == "bordered":
+        band[0], weights[0] = 1.0, weights[0] / n
+    if kind == "shuffled":
+        order = np.random.default_rng(n).permutation(n)
+        band = np.triu((band + band.T)[np.ix_(order, order)] > 0)
+    upper = band * weights
     matrix = upper + upper.T + 9 * np.eye(n)
     if kind not in SPARSE:
         return (dense.DenseCholesky if kind == "cholesky" else dense.DenseLDL)(), matrix, np.triu
@@ -35,7 +42,7 @@ def make(kind, n):
     return SPARSE[kind](Pattern.from_keys((n, n), keys)), matrix, lambda full: full.take(keys)
 
 
-@pytest.mark.parametrize("n", [1, 7, 90])
+@pytest.mark.parametrize("n", [1, 7, 90, 300])
 def test_solves_after_each_refactorisation(kind, n):
     factor, matrix, values = make(kind, n)
     rhs = np.random.default_rng(0).standard_normal((n, 2))
@@ -46,8 +53,8 @@ def test_solves_after_each_refactorisation(kind, n):
 
 
 def test_reports_negative_eigenvalues_and_recovers(kind):
-    factor, matrix, values = make(kind, 30)
-    indefinite = matrix - 9 * np.eye(30)
+    factor, matrix, values = make(kind, 300)
+    indefinite = matrix - 9 * np.eye(300)
     negative = np.count_nonzero(np.linalg.eigvalsh(indefinite) < 0)
     assert factor.factor(values(indefinite)) == (negative if kind in COUNTING else INDEFINITE)
     assert factor.factor(values(matrix)) == 0
