@@ -19,6 +19,7 @@ DUST = 100 * EPSILON  # what arithmetic on numbers near 1 leaves where exact ari
 # BLAS is several times as quick to call as NumPy. On longer vectors its sums depend on their
 # alignment in memory, and results would not repeat.
 _SHORT = 128
+_FEW = 40  # entries, which Python adds sooner than NumPy has begun
 _UNTHREADED = 10_000  # a longer product would wake OpenBLAS's threads, which then spin
 
 # scatter(indices, values, size) adds each value at its index to a vector of zeros.
@@ -47,6 +48,11 @@ def one_norm(vector: Array) -> float:
     """The sum of magnitudes."""
     total: float = dasum(vector) if 0 < vector.size < _SHORT else float(np.add.reduce(abs(vector)))
     return total
+
+
+def total(vector: Array) -> float:
+    """The sum."""
+    return float(np.add.reduce(vector)) if vector.size > _FEW else sum(vector.tolist())
 
 
 def dot(left: Array, right: Array) -> float:

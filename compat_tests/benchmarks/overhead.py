@@ -31,7 +31,7 @@ ACTIVITIES = {
     "line search, with scaling and checks of values": ("LineSearch.search",),
     "directions and the choice of μ": ("Barrier.step", "Barrier.update"),
     "Hessian, assembly and inertia correction": ("HessianModel.at", "Stepper.factor"),
-    "history and the loop": ("InteriorPoint.run",),
+    "history and the loop": ("InteriorPoint.iterate",),
     "set-up and result": ("through_minimize",),
 }  # fmt: skip
 

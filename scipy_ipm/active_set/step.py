@@ -38,9 +38,10 @@ class ActiveSet:
     def __init__(self, form: Form, system: NewtonSystem, dual_shift: float) -> None:
         self._form, self._system = form, system.sibling()
         self._dual_shift = max(dual_shift, _PROXIMAL)
-        relaxation = np.concatenate((np.zeros(form.n), form.relaxation[form.slack_rows]))
-        self._limits = form.limits + form.sides * relaxation[form.bounded]
-        self._negligible = _NEGLIGIBLE * np.maximum(abs(self._limits), _LEAST_LIMIT)
+        self._limits = form.limits
+        if form.slack_rows.size:
+            relaxation = np.concatenate((np.zeros(form.n), form.relaxation[form.slack_rows]))
+            self._limits = form.limits + form.sides * relaxation[form.bounded]
 
     def step(
         self,
@@ -65,17 +66,13 @@ class ActiveSet:
             w, y, z = solved
             if reach < np.inf and max_norm((w - it.w) / np.maximum(abs(it.w), 1.0)) > reach:
                 return None
-            distance = form.sides * (w[form.bounded] - self._limits)
-            crossed, released = distance < -self._negligible, active & (z < wrong_sign)
+            crossed, reached = self._arrivals(it, w)
+            released = active & (z < wrong_sign)
             if not np.count_nonzero(crossed | released):
                 break
             active = (active | crossed) & ~released
         else:
             return None
-        # A bound whose multiplier is zero is reached only to within rounding.
-        reached = distance < np.maximum(
-            self._negligible, np.minimum(_CLOSED * it.distance, _WITHIN_TOLERANCE)
-        )
         w[form.bounded[reached]] = self._limits[reached]
         self._pinned = form.bounded[reached]
         new = self._settle(w, reached, it)
@@ -94,6 +91,14 @@ class ActiveSet:
         new = form.evaluate(w)
         new.y, new.z, new.step_size = it.y, it.z, 1.0
         return new if isfinite(new.theta) and form.differentiate(new) else None
+
+    def _arrivals(self, it: Iterate, w: Array) -> tuple[Mask, Mask]:
+        """The bounds that a step to `w` crosses, and those that it reaches."""
+        distance = self._form.sides * (w[self._form.bounded] - self._limits)
+        negligible = _NEGLIGIBLE * np.maximum(abs(self._limits), _LEAST_LIMIT)
+        # A bound whose multiplier is zero is reached only to within rounding.
+        near = np.maximum(negligible, np.minimum(_CLOSED * it.distance, _WITHIN_TOLERANCE))
+        return distance < -negligible, distance < near
 
     def _solve(
         self, it: Iterate, curvature: Curvature, active: Mask, kept: Array, keeps_barrier: bool

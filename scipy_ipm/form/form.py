@@ -12,7 +12,7 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, dot, largest, max_norm, one_norm, smallest
+from ..arrays import EPSILON, Array, Indices, dot, largest, max_norm, one_norm, smallest, total
 from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
@@ -35,12 +35,10 @@ class Iterate:
         The 1-norm of `residual`; infinite where a value is not finite.
     barrier : float
         What μ multiplies in the barrier objective.
-    lagrangian : Array
-        The gradient in w of the Lagrangian, without the bounds' part.
     dual_residual : Array
-        The same with it.
+        The gradient in w of the Lagrangian.
     complementarity : float
-        The largest of the `products` of distances and their multipliers.
+        The largest of the `products`.
     """
 
     w: Array
@@ -60,11 +58,14 @@ class Iterate:
 
     gradient: Array
     jacobian: Matrix
-    lagrangian: Array
     dual_residual: Array
     dual_error: float
-    products: Array
     complementarity: float
+
+    @property
+    def products(self) -> Array:
+        """Each distance times its multiplier."""
+        return self.z * self.distance
 
     def phi(self, mu: float) -> float:
         """The barrier objective."""
@@ -96,12 +97,16 @@ class Form:
         self.target = np.where(is_inequality, 0.0, problem.row_lower)
         lower, upper = problem.lower, problem.upper
         self._tracked = rows
+        self._curved: tuple[Indices | slice, Indices, Array, Array] | None = None
         if rows.size:
             row_lower, row_upper = problem.row_lower[rows], problem.row_upper[rows]
             is_free = (row_lower == -inf) & (row_upper == inf)
             self._tracked = (problem.kept_rows[rows] | is_free).nonzero()[0]
             lower = np.concatenate((lower, row_lower - relaxation[rows]))
             upper = np.concatenate((upper, row_upper + relaxation[rows]))
+            if not penalty and (curved := (~problem.linear_rows[rows]).nonzero()[0]).size:
+                slots = slice(self.n, None) if curved.size == rows.size else self.n + curved
+                self._curved = slots, rows[curved], lower[slots], upper[slots]
         signs, self.cost = np.full(rows.size, -1.0), np.zeros(rows.size)
         if penalty:
             rows = np.concatenate((rows, np.arange(m), np.arange(m)))
@@ -114,15 +119,13 @@ class Form:
         below, above = (lower > -inf).nonzero()[0], (upper < inf).nonzero()[0]
         self.bounded = np.concatenate((below, above))
         self.limits = np.concatenate((lower[below], upper[above]))
-        self._ones = np.ones(self.bounded.size)
-        self.sides = self._ones.copy()
+        self.sides = np.ones(self.bounded.size)
         self.sides[below.size :] = -1.0
         self.bounds = Incidence(self.bounded, self.sides, self.size)
         self.damping: Array = np.zeros(0)
         if self.bounded.size:
             self.damping = _DAMPING * ((upper - lower)[self.bounded] == inf)
-            self._least_distance = _SPACING * abs(self.limits) + _LEAST_DISTANCE
-            self._safe_distance = largest(self._least_distance)
+            self._safe_distance = _SPACING * max_norm(self.limits) + _LEAST_DISTANCE
 
     def product(self, jacobian: Matrix, dw: Array) -> Array:
         """`A dw`, with `A = [J, E]`."""
@@ -138,8 +141,11 @@ class Form:
             return np.concatenate((product, self.row_variables.pick(y)))
         return product
 
-    def evaluate(self, w: Array, known: Point | None = None) -> Iterate:
-        """The iterate at `w`, whose values may be `known`. This may adjust `w` in place."""
+    def evaluate(self, w: Array, known: Point | None = None, follows: bool = False) -> Iterate:
+        """The iterate at `w`, whose values may be `known`. This may adjust `w` in place.
+
+        A slack that `follows` its curved row moves to the row's value, or halfway to its limit.
+        """
         it, n = Iterate(), self.n
         it.distance = self._distance(w)
         it.w, it.x = w, w[:n]
@@ -152,6 +158,11 @@ class Form:
             inside = (self.lower[slots] < values) & (values < self.upper[slots])
             w[slots[inside]] = values[inside]
             it.distance = self._distance(w)
+        if follows and self._curved is not None:
+            places, rows, lower, upper = self._curved
+            slacks = w[places]
+            w[places] = np.fmin(np.fmax(c[rows], 0.5 * (slacks + lower)), 0.5 * (slacks + upper))
+            it.distance = self._distance(w)
         it.theta = it.barrier = 0.0
         if self.m:
             it.residual = c - self.target
@@ -161,7 +172,7 @@ class Form:
         if self.penalty:
             it.objective += dot(self.cost, w[n:])
         if it.distance.size:
-            it.barrier = dot(self.damping, it.distance) - dot(self._ones, np.log(it.distance))
+            it.barrier = dot(self.damping, it.distance) - total(np.log(it.distance))
         if not isfinite(it.objective + it.theta + it.barrier):
             it.theta = it.objective = inf
         return it
@@ -174,16 +185,15 @@ class Form:
 
     def update_residuals(self, it: Iterate) -> None:
         """Recompute all that depends on the multipliers."""
-        total = it.gradient + it.jacobian.T.dot(it.y) if self.m else it.gradient
+        slopes = it.gradient + it.jacobian.T.dot(it.y) if self.m else it.gradient
         if self.row_variables.size:
             own = self.row_variables.pick(it.y)
-            total = np.concatenate((total, own + self.cost if self.penalty else own))
-        it.lagrangian = it.dual_residual = total
-        it.products, it.complementarity = it.z, 0.0
+            slopes = np.concatenate((slopes, own + self.cost if self.penalty else own))
+        it.dual_residual = slopes
+        it.complementarity = 0.0
         if it.z.size:
-            it.dual_residual = total - self.bounds.spread(it.z)
-            it.products = it.z * it.distance
-            it.complementarity = largest(it.products)
+            it.dual_residual = slopes - self.bounds.spread(it.z)
+            it.complementarity = largest(it.z * it.distance)
         it.dual_error = max_norm(it.dual_residual)
 
     def point(self, it: Iterate, mu: float) -> Point:
@@ -210,4 +220,4 @@ class Form:
             return distance
         if not nearest > 0:
             np.clip(w, self.lower, self.upper, out=w)
-        return np.maximum(distance, self._least_distance, out=distance)
+        return np.maximum(distance, _SPACING * abs(self.limits) + _LEAST_DISTANCE, out=distance)

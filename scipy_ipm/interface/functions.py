@@ -10,7 +10,7 @@ from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array
-from ..linalg.matrix import Pattern
+from ..linalg.matrix import Pattern, with_data
 from ..linalg.memory import require_memory
 from ..options import Options
 from .calls import Call, Meter
@@ -142,8 +142,9 @@ class Objective(Function):
         hessian = self._read_hessian(hess(x.copy()))
         if weight == 1:
             return hessian
-        is_ours = type(hessian) is np.ndarray
-        return np.multiply(hessian, weight, out=hessian) if is_ours else hessian * weight
+        if type(hessian) is np.ndarray:
+            return np.multiply(hessian, weight, out=hessian)
+        return with_data(hessian, weight * hessian.data)
 
     def _call_hess(self, x: Array, y: Array) -> Any:
         assert self.hess is not None

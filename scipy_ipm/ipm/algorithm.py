@@ -34,34 +34,32 @@ class Phase(Protocol):
 
 
 class InteriorPoint:
-    """The parts of the iteration, and the loop that joins them."""
+    """The parts of the iteration, and the step that joins them."""
 
     def __init__(
-        self, form: Form, solver: LinearSolver, options: Options, barrier: Barrier, start: Iterate
-    ) -> None:
+        self, form: Form, solver: LinearSolver, options: Options, barrier: Barrier, start: Iterate,
+        search: type[LineSearch] = LineSearch,
+    ) -> None:  # fmt: skip
         self.form, self.solver, self.options, self.barrier = form, solver, options, barrier
         self.stepper = Stepper(form, solver)
         self.hessian = HessianModel(form.problem, options)
-        self.line_search = LineSearch(self.stepper, options, start.theta)
+        self.line_search = search(self.stepper, options, start.theta)
 
-    def run(self, it: Iterate, phase: Phase) -> tuple[Exit, Iterate]:
-        """Iterate from `it` until the phase ends."""
+    def iterate(self, it: Iterate, phase: Phase) -> tuple[Exit | None, Iterate]:
+        """One iteration from `it`, unless the phase ends there."""
         barrier, stepper, hessian = self.barrier, self.stepper, self.hessian
-        while (ending := phase.advance(self, it)) is None:  # A-2
-            step = trial = None
-            if phase.prepare_step():
-                barrier.update(it)  # A-3
-                if stepper.factor(it, hessian.at(it), barrier.mu):  # Algorithm IC
-                    step = barrier.step(stepper, it)  # A-4
-                    trial = self.line_search.search(it, step, barrier.mu, barrier.tau)  # A-5 to A-7
-            if trial is None:
-                ending, it = phase.recover(self, it, step)  # A-9
-                if ending is not None:
-                    break
-            else:
-                if stepper.system.has_wild_multipliers:
-                    estimate_multipliers(stepper, trial)
-                hessian.update(it, trial)
-                it = trial  # A-8
-                phase.record(self, it)
-        return ending, it
+        if (ending := phase.advance(self, it)) is not None:  # A-2
+            return ending, it
+        step = trial = None
+        if phase.prepare_step():
+            barrier.update(it)  # A-3
+            if stepper.factor(it, hessian.at(it), barrier.mu):  # Algorithm IC
+                step = barrier.step(stepper, it)  # A-4
+                trial = self.line_search.search(it, step, barrier.mu, barrier.tau)  # A-5 to A-7
+        if trial is None:
+            return phase.recover(self, it, step)  # A-9
+        if stepper.system.has_wild_multipliers:
+            estimate_multipliers(stepper, trial)
+        hessian.update(it, trial)
+        phase.record(self, trial)
+        return None, trial  # A-8

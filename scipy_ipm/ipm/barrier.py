@@ -19,6 +19,7 @@ _FIXED_AT, _MOST_RISE = 0.8, 10.0  # the fixed μ: of the mean product, and at m
 _BELOW_VIOLATION, _MOST_FALL = 0.1, 0.01  # the free μ stays above the lesser of these two parts
 _BLOCKED = 0.1  # an affine step this short says little of the second-order term
 _SHORT_STEP, _CRAWL_STEPS, _INFEASIBLE = 0.05, 3, 1e-4  # a crawl: so many such steps, at such a θ
+_HIGHEST_HELD = 10.0  # a larger μ outweighs a scaled objective
 FIRST_MU = 0.1  # μ_0
 
 
@@ -109,9 +110,10 @@ class Barrier:
         if options.barrier_strategy == "quality":
             sigma = quality_sigma(it, affine, stepper.direction(mean, mean, rough=True), self.tau)
         # The oracles take a step for a success that is short only because it was regularised,
-        # and a μ far below the violation jams the iterates against their bounds.
+        # and a μ far below the errors that are left jams the iterates against their bounds.
         if stepper.system.regularization.primal:
-            sigma = max(sigma, _LINEAR_DECREASE)
+            unsolved = it.dual_error / (_SUBPROBLEM_TOLERANCE * mean)
+            sigma = max(sigma, _LINEAR_DECREASE, min(unsolved, 1.0))
         mu = max(sigma * mean, min(_BELOW_VIOLATION * violation, _MOST_FALL * mean))
         self.mu = mu = max(min(mu, self._ceiling), self.floor)
         target: Array | float = mu
@@ -132,7 +134,7 @@ class Barrier:
         self._short_steps = self._short_steps + 1 if is_short else 0
         if self._short_steps == _CRAWL_STEPS:
             self.is_free, self._is_held = False, True
-            self._set(min(self.mu, FIRST_MU))
+            self._set(min(self.mu, _HIGHEST_HELD))
 
     def _set(self, mu: float) -> None:
         self.mu = max(mu, self.floor)

@@ -15,7 +15,8 @@ from .reference import Reference
 from .step import Step, Stepper, advance_multipliers
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ, γ_φ
-_THETA_MAX, _THETA_MIN = 1e4, 1e-4  # times the first violation, (21) and (19)
+_THETA_MAX, _THETA_MIN = 1e4, 1e-4  # (21) and (19)
+_MOST_GROWTH = 10.0  # of a large first violation; the paper's 1e4 lets one step undo a hundred
 _ARMIJO = 1e-8  # η_φ
 _THETA_EXPONENT, _PHI_EXPONENT = 1.1, 2.3  # s_θ, s_φ
 _LARGEST_BASE = 1e100  # whose powers by those do not overflow
@@ -58,7 +59,7 @@ class LineSearch:
 
     def __init__(self, stepper: Stepper, options: Options, first_theta: float) -> None:
         self._stepper, self._form, self._options = stepper, stepper.form, options
-        self.theta_max = _THETA_MAX * max(1.0, first_theta)
+        self.theta_max = max(_THETA_MAX, _MOST_GROWTH * first_theta)
         self._theta_min = _THETA_MIN * max(1.0, first_theta)
         self._filter, self._filter_mu = Filter(), 0.0
         self._shortened = self._blocked = self._filter_resets = self._watched_trials = 0
@@ -111,7 +112,9 @@ class LineSearch:
             self._filter_mu = mu
 
     def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
-        trial = self._form.evaluate(advanced(it.w, alpha, step.w))
+        # Otherwise the bend of rows that hold with room to spare would count as a violation.
+        follows = it.theta > self._theta_min
+        trial = self._form.evaluate(advanced(it.w, alpha, step.w), None, follows)
         if trial.theta == inf:
             self.non_finite = trial.x
         return trial

@@ -15,6 +15,8 @@ _UNEVEN = 8  # a power that spreads a probe's entries, so that no dependence is 
 _DEPENDENT_SHIFT = 1e-7  # above the error of a forward difference
 _DUST = 1e-7  # a scaled gradient that is only the error of differences, at a stationary start
 _REMOTE = 100.0  # a bound further away, in sizes, starts with a smaller multiplier
+# From this violation, z at a distance of 1 is at least this part of it, up to this size.
+_FAR_FROM, _OF_VIOLATION, _LARGEST = 1.0, 0.01, 10.0
 _MAX_MULTIPLIER = 1e3  # λ_max
 
 
@@ -30,6 +32,9 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
         it.z = min(typical if typical > _DUST else 1.0, 1.0) * np.minimum(
             1.0, _REMOTE / it.distance
         )
+        # Long steps need products that are alike, and not small beside the violation (Mehrotra).
+        if it.theta > _FAR_FROM:
+            it.z = np.maximum(it.z, min(_OF_VIOLATION * it.theta, _LARGEST) / np.sqrt(it.distance))
     form.update_residuals(it)
 
 

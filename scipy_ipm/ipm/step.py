@@ -77,10 +77,10 @@ class Stepper:
         form, it = self.form, self._iterate
         rhs: Array
         if it.z.size:
-            pull = target / it.distance
-            rhs = form.bounds.spread(pull - mu * form.damping if mu else pull) - it.lagrangian
+            pull = target / it.distance - it.z
+            rhs = form.bounds.spread(pull - mu * form.damping if mu else pull) - it.dual_residual
         else:
-            rhs = -it.lagrangian
+            rhs = -it.dual_residual
         if form.m:
             rhs = np.concatenate((rhs, -(it.residual if residual is None else residual)))
         solution = self.system.solve(rhs, rough)
@@ -88,6 +88,6 @@ class Stepper:
         if not it.z.size:
             return Step(dw, dy, it.z, it.z, target)
         distance = form.bounds.pick(dw)
-        dz = pull - it.z - self._ratio * distance
+        dz = pull - self._ratio * distance
         primal_fall, dual_fall = -smallest(distance / it.distance), -smallest(dz / it.z)
         return Step(dw, dy, dz, distance, target, primal_fall, dual_fall)

@@ -7,7 +7,7 @@ from time import perf_counter
 from ..arrays import Array
 from ..linalg.banded import banded_factor
 from ..linalg.cholmod import Cholmod, find_cholmod
-from ..linalg.feral import find_feral
+from ..linalg.feral import Feral, find_feral
 from ..linalg.matrix import Matrix, Sparse, entries
 from ..linalg.memory import fits_in_memory, require_memory
 from ..linalg.threads import ThreadLimit
@@ -30,6 +30,7 @@ _PACKAGES = {
     "banded": ["scipy"],
     "cholmod": ["sksparse"],
     "feral": [],
+    "feral-condensed": [],
     "superlu": ["scipy"],
 }
 
@@ -60,7 +61,9 @@ def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> lis
     stored = entries(jacobian).size + (0 if hessian is None else entries(hessian).size)
     sparse_cost = _SPARSE_OVERHEAD + _SPARSE_COST_PER_ENTRY * stored
     if sparse_cost < costs[dense] or not fits_in_memory(n, n):
-        return ["cholmod" if find_cholmod() else "banded", _last_resort()]
+        if find_cholmod():
+            return ["cholmod", _last_resort()]
+        return ["banded", *(["feral-condensed", "feral"] if find_feral() else ["superlu"])]
     if dense == "dense":
         return [dense]
     return [dense, "dense" if n + m <= _THREADS_PAY_FROM // 2 else _last_resort()]
@@ -73,6 +76,8 @@ def _make(path: str, n: int, m: int) -> Formulation:
         return NormalEquations()
     if path == "banded":
         return SparseCondensed(path, banded_factor)
+    if path == "feral-condensed":
+        return SparseCondensed(path, Feral)
     if path == "feral":
         return SparseAugmented()
     if path == "superlu":
@@ -128,7 +133,9 @@ class LinearSolver(Formulation):
     def limit_threads(self) -> None:
         """Hold the pools to one thread for the rest of the solve, at the sizes where that pays."""
         n, m = self._shape
-        if n + m >= _THREADS_MATTER_FROM and not ("dense" in self.name and n >= _THREADS_PAY_FROM):
+        if n + m >= _THREADS_MATTER_FROM and not (
+            self.name.startswith("dense") and n >= _THREADS_PAY_FROM
+        ):
             self._threads.hold("numpy", *_PACKAGES[self.name])
 
     def factor(self, primal: Array, dual: Array) -> Inertia:

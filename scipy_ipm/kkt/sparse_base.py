@@ -36,20 +36,23 @@ class SparseFormulation(Formulation):
         """The matrix's pattern, and the positions in it of `keys` (`row * size + column`)."""
         self._upper = hessian_keys = np.zeros(0, np.int64)
         if (hessian := self._hessian_pattern) is not None:
-            self._upper = np.flatnonzero(hessian.columns >= hessian.rows)
-            rows = hessian.rows[self._upper].astype(np.int64)
-            hessian_keys = rows * size + hessian.columns[self._upper]
+            rows = hessian.rows
+            self._upper = np.flatnonzero(hessian.columns >= rows)
+            hessian_keys = rows[self._upper].astype(np.int64) * size + hessian.columns[self._upper]
         diagonal = np.arange(size, dtype=np.int64) * (size + 1)
         keys = np.concatenate((diagonal, hessian_keys, keys))
         pattern, positions = Pattern.merging((size, size), keys)
         self._diagonal = positions[:size].astype(np.intp)
-        self._hessian_positions = positions[size : size + hessian_keys.size].astype(np.intp)
         self._entry_count = pattern.columns.size
+        own = positions[size : size + hessian_keys.size]
+        self._hessian_positions = None if own.size == self._entry_count else own.astype(np.intp)
         return pattern, positions[size + hessian_keys.size :].copy()
 
     def _hessian_values(self) -> Array:
         """H, laid out on the matrix's pattern."""
+        if self._hessian is not None and self._hessian_positions is None:
+            return self._hessian.data.take(self._upper)
         values = np.zeros(self._entry_count)
         if self._hessian is not None:
-            values[self._hessian_positions] = self._hessian.data[self._upper]
+            values[self._hessian_positions] = self._hessian.data.take(self._upper)
         return values

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from ..arrays import Array, Indices, smallest
 from ..linalg.dense import DenseLDL
 from ..linalg.factor import Factor
+from ..linalg.feral import Feral
 from ..linalg.matrix import Matrix, Pattern, Sparse
 from .formulation import Inertia
 from .sparse_base import SparseFormulation
@@ -47,9 +47,10 @@ class SparseCondensed(SparseFormulation):
             return
         self._first, self._second = _pairs_within_rows(pattern, counts)
         keys = pattern.columns[self._first].astype(np.int64) * n + pattern.columns[self._second]
-        condensed, self._targets = self._merge(n, keys)
+        condensed, targets = self._merge(n, keys)
         self.calls_blas = self._dense_rows.size > 0 or condensed.bandwidth > _NARROW
-        self._pair_starts = np.concatenate(([0], np.cumsum(pairs))).astype(np.int32)
+        starts = np.concatenate(([0], np.cumsum(pairs))).astype(np.int32)
+        self._pairs = Pattern((pairs.size, self._entry_count), starts, targets)
         self._factor = self._make_factor(condensed)
         self._loaded: Sparse | None = None
 
@@ -62,8 +63,7 @@ class SparseCondensed(SparseFormulation):
             self._loaded = self._jacobian
             products = self._jacobian.data.take(self._first)
             products *= self._jacobian.data.take(self._second)
-            shape = (self._entry_count, jacobian.shape[0])
-            self._condense = csc_array((products, self._targets, self._pair_starts), shape)
+            self._condense = self._pairs.filled(products, transposed=True)
             if self._dense_rows.size:
                 self._set_aside = self._jacobian.csr[self._dense_rows].toarray()
 
@@ -129,6 +129,10 @@ class SparseCondensed(SparseFormulation):
         if bias > 0 and rounding > 0:
             change = min(max((rounding / bias) ** 0.5, 1e-2), 1e2)
             self._next_floor = min(max(change * self._floor, 1e-20), 1e-6)
+
+    def close(self) -> None:
+        if isinstance(self._factor, Feral):
+            self._factor.close()
 
     def improve(self) -> bool:
         if 0.3 < self._next_floor / self._floor < 3 or not self._retries:

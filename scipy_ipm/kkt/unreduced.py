@@ -114,8 +114,10 @@ class Eliminated:
 
     def factor(self, sigma: Array, dual: float) -> Inertia:
         n, curvature, solver = self._n, self._curvature, self._solver
-        self._diagonal, self._dual = sigma.copy(), dual
-        self._diagonal[:n] += self._shift
+        self._diagonal, self._dual = sigma, dual
+        if np.count_nonzero(self._shift):
+            self._diagonal = sigma.copy()
+            self._diagonal[:n] += self._shift
         self._compliance = 1 / (sigma[n:] + 1e-40)  # the slack of a free row has no Σ
         compliance = self._row_variables.total(self._compliance)
         inertia = solver.factor(self._diagonal[:n], compliance + dual if dual else compliance)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from ..arrays import Array, Indices, scatter
 
+_SPARSE_FROM = 3000  # columns, from which the speed of SciPy's product repays its checks
 _DENSE_UP_TO = 1600  # entries, for which one product is quicker than two indexing operations
 
 
@@ -27,9 +29,14 @@ class Incidence:
         if height * signs.size <= _DENSE_UP_TO:
             matrix = self.dense()
             self.spread, self.pick = matrix.dot, matrix.T.dot
-        else:
+            return
+        self.pick = lambda vector: signs * vector.take(positions)
+        if signs.size < _SPARSE_FROM:
             self.spread = lambda values: scatter(positions, signs * values, height)
-            self.pick = lambda vector: signs * vector[positions]
+        else:
+            starts = np.arange(signs.size + 1, dtype=np.int32)
+            arrays = signs, positions.astype(np.int32), starts
+            self.spread = csc_array(arrays, (height, signs.size)).__matmul__
 
     def dense(self) -> Array:
         """The matrix as an array."""

@@ -3,12 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices, scatter
+from ..arrays import Array, Indices
 from .matrix import Matrix, Pattern, Sparse, to_scipy
+
+_SHORT = 20_000  # entries, up to which copying and comparing bytes is the quicker way
+
+
+class _Slot(NamedTuple):
+    """A term's structure as it was last seen, and its entries' positions in the whole."""
+
+    indptr: Indices
+    indices: Indices
+    offset: int
+    positions: Indices | slice
+
+    def fits(self, term: Any, offset: int) -> bool:
+        return (
+            offset == self.offset
+            and _are_equal(self.indices, term.indices)
+            and _are_equal(self.indptr, term.indptr)
+        )
 
 
 class Assembler:
@@ -16,53 +34,65 @@ class Assembler:
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self._shape = shape
-        self._pattern = Pattern.from_keys(shape, np.zeros(0, np.int64))
-        self._maps: dict[int, tuple[Indices, Indices, int, Indices]] = {}
+        self._pattern: Pattern | None = None
+        self._slots: dict[int, _Slot] = {}
 
     def __call__(self, terms: Sequence[tuple[Any, int]]) -> Sparse:
         """The sum of the CSR `terms`, each moved down by its row offset."""
-        pattern, data = self._pattern, None
-        for slot, (term, offset) in enumerate(terms):
-            if not term.nnz:
-                continue
-            positions = self._positions(slot, term, offset)
-            if positions is None:
-                self._grow(terms)
-                return self(terms)
-            part = scatter(positions, term.data[: term.nnz], pattern.columns.size)
-            data = part if data is None else np.add(data, part, out=data)
-        return Sparse(pattern, np.zeros(pattern.columns.size) if data is None else data)
+        filled = {index: (term, offset) for index, (term, offset) in enumerate(terms) if term.nnz}
+        if self._pattern is None or not all(self._place(i, *term) for i, term in filled.items()):
+            self._grow(filled)
+        assert self._pattern is not None
+        data = np.zeros(self._pattern.columns.size)
+        for index, (term, _) in filled.items():
+            positions, values = self._slots[index].positions, term.data[: term.nnz]
+            if isinstance(positions, slice):
+                data[positions] += values
+            else:
+                np.add.at(data, positions, values)
+        return Sparse(self._pattern, data)
 
     def _keys(self, term: Any, offset: int) -> Indices:
         rows = np.arange(offset, offset + term.shape[0], dtype=np.int64) * self._shape[1]
         keys: Indices = np.repeat(rows, np.diff(term.indptr)) + term.indices[: term.nnz]
         return keys
 
-    def _remember(self, slot: int, term: Any, offset: int, positions: Indices) -> None:
-        self._maps[slot] = (term.indptr.copy(), term.indices.copy(), offset, positions)
+    def _remember(self, index: int, term: Any, offset: int, positions: Indices) -> None:
+        first, count = int(positions[0]), positions.size
+        is_run = _are_equal(positions, np.arange(first, first + count, dtype=positions.dtype))
+        places = slice(first, first + count) if is_run else positions.astype(np.intp)
+        assert self._pattern is not None
+        own = self._pattern.indptr, self._pattern.columns
+        is_whole = is_run and count == own[1].size and term.shape == self._shape
+        indptr, indices = own if is_whole else (term.indptr.copy(), term.indices.copy())
+        self._slots[index] = _Slot(indptr, indices, offset, places)
 
-    def _positions(self, slot: int, term: Any, offset: int) -> Indices | None:
-        if slot in self._maps:
-            indptr, indices, known_offset, positions = self._maps[slot]
-            same = np.array_equal(indices, term.indices) and np.array_equal(indptr, term.indptr)
-            if same and offset == known_offset:
-                return positions
-        if not self._pattern.columns.size:
-            return None
+    def _place(self, index: int, term: Any, offset: int) -> bool:
+        """Find the term's positions. False if the pattern lacks some."""
+        assert self._pattern is not None
+        if index in self._slots and self._slots[index].fits(term, offset):
+            return True
         known, keys = self._pattern.keys(), self._keys(term, offset)
         positions = np.searchsorted(known, keys)
-        if not np.array_equal(known.take(positions, mode="clip"), keys):
-            return None
-        self._remember(slot, term, offset, positions)
-        return positions
+        if not (known.size and np.array_equal(known.take(positions, mode="clip"), keys)):
+            return False
+        self._remember(index, term, offset, positions)
+        return True
 
-    def _grow(self, terms: Sequence[tuple[Any, int]]) -> None:
-        keys = [self._pattern.keys(), *(self._keys(*term) for term in terms)]
-        self._pattern, positions = Pattern.merging(self._shape, np.concatenate(keys))
-        parts = np.split(positions.astype(np.intp), np.cumsum([part.size for part in keys[:-1]]))
-        self._maps.clear()
-        for slot, (term, offset) in enumerate(terms):
-            self._remember(slot, term, offset, parts[slot + 1].copy())
+    def _grow(self, terms: dict[int, tuple[Any, int]]) -> None:
+        known = np.zeros(0, np.int64) if self._pattern is None else self._pattern.keys()
+        keys = np.concatenate([known, *(self._keys(*term) for term in terms.values())])
+        self._pattern, positions = Pattern.merging(self._shape, keys)
+        self._slots, end = {}, known.size
+        for index, (term, offset) in terms.items():
+            self._remember(index, term, offset, positions[end : end + term.nnz])
+            end += term.nnz
+
+
+def _are_equal(left: Indices, right: Indices) -> bool:
+    if left.size < _SHORT and left.dtype == right.dtype:
+        return left.tobytes() == right.tobytes()
+    return np.array_equal(left, right)
 
 
 class Sparsifier:
@@ -90,14 +120,23 @@ class Selector:
             kept = matrix if self._rows is None else matrix.take(self._rows, 0)
             return kept.take(self._columns, 1)
         if self._cache is None or self._cache[0] is not matrix.pattern:
-            numbered = Sparse(matrix.pattern, np.arange(1.0, matrix.data.size + 1)).csr
-            part = (numbered if self._rows is None else numbered[self._rows])[:, self._columns]
-            part.sort_indices()
-            pattern = Pattern(
-                part.shape, *(a.astype(np.int32) for a in (part.indptr, part.indices))
-            )
-            self._cache = matrix.pattern, pattern, part.data.astype(np.intp) - 1
-        return Sparse(self._cache[1], matrix.data[self._cache[2]])
+            self._cache = matrix.pattern, *self._part_of(matrix.pattern)
+        return Sparse(self._cache[1], matrix.data.take(self._cache[2]))
+
+    def _part_of(self, pattern: Pattern) -> tuple[Pattern, Indices]:
+        """The pattern that is left, and where its entries stand in the whole one."""
+        numbers = np.full(pattern.shape[1], -1, np.int32)
+        numbers[self._columns] = np.arange(self._columns.size)
+        rows = np.arange(pattern.shape[0]) if self._rows is None else self._rows
+        columns = numbers.take(pattern.columns)
+        is_kept = columns >= 0
+        if self._rows is not None:
+            is_wanted = np.zeros(pattern.shape[0], bool)
+            is_wanted[rows] = True
+            is_kept &= np.repeat(is_wanted, pattern.counts)
+        kept = np.flatnonzero(is_kept)
+        indptr = np.append(np.searchsorted(kept, pattern.indptr[rows]), kept.size).astype(np.int32)
+        return Pattern((rows.size, self._columns.size), indptr, columns[kept]), kept
 
 
 class Scaler:

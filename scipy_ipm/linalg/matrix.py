@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -12,6 +13,8 @@ from scipy.sparse import csc_array, csr_array
 from ..arrays import Array, Indices, all_finite
 
 _BLOCK_ENTRIES = 2**15
+_KEPT_UP_TO = 10**6  # entries; beyond, their rows' numbers cost more in memory than in time
+_LONG_ROWS = 16  # entries, from which a pass for each row is quicker than one over all entries
 
 
 class Pattern:
@@ -19,14 +22,16 @@ class Pattern:
 
     def __init__(self, shape: tuple[int, int], indptr: Indices, columns: Indices) -> None:
         self.shape, self.indptr, self.columns = shape, indptr, columns
+        self._shells: dict[bool, Any] = {}
+        self._rows: Indices | None = None
 
     @classmethod
     def from_keys(cls, shape: tuple[int, int], keys: Indices) -> Pattern:
         """The pattern whose entries are the sorted, distinct `row * width + column`."""
-        rows, columns = np.divmod(keys, max(shape[1], 1))
+        rows = keys // max(shape[1], 1)
         indptr = np.zeros(shape[0] + 1, np.int32)
         np.cumsum(np.bincount(rows, minlength=shape[0]), out=indptr[1:])
-        return cls(shape, indptr, columns.astype(np.int32))
+        return cls(shape, indptr, (keys - rows * shape[1]).astype(np.int32))
 
     @classmethod
     def merging(cls, shape: tuple[int, int], keys: Indices) -> tuple[Pattern, Indices]:
@@ -39,24 +44,37 @@ class Pattern:
         positions[order] = np.cumsum(first, dtype=np.int32) - 1
         return cls.from_keys(shape, keys[first]), positions
 
-    @cached_property
+    @property
     def counts(self) -> Indices:
         """The number of entries in each row."""
-        return np.diff(self.indptr)
+        return self.indptr[1:] - self.indptr[:-1]
 
-    @cached_property
+    @property
     def rows(self) -> Indices:
         """The row of each entry."""
-        return np.repeat(np.arange(self.shape[0], dtype=np.int32), self.counts)
+        if self._rows is not None:
+            return self._rows
+        rows = np.repeat(np.arange(self.shape[0], dtype=np.int32), self.counts)
+        self._rows = rows if rows.size <= _KEPT_UP_TO else None
+        return rows
 
     @cached_property
     def bandwidth(self) -> int:
         """How many diagonals, from the main one up, hold the entries of an upper triangle."""
         return int((self.columns - self.rows).max()) + 1
 
+    def filled(self, data: Array, transposed: bool = False) -> Any:
+        """A SciPy array that shares the `data`. A copy of the first one skips SciPy's checks."""
+        if (shell := self._shells.get(transposed)) is None:
+            kind, shape = (csc_array, self.shape[::-1]) if transposed else (csr_array, self.shape)
+            shell = self._shells[transposed] = kind((data, self.columns, self.indptr), shape)
+            shell.data = None
+        return with_data(shell, data)
+
     def keys(self) -> Indices:
         """`row * width + column` for each entry."""
-        return self.rows.astype(np.int64) * self.shape[1] + self.columns
+        starts = np.arange(self.shape[0], dtype=np.int64) * self.shape[1]
+        return np.repeat(starts, self.counts) + self.columns
 
 
 class Sparse:
@@ -68,12 +86,12 @@ class Sparse:
     @cached_property
     def csr(self) -> Any:
         """A SciPy view of the same arrays."""
-        return csr_array((self.data, self.pattern.columns, self.pattern.indptr), self.shape)
+        return self.pattern.filled(self.data)
 
     @cached_property
     def T(self) -> Any:
         """The transpose, as a SciPy view."""
-        return csc_array((self.data, self.pattern.columns, self.pattern.indptr), self.shape[::-1])
+        return self.pattern.filled(self.data, transposed=True)
 
     def dot(self, other: Array) -> Array:
         """The product with a dense vector or matrix."""
@@ -82,6 +100,13 @@ class Sparse:
 
 
 Matrix: TypeAlias = Array | Sparse
+
+
+def with_data(matrix: Any, data: Array) -> Any:
+    """The SciPy sparse array with other values on the same pattern."""
+    other = copy(matrix)
+    other.data = data
+    return other
 
 
 def to_dense(matrix: Matrix) -> Array:
@@ -129,18 +154,22 @@ def row_maxima(matrix: Matrix, column_weights: Array) -> Array:
         maxima: Array = np.maximum.reduce(abs(matrix) * column_weights, axis=1, initial=0.0)
         return maxima
     pattern, maxima = matrix.pattern, np.zeros(matrix.shape[0])
-    filled = pattern.counts > 0
-    if matrix.data.size:
-        weighted = abs(matrix.data) * column_weights[pattern.columns]
+    weighted = abs(matrix.data) * column_weights.take(pattern.columns)
+    if weighted.size > _LONG_ROWS * maxima.size:
+        filled = pattern.counts > 0
         maxima[filled] = np.maximum.reduceat(weighted, pattern.indptr[:-1][filled])
+    else:
+        np.maximum.at(maxima, pattern.rows, weighted)
     return maxima
 
 
 def column_maxima(matrix: Matrix) -> Array:
     """`max_i |A_ij|` for each column."""
     if isinstance(matrix, Sparse):
-        return column_range(matrix, np.ones(matrix.shape[0]))[1]
-    maxima: Array = np.maximum.reduce(abs(matrix), axis=0, initial=0.0)
+        maxima: Array = np.zeros(matrix.shape[1])
+        np.maximum.at(maxima, matrix.pattern.columns, abs(matrix.data))
+    else:
+        maxima = np.maximum.reduce(abs(matrix), axis=0, initial=0.0)
     return maxima
 
 
@@ -150,7 +179,7 @@ def column_range(matrix: Matrix, row_weights: Array) -> tuple[Array, Array]:
         weighted = abs(matrix) * row_weights[:, None]
         least = np.minimum.reduce(weighted, axis=0, initial=np.inf, where=weighted > 0)
         return least, np.maximum.reduce(weighted, axis=0, initial=0.0)
-    weighted = abs(matrix.data) * row_weights[matrix.pattern.rows]
+    weighted = abs(matrix.data) * row_weights.take(matrix.pattern.rows)
     least, greatest = np.full(matrix.shape[1], np.inf), np.zeros(matrix.shape[1])
     np.maximum.at(greatest, matrix.pattern.columns, weighted)
     np.minimum.at(least, matrix.pattern.columns, np.where(weighted > 0, weighted, np.inf))

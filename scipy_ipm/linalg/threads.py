@@ -10,6 +10,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -18,6 +19,17 @@ from threadpoolctl import ThreadpoolController
 # the first one's. So only the solve that is entered here does. Unlike taking a lock, entering is
 # one step that also records who did, so an interrupt cannot come between the two.
 _OWNER: dict[None, ThreadLimit] = {}
+
+
+@cache  # the search takes milliseconds, and an imported package never changes its libraries
+def _pools(packages: tuple[str, ...]) -> tuple[list[Any], list[Any]]:
+    """The packages' BLAS libraries, and the OpenMP runtimes."""
+    controller = ThreadpoolController()
+    runtimes = [pool.dynlib for pool in controller.select(user_api="openmp").lib_controllers]
+    return (
+        _pools_of(packages, controller.select(user_api="blas").lib_controllers),
+        [lib for lib in runtimes if hasattr(lib, "omp_set_max_active_levels")],
+    )
 
 
 def _pools_of(packages: tuple[str, ...], pools: list[Any]) -> list[Any]:
@@ -53,10 +65,7 @@ class ThreadLimit:
         """Limit OpenMP, and the BLAS libraries of these imported packages."""
         if self.is_held:
             return
-        controller = ThreadpoolController()
-        self._blas = _pools_of(packages, controller.select(user_api="blas").lib_controllers)
-        runtimes = [pool.dynlib for pool in controller.select(user_api="openmp").lib_controllers]
-        self._openmp = [lib for lib in runtimes if hasattr(lib, "omp_set_max_active_levels")]
+        self._blas, self._openmp = _pools(packages)
         self._limit()
 
     @contextmanager

@@ -26,6 +26,7 @@ _MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
 # Of its local scale: a function that has vanished is measured against no less, however large it is
 # in the user's units, or rounding would decide.
 _VANISHED, _RESOLVED = 1e-18, 1e-5
+_CANCELLED = 1e-12  # of its linear terms: such a value is a zero, and only their rounding
 _USER_UNITS_WEIGHT = 0.1  # the residual in the user's units may be ten times the tolerance
 _GAP_WEIGHT, _GAP_SCALES = 0.1, 10.0  # the products' sum: ten tolerances of |f|, or of ten scales
 
@@ -78,7 +79,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
     if scales.has_sound_units:
         flattened = first if at_floor else min(first, max(_FLATTENING * local, flattened))
     scale = max(min(abs(point.objective), local), flattened) or 1.0
-    if abs(point.objective) < _VANISHED * local:
+    if abs(point.objective) < _VANISHED * local + _CANCELLED * slope:
         scale = max(scale, _RESOLVED * local)
 
     residual, forgiven = point.gradient, ROUNDING * abs(point.gradient)

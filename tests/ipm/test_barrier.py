@@ -9,7 +9,7 @@ from scipy_ipm.options import Options
 def iterate(step_size, theta, error=1e3, product=0.1):
     it = Iterate()
     it.step_size, it.theta, it.objective, it.dual_error = step_size, theta, 0.0, error
-    it.y, it.z, it.products, it.residual = np.ones(1), np.ones(1), np.full(1, product), np.zeros(1)
+    it.y, it.z, it.distance, it.residual = np.ones(1), np.ones(1), np.full(1, product), np.zeros(1)
     return it
 
 
@@ -21,11 +21,11 @@ def after(step_sizes, theta=10.0, is_newton=True):
     return barrier
 
 
-def test_a_crawl_fixes_a_small_mu_until_its_problem_is_solved():
+def test_a_crawl_fixes_a_lower_mu_until_its_problem_is_solved():
     barrier = after([0.01, 0.01, 0.01, 1.0, 1.0])
-    assert not barrier.is_free and barrier.mu == 0.1
+    assert not barrier.is_free and barrier.mu == 10
     barrier.update(iterate(1.0, 1.0, error=0.5))
-    assert barrier.mu < 0.1
+    assert barrier.mu < 10
     barrier.update(iterate(1.0, 0.5))
     assert barrier.is_free
 

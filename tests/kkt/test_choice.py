@@ -28,10 +28,12 @@ def test_large_sparse_goes_to_cholmod(mode, cholmod):
 def test_without_scikit_sparse(without_cholmod):
     problem = smoothing(1000)
     banded = solve(problem)
-    slopes, budget = problem["constraints"]
-    ends = LinearConstraint(sparse.csr_array(([1.0, -1], ([0, 0], [0, 999]))), -5, 5)
-    general = solve(problem | {"constraints": [slopes, budget, ends]})
-    assert (banded.linear_solver, general.linear_solver) == ("banded", "feral")
+    # Slack rows between far variables, which no order brings into a band.
+    ends = np.random.default_rng(0).permutation(1000)
+    links = sparse.csr_array((np.resize([1.0, -1], 1000), ends, np.arange(0, 1001, 2)))
+    rows = [*problem["constraints"], LinearConstraint(links, -50, 50)]
+    general = solve(problem | {"constraints": rows})
+    assert (banded.linear_solver, general.linear_solver) == ("banded", "feral-condensed")
     assert banded.success and general.success
     assert_allclose(banded.x, general.x, atol=1e-5)
     with pytest.raises(ValueError, match=r"linear_solver.*scikit-sparse"):

@@ -15,7 +15,9 @@ from scipy_ipm.problem.base import Problem
 MU = 0.01
 
 
-@pytest.fixture(params=["dense", "dense-condensed", "cholmod", "banded", "feral"])
+@pytest.fixture(
+    params=["dense", "dense-condensed", "cholmod", "banded", "feral-condensed", "feral"]
+)
 def path(request):
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")
@@ -44,7 +46,7 @@ class Linear(Problem):
         if extra == "inequalities":
             self.matrix, self.row_lower = rng.standard_normal((m, n)), np.full(m, -np.inf)
             self.row_upper = np.full(m, 9.0)
-        self.kept_rows = np.zeros(m, bool)
+        self.kept_rows, self.linear_rows = np.zeros(m, bool), np.ones(m, bool)
 
     def objective(self, x):
         return x.sum()

@@ -127,7 +127,9 @@ def minimize_violation(
         barrier = Barrier(options, mu, _LEAST_MU)
         inner = InteriorPoint(form, method.solver, options, barrier, start)
         inner.line_search.theta_max = max(it.theta, _LEAST_THETA_MAX)
-        ending, last = inner.run(start, phase)
+        ending, last = inner.iterate(start, phase)
+        while ending is None:
+            ending, last = inner.iterate(last, phase)
         it = phase.outer_iterate
         # A minimum counts only if it is not the proximity term that holds it there.
         pull = max_norm(last.gradient * np.maximum(abs(last.x), 1.0))

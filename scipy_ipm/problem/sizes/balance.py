@@ -9,10 +9,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array
-from scipy.sparse.linalg import spsolve
 
-from ...arrays import Array, Indices
+from ...arrays import Array, Indices, scatter
 from ...linalg.matrix import to_dense
 from ..base import Point, Problem
 from .probe import Response, Site, stacked
@@ -80,18 +78,27 @@ def _fit(evidence: list[_Evidence], n: int, functions: int) -> Array:
     )
     logarithms = np.log(abs(logarithms))
     kept = np.flatnonzero(np.isfinite(logarithms))
-    rows, numbers = rows[kept], np.tile(np.arange(kept.size), 2)
-    places = np.concatenate((columns[kept], n + np.maximum(rows, 0)))
-    entries = np.concatenate((powers[kept], -1.0 * (rows >= 0)))
-    matrix = csr_array((entries, (numbers, places)), (kept.size, n + functions))
+    # Each equation has two terms: a variable's, and a function's unless there is none.
+    size, variables, powers = n + functions, columns[kept], powers[kept]
+    owners, signs = n + np.maximum(rows[kept], 0), -1.0 * (rows[kept] >= 0)
     target, trust = -logarithms[kept], weights[kept]
-    ridge = _RIDGE * eye_array(n + functions)
     for _ in range(_REWEIGHTINGS):
-        weighted = matrix.T @ diags_array(trust)
-        solution = spsolve((weighted @ matrix + ridge).tocsc(), weighted @ target)
-        misfits = (matrix @ solution - target) / _ORDINARY
+        own, other = trust * powers, trust * signs
+        diagonal = scatter(variables, own * powers, size) + scatter(owners, other * signs, size)
+        rhs = scatter(variables, own * target, size) + scatter(owners, other * target, size)
+        coupling = scatter(variables * functions + owners - n, own * signs, n * functions)
+        solution = _solve(diagonal + _RIDGE, coupling.reshape(n, functions), rhs)
+        misfits = (powers * solution[variables] + signs * solution[owners] - target) / _ORDINARY
 
         # A term that is too small is commonplace; one that is too large cannot be.
         trust = weights[kept] / np.maximum(np.where(misfits < 0, misfits**2, misfits), 1.0)
     sizes: Array = np.exp(solution[:n])
     return sizes
+
+
+def _solve(diagonal: Array, coupling: Array, rhs: Array) -> Array:
+    """Solve with `[D₁ C; Cᵀ D₂]`, by eliminating the second block."""
+    n = len(coupling)
+    shares = coupling / diagonal[n:]
+    first = np.linalg.solve(np.diag(diagonal[:n]) - shares @ coupling.T, rhs[:n] - shares @ rhs[n:])
+    return np.concatenate((first, (rhs[n:] - first @ coupling) / diagonal[n:]))

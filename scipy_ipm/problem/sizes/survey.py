@@ -10,7 +10,7 @@ from math import inf
 
 import numpy as np
 
-from ...arrays import Array, Mask, all_finite, largest, power_of_two, smallest
+from ...arrays import Array, Indices, Mask, all_finite, largest, power_of_two, smallest
 from ...linalg.matrix import column_range
 from ..base import Point, Problem
 from .balance import balanced_sizes
@@ -31,6 +31,7 @@ from .probe import (
 
 _EXTREME = 1e100  # a size beyond this or its inverse would overflow when squared twice
 _MAX_PROBED = 200  # variables, at up to a dozen calls each
+_SAMPLE = 6  # variables, which stand for the many alike that a large model has
 _SUSPECT = 1e-8  # a smaller start may be a solver's or a subtraction's way of writing zero
 _UNSOUND = 0.25  # with this share of odd sizes, the rest are 1 only by luck
 _SPREAD = 1e6  # between the variables' steepest slopes: more suggests units, not physics
@@ -66,9 +67,13 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
         site = _unpushed(problem, point, site, x0)
         is_near_zero = (abs(x0) < SMALL) | (x0 != point.x)
         for probed in (first, _affordable(~doubtful & is_near_zero, guess, looks_large)):
-            for j in probed.nonzero()[0].tolist():
-                found = responses[j] = probe(problem, site, j, guess[j])
-                sizes[j] = max(found.size, abs(site.x[j])) if found.size else guess[j]
+            for batch in _batches(probed):
+                before = _snapped(sizes[batch])
+                for j in batch.tolist():
+                    found = responses[j] = probe(problem, site, j, guess[j])
+                    sizes[j] = max(found.size, abs(site.x[j])) if found.size else guess[j]
+                if np.array_equal(_snapped(sizes[batch]), before):
+                    break
             if np.array_equal(_snapped(sizes), guess):
                 break  # otherwise one variable's odd size may have hidden another's
     ranges = np.maximum(problem.upper - problem.lower, abs(point.x))
@@ -141,6 +146,15 @@ def _is_lopsided(point: Point) -> bool:
     slopes = steepest_slopes(point)
     least = smallest(slopes) or smallest(slopes[slopes > 0], inf)
     return largest(slopes) > _SPREAD * least
+
+
+def _batches(probed: Mask) -> list[Indices]:
+    """In a large problem a sample comes first, and the rest only if that corrects a size."""
+    variables = probed.nonzero()[0]
+    if probed.size <= _MAX_PROBED or variables.size <= _SAMPLE:
+        return [variables]
+    places = np.linspace(0, variables.size - 1, _SAMPLE).astype(np.intp)
+    return [variables[places], np.delete(variables, places)]
 
 
 def _affordable(wanted: Mask, guess: Array, looks_large: Mask) -> Mask:

@@ -15,8 +15,11 @@ from ...form.form import Iterate, kkt_error
 from ...form.hessian import DENSE_UP_TO
 from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
+from ...ipm.barrier import Barrier
+from ...ipm.line_search import LineSearch
 from ...ipm.restoration.restore import reduce_kkt_error, restore, resume
 from ...ipm.stall import StallDetector
+from ...ipm.start import allow_for_dependence, centre, estimate_multipliers
 from ...ipm.step import Step
 from ...log import Entry
 from ...problem.scaled import Scaling
@@ -70,7 +73,12 @@ class OptimalityPhase:
         The best acceptable iterate so far.
     trail : deque of Array
         The last iterates.
+    barrier, search : type
+        The strategies for μ and for the step size that this phase needs.
     """
+
+    barrier: type[Barrier] = Barrier
+    search: type[LineSearch] = LineSearch
 
     def __init__(
         self,
@@ -82,7 +90,7 @@ class OptimalityPhase:
         may_rescale: bool,
     ) -> None:
         self.method, self.accuracy, self.progress = method, accuracy, progress
-        self._scaling, self._deadline, self._may_rescale = scaling, deadline, may_rescale
+        self.scaling, self._deadline, self._may_rescale = scaling, deadline, may_rescale
         form, is_differenced = method.form, method.form.problem.is_differenced
         is_slow = method.hessian.is_learned and not is_differenced
         idle_limit = _LEARNED_IDLE_ITERATIONS if is_slow else _IDLE_ITERATIONS
@@ -100,9 +108,12 @@ class OptimalityPhase:
         """The barrier iterate before the last."""
         return self._stall.previous
 
-    def begin(self, it: Iterate) -> tuple[Exit | None, Iterate]:
-        """With more equalities than variables, become feasible first: y means nothing before."""
-        form, options = self.method.form, self.method.options
+    def begin(self, it: Iterate, is_warm: bool) -> tuple[Exit | None, Iterate]:
+        """Give the first iterate its multipliers, unless it `is_warm` and has them."""
+        method, form, options = self.method, self.method.form, self.method.options
+        centre(form, it, method.barrier.mu if is_warm else 0.0)
+        (allow_for_dependence if is_warm else estimate_multipliers)(method.stepper, it)
+        # With more equalities than variables, y means nothing before they hold.
         if form.m - form.slack_rows.size > form.n and it.theta > ACCEPTABLE:
             goal = min(_OVERDETERMINED_MARGIN * options.catol, _OVERDETERMINED_GOAL)
             return self._restore(it, goal)
@@ -145,10 +156,10 @@ class OptimalityPhase:
         )
 
     def record(self, method: InteriorPoint, it: Iterate, phase: str = "") -> None:
-        weight, mu, progress = self._scaling.objective, method.barrier.mu, self.progress
+        weight, mu, progress = self.scaling.objective, method.barrier.mu, self.progress
         point = partial(method.form.point, it, mu)
         is_reformulated = it.x.size != progress.problem.lower.size
-        rows = point().constraints if is_reformulated else it.constraints / self._scaling.rows
+        rows = point().constraints if is_reformulated else it.constraints / self.scaling.rows
         violation, infeasibility = progress.violation(rows)
         entry = Entry(
             it.smooth_objective / weight, violation, it.dual_error / weight,
@@ -185,6 +196,8 @@ class OptimalityPhase:
         if accuracy.sharpen(it):
             return None, it
         feasibility = accuracy.follow(it, self._stall.previous).feasibility
+        if self._is_converging(it) and (trial := self._soft_step(it, step)) is not None:
+            return None, trial
         if ending := self._settle_for(it):
             return ending, it
         if feasibility <= _NEARLY_FEASIBLE:
@@ -199,15 +212,29 @@ class OptimalityPhase:
         if method.barrier.fix(it) or (is_feasible and method.hessian.reset()):
             method.line_search.restart()
             return None, it
-        if step is not None and self._soft_steps < _MAX_SOFT_STEPS:
-            self._soft_steps += 1
-            if (trial := reduce_kkt_error(method, it, step)) is not None:
-                method.line_search.forbid(it, method.barrier.mu)
-                method.hessian.update(it, trial)
-                self.record(method, trial, "restoration")
-                return None, trial
+        if (trial := self._soft_step(it, step)) is not None:
+            return None, trial
         self._soft_steps = 0
         return (Exit.STUCK, it) if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
+
+    def _is_converging(self, it: Iterate) -> bool:
+        """Whether Newton's steps still halve the error, though the objective can no longer tell."""
+        method, previous = self.method, self.previous
+        if previous is None or method.hessian.is_learned or method.form.problem.is_differenced:
+            return False
+        return self._is_near(it) and kkt_error(it) < _HALVED * kkt_error(previous)
+
+    def _soft_step(self, it: Iterate, step: Step | None) -> Iterate | None:
+        """Take the step that the line search has refused, if it lessens the KKT error."""
+        method = self.method
+        if step is None or self._soft_steps >= _MAX_SOFT_STEPS:
+            return None
+        self._soft_steps += 1
+        if (trial := reduce_kkt_error(method, it, step)) is not None:
+            method.line_search.forbid(it, method.barrier.mu)
+            method.hessian.update(it, trial)
+            self.record(method, trial, "restoration")
+        return trial
 
     def _is_near(self, it: Iterate) -> bool:
         """A cheap test that all iterates pass which the full one could accept."""
@@ -216,7 +243,7 @@ class OptimalityPhase:
         gate = max(
             self.method.options.tol, _CENTRAL_FROM if self.accuracy.is_coarse else ACCEPTABLE
         )
-        gate *= max(abs(it.objective), self._scaling.objective)
+        gate *= max(abs(it.objective), self.scaling.objective)
         return max(it.dual_error, it.complementarity) <= gate or not np.count_nonzero(it.gradient)
 
     def _has_drifted(self, it: Iterate, is_survey: bool) -> bool:

@@ -46,15 +46,15 @@ def _has_inequalities(problem: Problem) -> bool:
 class ProgramPhase(OptimalityPhase):
     """Ends with STUCK where the general iteration would restore, or find the problem unbounded."""
 
+    barrier, search = ProbingBarrier, FullSteps
+
     @cached_property
     def _stagnation(self) -> Patience:
         return Patience(_PATIENCE, *_HALVED)
 
-    def begin(self, it: Iterate) -> tuple[Exit | None, Iterate]:
-        """Change the loop's strategies, and move to Mehrotra's start."""
+    def begin(self, it: Iterate, is_warm: bool) -> tuple[Exit | None, Iterate]:
+        """Move to Mehrotra's start."""
         method, self._crossover = self.method, 0.0
-        method.barrier = ProbingBarrier(method.options, method.barrier.mu, method.barrier.floor)
-        method.line_search = FullSteps(method.stepper, method.options, it.theta)
         method.stepper.primal_shift, method.stepper.dual_shift = _PROXIMAL
         start = mehrotra_start(method.stepper, it, method.hessian.at(it))
         return (Exit.STUCK, it) if start is None else (None, start)

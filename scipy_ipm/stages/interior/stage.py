@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
 from math import inf
 
 import numpy as np
@@ -14,9 +12,8 @@ from ...form.form import Form, Iterate
 from ...form.hessian import DENSE_UP_TO
 from ...form.start import first_iterate
 from ...ipm.algorithm import InteriorPoint
-from ...ipm.barrier import FIRST_MU, Barrier
-from ...ipm.restoration.gauss_newton import GaussNewton
-from ...ipm.start import allow_for_dependence, centre, estimate_multipliers
+from ...ipm.barrier import FIRST_MU
+from ...ipm.start import allow_for_dependence
 from ...kkt.choice import LinearSolver
 from ...linalg.matrix import to_dense
 from ...options import Options
@@ -26,14 +23,14 @@ from ...problem.program import equilibrated, is_quadratic_between, looks_like_a_
 from ...problem.scaled import Scaled, Scaling, choose_scaling
 from ...problem.sizes.probe import steepest_slopes
 from ...problem.sizes.survey import followed_sizes, guess_sizes, survey_sizes, without_dust
-from ...status import Exit, Stop
+from ...status import Exit
 from ...termination.runaway import FAR, PLUNGED
 from ...termination.scales import NoiseFloor, Scales, first_scales
 from ..accuracy import Accuracy
 from ..opening import Opening, suits
 from ..outcome import Claim, Knowledge, WarmStart
-from ..polish import polish
 from ..progress import Progress
+from . import claims
 from .crossover import follow_active_set
 from .optimality import OptimalityPhase
 from .program import ProgramPhase, may_be_a_program
@@ -49,7 +46,6 @@ _WARM_ACTIVE = 1e4  # a bound that had a multiplier is presumed active, though i
 _WARM_ROUNDS, _WARM_PATIENCE = 20, 2  # new data may change much of the active set,
 _CROSSOVER_ROUNDS = 3  # but the barrier's guess is nearly right, or else premature
 _REJOIN, _LEAST_REJOINED = 1e-2, 1e-9  # μ over the error that active-set steps have left
-_CLOSING_STEPS = 20  # each at least halves the distance to a curved constraint
 
 
 class InteriorStage:
@@ -129,12 +125,8 @@ class InteriorStage:
         self._scales = first_scales(self._progress.problem, point, self._scaling.sizes)
         self._progress.offer_point(point)
         self._linear_solver.is_convex = True
-        phase, it = self._prepare(point, _SLACK_PUSH, None, False, ProgramPhase)
         self._idle = steepest_slopes(point) == 0
-        ending, it = phase.begin(it)
-        if ending is None:
-            ending, it = phase.method.run(it, phase)
-        self._scales = phase.accuracy.scales
+        phase, _, it = self._run(point, None, False, ProgramPhase)
         if phase.answer is not None:
             return self._finish(phase)
         last = phase.method.form.point(it, 0.0)
@@ -166,7 +158,8 @@ class InteriorStage:
         knowledge = self.knowledge
         if ending is not None:
             witness = opening.method.previous and scaled.lift(opening.method.previous)
-            return Claim(ending, _priced(last), knowledge, witness, self._trail(opening.trail))
+            trail = claims.unscaled_trail(opening.trail, self._scaling.sizes, last.x.size)
+            return Claim(ending, claims.priced(last), knowledge, witness, trail)
         self._opening = None
         if opening.error <= _NEARLY_SOLVED and knowledge is not None:
             return self.resume(last.x, WarmStart(last.y, last.z, 0.0, knowledge))
@@ -284,8 +277,8 @@ class InteriorStage:
         start = scaled.project(point)
         it = first_iterate(form, start, push)
         mu = start.mu or options.initial_barrier_parameter or FIRST_MU
-        barrier = Barrier(options, mu, 0.0, is_newton=not scaled.lacks_curvature)
-        method = InteriorPoint(form, self._linear_solver, options, barrier, it)
+        barrier = kind.barrier(options, mu, 0.0, is_newton=not scaled.lacks_curvature)
+        method = InteriorPoint(form, self._linear_solver, options, barrier, it, kind.search)
         method.hessian.seed = model
         if self._phase is None and form.n + form.m >= _PRIMED_FROM and form.m:
             self._linear_solver.load(method.hessian.structure(it), it.jacobian)
@@ -296,86 +289,51 @@ class InteriorStage:
     def _iterate(self, point: Point, model: Array | None = None) -> Claim:
         """Run the iteration, again with a new scaling whenever it asks. A point with μ is warm."""
         assert self._scaling is not None
-        problem, first_sizes = (
-            self._problem,
-            np.maximum(np.maximum(self._scaling.sizes, abs(point.x)), 1.0),
-        )
+        problem, first_sizes, first = self._problem, self._scaling.sizes, point.x
         lowest = PLUNGED * max(abs(point.objective), 1.0)
         if point.gradient is not None and np.count_nonzero(point.gradient) < point.x.size:
             self._idle = steepest_slopes(point) == 0
         for rescalings in range(_MAX_RESCALINGS + 1):
-            push = min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH
             may_rescale = self._options.scaling and rescalings < _MAX_RESCALINGS
-            phase, it = self._prepare(point, push, model, may_rescale)
-            try:
-                ending, it = _run(phase, it, bool(point.mu))
-            finally:
-                scales = self._scales = phase.accuracy.scales
+            phase, ending, it = self._run(point, model, may_rescale)
             if phase.answer is not None:
                 return self._finish(phase)
             point, model = _unscaled(phase, it, phase.method.barrier.mu), None
-            if max_norm(point.x / first_sizes) > FAR or point.objective < lowest:
-                return self._diverged(phase, it)
+            growth = max_norm(point.x / np.maximum(np.maximum(first_sizes, abs(first)), 1.0))
+            if growth > FAR or point.objective < lowest:
+                return claims.diverged(phase, it)._replace(knowledge=self.knowledge)
             if ending is not Exit.RESCALE:
                 break
             sizes = followed_sizes(self._scaling.sizes, point.x)
             problem.resize(sizes)
-            self._rescale(point, sizes, scales.variation(problem.lift(point)))
-        return self._failed(ending, phase, it)
+            self._rescale(point, sizes, phase.accuracy.scales.variation(problem.lift(point)))
+        return claims.failed(phase, it, ending)._replace(knowledge=self.knowledge)
 
-    def _diverged(self, phase: OptimalityPhase, it: Iterate) -> Claim:
-        """Iterates that race along a curved constraint stay some way off it, so close in first."""
-        gauss_newton, form = GaussNewton(phase.method.stepper), phase.method.form
-        for _ in range(_CLOSING_STEPS):
-            if (closer := gauss_newton.step(it)) is None:
-                break
-            it = closer
-        return Claim(Exit.DIVERGED, form.point(it, 0.0), self.knowledge)
+    def _run(
+        self,
+        point: Point,
+        model: Array | None,
+        may_rescale: bool,
+        kind: type[OptimalityPhase] = OptimalityPhase,
+    ) -> tuple[OptimalityPhase, Exit, Iterate]:
+        """A phase from `point` to its end, with active-set steps wherever it asks for them."""
+        assert self._scaling is not None
+        push = min(point.mu * self._scaling.objective, PUSH) if point.mu else _SLACK_PUSH
+        phase, it = self._prepare(point, push, model, may_rescale, kind)
+        try:
+            ending, it = phase.begin(it, is_warm=bool(point.mu))
+            while ending is None:
+                ending, it = phase.method.iterate(it, phase)
+                if ending is Exit.CROSS_OVER:
+                    ending, _ = follow_active_set(phase, it, guess_active(it), _CROSSOVER_ROUNDS, 0)
+        finally:
+            self._scales = phase.accuracy.scales
+        return phase, ending, it
 
     def _finish(self, phase: OptimalityPhase) -> Claim:
-        assert phase.answer is not None
-        method, (it, ending, _) = phase.method, phase.answer
-        with suppress(Stop):  # a limit that strikes now takes nothing from the success
-            it = polish(method, phase.accuracy, it, ending is Exit.AT_FLOOR)
-        point = _priced(method.form.point(it, method.barrier.mu))
-        witness = None if phase.previous is None else method.form.point(phase.previous, 0.0)
-        is_convex = not (method.hessian.is_learned or method.stepper.system.regularization.primal)
-        trail = None if not method.hessian.is_learned else self._trail(phase.trail)
-        idle = self._idle if self._idle.size == point.x.size and self._idle.any() else None
-        return Claim(
-            ending, point, self.knowledge, witness, trail, is_convex and bool(phase.trail), idle
-        )
-
-    def _trail(self, iterates: Sequence[Array]) -> Array | None:
-        """Iterates of the scaled problem as rows, in the original variables."""
-        assert self._scaling is not None
-        n = self._progress.problem.lower.size
-        return (
-            (np.array(iterates) * self._scaling.sizes)[:, :n]
-            if iterates and n <= DENSE_UP_TO
-            else None
-        )
-
-    def _failed(self, ending: Exit, phase: OptimalityPhase, it: Iterate) -> Claim:
-        form = phase.method.form
-        if ending is Exit.LEAST_VIOLATION:
-            least = form.own_point(it, 0.0)._replace(y=it.y)
-            return Claim(ending, form.problem.lift(least), self.knowledge)
-        point, culprit = (
-            form.point(it, phase.method.barrier.mu),
-            phase.method.line_search.non_finite,
-        )
-        if culprit is None:
-            return Claim(Exit.STUCK, point, self.knowledge)
-        witness = form.problem.lift(form.own_point(it, 0.0)._replace(x=culprit))
-        return Claim(Exit.NOT_FINITE, point, self.knowledge, witness)
-
-
-def _priced(point: Point) -> Point:
-    """The point, with zero multipliers if the objective has no slope for them to balance."""
-    if point.gradient is None or np.count_nonzero(point.gradient):
-        return point
-    return point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))
+        claim = claims.solved(phase)
+        is_idle = self._idle.size == claim.point.x.size and np.count_nonzero(self._idle)
+        return claim._replace(knowledge=self.knowledge, idle=self._idle if is_idle else None)
 
 
 def _unscaled(phase: OptimalityPhase, it: Iterate, mu: float) -> Point:
@@ -383,16 +341,3 @@ def _unscaled(phase: OptimalityPhase, it: Iterate, mu: float) -> Point:
     form = phase.method.form
     assert isinstance(form.problem, Scaled)
     return form.problem.unscale(form.own_point(it, mu))
-
-
-def _run(phase: OptimalityPhase, it: Iterate, is_warm: bool) -> tuple[Exit, Iterate]:
-    """The loop from its first iterate, with active-set steps wherever it asks for them."""
-    method = phase.method
-    centre(method.form, it, method.barrier.mu if is_warm else 0.0)
-    (allow_for_dependence if is_warm else estimate_multipliers)(method.stepper, it)
-    ending, it = phase.begin(it)
-    while ending is None:
-        ending, it = method.run(it, phase)
-        if ending is Exit.CROSS_OVER:
-            ending, _ = follow_active_set(phase, it, guess_active(it), _CROSSOVER_ROUNDS, 0)
-    return ending, it
