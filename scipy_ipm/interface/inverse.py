@@ -16,6 +16,7 @@ from .model import UserProblem
 
 _SUPPLIED_UP_TO = 50  # variables; with more, inverting the user's Hessian would slow the solve
 _LEAST_CURVATURE = 1e-12  # of the largest: what a flat or concave direction is given
+_SHIFT_GROWTH = 100.0  # in a large matrix, whose eigenvectors would cost more than the solve
 
 
 def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Options) -> Any:
@@ -26,21 +27,22 @@ def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Opt
     sizes, weight, _ = knowledge.scaling
     if not user.lacks_objective_hessian and (model is None or sizes.size > _SUPPLIED_UP_TO):
         return None
+    is_limited, factors = user.has_bounds or options.is_limited_memory, sizes * weight**0.5
+    if model is not None and model.ndim == 2 and not is_limited:
+        half = lapack.dpotri(_root(model), lower=1)[0]
+        inverse: Array = (half + np.tril(half, -1).T) * factors * factors[:, None]
+        return inverse
     steps: Array
     changes: Array
     if model is None:  # no step was taken
         steps = changes = np.zeros((0, sizes.size))
     else:
         steps, changes = _conjugate_pairs(model) if model.ndim == 2 else model
-    factors = sizes * weight**0.5
     steps, changes = steps * factors, changes / factors
     if sizes.size < user.lower.size:
         pairs = np.zeros((2, len(steps), user.lower.size))
         pairs[:, :, user.lower < user.upper] = steps, changes
         steps, changes = pairs
-    is_limited = user.has_bounds or options.is_limited_memory
-    if model is not None and model.ndim == 2 and not is_limited:
-        return steps.T.dot(steps)
     operator = LbfgsInvHessProduct(steps, changes)
     is_small = model is None and not is_limited and sizes.size <= DENSE_UP_TO
     return operator.todense() if is_small else operator
@@ -48,9 +50,21 @@ def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Opt
 
 def _conjugate_pairs(matrix: Array) -> tuple[Array, Array]:
     """Steps S and changes Y, as rows, with `Y = S B` and `S Yᵀ = I`, so that `B⁻¹ = SᵀS`."""
-    factor, failed = lapack.dpotrf(matrix, lower=1)
-    if not failed:
-        return lapack.dtrtri(factor, lower=1)[0], factor.T
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
-    roots = np.sqrt(np.maximum(values, _LEAST_CURVATURE * (abs(values).max() or 1.0)))
-    return (vectors / roots).T, (vectors * roots).T
+    root = _root(matrix)
+    return lapack.dtrtri(root, lower=1)[0], root.T
+
+
+def _root(matrix: Array) -> Array:
+    """Cholesky's lower factor, of a nearby matrix if this one is not positive definite."""
+    root, failed = lapack.dpotrf(matrix, lower=1)
+    if failed:
+        matrix = np.nan_to_num(matrix)
+        shift = _LEAST_CURVATURE * (abs(matrix).max() or 1.0)
+        if len(matrix) <= _SUPPLIED_UP_TO:
+            values, vectors = np.linalg.eigh(matrix)
+            matrix = (vectors * np.maximum(values, 0.0)).dot(vectors.T)
+    while failed:
+        root, failed = lapack.dpotrf(matrix + shift * np.eye(len(matrix)), lower=1)
+        shift *= _SHIFT_GROWTH
+    lower: Array = root
+    return lower

@@ -26,7 +26,9 @@ def weighted_gradient(
     total = np.zeros(x.size)
     wanted = [function for function in functions if weights[user.places[function]].any()]
     for function, jacobian in user.supplied(x, wanted).items():
-        total += jacobian.T.dot(weights[user.places[function]])
+        own = weights[user.places[function]]
+        # BLAS would wake its threads for one long row.
+        total += own[0] * jacobian[0] if function is user.cost else jacobian.T.dot(own)
     return total
 
 

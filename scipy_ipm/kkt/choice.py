@@ -21,18 +21,8 @@ from .sparse_normal import NormalEquations, are_normal_equations_cheaper
 _CONDENSING_OVERHEAD = 2e5
 _SPARSE_OVERHEAD = 5e6
 _SPARSE_COST_PER_ENTRY = 1e3
-_THREADS_MATTER_FROM = 400  # rows and columns; below, finding the pools costs more than it saves
+_THREADS_MATTER_FROM = 400  # rows and columns; below, BLAS seldom wakes its threads
 _THREADS_PAY_FROM = 3000  # for a dense factorisation
-# Besides NumPy, the packages whose BLAS does each path's heavy work.
-_PACKAGES = {
-    "dense": ["scipy"],
-    "dense-condensed": ["scipy"],
-    "banded": ["scipy"],
-    "cholmod": ["sksparse"],
-    "feral": [],
-    "feral-condensed": [],
-    "superlu": ["scipy"],
-}
 
 
 def _dense_costs(jacobian: Matrix, equalities: int) -> dict[str, float]:
@@ -71,13 +61,13 @@ def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> lis
 
 def _make(path: str, n: int, m: int) -> Formulation:
     if path == "cholmod":
-        return SparseCondensed(path, Cholmod)
+        return SparseCondensed(path, Cholmod, "sksparse")
     if path == "normal":
         return NormalEquations()
     if path == "banded":
-        return SparseCondensed(path, banded_factor)
+        return SparseCondensed(path, banded_factor, "scipy")
     if path == "feral-condensed":
-        return SparseCondensed(path, Feral)
+        return SparseCondensed(path, Feral, None)
     if path == "feral":
         return SparseAugmented()
     if path == "superlu":
@@ -127,16 +117,15 @@ class LinearSolver(Formulation):
                 self._paths[:0] = ["normal"] * are_normal_equations_cheaper(hessian, jacobian)
             self._hand_over()
         assert self._current is not None
-        if self._current.calls_blas:
-            self.limit_threads()
+        self.limit_threads(self._current.threaded)
 
-    def limit_threads(self) -> None:
-        """Hold the pools to one thread for the rest of the solve, at the sizes where that pays."""
+    def limit_threads(self, packages: tuple[str, ...] | None) -> None:
+        """Hold these pools to one thread from now on, at the sizes where that pays."""
         n, m = self._shape
-        if n + m >= _THREADS_MATTER_FROM and not (
-            self.name.startswith("dense") and n >= _THREADS_PAY_FROM
-        ):
-            self._threads.hold("numpy", *_PACKAGES[self.name])
+        if packages is None or n + m < _THREADS_MATTER_FROM:
+            return
+        if not (self.name.startswith("dense") and n >= _THREADS_PAY_FROM):
+            self._threads.hold(*packages)
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
         assert self._current is not None

@@ -34,7 +34,8 @@ class Formulation:
 
     name: str
     is_exact = True  # whether a solve has only rounding errors for refinement to remove
-    calls_blas = True  # on operands large enough for its threads
+    # The packages whose BLAS gets operands large enough for its threads; None if not even OpenMP's.
+    threaded: tuple[str, ...] | None = ("numpy", "scipy")
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
         """Take the matrices for the factorisations that follow. None means zero."""

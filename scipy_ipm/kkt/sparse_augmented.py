@@ -31,7 +31,7 @@ class _Augmented(SparseFormulation):
 class SparseAugmented(_Augmented):
     """The whole system, by feral."""
 
-    name = "feral"
+    name, threaded = "feral", None
 
     def _analyse(self, jacobian: Sparse) -> None:
         self._factor = Feral(self._pattern(jacobian))
@@ -52,7 +52,7 @@ class SparseAugmented(_Augmented):
 class SparseRegularised(_Augmented):
     """The whole system by SuperLU, with floors under both diagonals for refinement to remove."""
 
-    name, is_exact = "superlu", False
+    name, is_exact, threaded = "superlu", False, ("scipy",)
 
     def _analyse(self, jacobian: Sparse) -> None:
         self._factor = SuperLU(self._pattern(jacobian))

@@ -17,6 +17,7 @@ from .sparse_base import SparseFormulation
 _MAX_DENSE_ROWS = 100
 _MAX_PAIRS_PER_ENTRY = 40
 _NARROW = 16  # a band that CHOLMOD and LAPACK factorise column by column
+_BLOCKS_FROM = 10_000  # entries, from which the factor may have blocks that wake BLAS's threads
 _FLOOR = 1e-10  # the first one
 _SAFE_FLOOR = 1e-11
 
@@ -25,11 +26,15 @@ class SparseCondensed(SparseFormulation):
     """Every sparse row is condensed; dense rows are set aside in a small Schur complement.
 
     An equality has no D, so it gets a small one, whose effect the caller's refinement removes.
+    `package` is the one whose BLAS the factorisation calls, if any.
     """
 
-    def __init__(self, name: str, make_factor: Callable[[Pattern], Factor | None]) -> None:
+    def __init__(
+        self, name: str, make_factor: Callable[[Pattern], Factor | None], package: str | None
+    ) -> None:
         super().__init__()
-        self.name, self._make_factor = name, make_factor
+        self.name, self._make_factor, self._package = name, make_factor, package
+        self.threaded = None
         self._factor: Factor | None = None
         self._schur = DenseLDL()
         self._floor = self._next_floor = _FLOOR
@@ -48,11 +53,17 @@ class SparseCondensed(SparseFormulation):
         self._first, self._second = _pairs_within_rows(pattern, counts)
         keys = pattern.columns[self._first].astype(np.int64) * n + pattern.columns[self._second]
         condensed, targets = self._merge(n, keys)
-        self.calls_blas = self._dense_rows.size > 0 or condensed.bandwidth > _NARROW
+        self.threaded = self._threaded(condensed)
         starts = np.concatenate(([0], np.cumsum(pairs))).astype(np.int32)
         self._pairs = Pattern((pairs.size, self._entry_count), starts, targets)
         self._factor = self._make_factor(condensed)
         self._loaded: Sparse | None = None
+
+    def _threaded(self, condensed: Pattern) -> tuple[str, ...] | None:
+        packages = ["numpy"] if self._dense_rows.size else []
+        if self._package is None or condensed.bandwidth <= _NARROW:
+            return tuple(packages) or None
+        return (*packages, self._package) if self._entry_count >= _BLOCKS_FROM else tuple(packages)
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
         super().load(hessian, jacobian)

@@ -34,7 +34,7 @@ class NormalEquations(Formulation):
     name, is_exact = "cholmod", False
 
     def __init__(self) -> None:
-        self._exchanged = SparseCondensed(self.name, Cholmod)
+        self._exchanged = SparseCondensed(self.name, Cholmod, "sksparse")
         self._jacobian: Matrix | None = None
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
@@ -52,6 +52,7 @@ class NormalEquations(Formulation):
                 self._pattern = Pattern.from_keys((n, m), keys[self._order])
             self._jacobian, self._squares = jacobian, Sparse(jacobian.pattern, jacobian.data**2)
             self._exchanged.load(None, Sparse(self._pattern, jacobian.data[self._order]))
+            self.threaded = self._exchanged.threaded
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
         if not self._is_suitable or smallest(primal := primal + self._bends) < 0:

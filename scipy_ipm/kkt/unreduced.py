@@ -110,7 +110,7 @@ class Eliminated:
         self._shift = curvature.shift
         self._solver.load(curvature.matrix, jacobian)
         if curvature.basis is not None:
-            self._solver.limit_threads()
+            self._solver.limit_threads(("numpy",))
 
     def factor(self, sigma: Array, dual: float) -> Inertia:
         n, curvature, solver = self._n, self._curvature, self._solver

@@ -22,7 +22,7 @@ _OWNER: dict[None, ThreadLimit] = {}
 
 
 @cache  # the search takes milliseconds, and an imported package never changes its libraries
-def _pools(packages: tuple[str, ...]) -> tuple[list[Any], list[Any]]:
+def _pools(packages: frozenset[str]) -> tuple[list[Any], list[Any]]:
     """The packages' BLAS libraries, and the OpenMP runtimes."""
     controller = ThreadpoolController()
     runtimes = [pool.dynlib for pool in controller.select(user_api="openmp").lib_controllers]
@@ -32,7 +32,7 @@ def _pools(packages: tuple[str, ...]) -> tuple[list[Any], list[Any]]:
     )
 
 
-def _pools_of(packages: tuple[str, ...], pools: list[Any]) -> list[Any]:
+def _pools_of(packages: frozenset[str], pools: list[Any]) -> list[Any]:
     """The pools that the packages use: one that a wheel bundles, or else the system's.
 
     The others are left alone, as after a fork even setting a limit starts a pool spinning.
@@ -50,6 +50,7 @@ class ThreadLimit:
 
     def __init__(self) -> None:
         self.is_held = False
+        self._packages: frozenset[str] = frozenset()
         self._found: list[tuple[Callable[[int], Any], int]] = []  # each setter, and its old value
 
     def __enter__(self) -> ThreadLimit:
@@ -62,10 +63,11 @@ class ThreadLimit:
             self._restore()  # in case an interrupt has cut the first short
 
     def hold(self, *packages: str) -> None:
-        """Limit OpenMP, and the BLAS libraries of these imported packages."""
-        if self.is_held:
+        """Limit OpenMP, and the BLAS libraries of these imported packages too."""
+        if self.is_held and self._packages.issuperset(packages):
             return
-        self._blas, self._openmp = _pools(packages)
+        self._packages = self._packages.union(packages)
+        self._blas, self._openmp = _pools(self._packages)
         self._limit()
 
     @contextmanager

@@ -26,6 +26,7 @@ from ..termination.scales import Scales, with_curvature
 from .progress import Progress
 
 _VARIABLES, _ROWS = 300, 1000  # beyond, a dense quadratic program costs more than it saves
+_THREADS_MATTER_FROM = 100  # variables; the model's products and the programs use two pools in turn
 # Forward differences end at this error, or at the next one once the steps are so short that their
 # curvature can be borrowed until the end.
 _CENTRAL_FROM, _CENTRAL_SOON, _SHORT = 1e-5, 5e-4, 2e-2
@@ -74,6 +75,8 @@ class Opening:
         options: Options, progress: Progress,
     ) -> None:  # fmt: skip
         self.scaled, self.scales, self._options, self._progress = scaled, scales, options, progress
+        if point.x.size >= _THREADS_MATTER_FROM:
+            progress.threads.hold("numpy", "scipy")
         self.point, self.error = scaled.project(point), inf
         self.method, self.trail = SequentialQP(scaled, self.point, model), [self.point.x]
         self._acceptable = Patience(_ACCEPTABLE_PATIENCE, 0.5)
