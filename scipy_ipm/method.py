@@ -16,6 +16,7 @@ from .interface.finder import Finder
 from .interface.model import UserProblem, read_start
 from .interface.options import read_options
 from .interface.printing import print_summary
+from .interface.reducing import reduce
 from .interface.result import Reporter
 from .interface.warm_start import read_warm_start
 from .interface.workers import spreading
@@ -68,15 +69,15 @@ def ripopt_method(
     with meter.solving(), spreading(settings.workers) as spread:
         given = fun, x, args, jac, hess, hessp, bounds, constraints
         user = UserProblem(*given, meter, settings, spread)
-        warm_start = read_warm_start(settings.warm_start, user)
-        reporter = Reporter(user, meter, settings)
+        problem, first = reduce(user, meter, settings)
+        warm_start = read_warm_start(settings.warm_start, user, problem)
+        reporter = Reporter(user, problem, meter, settings)
         observer = read_callback(callback, reporter, meter)
-        with closing(Progress(reporter.problem, settings, meter.threads, observer)) as progress:
-            first = reporter.first_point()
+        with closing(Progress(problem, settings, meter.threads, observer)) as progress:
             if settings.check_derivatives:
                 with meter.unlimited():
                     check_derivatives(user)
-            finder = Finder(user, reporter.problem, settings)
+            finder = Finder(user, problem, settings)
             outcome = solve(first, settings, progress, warm_start, finder)
         with meter.unlimited():
             result = reporter.result(outcome, progress)

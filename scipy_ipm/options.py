@@ -66,6 +66,7 @@ class Options:
     active_set: bool = True
     sqp_start: bool = True
     structure: bool = True
+    presolve: bool = True
     convex_programs: bool = True
     kinks: bool = True
     saddles: bool = True

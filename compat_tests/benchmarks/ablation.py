@@ -28,6 +28,7 @@ FLIPPED = (
     "scaling",
     "sqp_start",
     "structure",
+    "presolve",
     "convex_programs",
     "kinks",
     "saddles",

@@ -128,6 +128,8 @@ def _linear(constraint: Any, name: str, n: int) -> Block:
         raise ValueError(
             f"{name}.A has shape {matrix.shape}, expected {n} columns as x0 has {n} entries."
         )
+    if not isinstance(matrix, np.ndarray):
+        matrix.sum_duplicates()
     return Block(name, None, matrix, *_limits(constraint, name, matrix.shape[0]))
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, all_finite, excess, max_norm
-from ..linalg.matrix import absolute
 from ..problem.base import Point
 from ..stages.outcome import Outcome
 from ..status import Exit, Status
@@ -86,13 +85,7 @@ def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
                     "violation": violation,
                 }
             )
-    is_fixed, pressed = user.lower == user.upper, point.z != 0
-    if point.jacobian is not None and is_fixed.any():
-        pressure = abs(point.jacobian.T.dot(point.y))
-        pressed = np.where(
-            is_fixed, pressure > 1e-6 * absolute(point.jacobian).T.dot(abs(point.y)), pressed
-        )
-    for index in np.flatnonzero(pressed).tolist():
+    for index in np.flatnonzero(point.z).tolist():
         conflicts.append(
             {
                 "name": f"bounds[{index}]",

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, Indices, irregular
 from ..options import Options
 from ..problem.base import Point, Problem
-from ..problem.fixed import FreeVariables
+from ..problem.reduced import Reduced
 from ..problem.sizes.survey import guess_sizes
 from ..structure.glance import GENERAL, LINEAR, QUADRATIC, Glance, glance
 from ..structure.hessian import ColouredHessian, coloured_hessian
@@ -46,14 +46,14 @@ class Finder:
 
     def find(self, x: Array, misled: Misled | None = None) -> Problem | None:
         """The problem with what is found near `x`, or near where the last one has `misled`."""
-        user, options, self.summary = self._user, self._options, ""
+        user, problem, options, self.summary = self._user, self._problem, self._options, ""
         least = _BY_VALUES_FROM if user.is_differenced else _BY_GRADIENTS_FROM
         if not options.structure or x.size < least or not self._is_undeclared():
             return None
         source = Rows(user, [f for f in user.functions if f.recipe], options.workers is not None)
         graded = [f for f in user.functions if f.jac and not f.has_hessian]
         if misled is None:
-            x = self._problem.inner_x(x) if isinstance(self._problem, FreeVariables) else x
+            x = problem.inner_x(x) if isinstance(problem, Reduced) else x
             user.resize(guess_sizes(user, x) if options.scaling else np.ones(x.size))
         else:
             x = misled.x
@@ -83,14 +83,16 @@ class Finder:
             return None
         structured = Structured(user, source, modelled, graded, self._coloured, is_newton)
         self.summary = _summary(source, modelled, self._coloured, is_newton)
-        return FreeVariables(structured) if self._problem is not user else structured
+        return (
+            Reduced(structured, problem.reduction) if isinstance(problem, Reduced) else structured
+        )
 
     def without_guesses(self, point: Point) -> Point:
         """The point with derivatives that owe nothing to the structure."""
         problem = self._problem
         if not (problem.is_differenced and point.is_finite()):
             return point
-        x = problem.inner_x(point.x) if isinstance(problem, FreeVariables) else point.x
+        x = problem.inner_x(point.x) if isinstance(problem, Reduced) else point.x
         self._user.localise(x)
         stencil = problem.stencil(point, 1.0, None)
         return point._replace(gradient=stencil.gradient, jacobian=stencil.jacobian)

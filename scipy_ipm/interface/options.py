@@ -127,7 +127,7 @@ READERS: dict[str, Callable[[str, Any], Any]] = {
         ("maxiter", "verbose", "centrality_corrections", "second_order_corrections"), _count
     ),
     **dict.fromkeys(("maxfun", "maxfev", "maxcor"), partial(_count, least=1)),
-    **dict.fromkeys(("structure", "convex_programs", "kinks", "saddles"), _flag),
+    **dict.fromkeys(("presolve", "structure", "convex_programs", "kinks", "saddles"), _flag),
     **dict.fromkeys(("check_derivatives", "scaling", "predictor_corrector"), _flag),
     **dict.fromkeys(
         ("extrapolation", "watchdog", "gauss_newton", "active_set", "sqp_start"), _flag

@@ -14,7 +14,7 @@ from ..linalg.matrix import Sparse
 from ..log import Entry
 from ..options import Options
 from ..problem.base import Point, Problem
-from ..problem.fixed import FreeVariables
+from ..problem.reduced import Reduced
 from ..stages.outcome import Outcome
 from ..stages.progress import Progress
 from ..status import Status
@@ -28,27 +28,15 @@ from .warm_start import write_warm_start
 
 
 class Reporter:
-    """Restates the solver's points in the user's terms.
+    """Restates the points of the `problem` that the solver sees in the user's terms."""
 
-    Attributes
-    ----------
-    problem : Problem
-        What the solver is to solve: the user's problem without its fixed variables.
-    """
-
-    def __init__(self, user: UserProblem, meter: Meter, options: Options) -> None:
+    def __init__(self, user: UserProblem, problem: Problem, meter: Meter, options: Options) -> None:
         self._user, self._meter, self._options = user, meter, options
-        self._free = FreeVariables(user) if np.count_nonzero(user.lower == user.upper) else None
-        self.problem: Problem = self._free or user
-
-    def first_point(self) -> Point:
-        """The user's start, as a point of `problem`."""
-        user, free = self._user, self._free.free if self._free else slice(None)
-        return self.problem.evaluate(user.start[free], False)._replace(x=user.given_start[free])
+        self._reduced = problem if isinstance(problem, Reduced) else None
 
     def full_x(self, x: Array) -> Array:
         """The variables with the fixed ones among them, as a new array."""
-        return self._free.inner_x(x) if self._free else x.copy()
+        return self._reduced.inner_x(x) if self._reduced else x.copy()
 
     def state(self, point: Point, progress: Progress) -> Any:
         """The fields that describe a point and the work so far."""
@@ -56,7 +44,7 @@ class Reporter:
 
     def result(self, outcome: Outcome, progress: Progress) -> Any:
         """The final result."""
-        point = self._expanded(outcome.claim.point)
+        point = self._expanded(outcome.claim.point, outcome.status is Status.INFEASIBLE)
         message, conflicts = explain(self._user, outcome, point, self.full_x)
         if all_finite(point.x):
             self._user.visit(point.x)  # frameworks read their answer from the model
@@ -82,7 +70,7 @@ class Reporter:
                 "factorization": factoring,
                 "other": result.execution_time - self._meter.seconds - factoring,
             },
-            warm_start=write_warm_start(self._user, outcome),
+            warm_start=write_warm_start(self._user, self._reduced, outcome, point),
         )
         if self._options.return_all:
             result.allvecs = [self._user.start.copy(), *map(self.full_x, progress.path)]
@@ -93,13 +81,14 @@ class Reporter:
             result.hess_inv = inverse
         return result
 
-    def _expanded(self, point: Point) -> Point:
-        user, free = self._user, self._free
-        if free is None:
+    def _expanded(self, point: Point, is_proof: bool = False) -> Point:
+        user, reduced = self._user, self._reduced
+        if reduced is None:
             return point
-        if not user.is_differenced or user.has_derivatives_at(free.inner_x(point.x)):
-            return free.expand(point)
-        return free.expand(point, user.leaving_out({f for f in user.functions if f.recipe}))
+        if not user.is_differenced or user.has_derivatives_at(reduced.inner_x(point.x)):
+            return reduced.expand(point, None, is_proof)
+        given = user.leaving_out({f for f in user.functions if f.recipe})
+        return reduced.expand(point, given, is_proof)
 
     def _fields(self, point: Point, progress: Progress) -> Any:
         user, blocks, n = self._user, self._user.blocks, point.x.size
@@ -117,7 +106,9 @@ class Reporter:
             jac=gradient,
             grad=gradient.copy(),
             lagrangian_grad=lagrangian,
-            optimality=max_norm(lagrangian[self._free.free] if self._free else lagrangian),
+            optimality=max_norm(
+                lagrangian[user.lower < user.upper] if self._reduced else lagrangian
+            ),
             constr_violation=violation,
             maxcv=violation,
             multipliers=_slsqp_multipliers(blocks, point.y),

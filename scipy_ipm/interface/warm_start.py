@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, all_finite, power_of_two
+from ..problem.base import Point, Problem
+from ..problem.reduced import Reduced
 from ..problem.scaled import Scaling
 from ..stages.outcome import Knowledge, Outcome, WarmStart
 from ..status import Status
@@ -19,22 +21,31 @@ VERSION = 1
 _EXTREME = 1e300  # no factor that a solve stores is beyond this or its inverse
 
 
-def write_warm_start(user: UserProblem, outcome: Outcome) -> dict[str, Any]:
-    """What a later solve can reuse. Vectors over the variables hold only the free ones."""
+def write_warm_start(
+    user: UserProblem, reduced: Reduced | None, outcome: Outcome, whole: Point
+) -> dict[str, Any]:
+    """What a later solve can reuse of an outcome, whose point in the user's problem is `whole`.
+
+    Vectors over the variables hold only the free ones.
+    """
     point, knowledge = outcome.claim.point, outcome.claim.knowledge
+    is_free = np.full(user.lower.size, reduced is None)
+    if reduced is not None:
+        is_free[reduced.free] = True
     is_usable = knowledge is not None and knowledge.scaling.sizes.size == point.x.size
     is_usable = is_usable and outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
     data: dict[str, Any] = {
         "version": VERSION,
         "shape": (user.lower.size, user.row_lower.size),
-        "fixed": np.flatnonzero(user.lower == user.upper),
+        "fixed": np.flatnonzero(~is_free),
     }
     if not is_usable or knowledge is None:
         return data
     scaling, curvature, model, _ = knowledge
+    rows = scaling.rows if reduced is None else reduced.all_rows(scaling.rows, 1.0)
     stored = {
-        "multipliers": np.concatenate((point.y, point.z, (point.mu,))),
-        "scaling": np.concatenate((scaling.rows, scaling.sizes, (scaling.objective, curvature))),
+        "multipliers": np.concatenate((whole.y, whole.z[is_free], (point.mu,))),
+        "scaling": np.concatenate((rows, scaling.sizes, (scaling.objective, curvature))),
         "model": None if model is None else model.ravel(),
         "model_shape": None if model is None else model.shape,
     }
@@ -42,8 +53,8 @@ def write_warm_start(user: UserProblem, outcome: Outcome) -> dict[str, Any]:
     return data | stored if is_finite else data
 
 
-def read_warm_start(result: Any, user: UserProblem) -> WarmStart | None:
-    """The warm start in an earlier result; None if that solve left nothing to reuse."""
+def read_warm_start(result: Any, user: UserProblem, problem: Problem) -> WarmStart | None:
+    """An earlier result's warm start for `problem`; None if that solve left nothing to reuse."""
     if result is None:
         return None
     data = result.get("warm_start") if isinstance(result, Mapping) else None
@@ -62,10 +73,7 @@ def read_warm_start(result: Any, user: UserProblem) -> WarmStart | None:
         )
     if "multipliers" not in data:
         return None
-    was_free, is_free = (
-        ~np.isin(np.arange(n), fixed := _numbers(data, "fixed")),
-        user.lower < user.upper,
-    )
+    was_free = ~np.isin(np.arange(n), fixed := _numbers(data, "fixed"))
     _require(np.count_nonzero(was_free) + fixed.size == n, "fixed", "does not list variables")
     count = m + n - fixed.size
     multipliers, scaling = (
@@ -75,15 +83,19 @@ def read_warm_start(result: Any, user: UserProblem) -> WarmStart | None:
     _require(multipliers[-1] >= 0, "multipliers", "ends in a negative barrier parameter")
     is_in_range = np.all(abs(np.log(scaling[:-1])) < np.log(_EXTREME)) and scaling[-1] >= 0
     _require(bool(is_in_range), "scaling", "has a factor that is zero, negative or extreme")
-    z, sizes = np.zeros(n), np.ones(n)
+    z: Array = np.zeros(n)
+    sizes = np.ones(n)
     z[was_free], sizes[was_free] = multipliers[m:-1], scaling[m:-2]
+    y, rows, free = multipliers[:m], scaling[:m], np.arange(n)
+    if isinstance(problem, Reduced):
+        (y, z), rows, free = problem.own_multipliers(y, z), rows[problem.rows], problem.free
     model = _model(data, n - fixed.size)
     knowledge = Knowledge(
-        Scaling(power_of_two(sizes[is_free]), float(scaling[-2]), scaling[:m]),
+        Scaling(power_of_two(sizes[free]), float(scaling[-2]), rows),
         float(scaling[-1]),
-        model if np.array_equal(was_free, is_free) else None,
+        model if np.array_equal(np.flatnonzero(was_free), free) else None,
     )
-    return WarmStart(multipliers[:m], z[is_free], float(multipliers[-1]), knowledge)
+    return WarmStart(y, z, float(multipliers[-1]), knowledge)
 
 
 def _model(data: Mapping[str, Any], n: int) -> Array | None:

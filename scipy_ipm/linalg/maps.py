@@ -114,8 +114,14 @@ class Selector:
     def __init__(self, rows: Indices | None, columns: Indices) -> None:
         self._rows, self._columns = rows, columns
         self._cache: tuple[Pattern, Pattern, Indices] | None = None
+        self._last: tuple[Matrix, Matrix] | None = None
 
     def __call__(self, matrix: Matrix) -> Matrix:
+        if self._last is None or self._last[0] is not matrix:  # a constant one stays the same
+            self._last = matrix, self._selected(matrix)
+        return self._last[1]
+
+    def _selected(self, matrix: Matrix) -> Matrix:
         if not isinstance(matrix, Sparse):
             kept = matrix if self._rows is None else matrix.take(self._rows, 0)
             return kept.take(self._columns, 1)

@@ -84,6 +84,8 @@ class Problem:
         The parts that `hessian` leaves out.
     is_differenced, lacks_gradient : bool
         Whether any first derivative, and whether the objective's, comes from finite differences.
+    linear_constants, constant_terms
+        What fixed variables add to each linear row, and the sum of those terms' magnitudes.
     added_curvature
         A diagonal that belongs to the Hessian besides `hessian`.
     """
@@ -98,6 +100,8 @@ class Problem:
     lacks_objective_hessian: bool
     lacks_row_hessians: Mask
     is_differenced: bool
+    linear_constants: float | Array = 0.0
+    constant_terms: float | Array = 0.0
     added_curvature: float | Array = 0.0
 
     def objective(self, x: Array) -> float:

@@ -28,11 +28,13 @@ def certified(case: Case, point: Point, y: Array) -> Point | None:
     assert point.jacobian is not None
     problem, y = case.problem, y * case.problem.linear_rows
     limits = np.where(y > 0, problem.row_upper, np.where(y < 0, problem.row_lower, 0.0))
+    limits, fixed_terms = limits - problem.linear_constants, problem.constant_terms
     combined, terms = point.jacobian.T.dot(y), absolute(point.jacobian).T.dot(abs(y))
     is_cancelled = abs(combined) <= _CANCELLED * terms
     corner = np.where(is_cancelled, 0.0, np.where(combined > 0, problem.lower, problem.upper))
     margin = dot(combined, corner) - dot(y, limits)
-    rounding = dot(abs(y), _LIMIT_ROUNDING * abs(limits) + dust(case, point.jacobian, limits))
+    rounding = dot(abs(y), _LIMIT_ROUNDING * (abs(limits) + fixed_terms))
+    rounding += dot(abs(y), dust(case, point.jacobian, limits))
     rounding += _LIMIT_ROUNDING * dot(terms, abs(corner))
     rounding += 2 * dot(abs(combined), abs(corner) * (abs(corner) < dust_length(case)))
     rounding += dot(abs(combined), abs(point.x) * is_cancelled)
@@ -44,14 +46,16 @@ def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
     """The point of least ℓ1 violation of the linear rows, and its multipliers, by HiGHS."""
     assert point.jacobian is not None
     problem, rows = case.problem, np.flatnonzero(case.problem.linear_rows)
-    matrix, lower, upper = to_scipy(point.jacobian)[rows], problem.row_lower, problem.row_upper
+    matrix, constants = to_scipy(point.jacobian)[rows], problem.linear_constants
+    lower, upper = problem.row_lower - constants, problem.row_upper - constants
     weights, sizes = np.ones(rows.size), np.ones(point.x.size)
     for _ in range(_EQUILIBRATIONS):
         scaled = abs(diags_array(weights) @ matrix @ diags_array(sizes))
         for factors, axis in ((weights, 1), (sizes, 0)):
             greatest = scaled.max(axis=axis).toarray().ravel()
             factors /= power_of_two(np.sqrt(np.where(greatest > 0, greatest, 1.0)))
-    limits = problem.limit_sizes - dust(case, point.jacobian, problem.limit_sizes)
+    limits = np.maximum(problem.limit_sizes, np.abs(constants))
+    limits -= dust(case, point.jacobian, limits)
     limits = (weights * limits[rows])[limits[rows] > 0]
     unit = float(np.median(limits)) if limits.size else 1.0
     weights, sizes = weights / unit, sizes * unit

@@ -26,7 +26,7 @@ def violated_rows(case: Case, point: Point) -> Array:
         return outside
     assert jacobian is not None
     tolerance = max(case.options.catol, ACCEPTABLE)
-    terms = np.maximum(absolute(jacobian).dot(abs(x)), problem.limit_sizes)
+    terms = np.maximum(absolute(jacobian).dot(abs(x)) + problem.constant_terms, problem.limit_sizes)
     if not np.count_nonzero(outside > tolerance * np.minimum(terms, 1.0)):
         return 0 * outside
     # A row whose terms all vanish at the solution has no size of its own, and borrows one.
@@ -94,8 +94,8 @@ def _offsets(case: Case, point: Point) -> Array:
     assert point.jacobian is not None
     problem, values = case.problem, point.constraints
     nearest = np.minimum(np.maximum(values, problem.row_lower), problem.row_upper)
-    constants: Array = np.where(problem.linear_rows, 0.0, values - point.jacobian.dot(point.x))
-    offsets: Array = nearest - constants
+    constants = values - point.jacobian.dot(point.x)
+    offsets: Array = nearest - np.where(problem.linear_rows, problem.linear_constants, constants)
     return offsets
 
 

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint, OptimizeWarning
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
 from scipy_ipm.interface.options import IGNORED, READERS, SIZED_READERS
 from scipy_ipm.options import Options
@@ -64,6 +64,7 @@ ITERATES = {
     "active_set": (False, hs71(), {}),
     "sqp_start": (False, hs71("gradient"), {}),
     "structure": (False, smoothing(120, "gradient"), {}),
+    "presolve": (False, QUARTIC | {"constraints": LinearConstraint(np.eye(2), 0.5)}, {}),
     "convex_programs": (False, portfolio(60, "hessian"), {}),
     "kinks": (False, {"fun": lambda x: abs(x - [0.3, 0.6]).sum(), "x0": [2.0, 1]}, {}),
     "saddles": (False, DOUBLE_WELL, {}),

@@ -32,7 +32,7 @@ def test_without_scikit_sparse(without_cholmod):
     ends = np.random.default_rng(0).permutation(1000)
     links = sparse.csr_array((np.resize([1.0, -1], 1000), ends, np.arange(0, 1001, 2)))
     rows = [*problem["constraints"], LinearConstraint(links, -50, 50)]
-    general = solve(problem | {"constraints": rows})
+    general = solve(problem | {"constraints": rows}, presolve=False)
     assert (banded.linear_solver, general.linear_solver) == ("banded", "feral-condensed")
     assert banded.success and general.success
     assert_allclose(banded.x, general.x, atol=1e-5)

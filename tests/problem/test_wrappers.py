@@ -11,14 +11,15 @@ from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.linalg.matrix import to_dense
 from scipy_ipm.options import Options
 from scipy_ipm.problem.curvature import DifferencedHessian
-from scipy_ipm.problem.fixed import FreeVariables
+from scipy_ipm.problem.reduced import Reduced
+from scipy_ipm.problem.reduction import Reduction
 from scipy_ipm.problem.restoration import Proximity
 from scipy_ipm.problem.scaled import Scaled, Scaling
 from scipy_ipm.problem.slacks import ExplicitSlacks
 from tests.problems import hs71
 
 WRAPPERS = {
-    "fixed": FreeVariables,
+    "fixed": lambda p: Reduced(p, Reduction.of(p)),
     "scaled": lambda p: Scaled(p, Scaling(np.array([0.5, 2, 1, 4]), 8.0, np.array([0.25, 2]))),
     "slacks": ExplicitSlacks,
     "proximity": lambda p: Proximity(p, np.arange(4.0), 0.3),

@@ -1,0 +1,168 @@
+"""A problem without its fixed variables and the rows that it can do without."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import diags_array, eye_array
+
+from ..arrays import Array
+from ..linalg.maps import Selector
+from ..linalg.matrix import Matrix, Pattern, Sparse, absolute, to_scipy
+from .base import Noise, Point, Problem, Stencil, Wrapper
+from .reduction import Reduction
+
+_BALANCED = 1e-6  # of the rows' terms: a bound that bears less has no part in a conflict
+
+
+class Reduced(Wrapper):
+    """What a `reduction` leaves. To the solver this is the original, so `lift` ends here.
+
+    Attributes
+    ----------
+    free, rows : Indices
+        The inner problem's variables and rows that are left.
+    """
+
+    def __init__(self, inner: Problem, reduction: Reduction) -> None:
+        super().__init__(inner)
+        lower, upper, rows, *_ = self.reduction = reduction
+        self.linear_constants, self.constant_terms = reduction.constants, reduction.constant_terms
+        m = self._m = inner.row_lower.size
+        self.free, self.rows = np.flatnonzero(lower[m:] < upper[m:]), rows
+        self.lower, self.upper = lower[m:][self.free], upper[m:][self.free]
+        self.row_lower, self.row_upper = lower[rows], upper[rows]
+        self.kept_rows, self.linear_rows = inner.kept_rows[rows], inner.linear_rows[rows]
+        self.lacks_row_hessians = inner.lacks_row_hessians[rows]
+        self._block = Selector(rows if rows.size < m else None, self.free)
+        self._square = Selector(self.free, self.free)
+
+    def inner_x(self, x: Array) -> Array:
+        return self._spread(x, self.reduction.lower[self._m :])
+
+    def constraints(self, x: Array) -> Array:
+        return super().constraints(x)[self.rows]
+
+    def gradient(self, x: Array) -> Array:
+        return super().gradient(x)[self.free]
+
+    def jacobian(self, x: Array) -> Matrix:
+        return self._block(super().jacobian(x))
+
+    def values(self, x: Array) -> tuple[float, Array]:
+        objective, constraints = self.inner.values(self.inner_x(x))
+        return objective, constraints[self.rows]
+
+    def slopes(self, x: Array) -> tuple[Array, Matrix]:
+        gradient, jacobian = self.inner.slopes(self.inner_x(x))
+        return gradient[self.free], self._block(jacobian)
+
+    def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
+        hessian = super().hessian(x, self.all_rows(y), weight)
+        is_whole = self.free.size == self.inner.lower.size
+        return hessian if hessian is None or is_whole else self._square(hessian)
+
+    def resize(self, sizes: Array) -> None:
+        self.inner.resize(self._spread(sizes, 1.0))
+
+    def coarseness(self, x: Array) -> Array:
+        return super().coarseness(x)[self.free]
+
+    def calibrate(self, x: Array, fit: bool) -> Noise:
+        objective, rows = self.inner.calibrate(self.inner_x(x), fit)
+        return Noise(objective, rows[self.rows])
+
+    def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
+        terms = np.append(terms[0], self.all_rows(terms[1:]))
+        return self.inner.derivative_noise(self.inner_x(x), terms, self.all_rows(y))[self.free]
+
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        assert point.gradient is not None and point.jacobian is not None
+        free, stretch = self.free, None if stretch is None else self._spread(stretch, 1.0)
+        whole = self._placed(point)._replace(gradient=self._spread(point.gradient, 0.0))
+        gradient, jacobian, curvature, steps, rounding = self.inner.stencil(whole, weight, stretch)
+        return Stencil(
+            gradient[free], self._block(jacobian), curvature[free], steps[free], rounding
+        )
+
+    def root(self) -> Problem:
+        return self
+
+    def lift(self, point: Point) -> Point:
+        return point
+
+    def expand(self, point: Point, given: Problem | None = None, is_proof: bool = False) -> Point:
+        """The point in all variables and rows. Differences give no derivatives in fixed variables.
+
+        A problem with just the `given` derivatives spares the others being taken again. The
+        multipliers of a point that `is_proof` of a conflict balance no objective.
+        """
+        whole = self._placed(point)
+        if point.gradient is None or point.jacobian is None:
+            return whole
+        x, y = whole.x, whole.y
+        if given is None:
+            jacobian = self.inner.jacobian(x)
+        else:
+            jacobian = self._widened(point.jacobian, given.jacobian(x))
+        gradient = (
+            self._spread(point.gradient, np.nan) if self.is_differenced else self.inner.gradient(x)
+        )
+        z = self._spread(point.z, -jacobian.T.dot(y) - (0.0 if is_proof else gradient))
+        stacked = np.concatenate((y, z))
+        for step in reversed(self.reduction.steps):
+            stacked = step.lifted(self._cleared(stacked, jacobian) if is_proof else stacked)
+        y, z = np.split(self._cleared(stacked, jacobian) if is_proof else stacked, [self._m])
+        return whole._replace(gradient=gradient, jacobian=jacobian, y=y, z=z)
+
+    def own_multipliers(self, y: Array, z: Array) -> tuple[Array, Array]:
+        """The inner problem's multipliers as this one's."""
+        stacked = np.concatenate((y, z))
+        for step in self.reduction.steps:
+            stacked = step.projected(stacked)
+        return stacked[self.rows], stacked[self._m :][self.free]
+
+    def all_rows(self, values: Array, elsewhere: Array | float = 0.0) -> Array:
+        """A vector over the inner problem's rows, with these values in the rows that are left."""
+        if self.rows.size == self._m:
+            return values
+        full = np.empty(self._m)
+        full[:] = elsewhere
+        full[self.rows] = values
+        return full
+
+    def _placed(self, point: Point) -> Point:
+        """The point in the inner problem, with no derivatives and no more multipliers."""
+        x, constraints = self.inner_x(point.x), point.constraints
+        if (removed := self.reduction.removed) is not None:
+            values = removed.row_sums(removed.values * x[removed.columns])
+            constraints = self.all_rows(constraints, values)
+        y, z = self.all_rows(point.y), self._spread(point.z, 0.0)
+        return Point(x, point.objective, constraints, None, None, y, z, point.mu)
+
+    def _cleared(self, stacked: Array, jacobian: Matrix) -> Array:
+        """A proof's multipliers, without those of fixed variables in which the rows cancel."""
+        y, z = np.split(stacked, [self._m])
+        least = _BALANCED * absolute(jacobian).T.dot(abs(y))
+        least[self.free] = 0.0
+        return np.concatenate((y, np.where(abs(z) > least, z, 0.0)))
+
+    def _widened(self, own: Matrix, whole: Matrix) -> Matrix:
+        """The entries that are left from `own`, and the others from `whole`."""
+        rows = eye_array(self._m, format="csr")[self.rows]
+        columns = eye_array(self.inner.lower.size, format="csr")[self.free]
+        fixed = diags_array(self._spread(np.zeros(self.free.size), 1.0))
+        removed = diags_array(self.all_rows(np.zeros(self.rows.size), 1.0))
+        others = to_scipy(whole)
+        left = to_scipy(own) @ columns + rows @ others @ fixed
+        joined = (rows.T @ left + removed @ others).tocsr()
+        if not isinstance(own, Sparse):
+            dense: Array = joined.toarray()
+            return dense
+        joined.sort_indices()
+        return Sparse(Pattern(joined.shape, joined.indptr, joined.indices), joined.data)
+
+    def _spread(self, values: Array, elsewhere: Array | float) -> Array:
+        full = np.empty(self.inner.lower.size)
+        full[:] = elsewhere
+        full[self.free] = values
+        return full

@@ -1,0 +1,140 @@
+"""What is left out of a problem, and how multipliers pass between it and what is left.
+
+Limits and multipliers are stacked here: those of the rows, and then those of the variables.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask, scatter
+from .base import Problem
+
+
+class Entries(NamedTuple):
+    """The nonzero coefficients of the linear rows, in the order of a CSR matrix."""
+
+    shape: tuple[int, int]
+    rows: Indices
+    columns: Indices
+    values: Array
+
+    def where(self, is_wanted: Mask) -> Entries:
+        """Some of the entries."""
+        kept = np.flatnonzero(is_wanted)
+        return Entries(self.shape, self.rows[kept], self.columns[kept], self.values[kept])
+
+    def row_counts(self, is_counted: Mask) -> Indices:
+        """How many of each row's entries are marked."""
+        return np.bincount(self.rows[is_counted], minlength=self.shape[0])
+
+    def row_sums(self, terms: Array) -> Array:
+        """The sum of each row's `terms`, of which there is one for each entry."""
+        return scatter(self.rows, terms, self.shape[0])
+
+    def pressure(self, y: Array) -> Array:
+        """`Aᵀy`."""
+        return scatter(self.columns, self.values * y[self.rows], self.shape[1])
+
+
+class Merger(NamedTuple):
+    """Each row in `sources` is a multiple of its target, a variable or a row, plus a constant.
+
+    Attributes
+    ----------
+    sets_lower, sets_upper : Mask
+        Whether that limit of the target is this source's.
+    constants : Entries
+        The sources' entries in fixed variables.
+    """
+
+    sources: Indices
+    targets: Indices
+    ratios: Array
+    sets_lower: Mask
+    sets_upper: Mask
+    constants: Entries
+
+    def lifted(self, multipliers: Array) -> Array:
+        """Each target's multiplier goes to the source whose limit it rests on."""
+        held, change = multipliers[self.targets], np.zeros(multipliers.size)
+        takes = np.where(held > 0, self.sets_upper, self.sets_lower)
+        change[self.sources[takes]] = (held / self.ratios)[takes]
+        change[self.constants.shape[0] :] = -self.constants.pressure(change)
+        lifted = multipliers + change
+        lifted[self.targets[takes]] = 0.0
+        return lifted
+
+    def projected(self, multipliers: Array) -> Array:
+        """The sources' multipliers go to their targets."""
+        moved = self.ratios * multipliers[self.sources]
+        return multipliers + scatter(self.targets, moved, multipliers.size)
+
+
+class Forcing(NamedTuple):
+    """Rows that reach a limit only with all their variables on a bound.
+
+    Attributes
+    ----------
+    sides : Array
+        For each row, 1 if that is its upper limit, -1 if its lower, and 0 if it forces nothing.
+    forced, whole : Entries
+        These rows' entries in the variables that they have fixed, and in all.
+    """
+
+    sides: Array
+    forced: Entries
+    whole: Entries
+
+    def lifted(self, multipliers: Array) -> Array:
+        """Each row gets the least multiplier that gives all its bounds' the right sign."""
+        ((m, _), rows, columns, values), y = self.forced, np.zeros(self.sides.size)
+        np.fmax.at(y, rows, self.sides[rows] * multipliers[m + columns] / values)
+        y *= self.sides
+        lifted: Array = multipliers + np.concatenate((y, -self.whole.pressure(y)))
+        return lifted
+
+    def projected(self, multipliers: Array) -> Array:
+        """Fixed variables need no multipliers, so nothing moves."""
+        return multipliers
+
+
+class Reduction(NamedTuple):
+    """The rows that stay, with tighter limits; a variable stays if its bounds differ.
+
+    Attributes
+    ----------
+    removed : Entries or None
+        Those of the other rows, if there are any.
+    steps : tuple
+        In the order in which they were taken.
+    constants, constant_terms
+        As in `Problem`, for the rows that stay.
+    """
+
+    lower: Array
+    upper: Array
+    rows: Indices
+    removed: Entries | None = None
+    steps: tuple[Merger | Forcing, ...] = ()
+    constants: float | Array = 0.0
+    constant_terms: float | Array = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem) -> Reduction:
+        """The one that keeps all rows and limits."""
+        lower = np.concatenate((problem.row_lower, problem.lower))
+        upper = np.concatenate((problem.row_upper, problem.upper))
+        return cls(lower, upper, np.arange(problem.row_lower.size))
+
+    def with_constants(self, entries: Entries) -> Reduction:
+        """The same, with what its fixed variables add to the rows that have these `entries`."""
+        lower, upper = self.lower[entries.shape[0] :], self.upper[entries.shape[0] :]
+        fixed = entries.where((lower == upper)[entries.columns])
+        if not fixed.rows.size:
+            return self
+        terms = fixed.values * lower[fixed.columns]
+        sums, sizes = fixed.row_sums(terms)[self.rows], fixed.row_sums(abs(terms))[self.rows]
+        return self._replace(constants=sums, constant_terms=sizes)
