@@ -19,6 +19,7 @@ _INEXACT_TARGET = 1e-6  # of one where each refinement is a step of GMRES,
 _ROUGH_TARGET = 1e-2  # of a step that only informs the choice of μ,
 _USELESS, _INEXACT_USELESS = 1e-5, 1e-3  # and beyond which a solve has failed
 _NEGLIGIBLE = 1e-9  # an absolute residual
+_NO_SHIFT = 1e-12  # a δ_c that leaves a condensed path its own floor
 _WILD, _WILD_GROWTH = 1e6, 1e5  # a step in y above both this size and this factor is suspect
 
 
@@ -103,7 +104,7 @@ class NewtonSystem:
         weights[size:] = np.maximum(magnitudes, max(one_norm(magnitudes) / max(self._m, 1), 1.0))
         solution = self._matrix.solve(rhs)
         residual = weights * (rhs - self._matrix.multiply(solution))
-        if not self._extra_dual:
+        if self._extra_dual < _NO_SHIFT:
             self._solver.balance(two_norm(residual[:size]), two_norm(residual[size:]))
         solution, error = refine(
             lambda vector: weights * self._matrix.multiply(vector),

@@ -23,6 +23,10 @@ class Regularization:
         self._streaks_before = 0, 0
         self._dual_streak = _STRUCTURAL_AFTER if is_overdetermined else 0
 
+    def expect(self, primal: float) -> None:
+        """Begin the next search for δ_w as if this had been the last one."""
+        self._last = primal
+
     def correct(self, factor: Callable[[], Inertia], mu: float, singular: bool = False) -> bool:
         """Call `factor` with growing perturbations until the inertia is correct.
 

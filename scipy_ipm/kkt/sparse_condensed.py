@@ -30,14 +30,15 @@ class SparseCondensed(SparseFormulation):
     """
 
     def __init__(
-        self, name: str, make_factor: Callable[[Pattern], Factor | None], package: str | None
-    ) -> None:
+        self, name: str, make_factor: Callable[[Pattern], Factor | None], package: str | None,
+        floor: float = _FLOOR,
+    ) -> None:  # fmt: skip
         super().__init__()
         self.name, self._make_factor, self._package = name, make_factor, package
         self.threaded = None
         self._factor: Factor | None = None
         self._schur = DenseLDL()
-        self._floor = self._next_floor = _FLOOR
+        self._floor = self._next_floor = floor
         self._retries = 2
 
     def _analyse(self, jacobian: Sparse) -> None:
@@ -136,10 +137,8 @@ class SparseCondensed(SparseFormulation):
         return np.concatenate((dx, dy))
 
     def balance(self, rounding: float, bias: float) -> None:
-        # The bias grows with the floor and the rounding with its inverse, so make them equal.
         if bias > 0 and rounding > 0:
-            change = min(max((rounding / bias) ** 0.5, 1e-2), 1e2)
-            self._next_floor = min(max(change * self._floor, 1e-20), 1e-6)
+            self._next_floor = min(max(balanced(self._floor, rounding, bias), 1e-20), 1e-6)
 
     def close(self) -> None:
         if isinstance(self._factor, Feral):
@@ -150,6 +149,12 @@ class SparseCondensed(SparseFormulation):
             return False
         self._retries -= 1
         return True
+
+
+def balanced(floor: float, rounding: float, bias: float) -> float:
+    """The bias grows with the floor and the rounding with its inverse, so make them equal."""
+    change: float = (rounding / bias) ** 0.5 if bias > 0 else 1.0
+    return floor * min(max(change, 1e-2), 1e2)
 
 
 def _pairs_within_rows(pattern: Pattern, counts: Indices) -> tuple[Indices, Indices]:

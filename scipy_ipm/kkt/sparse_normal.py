@@ -8,10 +8,12 @@ from ..arrays import Array, smallest
 from ..linalg.cholmod import Cholmod
 from ..linalg.matrix import Matrix, Pattern, Sparse
 from .formulation import Formulation, Inertia
-from .sparse_condensed import SparseCondensed
+from .sparse_condensed import SparseCondensed, balanced
 
 _RIDGES = 1e-14, 1e-11, 1e-8  # of the diagonal, tried in turn: dependent rows have no pivot
-_LEAST_PRIMAL = 1e-10  # for a free variable, whose inverse would drown the others
+# A floor under H + Σ: the inverse of a free variable's would drown the others, but the floor also
+# holds back a variable that has far to go.
+_LEAST_FLOOR, _MOST_FLOOR = 1e-12, 1e-10
 
 
 def are_normal_equations_cheaper(hessian: Matrix | None, jacobian: Matrix) -> bool:
@@ -34,7 +36,8 @@ class NormalEquations(Formulation):
     name, is_exact = "cholmod", False
 
     def __init__(self) -> None:
-        self._exchanged = SparseCondensed(self.name, Cholmod, "sksparse")
+        self._exchanged = SparseCondensed(self.name, Cholmod, "sksparse", _LEAST_FLOOR)
+        self._floor = _MOST_FLOOR
         self._jacobian: Matrix | None = None
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
@@ -57,7 +60,7 @@ class NormalEquations(Formulation):
     def factor(self, primal: Array, dual: Array) -> Inertia:
         if not self._is_suitable or smallest(primal := primal + self._bends) < 0:
             return Inertia.UNSUITABLE
-        primal = np.maximum(primal, _LEAST_PRIMAL)
+        primal = np.maximum(primal, self._floor)
         diagonal = self._squares.dot(1 / primal)
         for ridge in _RIDGES:
             own = np.maximum(dual, np.where(diagonal > 0, ridge * diagonal, _RIDGES[-1]))
@@ -70,3 +73,7 @@ class NormalEquations(Formulation):
         n, m = self._pattern.shape
         solution = self._exchanged.solve(np.concatenate((rhs[n:], -rhs[:n])))
         return np.concatenate((solution[m:], -solution[:m]))
+
+    def balance(self, rounding: float, bias: float) -> None:
+        # With the roles exchanged, so are the residuals.
+        self._floor = min(max(balanced(self._floor, bias, rounding), _LEAST_FLOOR), _MOST_FLOOR)

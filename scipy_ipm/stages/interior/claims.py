@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, max_norm
 from ...form.form import Iterate
 from ...form.hessian import DENSE_UP_TO
 from ...ipm.restoration.gauss_newton import GaussNewton
@@ -18,6 +18,7 @@ from ..polish import polish
 from .optimality import OptimalityPhase
 
 _CLOSING_STEPS = 20  # each at least halves the distance to a curved constraint
+_FLAT = 4e-6  # of the objective's scale: the search for saddles would not see so little curvature
 
 
 def solved(phase: OptimalityPhase) -> Claim:
@@ -29,7 +30,9 @@ def solved(phase: OptimalityPhase) -> Claim:
     point = priced(method.form.point(it, method.barrier.mu))
     witness = None if phase.previous is None else method.form.point(phase.previous, 0.0)
     if not method.hessian.is_learned:
-        is_convex = bool(phase.trail) and not method.stepper.system.regularization.primal
+        bend = method.stepper.system.regularization.primal * max(max_norm(it.x), 1.0) ** 2
+        is_flat = not bend or bend <= _FLAT * phase.accuracy.variation(it)
+        is_convex = bool(phase.trail) and is_flat
         return Claim(ending, point, witness=witness, is_convex=is_convex)
     trail = unscaled_trail(phase.trail, phase.scaling.sizes, point.x.size)
     return Claim(ending, point, witness=witness, trail=trail)

@@ -22,6 +22,8 @@ _PROXIMAL = 1e-12, 1e-14  # δ_w and δ_c, which make each step unique and do no
 _PATIENCE, _HALVED = 10, (0.5, 0.5, 0.5)  # steps, for the violation, the gap or the dual error
 _SUSPECT, _NEARLY_FEASIBLE = (3, 6), 1e-4  # such steps, at such a θ: the factorisation is too rough
 _DIVERGED = 1e14  # a scaled variable or multiplier: the program is unbounded or infeasible
+_WIDENED = 1e6  # and so it is if the gap has grown by this factor
+_ROUNDING_SHIFT = 1e-10  # a δ_w: in a convex program only rounding calls for one
 _OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "predictor_corrector", "scaling"
 
 
@@ -57,13 +59,18 @@ class ProgramPhase(OptimalityPhase):
         method, self._crossover = self.method, 0.0
         method.stepper.primal_shift, method.stepper.dual_shift = _PROXIMAL
         start = mehrotra_start(method.stepper, it, method.hessian.at(it))
-        return (Exit.STUCK, it) if start is None else (None, start)
+        if start is None:
+            return Exit.STUCK, it
+        method.stepper.system.regularization.expect(_ROUNDING_SHIFT)
+        self._widest_gap = _WIDENED * one_norm(start.products)
+        return None, start
 
     def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
-        self._stagnation.see(it.theta, one_norm(it.products), it.dual_error)
+        self._stagnation.see(it.theta, gap := one_norm(it.products), it.dual_error)
         if self._stagnation.waited in _SUSPECT and it.theta < _NEARLY_FEASIBLE:
             method.solver.improve()
-        if self._stagnation.is_over or max(max_norm(it.w), max_norm(it.y)) > _DIVERGED:
+        has_diverged = gap > self._widest_gap or max(max_norm(it.w), max_norm(it.y)) > _DIVERGED
+        if self._stagnation.is_over or has_diverged:
             return self._settle_for(it) or Exit.STUCK
         return super().advance(method, it)
 
