@@ -104,8 +104,12 @@ class Form:
             self._tracked = (problem.kept_rows[rows] | is_free).nonzero()[0]
             lower = np.concatenate((lower, row_lower - relaxation[rows]))
             upper = np.concatenate((upper, row_upper + relaxation[rows]))
-            if not penalty and (curved := (~problem.linear_rows[rows]).nonzero()[0]).size:
-                slots = slice(self.n, None) if curved.size == rows.size else self.n + curved
+            if (curved := (~problem.linear_rows[rows]).nonzero()[0]).size:
+                slots = (
+                    slice(self.n, self.n + rows.size)
+                    if curved.size == rows.size
+                    else self.n + curved
+                )
                 self._curved = slots, rows[curved], lower[slots], upper[slots]
         signs, self.cost = np.full(rows.size, -1.0), np.zeros(rows.size)
         if penalty:
@@ -160,8 +164,10 @@ class Form:
             it.distance = self._distance(w)
         if follows and self._curved is not None:
             places, rows, lower, upper = self._curved
-            slacks = w[places]
-            w[places] = np.fmin(np.fmax(c[rows], 0.5 * (slacks + lower)), 0.5 * (slacks + upper))
+            slacks, values = w[places], c[rows]
+            if self.penalty:  # the elastics keep their share of the value
+                values = values + (w[-self.m :] - w[-2 * self.m : -self.m])[rows]
+            w[places] = np.fmin(np.fmax(values, 0.5 * (slacks + lower)), 0.5 * (slacks + upper))
             it.distance = self._distance(w)
         it.theta = it.barrier = 0.0
         if self.m:
