@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import dasum, idamax
+from scipy.linalg.blas import dasum, ddot, idamax
 
 Array: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.integer[Any]]
@@ -57,12 +57,15 @@ def total(vector: Array) -> float:
 
 def dot(left: Array, right: Array) -> float:
     """The inner product of two vectors."""
+    if 0 < left.size < _SHORT:
+        product: float = ddot(left, right)
+        return product
     return float(left.dot(right) if left.size <= _UNTHREADED else np.einsum("i,i", left, right))
 
 
 def two_norm(vector: Array) -> float:
     """The Euclidean length."""
-    return sqrt(dot(vector, vector))
+    return sqrt(ddot(vector, vector) if 0 < vector.size < _SHORT else dot(vector, vector))
 
 
 def all_finite(values: Array) -> bool:

@@ -47,8 +47,7 @@ class Meter:
         """Call under the user's floating-point settings and thread pools, not the solver's."""
         if not self.threads.is_held:
             return self.in_context(function, *arguments)
-        with self.threads.lifted():
-            return self.in_context(function, *arguments)
+        return self.threads.lifted(self.in_context, function, *arguments)
 
     def timed(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The same, with the time booked to the user's functions."""

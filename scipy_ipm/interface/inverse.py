@@ -11,10 +11,9 @@ from scipy.optimize import LbfgsInvHessProduct
 from ..arrays import Array
 from ..form.hessian import DENSE_UP_TO
 from ..options import Options
-from ..stages.outcome import Knowledge
+from ..stages.outcome import SUPPLIED_UP_TO, Knowledge
 from .model import UserProblem
 
-_SUPPLIED_UP_TO = 50  # variables; with more, inverting the user's Hessian would slow the solve
 _LEAST_CURVATURE = 1e-12  # of the largest: what a flat or concave direction is given
 _SHIFT_GROWTH = 100.0  # in a large matrix, whose eigenvectors would cost more than the solve
 
@@ -25,7 +24,7 @@ def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Opt
         return None
     model = knowledge.supplied if knowledge.model is None else knowledge.model
     sizes, weight, _ = knowledge.scaling
-    if not user.lacks_objective_hessian and (model is None or sizes.size > _SUPPLIED_UP_TO):
+    if not user.lacks_objective_hessian and (model is None or sizes.size > SUPPLIED_UP_TO):
         return None
     is_limited, factors = user.has_bounds or options.is_limited_memory, sizes * weight**0.5
     if model is not None and model.ndim == 2 and not is_limited:
@@ -60,7 +59,7 @@ def _root(matrix: Array) -> Array:
     if failed:
         matrix = np.nan_to_num(matrix)
         shift = _LEAST_CURVATURE * (abs(matrix).max() or 1.0)
-        if len(matrix) <= _SUPPLIED_UP_TO:
+        if len(matrix) <= SUPPLIED_UP_TO:
             values, vectors = np.linalg.eigh(matrix)
             matrix = (vectors * np.maximum(values, 0.0)).dot(vectors.T)
     while failed:

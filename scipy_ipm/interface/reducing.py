@@ -6,7 +6,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import all_finite
+from ..arrays import Indices, all_finite
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.presolve import presolve
@@ -24,13 +24,14 @@ def reduce(user: UserProblem, meter: Meter, options: Options) -> tuple[Problem, 
     if entries and options.presolve and (presolved := _presolved(user, entries)):
         return presolved
     problem: Problem = user
-    is_free = user.lower < user.upper
-    if not is_free.all():
+    free: Indices | slice = slice(None)
+    if np.count_nonzero(user.lower == user.upper):
         reduction = Reduction.of(user)
         problem = Reduced(user, reduction.with_constants(entries) if entries else reduction)
+        free = problem.free
     with meter.unlimited():
-        first = problem.evaluate(user.start[is_free], derivatives=False)
-    return problem, first._replace(x=user.given_start[is_free])
+        first = problem.evaluate(user.start[free], derivatives=False)
+    return problem, first._replace(x=user.given_start[free])
 
 
 def _presolved(user: UserProblem, entries: Entries) -> tuple[Problem, Point] | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, all_finite, power_of_two
+from ..arrays import Array, Indices, all_finite, power_of_two
 from ..problem.base import Point, Problem
 from ..problem.reduced import Reduced
 from ..problem.scaled import Scaling
@@ -29,22 +29,23 @@ def write_warm_start(
     Vectors over the variables hold only the free ones.
     """
     point, knowledge = outcome.claim.point, outcome.claim.knowledge
-    is_free = np.full(user.lower.size, reduced is None)
+    free: Indices | slice = slice(None)
+    fixed = np.zeros(0, np.intp)
     if reduced is not None:
-        is_free[reduced.free] = True
+        free, fixed = reduced.free, np.delete(np.arange(user.lower.size), reduced.free)
     is_usable = knowledge is not None and knowledge.scaling.sizes.size == point.x.size
     is_usable = is_usable and outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
     data: dict[str, Any] = {
         "version": VERSION,
         "shape": (user.lower.size, user.row_lower.size),
-        "fixed": np.flatnonzero(~is_free),
+        "fixed": fixed,
     }
     if not is_usable or knowledge is None:
         return data
     scaling, curvature, model, _ = knowledge
     rows = scaling.rows if reduced is None else reduced.all_rows(scaling.rows, 1.0)
     stored = {
-        "multipliers": np.concatenate((whole.y, whole.z[is_free], (point.mu,))),
+        "multipliers": np.concatenate((whole.y, whole.z[free], (point.mu,))),
         "scaling": np.concatenate((rows, scaling.sizes, (scaling.objective, curvature))),
         "model": None if model is None else model.ravel(),
         "model_shape": None if model is None else model.shape,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from copy import copy
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -104,8 +103,8 @@ Matrix: TypeAlias = Array | Sparse
 
 def with_data(matrix: Any, data: Array) -> Any:
     """The SciPy sparse array with other values on the same pattern."""
-    other = copy(matrix)
-    other.data = data
+    other = object.__new__(type(matrix))  # `copy` takes as long as a product
+    other.__dict__ = matrix.__dict__ | {"data": data}
     return other
 
 

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -70,15 +69,11 @@ class ThreadLimit:
         self._blas, self._openmp = _pools(self._packages)
         self._limit()
 
-    @contextmanager
-    def lifted(self) -> Iterator[None]:
-        """The pools as they were found, for the user's code."""
-        if not self.is_held:
-            yield
-            return
+    def lifted(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the user's code with the held pools as they were found."""
         self._restore()
         try:
-            yield
+            return function(*arguments)
         finally:
             self._limit()
 

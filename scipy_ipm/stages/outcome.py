@@ -9,6 +9,8 @@ from ..problem.base import Point
 from ..problem.scaled import Scaling
 from ..status import Exit, Status
 
+SUPPLIED_UP_TO = 50  # variables; with more, inverting the user's Hessian would slow the solve
+
 
 class Knowledge(NamedTuple):
     """What a stage has learned of the problem besides its point, for a later one to start from."""

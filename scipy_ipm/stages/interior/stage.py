@@ -9,7 +9,6 @@ import numpy as np
 from ...active_set.step import guess_active
 from ...arrays import Array, Mask, max_norm
 from ...form.form import Form, Iterate
-from ...form.hessian import DENSE_UP_TO
 from ...form.start import first_iterate
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.barrier import FIRST_MU
@@ -28,7 +27,7 @@ from ...termination.runaway import FAR, PLUNGED
 from ...termination.scales import NoiseFloor, Scales, first_scales
 from ..accuracy import Accuracy
 from ..opening import Opening, suits
-from ..outcome import Claim, Knowledge, WarmStart
+from ..outcome import SUPPLIED_UP_TO, Claim, Knowledge, WarmStart
 from ..progress import Progress
 from . import claims
 from .crossover import follow_active_set
@@ -80,7 +79,7 @@ class InteriorStage:
         if self._phase is None:
             return Knowledge(self._scaling, self._scales.curvature)
         hessian = self._phase.method.hessian
-        known, is_small = hessian.supplied, self._scaling.sizes.size <= DENSE_UP_TO
+        known, is_small = hessian.supplied, self._scaling.sizes.size <= SUPPLIED_UP_TO
         is_wanted = is_small and not self._scaling.rows.size
         supplied = to_dense(known) if is_wanted and known is not None else None
         return Knowledge(self._scaling, self._scales.curvature, hessian.export(), supplied)
