@@ -1,7 +1,7 @@
 """Finds the linear rows that a problem can do without, and the variables that they fix.
 
 Every step is exact to rounding, so that a verdict on what is left holds for the whole. Where limits
-conflict nothing is removed: whether the conflict is within the tolerance is the verdict's business.
+conflict no bound moves: whether the conflict is within the tolerance is the verdict's business.
 """
 
 from __future__ import annotations
@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import DUST, EPSILON, Array, Indices, Mask, all_finite, irregular
+from ..arrays import DUST, EPSILON, Array, Indices, Mask, all_finite, irregular, largest
 from .base import Problem
 from .reduction import Entries, Forcing, Merger, Reduction
 
 _PASSES = 16  # each reads every entry, and a chain of rows would take one for each link
 _ROUNDING = 4 * EPSILON  # of a row's terms, or of an entry that is a multiple of another
+_EMPTY = 1e-12  # a row with no terms has no rounding, but its limit may be a sum of data
 _SOUND = 1e-8  # of its row's entries: a smaller one may be dust, and must not set a bound
 
 
@@ -44,7 +45,8 @@ def presolve(problem: Problem, entries: Entries) -> Reduction | None:
                 break
         search.merge_duplicates()
     except _Conflict:
-        return None
+        search = _Search(problem, entries)
+        search.remove_redundant()
     is_removed = problem.linear_rows & ~search.is_open
     if not (np.count_nonzero(is_removed) and np.count_nonzero(search.is_free)):
         return None
@@ -59,6 +61,7 @@ class _Search:
         self._entries, self._m = entries, entries.shape[0]
         self.lower, self.upper, *_ = Reduction.of(problem)
         self.is_open = problem.linear_rows.copy()
+        self._leeway = _EMPTY * (np.bincount(entries.rows, minlength=self._m) == 0)
         self.steps: list[Merger | Forcing] = []
         # The multiplier of a fixed variable needs derivatives that differences would not take.
         self._may_fix = not problem.is_differenced
@@ -67,10 +70,15 @@ class _Search:
     def is_free(self) -> Mask:
         return self.lower[self._m :] < self.upper[self._m :]
 
-    def remove_by_bounds(self) -> bool:
-        """Remove rows that always hold, and singleton or forcing ones. True if a bound moved."""
-        entries, below, above = self._entries, self._room(1.0), self._room(-1.0)
+    def remove_redundant(self) -> tuple[_Room, _Room]:
+        """Remove the rows that always hold, and hand on the room below and above each row."""
+        below, above = self._room(1.0), self._room(-1.0)
         self.is_open &= ~(below.holds & above.holds)
+        return below, above
+
+    def remove_by_bounds(self) -> bool:
+        """Remove those, and singleton or forcing rows. True if a bound moved."""
+        entries, (below, above) = self._entries, self.remove_redundant()
         is_live = self.is_open[entries.rows] & self.is_free[entries.columns]
         if np.count_nonzero(self.is_open & (below.fails | above.fails)):
             raise _Conflict
@@ -79,7 +87,8 @@ class _Search:
         if not np.count_nonzero(self.is_open & (is_single | (sides != 0))):
             return False
         magnitudes = abs(entries.values)
-        is_dust = is_live & (magnitudes < _SOUND * entries.row_sums(magnitudes)[entries.rows])
+        least = np.maximum(_SOUND * entries.row_sums(magnitudes), DUST * largest(magnitudes))
+        is_dust = is_live & (magnitudes < least[entries.rows])
         is_sound = self.is_open & (entries.row_counts(is_dust) == 0)
         if self._bound(is_sound & is_single & (sides == 0), is_live):
             return True
@@ -101,7 +110,8 @@ class _Search:
         first, second = (self.lower, self.upper) if side > 0 else (self.upper, self.lower)
         columns, values = entries.columns, entries.values
         terms = values * np.where(values > 0, first[m:][columns], second[m:][columns])
-        extreme, rounding = entries.row_sums(terms), _ROUNDING * entries.row_sums(abs(terms))
+        extreme = entries.row_sums(terms)
+        rounding = _ROUNDING * entries.row_sums(abs(terms)) + self._leeway
         beyond = side * (extreme - second[:m])
         holds = (side * first[:m] == -np.inf) | (side * (extreme - first[:m]) + rounding >= 0)
         return _Room(holds, abs(beyond) - rounding <= 0, beyond > rounding)
@@ -128,7 +138,9 @@ class _Search:
         is_closed = ~(gaps > DUST * np.fmin(abs(lower), abs(upper))[targets]) & (gaps < np.inf)
         if np.count_nonzero(~(gaps >= -DUST * abs(lower[targets]))):
             raise _Conflict
-        goes = ~is_closed | self._may_fix | (targets < self._m)
+        # A sliver between its bounds would pass for the variable's size.
+        span = np.minimum(self.upper - self.lower, np.maximum(abs(lower), 1.0))[targets]
+        goes = np.where(is_closed, self._may_fix, gaps > _SOUND * span) | (targets < self._m)
         sets_lower = _first(targets, goes & (least == lower[targets]))
         sets_upper = _first(targets, goes & (most == upper[targets]))
         closed = targets[is_closed]

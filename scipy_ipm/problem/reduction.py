@@ -94,6 +94,8 @@ class Forcing(NamedTuple):
         np.fmax.at(y, rows, self.sides[rows] * multipliers[m + columns] / values)
         y *= self.sides
         lifted: Array = multipliers + np.concatenate((y, -self.whole.pressure(y)))
+        places = m + columns
+        lifted[places[self.sides[rows] * values * lifted[places] > 0]] = 0.0  # by rounding
         return lifted
 
     def projected(self, multipliers: Array) -> Array:

@@ -60,7 +60,8 @@ def dust_length(case: Case) -> float:
 
 def dust(case: Case, jacobian: Matrix, limits: Array) -> Array:
     """How much of each row's limit may be what rounding left of a zero."""
-    most = row_maxima(jacobian, np.full(jacobian.shape[1], dust_length(case)))
+    slopes = row_maxima(jacobian, np.ones(jacobian.shape[1]))
+    most = dust_length(case) * np.where(slopes > 0, slopes, 1.0)
     return np.where(abs(limits) <= most, 2 * abs(limits), 0.0)
 
 

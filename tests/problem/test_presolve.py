@@ -162,6 +162,17 @@ def test_rows_that_disagree_within_the_tolerance_are_still_solved():
     assert_allclose(result.x, [1, 1, 2], atol=1e-7)
 
 
+@pytest.mark.parametrize("limit", [0.3 - 0.1 - 0.2, -1e-13])
+def test_an_empty_row_may_have_dust_for_a_limit(limit):
+    dusty, wrong = (solve(nearest([2, 2], [[0, 0], [1, 1]], -inf, [u, 1])) for u in (limit, -1e-3))
+    assert dusty.success and [conflict["row"] for conflict in wrong.conflicts] == [0]
+
+
+def test_a_row_that_leaves_a_sliver_stays():
+    result = solve(nearest([2, 2], [[5, 0]], -inf, 1e-15, Bounds(0, 1), mode="values"))
+    assert_allclose(result.v[0], [0.4], atol=1e-6)
+
+
 def test_a_start_is_not_moved_out_of_the_domain():
     problem = {
         "fun": lambda x: x @ x - np.log(x[0] - x[1]) if x[0] > x[1] else np.nan,
