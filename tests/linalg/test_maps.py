@@ -40,3 +40,9 @@ def test_row_maxima_of_a_matrix_that_is_taken_in_blocks(shape):
     rng = np.random.default_rng(0)
     matrix, weights = rng.standard_normal(shape), rng.uniform(1, 2, shape[1])
     assert np.array_equal(row_maxima(matrix, weights), (abs(matrix) * weights).max(axis=1))
+
+
+def test_a_constant_matrix_is_selected_once():
+    select = Selector(None, np.array([0, 2]))
+    assert select(MATRIX) is select(MATRIX)
+    assert_array_equal(select(2 * MATRIX), 2 * MATRIX[:, ::2])

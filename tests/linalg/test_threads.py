@@ -9,7 +9,8 @@ from threadpoolctl import threadpool_info
 
 from scipy_ipm.ipm.stall import StallDetector
 from scipy_ipm.linalg.threads import ThreadLimit
-from tests.problems import smoothing, solve
+from scipy_ipm.stages.progress import Progress
+from tests.problems import portfolio, smoothing, solve
 
 
 def blas_threads():
@@ -107,3 +108,17 @@ def test_solves_in_threads_agree_and_leave_the_pools_as_found():
         results = list(pool.map(solve, [smoothing(600)] * 6))
     assert all(result.success and result.fun == results[0].fun for result in results)
     assert blas_threads() == {THREADS}
+
+
+def test_a_later_hold_adds_its_pools():
+    with ThreadLimit() as limit:
+        limit.hold("scipy")
+        limit.hold("numpy", "sksparse")
+        assert blas_threads() == {1}
+    assert blas_threads() == {THREADS}
+
+
+def test_the_opening_of_a_dense_problem_holds_the_pools(monkeypatch):
+    seen, record = [], Progress.record
+    monkeypatch.setattr(Progress, "record", lambda *a: (seen.append(blas_threads()), record(*a)))
+    assert solve(portfolio(150)).success and min(seen[0]) == 1

@@ -35,3 +35,14 @@ def test_one_small_variable_does_not_have_hundreds_probed():
     sizes, calls = survey(np.zeros(1000), 1e-3)
     assert 1e-6 < sizes[0] < 1e-4 and np.all(sizes[1:] == 1)
     assert calls < 20
+
+
+def test_a_sample_stands_for_many_variables_of_one_kind():
+    x0, weights = np.repeat([0.0, 1], [150, 300]), np.repeat([1e-9, 1], [150, 300])
+    user = UserProblem(
+        lambda x: weights @ (x - 3) ** 2, x0, (), lambda x: 2 * weights * (x - 3),
+        None, None, None, (), Meter(Options()), Options(),
+    )  # fmt: skip
+    with np.errstate(all="ignore"):
+        sizes = survey_sizes(user, user.evaluate(x0), x0, guess_sizes(user, x0))
+    assert np.all(sizes == 1) and user.cost.fun.count < 150

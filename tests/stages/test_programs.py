@@ -49,6 +49,13 @@ def test_an_infeasible_program_names_the_users_rows():
     }
 
 
+def test_a_gap_that_soars_ends_an_infeasible_program():
+    rows = np.random.default_rng(0).uniform(-1, 1, (30, 60))
+    conflict = LinearConstraint(np.vstack((rows, -rows.sum(axis=0))), 1)
+    result = solve(quadratic(np.zeros(60), np.ones(60), Bounds(0)) | {"constraints": conflict})
+    assert result.status == 4 and result.nit < 10  # ten idle steps would end it too
+
+
 LOOSE = LinearConstraint(np.arange(60) > 0, -np.inf, 1e3)
 
 
@@ -70,8 +77,8 @@ def test_an_unbounded_program_is_called_so():
 
 def test_a_concave_program_takes_the_general_way():
     problem = quadratic(-np.ones(60), np.zeros(60), Bounds(-3, 1))
-    result = solve(problem)
-    assert result.success and np.array_equal(result.x, solve(problem, convex_programs=False).x)
+    result, general = (solve(problem, presolve=False, convex_programs=on) for on in (True, False))
+    assert result.success and np.array_equal(result.x, general.x)
 
 
 def test_an_objective_that_is_quadratic_only_near_the_start():

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import NonlinearConstraint
+
+from scipy_ipm.form.form import Form
+from scipy_ipm.interface.calls import Meter
+from scipy_ipm.interface.model import UserProblem
+from scipy_ipm.options import Options
+
+
+@pytest.mark.parametrize("elastics", [[], [0.5, 0.5, 0.25, 0.25]])
+def test_a_slack_follows_its_curved_row_at_most_halfway_to_the_limit(elastics):
+    rows = NonlinearConstraint(lambda x: x**2, -np.inf, 4)
+    user = UserProblem(
+        np.sum, np.ones(2), (), None, None, None, None, rows, Meter(Options()), Options()
+    )
+    form, w = Form(user, np.zeros(2), 1.0 * bool(elastics)), np.array([1.0, 3, 2, 2, *elastics])
+    plain, followed = form.evaluate(w.copy()), form.evaluate(w.copy(), follows=True)
+    assert_allclose(plain.w, w)
+    assert plain.residual[0] != 0 and followed.residual[0] == 0 and followed.w[3] == 3
