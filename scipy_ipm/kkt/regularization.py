@@ -7,7 +7,7 @@ from collections.abc import Callable
 from .formulation import Inertia
 
 _FIRST, _SMALLEST, _LARGEST = 1e-4, 1e-20, 1e40
-_DECREASE, _INCREASE, _FIRST_INCREASE = 0.2, 8.0, 100.0  # the paper's first is 1/3, which lingers
+_DECREASE, _INCREASE, _FIRST_INCREASE = 1 / 3, 8.0, 100.0
 _DUAL, _DUAL_EXPONENT = 1e-8, 0.25
 _STRUCTURAL_AFTER = 3  # iterations running that need a perturbation
 
