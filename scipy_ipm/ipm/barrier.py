@@ -110,9 +110,9 @@ class Barrier:
         if options.barrier_strategy == "quality":
             sigma = quality_sigma(it, affine, stepper.direction(mean, mean, rough=True), self.tau)
         # The oracles take a step for a success that is short only because it was regularised,
-        # and a μ far below the errors that are left jams the iterates against their bounds.
+        # and a μ far below the errors that are left jams the iterates against curved rows.
         if stepper.system.regularization.primal:
-            unsolved = it.dual_error / (_SUBPROBLEM_TOLERANCE * mean)
+            unsolved = it.dual_error / (_SUBPROBLEM_TOLERANCE * mean) if it.y.size else 0.0
             sigma = max(sigma, _LINEAR_DECREASE, min(unsolved, 1.0))
         mu = max(sigma * mean, min(_BELOW_VIOLATION * violation, _MOST_FALL * mean))
         self.mu = mu = max(min(mu, self._ceiling), self.floor)
