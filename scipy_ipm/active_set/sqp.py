@@ -159,7 +159,7 @@ class SequentialQP:
             margin = self._inside * (abs(normals).dot(abs(x)) + abs(rows))
             below, above = below + margin, above - margin
         return QuadraticProgram(
-            self.model.matrix, gradient, normals, below, above, self._is_inequality
+            self.model.matrix, gradient, normals, below, above, self._is_inequality, self._bounded
         )
 
     def _search(self, solution: Solution) -> Trial | None:

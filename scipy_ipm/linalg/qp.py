@@ -19,6 +19,7 @@ from scipy.optimize import lsq_linear, nnls
 from ..arrays import (
     EPSILON,
     Array,
+    Indices,
     Mask,
     all_finite,
     largest,
@@ -30,6 +31,7 @@ from ..arrays import (
 )
 
 _GUESSES = 3  # each exchanges all the rows that the last solution got wrong
+_VARIABLES_PER_GUESS = 25  # beyond those, as least squares grows dearer than a guess
 _SLACK = 1e-13  # a row may be missed by this part of the step, or a sign by this part of g
 _CONSISTENT = 1e-12  # the least-distance residual, squared, below which no step satisfies the rows
 _EXCHANGES = 10  # for each row, in least squares; three usually suffice
@@ -48,6 +50,21 @@ def _nonnegative(system: Array, target: Array) -> tuple[Array, float]:
     return np.maximum(fit.x, 0.0), two_norm(fit.fun)
 
 
+def _equality_step(
+    hessian: Array, gradient: Array, normals: Array, targets: Array
+) -> tuple[Array, Array] | None:
+    """The step and the multipliers under `normals d = targets`; None if those are dependent."""
+    n, size = gradient.size, gradient.size + targets.size
+    matrix, right = np.zeros((size, size)), np.concatenate((-gradient, targets))
+    matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = hessian, normals, normals.T
+    _, _, solution, failed = lapack.dgesv(matrix.T, right, 1, 1)
+    if failed or not (length := one_norm(solution)) < inf:
+        return None
+    if length > _WILD and length > _WILD * max_norm(gradient):
+        return None
+    return solution[:n], solution[n:]
+
+
 class Solution(NamedTuple):
     """A step with its multipliers, in `g + B d + Nᵀy = 0`.
 
@@ -63,7 +80,13 @@ class Solution(NamedTuple):
 
 
 class QuadraticProgram(NamedTuple):
-    """The data: B, g, N, the limits, and which rows are inequalities, or None if none is."""
+    """The data: B, g, N, the limits, and which rows are inequalities, or None if none is.
+
+    Attributes
+    ----------
+    bounded : Indices or None
+        The variables whose unit vectors are the last rows of N.
+    """
 
     hessian: Array
     gradient: Array
@@ -71,12 +94,13 @@ class QuadraticProgram(NamedTuple):
     below: Array
     above: Array
     is_inequality: Mask | None
+    bounded: Indices | None = None
 
     def solve(self, sides: Array) -> Solution | None:
         """The solution, from a guess of its `sides`; None if the rows are inconsistent."""
         if self.is_inequality is None:
             return self.holding(np.ones(sides.size))
-        for _ in range(_GUESSES):
+        for _ in range(_GUESSES + self.gradient.size // _VARIABLES_PER_GUESS):
             if (held := self.holding(sides)) is None:
                 break
             if (sides := self._exchanged(held)) is held.sides:
@@ -94,23 +118,35 @@ class QuadraticProgram(NamedTuple):
             return None if failed else Solution(-step, sides, sides)
         if count > n:
             return None
-        is_all = count == sides.size
-        normals = self.normals if is_all else self.normals.take(rows, 0)
-        targets = (
-            self.below
-            if self.is_inequality is None
-            else np.where(sides > 0, self.above, self.below)
-        )
-        matrix, right = np.zeros((n + count, n + count)), np.empty(n + count)
-        matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = self.hessian, normals, normals.T
-        right[:n], right[n:] = -self.gradient, targets if is_all else targets[rows]
-        _, _, solution, failed = lapack.dgesv(matrix.T, right, 1, 1)
-        if failed or not (size := one_norm(solution)) < inf:
-            return None
-        if size > _WILD and size > _WILD * max_norm(self.gradient):
-            return None
-        multipliers = solution[n:] if is_all else scatter(rows, solution[n:], sides.size)
-        return Solution(solution[:n], multipliers, sides)
+        if self.is_inequality is None:
+            found = _equality_step(self.hessian, self.gradient, self.normals, self.below)
+            return found and Solution(*found, sides)
+        targets = np.where(sides > 0, self.above, self.below)[rows]
+        if self.bounded is not None and rows.item(-1) >= sides.size - self.bounded.size:
+            found = self._on_bounds(rows, targets)
+        else:
+            found = _equality_step(self.hessian, self.gradient, self.normals.take(rows, 0), targets)
+        return found and Solution(found[0], scatter(rows, found[1], sides.size), sides)
+
+    def _on_bounds(self, rows: Indices, targets: Array) -> tuple[Array, Array] | None:
+        """Held variables are substituted, which is exact and leaves a smaller system."""
+        assert self.bounded is not None
+        first = self.below.size - self.bounded.size
+        count = rows.searchsorted(first)
+        held, normals = self.bounded[rows[count:] - first], self.normals.take(rows[:count], 0)
+        step, is_free = np.zeros(self.gradient.size), np.ones(self.gradient.size, bool)
+        step[held], is_free[held], y = targets[count:], False, targets[:0]
+        if (free := is_free.nonzero()[0]).size:
+            lines = self.hessian.take(free, 0)
+            found = _equality_step(
+                lines.take(free, 1), self.gradient[free] + lines.dot(step),
+                normals.take(free, 1), targets[:count] - normals.dot(step),
+            )  # fmt: skip
+            if found is None:
+                return None
+            step[free], y = found
+        slopes = self.gradient + self.hessian.dot(step) + y.dot(normals)
+        return step, np.concatenate((y, -slopes[held]))
 
     def _exchanged(self, held: Solution) -> Array:
         """The sides with the violated rows held and those that pull let go; the same if none."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from math import inf
 
 from ..active_set.step import ActiveSet, guess_active
@@ -55,7 +56,14 @@ def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: boo
             curvature = method.hessian.at(last)
     active = guess_active(it, _SURELY_ACTIVE)
     exact = active_set.step(it, curvature, active, _ROUNDS, _REACH, keeps_barrier=True)
-    if exact is not None and does_no_harm(exact):
-        return exact
+    if exact is not None:
+        if does_no_harm(exact):
+            return exact
+        # Degenerate rows leave the step's multipliers rough, and the barrier's may still hold.
+        exact = copy(exact)
+        exact.y, exact.z = it.y, it.z
+        form.update_residuals(exact)
+        if does_no_harm(exact):
+            return exact
     exact = active_set.snapped(it, active)
     return exact if exact is not None and does_no_harm(exact) else it

@@ -13,9 +13,14 @@ def test_meets_the_kkt_conditions_from_any_guess(seed):
         rng.normal(size=(m, n)),
         9 * rng.normal(size=n),
     )
+    bounded = np.arange(1, n) if seed % 2 else None
+    if bounded is not None:
+        normals[-bounded.size :] = np.eye(n)[bounded]
     below = normals @ rng.normal(size=n) - rng.random(m) * (np.arange(m) > 0)
     above = below + 2 * (np.arange(m) > 0)
-    program = QuadraticProgram(root.T @ root, gradient, normals, below, above, below < above)
+    program = QuadraticProgram(
+        root.T @ root, gradient, normals, below, above, below < above, bounded
+    )
     step, y, _ = program.solve(np.append(1.0, rng.integers(-1, 2, m - 1)))
     assert_allclose(root.T @ root @ step + y @ normals, -gradient, atol=1e-9)
     values = normals @ step

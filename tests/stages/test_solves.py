@@ -152,3 +152,16 @@ def test_a_kink_is_not_taken_for_noise(seed, mode):
     }
     result = solve(problem, maxiter=600)
     assert not result.success or result.fun < 1e-4
+
+
+@pytest.mark.parametrize("n", [60, 100, 150])
+def test_the_opening_ends_exactly_on_the_bounds(n):
+    rng = np.random.default_rng(0)
+    loadings = rng.standard_normal((n, 10)) + np.eye(10)[0]
+    risk = loadings @ loadings.T + np.diag(rng.uniform(2, 20, n))
+    rows = LinearConstraint([np.ones(n), rng.normal(0.05, 0.03, n)], [1, 0.08], [1, np.inf])
+    result = solve(
+        {"fun": lambda w: 50 * w @ risk @ w, "jac": lambda w: 100 * risk @ w}
+        | {"x0": np.full(n, 1 / n), "bounds": Bounds(0, 0.05), "constraints": rows}
+    )
+    assert result.success and result.x.min() == 0 and result.x[result.x > 0].min() > 1e-7
