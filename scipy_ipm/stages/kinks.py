@@ -104,7 +104,11 @@ def _projected(case: Case, bundle: Bundle, centre: Point, sizes: Array, variatio
         if (descent := _descent(bundle, centre, sizes, variation, outside)) is None:
             break
         x = np.clip(centre.x + descent.step, problem.lower, problem.upper)
-        centre = centre.moved_to(problem.evaluate(x, derivatives=False))
+        trial = problem.evaluate(x, derivatives=False)
+        if max_norm(np.nan_to_num(problem.violations(trial.constraints) / terms)) < outside:
+            centre = centre.moved_to(trial)
+        elif not bundle.sample(x):  # the step has crossed to a piece that no cut describes
+            break
     return centre
 
 
