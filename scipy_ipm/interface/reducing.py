@@ -42,9 +42,12 @@ def _presolved(user: UserProblem, entries: Entries) -> tuple[Problem, Point] | N
     x = np.clip(user.start[problem.free], problem.lower, problem.upper)
     try:
         first = problem.evaluate(x, derivatives=False)
+        is_sound = isfinite(first.objective) and all_finite(first.constraints)
+        if is_sound and x.size < np.count_nonzero(user.lower < user.upper):
+            is_sound = all_finite(user.gradient(problem.inner_x(x)))  # or no multiplier exists
     except Stop:  # the limits allow no second point
         return None
-    return (problem, first) if isfinite(first.objective) and all_finite(first.constraints) else None
+    return (problem, first) if is_sound else None
 
 
 def _linear_entries(user: UserProblem) -> Entries:

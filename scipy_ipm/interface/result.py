@@ -17,7 +17,7 @@ from ..problem.base import Point, Problem
 from ..problem.reduced import Reduced
 from ..stages.outcome import Outcome
 from ..stages.progress import Progress
-from ..status import Status
+from ..status import Exit, Status
 from .calls import Meter
 from .constraints import Block
 from .diagnosis import explain
@@ -44,7 +44,8 @@ class Reporter:
 
     def result(self, outcome: Outcome, progress: Progress) -> Any:
         """The final result."""
-        point = self._expanded(outcome.claim.point, outcome.status is Status.INFEASIBLE)
+        is_proof, is_kink = outcome.status is Status.INFEASIBLE, outcome.claim.exit is Exit.KINK
+        point = self._expanded(outcome.claim.point, is_proof, is_kink)
         message, conflicts = explain(self._user, outcome, point, self.full_x)
         if all_finite(point.x):
             self._user.visit(point.x)  # frameworks read their answer from the model
@@ -81,11 +82,14 @@ class Reporter:
             result.hess_inv = inverse
         return result
 
-    def _expanded(self, point: Point, is_proof: bool = False) -> Point:
+    def _expanded(self, point: Point, is_proof: bool = False, is_kink: bool = False) -> Point:
+        """At a kink the point's derivatives are an average, which fresh ones cannot replace."""
         user, reduced = self._user, self._reduced
         if reduced is None:
             return point
-        if not user.is_differenced or user.has_derivatives_at(reduced.inner_x(point.x)):
+        if not user.is_differenced:
+            return reduced.expand(point, user if is_kink else None, is_proof)
+        if not is_kink and user.has_derivatives_at(reduced.inner_x(point.x)):
             return reduced.expand(point, None, is_proof)
         given = user.leaving_out({f for f in user.functions if f.recipe})
         return reduced.expand(point, given, is_proof)

@@ -63,8 +63,10 @@ class _Search:
         self.is_open = problem.linear_rows.copy()
         self._leeway = _EMPTY * (np.bincount(entries.rows, minlength=self._m) == 0)
         self.steps: list[Merger | Forcing] = []
-        # The multiplier of a fixed variable needs derivatives that differences would not take.
-        self._may_fix = not problem.is_differenced
+        # A fixed variable's multiplier needs a derivative, which differences would not take and a
+        # kink does not have. In a nonlinear row it would leave a constant of unknown rounding.
+        is_smooth = not (problem.is_differenced or problem.lacks_objective_hessian)
+        self._may_fix = is_smooth and bool(problem.linear_rows.all())
 
     @property
     def is_free(self) -> Mask:
@@ -134,12 +136,12 @@ class _Search:
         lower, upper = self.lower.copy(), self.upper.copy()
         np.maximum.at(lower, targets, least)
         np.minimum.at(upper, targets, most)
-        gaps = upper[targets] - lower[targets]
-        is_closed = ~(gaps > DUST * np.fmin(abs(lower), abs(upper))[targets]) & (gaps < np.inf)
+        gaps, sizes = upper[targets] - lower[targets], np.fmin(abs(lower), abs(upper))[targets]
+        is_closed = ~(gaps > DUST * sizes) & (gaps < np.inf)
         if np.count_nonzero(~(gaps >= -DUST * abs(lower[targets]))):
             raise _Conflict
         # A sliver between its bounds would pass for the variable's size.
-        span = np.minimum(self.upper - self.lower, np.maximum(abs(lower), 1.0))[targets]
+        span = np.minimum((self.upper - self.lower)[targets], np.maximum(sizes, 1.0))
         goes = np.where(is_closed, self._may_fix, gaps > _SOUND * span) | (targets < self._m)
         sets_lower = _first(targets, goes & (least == lower[targets]))
         sets_upper = _first(targets, goes & (most == upper[targets]))

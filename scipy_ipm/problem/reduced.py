@@ -104,9 +104,8 @@ class Reduced(Wrapper):
             jacobian = self.inner.jacobian(x)
         else:
             jacobian = self._widened(point.jacobian, given.jacobian(x))
-        gradient = (
-            self._spread(point.gradient, np.nan) if self.is_differenced else self.inner.gradient(x)
-        )
+        is_known = self.free.size < x.size and not self.is_differenced
+        gradient = self._spread(point.gradient, self.inner.gradient(x) if is_known else np.nan)
         z = self._spread(point.z, -jacobian.T.dot(y) - (0.0 if is_proof else gradient))
         stacked = np.concatenate((y, z))
         for step in reversed(self.reduction.steps):

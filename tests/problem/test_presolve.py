@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse import csr_array
+from scipy.special import xlogy
 
 from scipy_ipm.interface.calls import Meter
 from scipy_ipm.interface.model import UserProblem
@@ -106,6 +107,12 @@ def test_what_is_left(rows, lower, upper, left):
     assert (problem.lower.size, problem.row_lower.size) == left
 
 
+@pytest.mark.parametrize(("lower", "upper"), [(-inf, 1), (1, inf)])
+def test_a_free_variable_takes_either_bound(lower, upper):
+    problem = reduced(nearest([2], [[2]], lower, upper))
+    assert (problem.lower, problem.upper, problem.row_lower.size) == (lower / 2, upper / 2, 0)
+
+
 def test_bounds_written_as_rows_give_exact_zeros():
     target = np.linspace(-1, 1, 400)
     result = solve(nearest(target, np.eye(400), 0, 0.5, mode="gradient"))
@@ -198,3 +205,37 @@ def test_a_warm_start_is_in_the_users_terms(first, second):
     result = solve(problem | {"x0": earlier.x}, presolve=second, warm_start=earlier)
     assert result.success and result.nit < solve(problem, presolve=second).nit
     assert_allclose(result.x, earlier.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("square", [2.0, 2e9])
+def test_rounding_in_a_row_of_pinned_variables_is_no_conflict(square):
+    problem = nearest([2, 2], [[1, 0]], square**0.5, square**0.5)
+    again = {"type": "eq", "fun": lambda x: x[0] ** 2 - square, "jac": lambda x: [2 * x[0], 0]}
+    problem["constraints"].append(again)
+    result = solve(problem)
+    assert result.success
+    assert_allclose(result.x, [square**0.5, 2], rtol=1e-7)
+
+
+def test_no_variable_is_fixed_where_its_slope_is_infinite():
+    problem = {
+        "fun": lambda x: xlogy(x, x).sum(),
+        "jac": lambda x: xlogy(1, x) + 1,
+        "hess": lambda x: np.diag(1 / np.maximum(x, 1e-300)),
+        "x0": np.full(3, 0.3),
+        "bounds": Bounds(0, 1),
+        "constraints": LinearConstraint([[1, 1, 0]], -inf, 0),
+    }
+    assert reduced(problem).lower.size == 3
+
+
+def test_multipliers_at_a_kink_balance_the_averaged_gradient():
+    problem = {
+        "fun": lambda x: abs(x[0] - np.sin(x[1])) + 0.1 * (x - 2) @ (x - 2),
+        "jac": lambda x: np.sign(x[0] - np.sin(x[1])) * np.r_[1, -np.cos(x[1]), 0] + 0.2 * (x - 2),
+        "x0": np.array([0.3, -1.0, 0.0]),
+        "constraints": LinearConstraint([[0, 0, 2]], -inf, 2),
+    }
+    result = solve(problem)
+    assert result.success and "kink" in result.message and result.optimality < 1e-3
+    assert_allclose(result.v[0], [0.1], atol=1e-3)
