@@ -29,12 +29,12 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
     else:
         # The paper's 1 would overwhelm a gentle gradient, and at a remote bound inflate μ.
         typical = one_norm(it.gradient) / max(int(np.count_nonzero(it.gradient)), 1)
-        it.z = min(typical if typical > _DUST else 1.0, 1.0) * np.minimum(
-            1.0, _REMOTE / it.distance
-        )
+        nearness = np.minimum(1.0, _REMOTE / it.distance)
+        it.z = min(typical if typical > _DUST else 1.0, 1.0) * nearness
         # Long steps need products that are alike, and not small beside the violation (Mehrotra).
         if it.theta > _FAR_FROM:
-            it.z = np.maximum(it.z, min(_OF_VIOLATION * it.theta, _LARGEST) / np.sqrt(it.distance))
+            least = min(_OF_VIOLATION * it.theta, _LARGEST)
+            it.z = np.maximum(it.z, least * np.sqrt(nearness) / np.sqrt(it.distance))
     form.update_residuals(it)
 
 

@@ -39,7 +39,7 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
             hessian = problem.hessian(point.x, np.zeros(point.y.size), 1.0)
             bend = 0.0 if hessian is None else max_norm(row_maxima(hessian, sizes) * sizes)
             slope = bend if slope < _LEAST_SLOPE * bend < np.inf else slope
-    objective = min(max(slope, 1.0), _STEEPEST) / slope if slope > _UNDERFLOW else 1.0
+    objective = min(max(slope, 1.0), _STEEPEST) / slope if _UNDERFLOW < slope < np.inf else 1.0
     rows = point.constraints
     if rows.size:
         slopes = row_maxima(point.jacobian, sizes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, Mask, largest, max_norm, one_norm
+from ..arrays import Array, Mask, dot, irregular, largest, max_norm, one_norm
 from ..linalg.matrix import absolute, column_range, row_maxima
 from ..problem.base import Point
 from .case import Case, Lead
@@ -18,6 +18,9 @@ _FIRST_FACTOR, _FACTOR, _RUNGS = 2.0, 100.0, 15  # so the ray is followed for 30
 _EXPLODING = 1e6  # a fall by this factor in one doubling would overflow in the next
 _DEEPEST = 1e100  # first objectives: no fall is followed further, for the same reason
 _DYING = 0.1  # a fall this much smaller than the last is nearing an asymptote; a logarithm's is not
+_DISTANT = 1e6  # as `FAR`: from here a slope along a flat valley can hide in the tolerance
+_JOLT = 1e-13  # of each variable: enough to round anew, and too little to change anything else
+_TELLING = 1e-3  # of the objective
 
 
 def has_run_away(case: Case, point: Point) -> bool:
@@ -54,6 +57,29 @@ def end_of_fall(case: Case, point: Point) -> Lead | None:
     else:
         return None
     return Lead(x, abs(x) * running)
+
+
+def refute_distant_minimum(case: Case, point: Point) -> Lead | None:
+    """A lead if a deep and distant point is only rounding, or halfway down a valley."""
+    problem, x, objective = case.problem, point.x, point.objective
+    if not objective < -_DISTANT * max(abs(case.first_objective), 1.0):
+        return None
+    if not largest(growth := _growth(case, x)) > _DISTANT:
+        return None
+    assert point.gradient is not None
+    running, telling = growth > largest(growth) ** _RUNNING, _TELLING * abs(objective)
+    further = np.clip(np.where(running, _FIRST_FACTOR * x, x), problem.lower, problem.upper)
+    probe = problem.evaluate(further, derivatives=False)
+    price = max(dot(point.y, probe.constraints - point.constraints), 0.0)
+    is_lower = probe.objective + price < objective - telling
+    if is_lower and not np.count_nonzero(_broken_rows(case, point, probe)):
+        return Lead(further, abs(further) * running)
+    for jolt in (_JOLT, -_JOLT):
+        beside = np.clip(x + jolt * x * irregular(x.size), problem.lower, problem.upper)
+        change = problem.evaluate(beside, derivatives=False).objective - objective
+        if not abs(change - dot(point.gradient, beside - x)) <= telling:
+            return Lead(x, np.zeros(x.size))
+    return None
 
 
 def _growth(case: Case, x: Array) -> Array:

@@ -21,7 +21,7 @@ from .descent import find_descent
 from .farkas import certified, least_violation
 from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
 from .hull import surround
-from .runaway import end_of_fall, has_run_away
+from .runaway import end_of_fall, has_run_away, refute_distant_minimum
 
 _LESSENED = 1e-3  # of the violation: a smaller gain is no step towards removing it
 
@@ -50,6 +50,8 @@ def verdict(case: Case, claim: Exit, point: Point, witness: Point | None = None)
         return _infeasible(case, point, violated)
     if np.count_nonzero(violated):
         return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
+    if (lead := refute_distant_minimum(case, point)) is not None:
+        return Verdict(Status.STALLED, point, lead)
     if claim is Exit.KINK:
         found = surround(case, point)
         return (

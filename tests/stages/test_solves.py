@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    rosen,
+    rosen_der,
+    rosen_hess,
+)
 
 from tests.problems import (
     HS71_X,
@@ -165,3 +172,29 @@ def test_the_opening_ends_exactly_on_the_bounds(n):
         | {"x0": np.full(n, 1 / n), "bounds": Bounds(0, 0.05), "constraints": rows}
     )
     assert result.success and result.x.min() == 0 and result.x[result.x > 0].min() > 1e-7
+
+
+def test_a_bound_that_stands_for_infinity_costs_no_iterations():
+    def iterations(bound):
+        rows = LinearConstraint([[1, 1, 1]], 4, np.inf)
+        problem = {"fun": rosen, "x0": np.full(3, 0.7), "jac": rosen_der, "hess": rosen_hess}
+        return solve(problem | {"bounds": [(-bound, None)] * 3, "constraints": rows}).nit
+
+    assert iterations(1e20) <= iterations(1e4) + 2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("has_hess", [True, False])
+@pytest.mark.parametrize("seed", range(8))
+def test_an_unbounded_singular_quadratic_is_never_solved(seed, has_hess):
+    root, cost = np.random.default_rng(seed).normal(size=(2, 3))
+    root, cost = (root, cost) if seed else (np.array([2.0, -2, -2]), np.array([-2.0, 2, 1]))
+    matrix = np.outer(root, root)
+    problem = {
+        "fun": lambda x: cost @ x + 0.5 * x @ matrix @ x,
+        "jac": lambda x: cost + matrix @ x,
+        "hess": (lambda x: matrix) if has_hess else None,
+        "x0": np.zeros(3),
+        "bounds": None if seed else [(None, 0.5), (None, 2), (1, None)],
+    }
+    assert solve(problem).status in (8, 9, 12)

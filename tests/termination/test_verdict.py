@@ -12,13 +12,14 @@ from scipy_ipm.termination.case import Case
 from scipy_ipm.termination.verdict import verdict
 
 
-def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None):
+def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None, start=None):
     x, meter = np.array(x, float), Meter(Options())
     with meter.solving():
         problem = UserProblem(fun, x, (), jac, None, None, bounds, constraints, meter, Options())
         point = problem.evaluate(x)
         point = point if y is None else point._replace(y=np.array(y, float))
-        case = Case(problem, Options(), meter.threads, x, point.constraints, point.objective)
+        first = point if start is None else problem.evaluate(start)
+        case = Case(problem, Options(), meter.threads, first.x, first.constraints, first.objective)
         return verdict(case, claim, point)
 
 
@@ -57,6 +58,20 @@ def test_a_curved_row_is_infeasible_only_where_no_probe_lessens_it():
     rows = {"type": "ineq", "fun": lambda x: -1 - x @ x}
     for x, status in ((0.0, Status.INFEASIBLE), (0.5, Status.STALLED)):
         assert judged(Exit.LEAST_VIOLATION, [x], np.sum, constraints=rows, y=[-1]).status is status
+
+
+@pytest.mark.parametrize("distance", [1e10, 1e18])
+@pytest.mark.parametrize("ends_there", [True, False])
+def test_a_distant_point_in_a_flat_valley_is_solved_only_at_its_end(distance, ends_there):
+    def fun(x):
+        return (x[0] - x[1]) ** 2 - x[0]
+
+    def jac(x):
+        return 2 * (x[0] - x[1]) * np.array([1, -1]) - [1, 0]
+
+    bounds = [(None, distance)] * 2 if ends_there else None
+    found = judged(Exit.AT_FLOOR, [distance] * 2, fun, jac, bounds, start=np.zeros(2))
+    assert found.status is (Status.SOLVED if ends_there else Status.STALLED)
 
 
 def test_a_large_point_is_not_unbounded():
