@@ -15,7 +15,7 @@ from .regularization import Regularization
 from .unreduced import newton_matrix
 
 _TARGET = 1e-10  # relative residuals: of a direct solve,
-_INEXACT_TARGET = 1e-6  # of one where each refinement is a step of GMRES,
+_INEXACT_TARGET = 1e-4  # of one where each refinement is a step of GMRES (more saves no iteration),
 _ROUGH_TARGET = 1e-2  # of a step that only informs the choice of μ,
 _USELESS, _INEXACT_USELESS = 1e-5, 1e-3  # and beyond which a solve has failed
 _NEGLIGIBLE = 1e-9  # an absolute residual

@@ -14,6 +14,9 @@ from .errors import ACCEPTABLE
 from .scales import NOISE_MARGIN
 
 _FAR_OUT = 1e-10  # of its terms: the violation allowed to a row, however large that is
+_OF_FIRST_VALUE = (
+    1e-2  # a far start overstates a row's size, so that earns only the tight tolerance
+)
 _SWEEPS = 4  # rows through which a length is passed on to variables that are all zero
 _NOISE_UP_TO = 100  # tolerances; more is a violation, however rough the row
 
@@ -30,7 +33,7 @@ def violated_rows(case: Case, point: Point) -> Array:
     if not np.count_nonzero(outside > tolerance * np.minimum(terms, 1.0)):
         return 0 * outside
     # A row whose terms all vanish at the solution has no size of its own, and borrows one.
-    units = np.fmax(terms, np.minimum(abs(case.first_constraints), 1.0))
+    units = np.fmax(terms, np.minimum(_OF_FIRST_VALUE * abs(case.first_constraints), 1.0))
     units = np.maximum(units, row_maxima(jacobian, _lengths(case, point, terms)))
     # Large terms excuse their rounding, but no violation that is large in the user's units.
     plain = np.maximum(row_maxima(jacobian, np.ones(x.size)), np.maximum(problem.limit_sizes, 1.0))

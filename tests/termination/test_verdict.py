@@ -74,5 +74,13 @@ def test_a_distant_point_in_a_flat_valley_is_solved_only_at_its_end(distance, en
     assert found.status is (Status.SOLVED if ends_there else Status.STALLED)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1.0])
+def test_a_far_start_excuses_no_violation_in_small_units(unit):
+    row = {"type": "ineq", "fun": lambda x: unit * (1 - x**6), "jac": lambda x: -6 * unit * x**5}
+    at, y = [1 + 1e-4], [-1 / (6 * unit * (1 + 1e-4) ** 5)]
+    found = judged(Exit.CONVERGED, at, lambda x: -x[0], None, None, row, y, np.array([5.0]))
+    assert found.status is Status.STALLED
+
+
 def test_a_large_point_is_not_unbounded():
     assert judged(Exit.DIVERGED, [1e15], lambda x: (x[0] / 1e16 - 1) ** 2).status is Status.STALLED
