@@ -48,8 +48,13 @@ def expensive(x: np.ndarray) -> float:
     return float(np.cosh(x - np.linspace(0, 1, x.size)).sum())
 
 
+def overspent(x: np.ndarray) -> float:
+    """A lambda would keep the whole model from the workers."""
+    return float(x.sum() - 1)
+
+
 def workers() -> str:
-    budget = {"type": "eq", "fun": lambda x: x.sum() - 1}
+    budget = {"type": "eq", "fun": overspent}
     serial, spread = (
         minimize(
             expensive,
