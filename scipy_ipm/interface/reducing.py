@@ -35,7 +35,7 @@ def reduce(user: UserProblem, meter: Meter, options: Options) -> tuple[Problem, 
 
 
 def _presolved(user: UserProblem, entries: Entries) -> tuple[Problem, Point] | None:
-    """None if no row can go, or the new bounds move the start out of the functions' domain."""
+    """None if no row can go, or the new bounds leave a value or a needed slope not finite."""
     if not all_finite(user.given_start) or (reduction := presolve(user, entries)) is None:
         return None
     problem = Reduced(user, reduction.with_constants(entries))

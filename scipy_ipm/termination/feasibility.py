@@ -14,9 +14,7 @@ from .errors import ACCEPTABLE
 from .scales import NOISE_MARGIN
 
 _FAR_OUT = 1e-10  # of its terms: the violation allowed to a row, however large that is
-_OF_FIRST_VALUE = (
-    1e-2  # a far start overstates a row's size, so that earns only the tight tolerance
-)
+_OF_FIRST_VALUE = 1e-2  # a far start overstates a row's size, so it earns a tighter tolerance
 _SWEEPS = 4  # rows through which a length is passed on to variables that are all zero
 _NOISE_UP_TO = 100  # tolerances; more is a violation, however rough the row
 
