@@ -36,14 +36,11 @@ def with_best_multipliers(form: Form, it: Iterate) -> Iterate | None:
     sizes = np.maximum(abs(it.x), 1.0)
     system = np.vstack(((normals * sizes).T, np.eye(near.size, count) * it.distance[near, None]))
     lengths = np.maximum(abs(system).max(axis=0), _EMPTY)
-    if not all_finite(system):
+    target = np.append(it.gradient * sizes, np.zeros(near.size))
+    if not (all_finite(system) and all_finite(target)):
         return None
     try:
-        weights = nnls(
-            system / lengths,
-            np.append(it.gradient * sizes, np.zeros(near.size)),
-            maxiter=_EXCHANGES * count,
-        )[0]
+        weights = nnls(system / lengths, target, maxiter=_EXCHANGES * count)[0]
     except (RuntimeError, np.linalg.LinAlgError):
         return None
     z, up, down = np.split(weights / lengths, [near.size, near.size + equalities.size])

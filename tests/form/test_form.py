@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint
 
 from scipy_ipm.form.form import Form
+from scipy_ipm.form.multipliers import with_best_multipliers
 from scipy_ipm.interface.calls import Meter
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
@@ -19,3 +20,13 @@ def test_a_slack_follows_its_curved_row_at_most_halfway_to_the_limit(elastics):
     plain, followed = form.evaluate(w.copy()), form.evaluate(w.copy(), follows=True)
     assert_allclose(plain.w, w)
     assert plain.residual[0] != 0 and followed.residual[0] == 0 and followed.w[3] == 3
+
+
+def test_no_multipliers_are_fitted_where_the_scaled_gradient_overflows():
+    x, rows = np.full(2, 1e160), NonlinearConstraint(lambda x: x[0] - x[1], 0, 0)
+    user = UserProblem(np.sum, x, (), None, None, None, None, rows, Meter(Options()), Options())
+    form = Form(user, np.zeros(1), 0.0)
+    it = form.evaluate(x.copy())
+    it.gradient, it.jacobian = x.copy(), np.array([[1.0, -1.0]])
+    with np.errstate(over="ignore"):
+        assert with_best_multipliers(form, it) is None
