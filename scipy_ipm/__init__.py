@@ -2,7 +2,7 @@
 
 from .analysis.covariance import covariance
 from .analysis.sensitivity import sensitivity
-from .interface.plot import plot_convergence
+from .interface.results.plot import plot_convergence
 from .method import ripopt, ripopt_method, ripopt_shgo
 
 __all__ = [

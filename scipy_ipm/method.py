@@ -9,17 +9,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .interface.callback import read_callback
-from .interface.calls import Meter
-from .interface.derivative_check import check_derivatives
-from .interface.finder import Finder
+from .interface.arguments.options import read_options
+from .interface.differentiation.check import check_derivatives
+from .interface.differentiation.detector import SparsityDetector
+from .interface.evaluation.budget import EvaluationBudget
+from .interface.evaluation.workers import spreading
 from .interface.model import UserProblem, read_start
-from .interface.options import read_options
-from .interface.printing import print_summary
 from .interface.reducing import reduce
-from .interface.result import Reporter
-from .interface.warm_start import read_warm_start
-from .interface.workers import spreading
+from .interface.results.callback import read_callback
+from .interface.results.printing import print_summary
+from .interface.results.result import Reporter
+from .interface.results.warm_start import read_warm_start
 from .stages.cascade import solve
 from .stages.progress import Progress
 
@@ -65,23 +65,23 @@ def ripopt_method(
     """
     x = read_start(x0)
     settings = read_options(options, x.size)
-    meter = Meter(settings)
-    with meter.solving(), spreading(settings.workers) as spread:
+    budget = EvaluationBudget(settings)
+    with budget.solving(), spreading(settings.workers) as spread:
         given = fun, x, args, jac, hess, hessp, bounds, constraints
-        user = UserProblem(*given, meter, settings, spread)
-        problem, first = reduce(user, meter, settings)
+        user = UserProblem(*given, budget, settings, spread)
+        problem, first = reduce(user, budget, settings)
         warm_start = read_warm_start(settings.warm_start, user, problem)
-        reporter = Reporter(user, problem, meter, settings)
-        observer = read_callback(callback, reporter, meter)
-        with closing(Progress(problem, settings, meter.threads, observer)) as progress:
+        reporter = Reporter(user, problem, budget, settings)
+        observer = read_callback(callback, reporter, budget)
+        with closing(Progress(problem, settings, budget.threads, observer)) as progress:
             if settings.check_derivatives:
-                with meter.unlimited():
+                with budget.unlimited():
                     check_derivatives(user)
-            finder = Finder(user, problem, settings)
-            outcome = solve(first, settings, progress, warm_start, finder)
-        with meter.unlimited():
+            detector = SparsityDetector(user, problem, settings)
+            outcome = solve(first, settings, progress, warm_start, detector)
+        with budget.unlimited():
             result = reporter.result(outcome, progress)
-    result.structure = finder.summary
+    result.structure = detector.summary
     if settings.verbose:
         print_summary(result)
     return result

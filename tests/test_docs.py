@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scipy_ipm
-from scipy_ipm.interface.options import IGNORED, READERS
+from scipy_ipm.interface.arguments.options import IGNORED, READERS
 from scipy_ipm.options import RUNGS, Options
 from scipy_ipm.status import Status
 from tests.problems import hs71, solve

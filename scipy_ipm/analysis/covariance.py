@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Indices
-from ..interface.calls import Meter
+from ..interface.evaluation.budget import EvaluationBudget
 from ..linalg.memory import require_memory
 from ..options import Options
 from .optimum import Optimum
@@ -55,10 +55,10 @@ def covariance(result: Any, *, variables: ArrayLike | None = None, **model: Any)
     >>> covariance(result, **model).round(6).tolist()
     [[0.04]]
     """
-    x, meter = read_solution(result), Meter(Options())
+    x, budget = read_solution(result), EvaluationBudget(Options())
     wanted = _read_variables(variables, x.size)
     require_memory(wanted.size, wanted.size, "The covariance", "Choose fewer `variables`.")
-    with meter.solving(), closing(Optimum(read_model(model, x, meter), x, meter)) as optimum:
+    with budget.solving(), closing(Optimum(read_model(model, x, budget), x, budget)) as optimum:
         matrix, column = np.zeros((wanted.size, wanted.size)), np.zeros(x.size)
         for place in np.flatnonzero(np.isin(wanted, optimum.free)):
             force = 1.0 * (optimum.free == wanted[place])

@@ -13,9 +13,9 @@ from scipy.sparse import coo_array, csr_array, triu
 from ..arrays import EPSILON, Array, Indices, scatter
 from ..derivatives.layout import sampler_of
 from ..derivatives.noise import inward_step, noise_level
-from ..interface.finder import Finder
+from ..interface.differentiation.detector import SparsityDetector
+from ..interface.differentiation.structured import weighted_gradient
 from ..interface.model import UserProblem
-from ..interface.structured import weighted_gradient
 from ..options import Options
 from ..structure.hessian import coloured_hessian
 from ..structure.site import Misled
@@ -71,7 +71,7 @@ class Lagrangian:
         self._user, self._weights = user, weights
         self._steps = np.minimum(steps, 0.25 * (user.upper - user.lower))
         self._columns = np.flatnonzero(self._steps)
-        self._valued = [f for f in user.functions if f.recipe]
+        self._valued = [f for f in user.functions if f.spec]
         self._graded = [f for f in user.functions if f.jac and not f.hess]
         self._own = np.zeros(weights.size)
         for function in self._valued:
@@ -170,14 +170,14 @@ class Lagrangian:
 
 def _found_pairs(user: UserProblem, x: Array) -> tuple[Indices, Indices] | None:
     """Those that a search for structure finds, if they explain the values at `x` itself."""
-    finder, sizes = Finder(user, user, Options()), user.domain.sizes
-    problem = finder.find(x)
+    detector, sizes = SparsityDetector(user, user, Options()), user.domain.sizes
+    problem = detector.find(x)
     user.resize(sizes)
-    if problem is None or finder.structure is None or finder.structure.pairs is None:
+    if problem is None or detector.structure is None or detector.structure.pairs is None:
         return None
     try:
         problem.slopes(x)
     except Misled:
         return None
-    first, second = np.divmod(np.unique(finder.structure.pairs % x.size**2), x.size)
+    first, second = np.divmod(np.unique(detector.structure.pairs % x.size**2), x.size)
     return first, second

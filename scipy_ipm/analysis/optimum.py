@@ -11,9 +11,9 @@ from scipy.sparse import diags_array
 
 from ..arrays import Array, all_finite, dot, max_norm, scatter
 from ..derivatives.layout import TABLE_ENTRIES
-from ..interface.calls import Meter
+from ..interface.differentiation.structured import weighted_gradient
+from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
-from ..interface.structured import weighted_gradient
 from ..problem.base import Point
 from .lagrangian import FITTED_UP_TO, Lagrangian, first_steps, fitted_steps, noise_at
 from .limits import multipliers, name_of, near_limits
@@ -44,7 +44,7 @@ class Optimum:
         The variables that can move with no change in the objective.
     """
 
-    def __init__(self, user: UserProblem, x: Array, meter: Meter) -> None:
+    def __init__(self, user: UserProblem, x: Array, budget: EvaluationBudget) -> None:
         self._user, self.x, m = user, user.start, user.row_lower.size
         if not all_finite(user.stacked(self.x)):
             raise ValueError("result.x is no minimum: the functions are not finite there.")
@@ -85,7 +85,7 @@ class Optimum:
         is_differenced = not all(function.jac and function.hess for function in user.functions)
         square = hessian[self.free][:, self.free]
         self._system = SolutionSystem(
-            square, rows, self.scale, _FLAT[is_differenced], meter.threads
+            square, rows, self.scale, _FLAT[is_differenced], budget.threads
         )
         try:
             self._check(point, gradient + limits.normals.T @ prices, bends)

@@ -8,8 +8,8 @@ from typing import Any
 from scipy.optimize import OptimizeResult, minimize
 
 from ..arrays import Array, all_finite
-from ..interface.calls import Meter
-from ..interface.coerce import as_floats
+from ..interface.evaluation.budget import EvaluationBudget
+from ..interface.evaluation.coerce import as_floats
 from ..interface.model import UserProblem
 from ..options import Options
 
@@ -28,7 +28,7 @@ def read_solution(result: Any) -> Array:
     return point
 
 
-def read_model(model: Any, x: Array, meter: Meter) -> UserProblem:
+def read_model(model: Any, x: Array, budget: EvaluationBudget) -> UserProblem:
     """The problem with its start at `x`. SciPy unpacks ``jac=True`` as it does for a solve."""
     if not (isinstance(model, Mapping) and "fun" in model):
         raise TypeError("The model must be keyword arguments of `minimize`, with `fun` among them.")
@@ -40,7 +40,9 @@ def read_model(model: Any, x: Array, meter: Meter) -> UserProblem:
     def method(fun: Any, x0: Array, **given: Any) -> OptimizeResult:
         parts = (given[name] for name in ("args", "jac", "hess", "hessp", "bounds", "constraints"))
         args, jac, hess, hessp, bounds, constraints = parts
-        problem = UserProblem(fun, x, args, jac, hess, hessp, bounds, constraints, meter, Options())
+        problem = UserProblem(
+            fun, x, args, jac, hess, hessp, bounds, constraints, budget, Options()
+        )
         return OptimizeResult(problem=problem)
 
     arguments = {name: value for name, value in model.items() if name in _ARGUMENTS}

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Array, all_finite, dot, max_norm
-from ..interface.calls import Meter
-from ..interface.coerce import as_floats
+from ..interface.evaluation.budget import EvaluationBudget
+from ..interface.evaluation.coerce import as_floats
 from ..interface.model import UserProblem
 from ..options import Options
 from .lagrangian import Lagrangian
@@ -69,16 +69,16 @@ def sensitivity(
     """
     if not callable(model):
         raise TypeError(f"model must be callable, not {type(model).__name__}.")
-    x, given, meter = read_solution(result), as_floats(p, "p holds"), Meter(Options())
+    x, given, budget = read_solution(result), as_floats(p, "p holds"), EvaluationBudget(Options())
     if not all_finite(values := given.ravel()):
         raise ValueError("p must be finite.")
 
     def problem(at: Array) -> UserProblem:
         own = at.reshape(given.shape).copy() if given.ndim else at.item()
-        return read_model(meter.as_user(model, own), x, meter)
+        return read_model(budget.as_user(model, own), x, budget)
 
     change = OptimizeResult(x=np.zeros((x.size, values.size)), fun=np.zeros(values.size))
-    with meter.solving(), closing(Optimum(user := problem(values), x, meter)) as optimum:
+    with budget.solving(), closing(Optimum(user := problem(values), x, budget)) as optimum:
         conditions = _Conditions(optimum, user, problem, values)
         for k in range(values.size):
             gradient, rows, dx, value = conditions.derivative(k)

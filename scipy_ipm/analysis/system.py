@@ -9,7 +9,7 @@ from scipy.sparse import diags_array
 
 from ..arrays import EPSILON, Array, Mask, max_norm
 from ..derivatives.quasi_newton import Curvature
-from ..interface.storage import Joiner
+from ..interface.differentiation.storage import Joiner
 from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
 from ..linalg.incidence import Incidence

@@ -21,15 +21,15 @@ from ..derivatives.noise import noise_level
 from ..linalg.matrix import Matrix, Sparse, absolute
 from ..options import Options
 from ..problem.base import Noise, Point, Problem, Stencil
-from .bounds import read_bounds
-from .calls import Meter
-from .coerce import as_floats
-from .constraints import read_constraints
-from .functions import Function, Objective
-from .panel import Panel
-from .storage import Joiner
-from .sweep import Sweep, alike
-from .workers import Spread
+from .arguments.bounds import read_bounds
+from .arguments.constraints import read_constraints
+from .differentiation.joint import JointDifferences, alike
+from .differentiation.storage import Joiner
+from .evaluation.budget import EvaluationBudget
+from .evaluation.coerce import as_floats
+from .evaluation.functions import Function, Objective
+from .evaluation.group import FunctionGroup
+from .evaluation.workers import Spread
 
 
 def read_start(x0: Any) -> Array:
@@ -51,7 +51,8 @@ class UserProblem(Problem):
 
     def __init__(
         self, fun: Any, x0: Array, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any,
-        bounds: Any, constraints: Any, meter: Meter, options: Options, spread: Spread | None = None,
+        bounds: Any, constraints: Any, budget: EvaluationBudget, options: Options,
+        spread: Spread | None = None,
     ) -> None:  # fmt: skip
         n, self.has_bounds = x0.size, bounds is not None
         self.lower, self.upper = read_bounds(bounds, n)
@@ -61,12 +62,12 @@ class UserProblem(Problem):
         if finite is not x0:
             self.given_start = np.where(np.isfinite(x0), self.start, np.nan)
         self.domain = Domain(self.lower, self.upper, np.ones(n))
-        self.cost = Objective(fun, args, jac, hess, hessp, n, meter, options)
-        with meter.unlimited(is_charged=True):  # so that there is always a point to return
+        self.cost = Objective(fun, args, jac, hess, hessp, n, budget, options)
+        with budget.unlimited(is_charged=True):  # so that there is always a point to return
             self.blocks, self._values = read_constraints(
                 constraints, self.start, self.cost, options
             )
-            self._meter, self._key, self._visited = meter, self.start.tobytes(), meter.points
+            self._budget, self._key, self._visited = budget, self.start.tobytes(), budget.points
             self._filled = [block for block in self.blocks if block.lower.size]
             self.functions = [self.cost, *(b.function for b in self._filled if b.function)]
             for function in self.functions:
@@ -75,7 +76,7 @@ class UserProblem(Problem):
         self._options, self._spread = options, spread
         kept = [block for block in self._filled if np.count_nonzero(block.kept)]
         self._guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
-        self._panel = Panel(self.functions, meter, None, self._guard)
+        self._group = FunctionGroup(self.functions, budget, None, self._guard)
         self._called = self.positions(self.functions)
         self._arrange_derivatives()
 
@@ -86,9 +87,9 @@ class UserProblem(Problem):
         other._arrange_derivatives()
         return other
 
-    def panel(self, functions: list[Function]) -> Panel:
+    def group(self, functions: list[Function]) -> FunctionGroup:
         """Samples these functions, through the workers."""
-        return Panel(functions, self._meter, self._spread, self._guard)
+        return FunctionGroup(functions, self._budget, self._spread, self._guard)
 
     def positions(self, functions: list[Function]) -> Indices:
         """Where their values stand in `stacked`."""
@@ -131,9 +132,9 @@ class UserProblem(Problem):
 
     def visit(self, x: Array) -> None:
         """Bring the user's model to `x`, unless it is there."""
-        if (key := x.tobytes()) == self._key and self._visited == self._meter.points:
+        if (key := x.tobytes()) == self._key and self._visited == self._budget.points:
             return
-        called = self._panel.at(x)
+        called = self._group.at(x)
         if called.size > self.row_lower.size:
             self._values = called
         else:
@@ -141,7 +142,7 @@ class UserProblem(Problem):
             self._values[self._called] = called
             for block in self._linear:
                 self._values[1:][block.rows] = block.matrix @ x
-        self._key, self._visited = key, self._meter.points
+        self._key, self._visited = key, self._budget.points
 
     def gradient(self, x: Array) -> Array:
         return self.slopes(x)[0]
@@ -267,9 +268,9 @@ class UserProblem(Problem):
                 self._differenced_hessians[self.places[function]] = 1.0
 
     def _arrange_derivatives(self) -> None:
-        def sweep(functions: list[Function]) -> Sweep:
-            return Sweep(
-                self.panel(functions), self.positions(functions), self.domain, self._options
+        def sweep(functions: list[Function]) -> JointDifferences:
+            return JointDifferences(
+                self.group(functions), self.positions(functions), self.domain, self._options
             )
 
         self._sweeps = [sweep(group) for group in alike(self.functions)]
@@ -278,7 +279,7 @@ class UserProblem(Problem):
         self._row_sweeps = [own for own in self._sweeps if not own.has_objective]
         self._all_sweeps = list(self._sweeps)
         if len(self._row_sweeps) < len(self._sweeps):
-            if others := list(self._sweeps[0].panel.functions[1:]):
+            if others := list(self._sweeps[0].group.functions[1:]):
                 self._row_sweeps.append(sweep(others))
                 self._all_sweeps.append(self._row_sweeps[-1])
         self.is_differenced = bool(self._sweeps)
@@ -297,19 +298,19 @@ class UserProblem(Problem):
                 if not parts:
                     self.visit(x)
                 is_barred = (
-                    self._panel.guard and function is self.cost and self._values[0] == np.inf
+                    self._group.guard and function is self.cost and self._values[0] == np.inf
                 )
                 parts[function] = (
                     np.full((1, x.size), np.nan) if is_barred else function.jacobian(x)
                 )
         return parts
 
-    def _derive(self, x: Array, functions: list[Function], sweeps: list[Sweep]) -> None:
+    def _derive(self, x: Array, functions: list[Function], sweeps: list[JointDifferences]) -> None:
         """The supplied derivatives first, as differences take the model elsewhere."""
         parts = self.supplied(x, functions)
         for sweep in sweeps:
             parts |= sweep.split(sweep.differences(x, self.stacked(x)[sweep.positions]))
-            for function in sweep.panel.functions:
+            for function in sweep.group.functions:
                 function.derivative_count += 1
         self._gradient = parts[self.cost][0] if self.cost in parts else None
         if self.cost not in self.functions[:1]:

@@ -13,12 +13,12 @@ from ..problem.presolve import presolve
 from ..problem.reduced import Reduced
 from ..problem.reduction import Entries, Reduction
 from ..status import Stop
-from .calls import Meter
-from .constraints import Block
+from .arguments.constraints import Block
+from .evaluation.budget import EvaluationBudget
 from .model import UserProblem
 
 
-def reduce(user: UserProblem, meter: Meter, options: Options) -> tuple[Problem, Point]:
+def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tuple[Problem, Point]:
     """The problem to solve, and the user's start as a point of it."""
     entries = _linear_entries(user) if np.count_nonzero(user.linear_rows) else None
     if entries and options.presolve and (presolved := _presolved(user, entries)):
@@ -29,7 +29,7 @@ def reduce(user: UserProblem, meter: Meter, options: Options) -> tuple[Problem, 
         reduction = Reduction.of(user)
         problem = Reduced(user, reduction.with_constants(entries) if entries else reduction)
         free = problem.free
-    with meter.unlimited():
+    with budget.unlimited():
         first = problem.evaluate(user.start[free], derivatives=False)
     return problem, first._replace(x=user.given_start[free])
 

@@ -17,7 +17,7 @@ from .outcome import Claim, Outcome, WarmStart
 from .progress import Progress
 from .rungs import Rungs
 from .saddle import leave_saddle
-from .structured import StructureFinder
+from .structured import StructureDetector
 
 _WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 _AS_LITTLE = 1.01  # of equal violations the first stage's is reported, whose start is the user's
@@ -30,7 +30,7 @@ def solve(
     options: Options,
     progress: Progress,
     warm_start: WarmStart | None,
-    finder: StructureFinder,
+    detector: StructureDetector,
 ) -> Outcome:
     """Solve from the user's `first` point, within the limits on iterations and calls."""
     problem = progress.problem
@@ -42,7 +42,7 @@ def solve(
     rungs = Rungs(case, progress)
     try:
         return _descend(
-            case, rungs, _judged(case, rungs, rungs.main(warm_start, finder), progress), progress
+            case, rungs, _judged(case, rungs, rungs.main(warm_start, detector), progress), progress
         )
     except Stop as stop:
         assert progress.latest is not None and progress.best is not None

@@ -28,7 +28,7 @@ from .outcome import Claim, Knowledge, WarmStart
 from .outside import Recorder
 from .progress import Progress
 from .slsqp import sqp
-from .structured import StructureFinder, solve_on_structure
+from .structured import StructureDetector, solve_on_structure
 
 _PATIENCE, _LONG_PATIENCE = 300, 1000  # iterations; fixed, so that `maxiter` changes no iterate
 # A model that has had so many for each variable has failed.
@@ -74,15 +74,15 @@ class Rungs:
         assert self._stages[0].scales is not None
         return self._stages[0].scales
 
-    def main(self, warm_start: WarmStart | None, finder: StructureFinder) -> Claim:
+    def main(self, warm_start: WarmStart | None, detector: StructureDetector) -> Claim:
         """The first stage: on found structure, or else on the functions as they are."""
         if warm_start is None or warm_start.knowledge.model is None:
             run = partial(self._first, warm_start=warm_start)
-            if found := solve_on_structure(finder, self._x, self._progress, run):
+            if found := solve_on_structure(detector, self._x, self._progress, run):
                 claim, problem = found
                 # Where Newton's steps have failed, a learned model may not.
                 if problem.lacks_curvature or claim.exit not in (Exit.STUCK, Exit.NOT_FINITE):
-                    return claim._replace(point=finder.without_guesses(claim.point), witness=None)
+                    return claim._replace(point=detector.without_guesses(claim.point), witness=None)
         return self._first(self._problem, self._x, warm_start)
 
     def _first(self, problem: Problem, x: Array, warm_start: WarmStart | None) -> Claim:

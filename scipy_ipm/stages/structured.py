@@ -14,7 +14,7 @@ from .progress import Progress
 _SEARCHES = 4  # a function that goes on surprising is better left to plain differences
 
 
-class StructureFinder(Protocol):
+class StructureDetector(Protocol):
     """Knows the functions behind the problem."""
 
     def find(self, x: Array, misled: Misled | None = None) -> Problem | None:
@@ -25,12 +25,15 @@ class StructureFinder(Protocol):
 
 
 def solve_on_structure(
-    finder: StructureFinder, x: Array, progress: Progress, run: Callable[[Problem, Array], Claim]
+    detector: StructureDetector,
+    x: Array,
+    progress: Progress,
+    run: Callable[[Problem, Array], Claim],
 ) -> tuple[Claim, Problem] | None:
     """The claim of a `run`, and the problem that it ran on; None if no structure holds."""
     misled = None
     for _ in range(_SEARCHES):
-        if (problem := finder.find(x, misled)) is None:
+        if (problem := detector.find(x, misled)) is None:
             break
         try:
             claim = run(problem, x)

@@ -5,7 +5,7 @@ from scipy.optimize import NonlinearConstraint
 
 from scipy_ipm.form.form import Form
 from scipy_ipm.form.multipliers import with_best_multipliers
-from scipy_ipm.interface.calls import Meter
+from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
 
@@ -14,7 +14,7 @@ from scipy_ipm.options import Options
 def test_a_slack_follows_its_curved_row_at_most_halfway_to_the_limit(elastics):
     rows = NonlinearConstraint(lambda x: x**2, -np.inf, 4)
     user = UserProblem(
-        np.sum, np.ones(2), (), None, None, None, None, rows, Meter(Options()), Options()
+        np.sum, np.ones(2), (), None, None, None, None, rows, EvaluationBudget(Options()), Options()
     )
     form, w = Form(user, np.zeros(2), 1.0 * bool(elastics)), np.array([1.0, 3, 2, 2, *elastics])
     plain, followed = form.evaluate(w.copy()), form.evaluate(w.copy(), follows=True)
@@ -24,7 +24,9 @@ def test_a_slack_follows_its_curved_row_at_most_halfway_to_the_limit(elastics):
 
 def test_no_multipliers_are_fitted_where_the_scaled_gradient_overflows():
     x, rows = np.full(2, 1e160), NonlinearConstraint(lambda x: x[0] - x[1], 0, 0)
-    user = UserProblem(np.sum, x, (), None, None, None, None, rows, Meter(Options()), Options())
+    user = UserProblem(
+        np.sum, x, (), None, None, None, None, rows, EvaluationBudget(Options()), Options()
+    )
     form = Form(user, np.zeros(1), 0.0)
     it = form.evaluate(x.copy())
     it.gradient, it.jacobian = x.copy(), np.array([[1.0, -1.0]])

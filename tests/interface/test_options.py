@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from scipy_ipm.interface.options import IGNORED, READERS, SIZED_READERS
+from scipy_ipm.interface.arguments.options import IGNORED, READERS, SIZED_READERS
 from scipy_ipm.options import Options
 from tests.problems import hs71, portfolio, rosenbrock, smoothing, solve, waechter_biegler
 

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse import csr_array
 from scipy.special import xlogy
 
-from scipy_ipm.interface.calls import Meter
+from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.interface.reducing import reduce
 from scipy_ipm.options import Options
@@ -34,11 +34,11 @@ def nearest(target, rows, lower, upper, bounds=None, mode="hessian"):
 
 
 def reduced(problem):
-    meter, options = Meter(Options()), Options()
+    budget, options = EvaluationBudget(Options()), Options()
     given = [problem.get(name) for name in ("jac", "hess", "hessp", "bounds", "constraints")]
-    with meter.solving():
-        user = UserProblem(problem["fun"], problem["x0"], (), *given, meter, options)
-        return reduce(user, meter, options)[0]
+    with budget.solving():
+        user = UserProblem(problem["fun"], problem["x0"], (), *given, budget, options)
+        return reduce(user, budget, options)[0]
 
 
 def cluttered(seed, n, mode, is_sparse=False):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from scipy_ipm.interface.calls import Meter
+from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
 from scipy_ipm.problem.sizes.survey import guess_sizes, survey_sizes
@@ -18,7 +18,8 @@ def survey(others, weight):
     centre = np.r_[2e-5, np.full(others.size, 3.0)]
     user = UserProblem(
         lambda x: weights @ (x - centre) ** 2, x0, (), lambda x: 2 * weights * (x - centre),
-        None, None, None, LinearConstraint(np.eye(1, x0.size), ub=1), Meter(Options()), Options(),
+        None, None, None, LinearConstraint(np.eye(1, x0.size), ub=1),
+        EvaluationBudget(Options()), Options(),
     )  # fmt: skip
     with np.errstate(all="ignore"):
         sizes = survey_sizes(user, user.evaluate(x0), x0, guess_sizes(user, x0))
@@ -41,7 +42,7 @@ def test_a_sample_stands_for_many_variables_of_one_kind():
     x0, weights = np.repeat([0.0, 1], [150, 300]), np.repeat([1e-9, 1], [150, 300])
     user = UserProblem(
         lambda x: weights @ (x - 3) ** 2, x0, (), lambda x: 2 * weights * (x - 3),
-        None, None, None, (), Meter(Options()), Options(),
+        None, None, None, (), EvaluationBudget(Options()), Options(),
     )  # fmt: skip
     with np.errstate(all="ignore"):
         sizes = survey_sizes(user, user.evaluate(x0), x0, guess_sizes(user, x0))

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint, approx_fprime
 
-from scipy_ipm.interface import storage
-from scipy_ipm.interface.calls import Meter
+from scipy_ipm.interface.differentiation import storage
+from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.linalg.matrix import to_dense
 from scipy_ipm.options import Options
@@ -36,7 +36,7 @@ def user(request, monkeypatch):
     assert isinstance(p["constraints"], NonlinearConstraint)
     return lambda bounds: UserProblem(
         p["fun"], np.full(4, 2.0), (), p["jac"], p["hess"], None, bounds, p["constraints"],
-        Meter(Options()), Options(),
+        EvaluationBudget(Options()), Options(),
     )  # fmt: skip
 
 

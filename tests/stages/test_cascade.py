@@ -15,7 +15,7 @@ FEASIBLE = [2, 4, 4, 2]
 def impatient(monkeypatch):
     """Makes the main stage give up after three iterations, so that the rungs have work."""
 
-    def main(self, warm_start, finder):
+    def main(self, warm_start, detector):
         self._stages.append(InteriorStage(self._problem, self._options, self._progress, 3))
         return self.stage.solve(self._x)
 
@@ -54,7 +54,7 @@ def test_a_wrong_hessian_is_overcome_only_with_fallback():
 
 
 def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
-    def main(self, warm_start, finder):  # stops early, in the deeper well
+    def main(self, warm_start, detector):  # stops early, in the deeper well
         self._stages.append(InteriorStage(self._problem, self._options, self._progress, 0))
         return self.stage.solve(np.array([-0.9]))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
 
-from scipy_ipm.interface.calls import Meter
+from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
 from scipy_ipm.status import Exit, Status
@@ -13,13 +13,13 @@ from scipy_ipm.termination.verdict import verdict
 
 
 def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None, start=None):
-    x, meter = np.array(x, float), Meter(Options())
-    with meter.solving():
-        problem = UserProblem(fun, x, (), jac, None, None, bounds, constraints, meter, Options())
+    x, budget = np.array(x, float), EvaluationBudget(Options())
+    with budget.solving():
+        problem = UserProblem(fun, x, (), jac, None, None, bounds, constraints, budget, Options())
         point = problem.evaluate(x)
         point = point if y is None else point._replace(y=np.array(y, float))
         first = point if start is None else problem.evaluate(start)
-        case = Case(problem, Options(), meter.threads, first.x, first.constraints, first.objective)
+        case = Case(problem, Options(), budget.threads, first.x, first.constraints, first.objective)
         return verdict(case, claim, point)
 
 

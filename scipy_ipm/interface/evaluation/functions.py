@@ -9,18 +9,18 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Array
-from ..linalg.matrix import Pattern, with_data
-from ..linalg.memory import require_memory
-from ..options import Options
-from .calls import Call, Meter
+from ...arrays import Array
+from ...linalg.matrix import Pattern, with_data
+from ...linalg.memory import require_memory
+from ...options import Options
+from .budget import Call, EvaluationBudget
 from .coerce import as_matrix, as_scalar, as_vector
 
 SCHEMES = ("2-point", "3-point", "cs")
 _ASSEMBLED_UP_TO = 2000  # variables; beyond, n products an iteration lose to L-BFGS
 
 
-class Recipe(NamedTuple):
+class DerivativeSpec(NamedTuple):
     """How a function is to be differenced."""
 
     scheme: str
@@ -29,13 +29,13 @@ class Recipe(NamedTuple):
 
 
 class Function:
-    """A vector function of `n` variables. It has either a `jac` or a `recipe`."""
+    """A vector function of `n` variables. It has either a `jac` or a `spec`."""
 
     def __init__(self, fun: Call, size: int, n: int) -> None:
         self.fun, self.size, self._n = fun, size, n
         self.jac: Call | None = None
         self.hess: Call | None = None
-        self.recipe: Recipe | None = None
+        self.spec: DerivativeSpec | None = None
         self.differences_hessian = False
         self.derivative_count = 0
 
@@ -64,7 +64,7 @@ class Function:
     ) -> None:  # fmt: skip
         """Take the first derivative from `jac`: a callable, a scheme's name, or None."""
         if callable(jac):
-            self.jac = Call(name, jac, self.fun.args, self.fun.meter)
+            self.jac = Call(name, jac, self.fun.args, self.fun.budget)
             return
         if not (jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES)):
             raise ValueError(f"{name} must be callable or one of {SCHEMES}, not {jac!r}.")
@@ -74,14 +74,14 @@ class Function:
         # '2-point' is SciPy's default, and so no sign that forward differences were chosen.
         scheme = jac if jac in SCHEMES[1:] else options.finite_diff_scheme
         relative_step = options.finite_diff_rel_step if relative_step is None else relative_step
-        self.recipe = Recipe(scheme, relative_step, sparsity)
+        self.spec = DerivativeSpec(scheme, relative_step, sparsity)
 
     def curve(self, hess: Any, name: str) -> None:
         """Take the second derivative from `hess`: a callable, a scheme's name, or none."""
         if hess is None or isinstance(hess, HessianUpdateStrategy):
             return
         if callable(hess):
-            self.hess = Call(name, hess, self.fun.args, self.fun.meter)
+            self.hess = Call(name, hess, self.fun.args, self.fun.budget)
         elif isinstance(hess, str) and hess in SCHEMES:
             self.differences_hessian = self._n <= _ASSEMBLED_UP_TO
         else:
@@ -105,7 +105,7 @@ class Function:
     def _read_hessian(self, value: Any) -> Any:
         assert self.hess is not None
         if isinstance(value, LinearOperator) and value.shape == (self._n, self._n):
-            return self.hess.meter.as_user(self._assemble, value.matvec, self.hess.name)
+            return self.hess.budget.as_user(self._assemble, value.matvec, self.hess.name)
         return as_matrix(value, self.hess.name, (self._n, self._n))
 
     def _assemble(self, product: Callable[[Array], Any], name: str) -> Array:
@@ -118,14 +118,14 @@ class Objective(Function):
 
     def __init__(
         self, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any,
-        n: int, meter: Meter, options: Options,
+        n: int, budget: EvaluationBudget, options: Options,
     ) -> None:  # fmt: skip
-        super().__init__(Call("fun", fun, args, meter), 1, n)
+        super().__init__(Call("fun", fun, args, budget), 1, n)
         self.derive(jac, "jac", options)
         self.curve(hess, "hess")
         self._by_products = hess is None and hessp is not None and n <= _ASSEMBLED_UP_TO
         if self._by_products:
-            self.hess = Call("hessp", hessp, args, meter)
+            self.hess = Call("hessp", hessp, args, budget)
 
     def read_value(self, value: Any) -> Array:
         return np.array((as_scalar(value, "fun"),))

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import LbfgsInvHessProduct
 
-from ..arrays import Array
-from ..form.hessian import DENSE_UP_TO
-from ..options import Options
-from ..stages.outcome import SUPPLIED_UP_TO, Knowledge
-from .model import UserProblem
+from ...arrays import Array
+from ...form.hessian import DENSE_UP_TO
+from ...options import Options
+from ...stages.outcome import SUPPLIED_UP_TO, Knowledge
+from ..model import UserProblem
 
 _LEAST_CURVATURE = 1e-12  # of the largest: what a flat or concave direction is given
 _SHIFT_GROWTH = 100.0  # in a large matrix, whose eigenvectors would cost more than the solve

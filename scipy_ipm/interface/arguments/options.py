@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from ..arrays import EPSILON, Array
-from ..linalg.cholmod import find_cholmod
-from ..linalg.feral import find_feral
-from ..options import (
+from ...arrays import EPSILON, Array
+from ...linalg.cholmod import find_cholmod
+from ...linalg.feral import find_feral
+from ...options import (
     BARRIER_STRATEGIES,
     DIFFERENCE_SCHEMES,
     LINEAR_SOLVERS,
@@ -22,7 +22,7 @@ from ..options import (
     RUNGS,
     Options,
 )
-from .coerce import as_floats, broadcast
+from ..evaluation.coerce import as_floats, broadcast
 
 # What steers the inner workings of SciPy's methods, or tests the length of their steps.
 IGNORED = (

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices, all_finite, power_of_two
-from ..problem.base import Point, Problem
-from ..problem.reduced import Reduced
-from ..problem.scaled import Scaling
-from ..stages.outcome import Knowledge, Outcome, WarmStart
-from ..status import Status
-from .coerce import as_floats
-from .model import UserProblem
+from ...arrays import Array, Indices, all_finite, power_of_two
+from ...problem.base import Point, Problem
+from ...problem.reduced import Reduced
+from ...problem.scaled import Scaling
+from ...stages.outcome import Knowledge, Outcome, WarmStart
+from ...status import Status
+from ..evaluation.coerce import as_floats
+from ..model import UserProblem
 
 VERSION = 1
 _EXTREME = 1e300  # no factor that a solve stores is beyond this or its inverse

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from ..arrays import Array
-from .coerce import as_floats
+from ...arrays import Array
+from ..evaluation.coerce import as_floats
 
 _WRONG_LENGTH = "The number of bounds is not compatible with the length of `x0`."
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, join
-from ..linalg.maps import Assembler
-from ..linalg.matrix import Matrix, to_scipy
+from ...arrays import Array, join
+from ...linalg.maps import Assembler
+from ...linalg.matrix import Matrix, to_scipy
 
 _SPARSE_FROM = 300  # variables and rows
 _SPARSE_DENSITY = 0.1

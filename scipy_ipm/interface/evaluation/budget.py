@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg.threads import ThreadLimit
-from ..options import Options
-from ..status import Status, Stop
+from ...linalg.threads import ThreadLimit
+from ...options import Options
+from ...status import Status, Stop
 
 _HAS_CONTEXT_SETTINGS = int(np.__version__.partition(".")[0]) >= 2
 
 
-class Meter:
+class EvaluationBudget:
     """The clock of one solve, with the limits that are checked at each call.
 
     Attributes
@@ -34,7 +34,7 @@ class Meter:
     def __init__(self, options: Options) -> None:
         self.start = perf_counter()
         # The last call is kept for leaving the user's model at the result.
-        self.deadline, self._budget = self.start + options.max_time, options.maxfun - 1
+        self.deadline, self._most_calls = self.start + options.max_time, options.maxfun - 1
         self.seconds, self.calls, self.points = 0.0, 0, 0
         self.threads, self.user_settings = ThreadLimit(), np.geterr()
         self._context = copy_context()
@@ -59,22 +59,26 @@ class Meter:
 
     def allowed(self, calls: int) -> int:
         """How many of so many calls of `fun` are within `maxfun`."""
-        return calls if self._budget == inf else max(min(calls, int(self._budget) - self.calls), 0)
+        return (
+            calls
+            if self._most_calls == inf
+            else max(min(calls, int(self._most_calls) - self.calls), 0)
+        )
 
     def admit(self, calls: int) -> None:
         """Stop unless there is time, and room for so many calls of `fun`."""
         if self.deadline < inf and perf_counter() > self.deadline:
             raise Stop(Status.TIME_LIMIT)
-        if calls and self.calls + calls > self._budget:
+        if calls and self.calls + calls > self._most_calls:
             raise Stop(Status.EVALUATION_LIMIT)
 
     @contextmanager
     def unlimited(self, is_charged: bool = False) -> Iterator[None]:
         """Allow the calls that starting, checking and reporting need."""
-        limits, calls = (self.deadline, self._budget), self.calls
-        self.deadline = self._budget = inf
+        limits, calls = (self.deadline, self._most_calls), self.calls
+        self.deadline = self._most_calls = inf
         yield
-        self.deadline, self._budget = limits
+        self.deadline, self._most_calls = limits
         self.calls = self.calls if is_charged else calls
 
     @contextmanager
@@ -97,19 +101,21 @@ class Meter:
 class Call:
     """One of the user's callables, under the name by which messages refer to it."""
 
-    def __init__(self, name: str, function: Any, args: tuple[Any, ...], meter: Meter) -> None:
+    def __init__(
+        self, name: str, function: Any, args: tuple[Any, ...], budget: EvaluationBudget
+    ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be callable, not {type(function).__name__}.")
-        self.name, self.function, self.args, self.meter = name, function, args, meter
+        self.name, self.function, self.args, self.budget = name, function, args, budget
         self.count = 0
 
     def __call__(self, *arguments: Any) -> Any:
         """Call with arrays that the function may keep or overwrite."""
-        meter, start = self.meter, perf_counter()
-        if start > meter.deadline:
+        budget, start = self.budget, perf_counter()
+        if start > budget.deadline:
             raise Stop(Status.TIME_LIMIT)
         self.count += 1
-        run = meter.as_user if meter.threads.is_held else meter.in_context
+        run = budget.as_user if budget.threads.is_held else budget.in_context
         value = run(self.function, *arguments, *self.args)
-        meter.seconds += perf_counter() - start
+        budget.seconds += perf_counter() - start
         return value

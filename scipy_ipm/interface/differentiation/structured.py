@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Array
-from ..linalg.matrix import Matrix, Pattern, Sparse, to_scipy
-from ..problem.base import Noise, Point, Problem, Wrapper
-from ..structure.glance import LINEAR
-from ..structure.hessian import ColouredHessian
-from ..structure.rows import ModelledRows
-from .functions import Function
-from .model import UserProblem
+from ...arrays import Array
+from ...linalg.matrix import Matrix, Pattern, Sparse, to_scipy
+from ...problem.base import Noise, Point, Problem, Wrapper
+from ...structure.glance import LINEAR
+from ...structure.hessian import ColouredHessian
+from ...structure.rows import ModelledRows
+from ..evaluation.functions import Function
+from ..model import UserProblem
 from .source import Rows
 from .storage import Joiner
 

@@ -7,10 +7,10 @@ from itertools import islice
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..derivatives.layout import TABLE_ENTRIES, Sampler
-from .functions import Function
-from .model import UserProblem
+from ...arrays import Array, Indices
+from ...derivatives.layout import TABLE_ENTRIES, Sampler
+from ..evaluation.functions import Function
+from ..model import UserProblem
 
 _DIVISIBLE_FROM = 4  # functions; with fewer, choosing among them costs more than it saves
 
@@ -43,17 +43,17 @@ class Rows:
     def _new_sampler(self, rows: Indices) -> Sampler:
         is_called = np.zeros(len(self.functions), bool)
         is_called[self.owners[rows]] = True
-        panel = self._user.panel([self.functions[i] for i in np.flatnonzero(is_called)])
+        group = self._user.group([self.functions[i] for i in np.flatnonzero(is_called)])
         wanted = np.cumsum(is_called[self.owners])[rows] - 1
-        if np.array_equal(wanted, np.arange(panel.size)):
-            return panel.sample
-        height = max(TABLE_ENTRIES // panel.size, 1)
+        if np.array_equal(wanted, np.arange(group.size)):
+            return group.sample
+        height = max(TABLE_ENTRIES // group.size, 1)
 
         def sample(points: Iterable[Array], values: Array) -> None:
             points = iter(points)
             for first in range(0, len(values), height):
-                whole = np.empty((min(height, len(values) - first), panel.size))
-                panel.sample(islice(points, len(whole)), whole)
+                whole = np.empty((min(height, len(values) - first), group.size))
+                group.sample(islice(points, len(whole)), whole)
                 values[first : first + height] = whole[:, wanted]
 
         return sample

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, all_finite, excess, max_norm
-from ..problem.base import Point
-from ..stages.outcome import Outcome
-from ..status import Exit, Status
-from .derivative_check import suspect_derivatives
-from .model import UserProblem
+from ...arrays import Array, all_finite, excess, max_norm
+from ...problem.base import Point
+from ...stages.outcome import Outcome
+from ...status import Exit, Status
+from ..differentiation.check import suspect_derivatives
+from ..model import UserProblem
 
 Conflict = dict[str, Any]
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..stages.progress import Progress
-from ..status import Status, Stop
-from .calls import Meter
+from ...stages.progress import Progress
+from ...status import Status, Stop
+from ..evaluation.budget import EvaluationBudget
 from .result import Reporter
 
 
@@ -35,7 +35,7 @@ def _form(callback: Any) -> str:
 
 
 def read_callback(
-    callback: Any, reporter: Reporter, meter: Meter
+    callback: Any, reporter: Reporter, budget: EvaluationBudget
 ) -> Callable[[Progress], None] | None:
     """The observer that calls `callback` after each iteration, and stops if that says so."""
     if callback is None:
@@ -51,10 +51,10 @@ def read_callback(
         state = None if form == "x" else reporter.state(point, progress)
         try:
             if form == "result":
-                answer = meter.as_user(partial(callback, intermediate_result=state))
+                answer = budget.as_user(partial(callback, intermediate_result=state))
             else:
                 arguments = {"x": (x,), "positional result": (state,), "x and result": (x, state)}
-                answer = meter.as_user(callback, *arguments[form])
+                answer = budget.as_user(callback, *arguments[form])
         except StopIteration:
             raise Stop(Status.CALLBACK) from None
         if form != "x" and isinstance(answer, int | np.bool_) and answer:

@@ -9,16 +9,16 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import Array
-from ..status import Status, Stop
-from .calls import Meter
+from ...arrays import Array
+from ...status import Status, Stop
+from .budget import EvaluationBudget
 from .functions import Function, Objective
 from .workers import Miss, Spread, Task
 
 _BATCH_ENTRIES = 2**22  # how many numbers the points of one parallel batch may hold
 
 
-class Panel:
+class FunctionGroup:
     """Calls the `functions` in their order, and joins their values.
 
     Attributes
@@ -32,11 +32,11 @@ class Panel:
     def __init__(
         self,
         functions: Sequence[Function],
-        meter: Meter,
+        budget: EvaluationBudget,
         spread: Spread | None = None,
         guard: Callable[[Array], bool] | None = None,
     ) -> None:
-        self.functions, self._meter, self._spread = functions, meter, spread
+        self.functions, self._budget, self._spread = functions, budget, spread
         ends = list(accumulate((function.size for function in functions), initial=0))
         self.places, self.size = list(map(slice, ends, ends[1:])), ends[-1]
         self._cost = int(bool(functions) and isinstance(functions[0], Objective))
@@ -49,7 +49,7 @@ class Panel:
     def at(self, x: Array) -> Array:
         """The values at `x`, computed in this process."""
         values = np.empty((1, self.size))
-        self._meter.timed(self._fill, (x,), values)
+        self._budget.timed(self._fill, (x,), values)
         return values.ravel()
 
     def sample(self, points: Iterable[Array], values: Array) -> None:
@@ -57,19 +57,19 @@ class Panel:
         points, done = iter(points), 0
         while self._spread is not None and (batch := list(islice(points, 1))):
             batch += islice(points, _BATCH_ENTRIES // batch[0].size)
-            self._meter.timed(self._fill_in_parallel, batch, values[done:])
+            self._budget.timed(self._fill_in_parallel, batch, values[done:])
             done += len(batch)
-        self._meter.timed(self._fill, points, values[done:] if done else values)
+        self._budget.timed(self._fill, points, values[done:] if done else values)
 
     def _fill(self, points: Iterable[Array], values: Array) -> None:
-        meter, is_complex = self._meter, values.dtype.kind == "c"
+        budget, is_complex = self._budget, values.dtype.kind == "c"
         for point, row in zip(points, values, strict=False):
             members, cost = self._members, self._cost
-            meter.admit(cost)
-            meter.points += 1
+            budget.admit(cost)
+            budget.points += 1
             if self.guard is not None and not self.guard(point.real):
                 members, cost, row[0] = members[1:], 0, inf
-            meter.calls += cost
+            budget.calls += cost
             for call, place, index, shape, read in members:
                 call.count += 1
                 value = call.function(point.copy(), *call.args)
@@ -81,15 +81,15 @@ class Panel:
                     row[place] = np.ravel(value) if is_complex else read(value)
 
     def _fill_in_parallel(self, batch: list[Array], values: Array) -> None:
-        meter, guard = self._meter, self.guard
+        budget, guard = self._budget, self.guard
         assert self._spread is not None
-        meter.admit(self._cost)
-        meter.points += len(batch)
+        budget.admit(self._cost)
+        budget.points += len(batch)
         sent = [row for row, point in enumerate(batch) if guard is None or guard(point.real)]
-        sent = sent[: meter.allowed(len(sent))] if self._cost else sent
+        sent = sent[: budget.allowed(len(sent))] if self._cost else sent
         functions = [(f.fun.function, f.fun.args) for f in self.functions]
-        deadline = time.time() + (meter.deadline - time.perf_counter())
-        task = Task(functions, meter.user_settings, deadline)
+        deadline = time.time() + (budget.deadline - time.perf_counter())
+        task = Task(functions, budget.user_settings, deadline)
         pending, is_late = set(range(len(batch))), False
         if (results := self._spread(task, [batch[row] for row in sent])) is None:
             self._spread = None
@@ -103,7 +103,7 @@ class Panel:
                 is_late = True
                 continue
             pending.remove(row)
-            meter.calls += self._cost
+            budget.calls += self._cost
             for (call, place, _, _, read), value in zip(self._members, result, strict=True):
                 call.count += 1
                 values[row, place] = value.ravel() if values.dtype.kind == "c" else read(value)

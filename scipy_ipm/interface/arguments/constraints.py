@@ -11,12 +11,12 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import csr_array, issparse
 
-from ..arrays import DUST, Array, Mask, join
-from ..linalg.matrix import Pattern
-from ..options import Options
-from .calls import Call, Meter
-from .coerce import as_floats, as_vector, broadcast
-from .functions import Function, Objective
+from ...arrays import DUST, Array, Mask, join
+from ...linalg.matrix import Pattern
+from ...options import Options
+from ..evaluation.budget import Call, EvaluationBudget
+from ..evaluation.coerce import as_floats, as_vector, broadcast
+from ..evaluation.functions import Function, Objective
 
 
 @dataclass
@@ -59,17 +59,17 @@ def read_constraints(
         raise TypeError(
             f"constraints must be a constraint or a sequence of them, not {constraints!r}."
         )
-    given, meter = list(() if constraints is None else constraints), cost.fun.meter
+    given, budget = list(() if constraints is None else constraints), cost.fun.budget
     read = {
-        index: _read(constraint, f"constraints[{index}]", x, meter, options)
+        index: _read(constraint, f"constraints[{index}]", x, budget, options)
         for index, constraint in enumerate(given)
         if (kept := getattr(constraint, "keep_feasible", False)) is not False and np.any(kept)
     }
-    meter.calls += 1
+    budget.calls += 1
     blocks, values, offset = [], [cost.read_value(cost.fun(x.copy()))], 0
     for index, constraint in enumerate(given):
         block, value = read.get(index) or _read(
-            constraint, f"constraints[{index}]", x, meter, options
+            constraint, f"constraints[{index}]", x, budget, options
         )
         block.rows, offset = slice(offset, offset + value.size), offset + value.size
         blocks.append(block)
@@ -78,15 +78,15 @@ def read_constraints(
 
 
 def _read(
-    constraint: Any, name: str, x: Array, meter: Meter, options: Options
+    constraint: Any, name: str, x: Array, budget: EvaluationBudget, options: Options
 ) -> tuple[Block, Array]:
     if isinstance(constraint, NonlinearConstraint):
-        block, value = _nonlinear(constraint, name, x, meter, options)
+        block, value = _nonlinear(constraint, name, x, budget, options)
     elif isinstance(constraint, LinearConstraint):
         block = _linear(constraint, name, x.size)
         value = block.matrix @ x
     elif isinstance(constraint, Mapping):
-        block, value = _dictionary(constraint, name, x, meter, options)
+        block, value = _dictionary(constraint, name, x, budget, options)
     else:
         kinds = "a dict, a LinearConstraint or a NonlinearConstraint"
         raise TypeError(f"{name} must be {kinds}, not {type(constraint).__name__}.")
@@ -96,9 +96,9 @@ def _read(
 
 
 def _function(
-    fun: Any, name: str, args: tuple[Any, ...], x: Array, meter: Meter
+    fun: Any, name: str, args: tuple[Any, ...], x: Array, budget: EvaluationBudget
 ) -> tuple[Function, Array]:
-    call = Call(f"{name}.fun", fun, args, meter)
+    call = Call(f"{name}.fun", fun, args, budget)
     value = as_vector(call(x.copy()), call.name, None)
     return Function(call, value.size, x.size), value
 
@@ -134,9 +134,9 @@ def _linear(constraint: Any, name: str, n: int) -> Block:
 
 
 def _nonlinear(
-    constraint: Any, name: str, x: Array, meter: Meter, options: Options
+    constraint: Any, name: str, x: Array, budget: EvaluationBudget, options: Options
 ) -> tuple[Block, Array]:
-    function, value = _function(constraint.fun, name, (), x, meter)
+    function, value = _function(constraint.fun, name, (), x, budget)
     size, step, sparsity = value.size, constraint.finite_diff_rel_step, None
     if step is not None:
         step = abs(broadcast(step, f"{name}.finite_diff_rel_step", x.size))
@@ -158,7 +158,7 @@ def _pattern(sparsity: Any, name: str, shape: tuple[int, int]) -> Pattern:
 
 
 def _dictionary(
-    constraint: Mapping[str, Any], name: str, x: Array, meter: Meter, options: Options
+    constraint: Mapping[str, Any], name: str, x: Array, budget: EvaluationBudget, options: Options
 ) -> tuple[Block, Array]:
     if "type" not in constraint:
         raise KeyError(f"{name} has no 'type'; give 'eq' or 'ineq'.")
@@ -173,7 +173,7 @@ def _dictionary(
         args = tuple(constraint.get("args", ()))
     except TypeError:
         raise TypeError(f"{name}['args'] must be a sequence, not {constraint['args']!r}.") from None
-    function, value = _function(constraint["fun"], name, args, x, meter)
+    function, value = _function(constraint["fun"], name, args, x, budget)
     size = value.size
     function.derive(constraint.get("jac"), f"{name}.jac", options)
     upper = np.full(size, 0.0 if kind.lower() == "eq" else inf)

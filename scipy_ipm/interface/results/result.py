@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..arrays import Array, all_finite, max_norm
-from ..linalg.matrix import Sparse
-from ..log import Entry
-from ..options import Options
-from ..problem.base import Point, Problem
-from ..problem.reduced import Reduced
-from ..stages.outcome import Outcome
-from ..stages.progress import Progress
-from ..status import Exit, Status
-from .calls import Meter
-from .constraints import Block
+from ...arrays import Array, all_finite, max_norm
+from ...linalg.matrix import Sparse
+from ...log import Entry
+from ...options import Options
+from ...problem.base import Point, Problem
+from ...problem.reduced import Reduced
+from ...stages.outcome import Outcome
+from ...stages.progress import Progress
+from ...status import Exit, Status
+from ..arguments.constraints import Block
+from ..evaluation.budget import EvaluationBudget
+from ..model import UserProblem
 from .diagnosis import explain
 from .inverse import inverse_hessian
-from .model import UserProblem
 from .printing import Result
 from .warm_start import write_warm_start
 
@@ -30,8 +30,10 @@ from .warm_start import write_warm_start
 class Reporter:
     """Restates the points of the `problem` that the solver sees in the user's terms."""
 
-    def __init__(self, user: UserProblem, problem: Problem, meter: Meter, options: Options) -> None:
-        self._user, self._meter, self._options = user, meter, options
+    def __init__(
+        self, user: UserProblem, problem: Problem, budget: EvaluationBudget, options: Options
+    ) -> None:
+        self._user, self._budget, self._options = user, budget, options
         self._reduced = problem if isinstance(problem, Reduced) else None
 
     def full_x(self, x: Array) -> Array:
@@ -67,9 +69,9 @@ class Reporter:
                 name: np.array(column) for name, column in zip(Entry._fields, columns, strict=True)
             },
             timing={
-                "functions": self._meter.seconds,
+                "functions": self._budget.seconds,
                 "factorization": factoring,
-                "other": result.execution_time - self._meter.seconds - factoring,
+                "other": result.execution_time - self._budget.seconds - factoring,
             },
             warm_start=write_warm_start(self._user, self._reduced, outcome, point),
         )
@@ -91,7 +93,7 @@ class Reporter:
             return reduced.expand(point, user if is_kink else None, is_proof)
         if not is_kink and user.has_derivatives_at(reduced.inner_x(point.x)):
             return reduced.expand(point, None, is_proof)
-        given = user.leaving_out({f for f in user.functions if f.recipe})
+        given = user.leaving_out({f for f in user.functions if f.spec})
         return reduced.expand(point, given, is_proof)
 
     def _fields(self, point: Point, progress: Progress) -> Any:
@@ -130,7 +132,7 @@ class Reporter:
             constr_nhev=[f.hess.count if f and f.hess else 0 for f in functions] + [0] * extra,
             barrier_parameter=float(point.mu),
             method="ripopt",
-            execution_time=perf_counter() - self._meter.start,
+            execution_time=perf_counter() - self._budget.start,
         )
 
 

@@ -6,28 +6,28 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, Indices, irregular
-from ..options import Options
-from ..problem.base import Point, Problem
-from ..problem.reduced import Reduced
-from ..problem.sizes.survey import guess_sizes
-from ..structure.glance import GENERAL, LINEAR, QUADRATIC, Glance, glance
-from ..structure.hessian import ColouredHessian, coloured_hessian
-from ..structure.rows import ModelledRows
-from ..structure.site import Misled
-from ..structure.survey import Structure, survey
-from .functions import Recipe
-from .model import UserProblem
+from ...arrays import Array, Indices, irregular
+from ...options import Options
+from ...problem.base import Point, Problem
+from ...problem.reduced import Reduced
+from ...problem.sizes.survey import guess_sizes
+from ...structure.glance import GENERAL, LINEAR, QUADRATIC, Glance, glance
+from ...structure.hessian import ColouredHessian, coloured_hessian
+from ...structure.rows import ModelledRows
+from ...structure.site import Misled
+from ...structure.survey import Structure, survey
+from ..evaluation.functions import DerivativeSpec
+from ..model import UserProblem
 from .source import Rows
 from .structured import Structured, weighted_gradient
 
 # Free variables, from which a search costs less than BFGS: by values, and by supplied gradients.
 _BY_VALUES_FROM, _BY_GRADIENTS_FROM = 30, 101
 _MOSTLY = 0.5  # of the variables: a function that reads more has no use for colours
-_UNDECLARED = Recipe("auto", None, None)
+_UNDECLARED = DerivativeSpec("auto", None, None)
 
 
-class Finder:
+class SparsityDetector:
     """Looks for structure in `user`, of which `problem` is the part that the solver sees.
 
     Attributes
@@ -50,7 +50,7 @@ class Finder:
         least = _BY_VALUES_FROM if user.is_differenced else _BY_GRADIENTS_FROM
         if not options.structure or x.size < least or not self._is_undeclared():
             return None
-        source = Rows(user, [f for f in user.functions if f.recipe], options.workers is not None)
+        source = Rows(user, [f for f in user.functions if f.spec], options.workers is not None)
         graded = [f for f in user.functions if f.jac and not f.has_hessian]
         if misled is None:
             x = problem.inner_x(x) if isinstance(problem, Reduced) else x
@@ -99,12 +99,12 @@ class Finder:
 
     def _is_undeclared(self) -> bool:
         """Whether the user has left the differences to us."""
-        recipes = [function.recipe for function in self._user.functions if function.recipe]
-        if recipes and self._options.eps is not None:
+        specs = [function.spec for function in self._user.functions if function.spec]
+        if specs and self._options.eps is not None:
             return False
         if any(function.differences_hessian for function in self._user.functions):
             return False
-        return all(r.relative_step is None and r == _UNDECLARED for r in recipes)
+        return all(r.relative_step is None and r == _UNDECLARED for r in specs)
 
 
 def _promising(source: Rows, seen: Glance, is_newton: bool) -> Indices:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Indices, irregular
-from ..derivatives.layout import sampler_of
-from ..derivatives.noise import inward_step, noise_level
-from ..problem.interior import push_inside
-from ..problem.sizes.survey import guess_sizes
-from .functions import Function
-from .model import UserProblem
+from ...arrays import EPSILON, Array, Indices, irregular
+from ...derivatives.layout import sampler_of
+from ...derivatives.noise import inward_step, noise_level
+from ...problem.interior import push_inside
+from ...problem.sizes.survey import guess_sizes
+from ..evaluation.functions import Function
+from ..model import UserProblem
 
 _STEPS = 1e-2 * 0.25 ** np.arange(10)
 _TOLERANCE = 1e-4

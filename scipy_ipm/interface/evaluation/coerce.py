@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Array
-from ..linalg.memory import require_memory
+from ...arrays import Array
+from ...linalg.memory import require_memory
 
 _FLOAT = np.dtype(float)
 

@@ -1,0 +1,1 @@
+"""Reads SciPy's arguments: bounds, constraints and options."""

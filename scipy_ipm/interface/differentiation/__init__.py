@@ -1,0 +1,1 @@
+"""Derivatives of the user's functions: supplied, differenced, or from detected sparsity."""

@@ -1,0 +1,76 @@
+"""Differences of all the functions that are differenced alike, in one pass over the points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...derivatives.differences import CENTRAL_STEP, Differences, Domain
+from ...derivatives.layout import TABLE_ENTRIES, DenseLayout, GroupedLayout, Layout, responses
+from ...derivatives.noise import inward_step
+from ...linalg.matrix import Matrix, Sparse
+from ...options import Options
+from ..evaluation.functions import Function, Objective
+from ..evaluation.group import FunctionGroup
+
+
+class JointDifferences:
+    """The differences of a group's functions.
+
+    Attributes
+    ----------
+    positions : Indices
+        Where the group's values stand among the objective's and then all rows'.
+    """
+
+    def __init__(
+        self, group: FunctionGroup, positions: Indices, domain: Domain, options: Options
+    ) -> None:
+        self.group, self.positions = group, positions
+        assert group.functions[0].spec is not None
+        scheme, step, sparsity = group.functions[0].spec
+        layout: Layout = DenseLayout(group.size) if sparsity is None else GroupedLayout(sparsity)
+        self.has_objective = isinstance(group.functions[0], Objective)
+        self._settings = domain, scheme, step, options.eps, self.has_objective
+        self.differences = Differences(group.sample, layout, *self._settings)
+        self._is_large = sparsity is None and group.size * domain.lower.size > TABLE_ENTRIES
+        self._local: tuple[Array, Differences] | None = None
+
+    def localise(self, x: Array, value: Array) -> None:
+        """Prepare a `stencil` at `x` that stores no zeros, by moving each variable alone there."""
+        if self._is_large:
+            domain = self._settings[0]
+            length = CENTRAL_STEP * np.maximum(abs(x), domain.sizes)
+            moved = x + inward_step(x, length, domain.lower, domain.upper)
+            layout = GroupedLayout(responses(self.group.sample, x, value, moved).pattern)
+            self._local = x, Differences(self.group.sample, layout, *self._settings)
+
+    def stencil(
+        self, x: Array, value: Array, stretch: Array | None
+    ) -> tuple[Matrix, Matrix, Array]:
+        """As `Differences.stencil`."""
+        if self._local is not None and np.array_equal(self._local[0], x):
+            return self._local[1].stencil(x, value, stretch)
+        return self.differences.stencil(x, value, stretch)
+
+    def split(self, matrix: Matrix) -> dict[Function, Any]:
+        """Each function's rows of a Jacobian."""
+        group = self.group
+        rows = matrix.csr if isinstance(matrix, Sparse) else matrix
+        parts = {f: rows[place] for f, place in zip(group.functions, group.places, strict=True)}
+        if self.has_objective and isinstance(matrix, Sparse):
+            parts[group.functions[0]] = matrix.csr[:1].toarray()
+        return parts
+
+
+def alike(functions: Sequence[Function]) -> list[list[Function]]:
+    """The functions that lack a `jac`, in groups that can share their points."""
+    groups: dict[Any, list[Function]] = {}
+    for function in functions:
+        if (spec := function.spec) is not None:
+            step = None if spec.relative_step is None else np.asarray(spec.relative_step).tobytes()
+            groups.setdefault((spec.scheme, step, spec.sparsity), []).append(function)
+    return list(groups.values())
