@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, triu
 
 from ..arrays import EPSILON, Array, Indices, scatter
-from ..derivatives.layout import sampler_of
 from ..derivatives.noise import inward_step, noise_level
 from ..interface.differentiation.detector import SparsityDetector
 from ..interface.differentiation.structured import weighted_gradient
@@ -40,22 +39,24 @@ def first_steps(x: Array) -> Array:
 
 def noise_at(user: UserProblem, x: Array) -> Array:
     """The rounding error in the objective and in each row."""
-    values, sizes = user.stacked(x), np.where(x != 0, abs(x), 1.0)
-    noise = noise_level(sampler_of(user.stacked), x, values, sizes, user.lower, user.upper)
+    values, sizes = user.evaluator.stacked(x), np.where(x != 0, abs(x), 1.0)
+    noise = noise_level(user.sample, x, values.size, sizes, user.lower, user.upper)
     floored: Array = np.maximum(noise, EPSILON * abs(values))
     return floored
 
 
 def fitted_steps(user: UserProblem, x: Array, noise: Array) -> Array:
     """For each variable, the step at which some function's bend stands clear of its noise."""
-    values, steps = user.stacked(x), _FIRST * np.where(x != 0, abs(x), 1.0)
+    values, steps = user.evaluator.stacked(x), _FIRST * np.where(x != 0, abs(x), 1.0)
     shortest, longest = _SHORTEST / _FIRST * steps, _LONGEST * np.maximum(abs(x), 1.0)
     for j in np.flatnonzero(user.lower < user.upper):
         for _ in range(_ROUNDS):
             step = (
                 0.5 * inward_step(x, 2 * steps, user.lower, user.upper) * (np.arange(x.size) == j)
             )
-            bends = abs(user.stacked(x + 2 * step) - 2 * user.stacked(x + step) + values)
+            bends = abs(
+                user.evaluator.stacked(x + 2 * step) - 2 * user.evaluator.stacked(x + step) + values
+            )
             level = np.max(np.where(bends == 0, 0.0, bends / noise))
             change = np.clip(np.nan_to_num((_CLEAR / level) ** 0.5), 1 / _MOST_CHANGE, _MOST_CHANGE)
             old, steps[j] = steps[j], np.clip(steps[j] * change, shortest[j], longest[j])
@@ -75,7 +76,7 @@ class Lagrangian:
         self._graded = [f for f in user.functions if f.jac and not f.hess]
         self._own = np.zeros(weights.size)
         for function in self._valued:
-            self._own[user.places[function]] = weights[user.places[function]]
+            self._own[user.evaluator.places[function]] = weights[user.evaluator.places[function]]
 
     def gradient(self, x: Array) -> Array:
         """The gradient at `x`."""
@@ -93,8 +94,10 @@ class Lagrangian:
         user, total = self._user, csr_array((x.size, x.size))
         for function in user.functions:
             if function.hess and function.jac:
-                user.visit(x)
-                total += csr_array(function.hessian(x, self._weights[user.places[function]]))
+                user.evaluator.visit(x)
+                total += csr_array(
+                    function.hessian(x, self._weights[user.evaluator.places[function]])
+                )
         if self._graded and self._columns.size:
             total += self._from_gradients(x)
         if self._own.any() and self._columns.size:
@@ -102,7 +105,7 @@ class Lagrangian:
         return total
 
     def _value(self, x: Array) -> float:
-        return float(self._own.dot(self._user.stacked(x)))
+        return float(self._own.dot(self._user.evaluator.stacked(x)))
 
     def _centre(self, x: Array) -> Array:
         """`x`, moved inside where a step would leave the bounds."""
@@ -170,9 +173,9 @@ class Lagrangian:
 
 def _found_pairs(user: UserProblem, x: Array) -> tuple[Indices, Indices] | None:
     """Those that a search for structure finds, if they explain the values at `x` itself."""
-    detector, sizes = SparsityDetector(user, user, Options()), user.domain.sizes
+    detector, sizes = SparsityDetector(user, user, Options()), user.differences.sizes
     problem = detector.find(x)
-    user.resize(sizes)
+    user.differences.resize(sizes)
     if problem is None or detector.structure is None or detector.structure.pairs is None:
         return None
     try:

@@ -46,13 +46,15 @@ class Optimum:
 
     def __init__(self, user: UserProblem, x: Array, budget: EvaluationBudget) -> None:
         self._user, self.x, m = user, user.start, user.row_lower.size
-        if not all_finite(user.stacked(self.x)):
+        if not all_finite(user.evaluator.stacked(self.x)):
             raise ValueError("result.x is no minimum: the functions are not finite there.")
         noise = noise_at(user, self.x)
         is_small = x.size <= FITTED_UP_TO
         steps = fitted_steps(user, self.x, noise) if is_small else first_steps(self.x)
-        user.resize(np.minimum(_SIZE_IN_STEPS * steps, 1.0) if is_small else np.ones(x.size))
-        self.sizes, point = np.maximum(abs(self.x), user.domain.sizes), self._differentiated()
+        user.differences.resize(
+            np.minimum(_SIZE_IN_STEPS * steps, 1.0) if is_small else np.ones(x.size)
+        )
+        self.sizes, point = np.maximum(abs(self.x), user.differences.sizes), self._differentiated()
         assert point.gradient is not None
         gradient = point.gradient * self.sizes
         limits = near_limits(user, x, point, self.sizes)
@@ -126,11 +128,13 @@ class Optimum:
 
     def _differentiated(self) -> Point:
         user, point = self._user, self._user.evaluate(self.x, derivatives=False)
-        user.sharpen()
+        user.differences.sharpen()
         if user.is_differenced and self.x.size * point.y.size > TABLE_ENTRIES:
-            user.localise(self.x)
+            user.differences.localise(self.x)
             given = weighted_gradient(user, [user.cost], np.ones(1), self.x)
-            gradient, jacobian, *_ = user.stencil(point._replace(gradient=given), 1.0, None)
+            gradient, jacobian, *_ = user.differences.stencil(
+                point._replace(gradient=given), 1.0, None
+            )
             point = point._replace(gradient=gradient, jacobian=jacobian)
         elif not (point := user.differentiate(point)).is_finite():
             raise ValueError("The functions have no finite derivatives at result.x.")

@@ -332,7 +332,8 @@ class Differences:
 
     def _measure_noise(self, x: Array, value: Array) -> Array:
         domain = self._domain
-        return noise_level(self._sampler, x, value, self._scales(x), domain.lower, domain.upper)
+        sizes = self._scales(x)
+        return noise_level(self._sampler, x, value.size, sizes, domain.lower, domain.upper)
 
     def _hides_a_response(self, x: Array, value: Array, slopes: Array) -> bool:
         """Whether variables that seemed to have no effect have one that rounding swallowed."""

@@ -24,20 +24,20 @@ def inward_step(x: Array, length: Array, lower: Array, upper: Array) -> Array:
 def noise_level(
     sampler: Sampler,
     x: Array,
-    at_x: Array,
+    count: int,
     sizes: Array,
     lower: Array,
     upper: Array,
 ) -> Array:
-    """The typical absolute error in each component of a function near `x`, where it is `at_x`.
+    """The typical absolute error in each of the `count` components of a function near `x`.
 
     A cubic through values along a short line takes the smooth part and leaves the noise. The line
     is stretched for components that do not yet change along it.
     """
-    noise, pending = np.zeros(at_x.size), np.ones(at_x.size, bool)
+    noise, pending = np.zeros(count), np.ones(count, bool)
     for spacing in _SPACINGS:
         line = inward_step(x, _POSITIONS.size * spacing * sizes * irregular(x.size), lower, upper)
-        table = np.empty((_POSITIONS.size, at_x.size))
+        table = np.empty((_POSITIONS.size, count))
         sampler([x + position * line for position in _POSITIONS], table)
         changes = np.count_nonzero(np.diff(table, axis=0), axis=0)
         estimate = 2 * np.median(abs(_ROUGH_PART.dot(table - table[0])), axis=0)

@@ -13,7 +13,7 @@ from ..problem.presolve import presolve
 from ..problem.reduced import Reduced
 from ..problem.reduction import Entries, Reduction
 from ..status import Stop
-from .arguments.constraints import Block
+from .evaluation.block import Block
 from .evaluation.budget import EvaluationBudget
 from .model import UserProblem
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 from math import isfinite
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array, Mask, all_finite, excess, largest, smallest
 from ..linalg.matrix import Matrix, is_finite
+from .differences import DifferenceAccuracy
 
 
 class Point(NamedTuple):
@@ -44,31 +46,6 @@ class Point(NamedTuple):
         """`∇f + Jᵀy`."""
         assert self.gradient is not None and self.jacobian is not None
         return self.gradient + self.jacobian.T.dot(y) if y.size else self.gradient
-
-
-class Noise(NamedTuple):
-    """The measured absolute error in the values."""
-
-    objective: float
-    rows: Array
-
-
-class Stencil(NamedTuple):
-    """A point's derivatives, with central differences for all that are not supplied.
-
-    Attributes
-    ----------
-    curvature : Array
-        The second differences of the Lagrangian's differenced part, by variable.
-    rounding : float
-        The rounding error in a value of that part.
-    """
-
-    gradient: Array
-    jacobian: Matrix
-    curvature: Array
-    steps: Array
-    rounding: float
 
 
 class Problem:
@@ -124,40 +101,22 @@ class Problem:
         """f(x) and c(x), which some problems can give more cheaply together."""
         return self.objective(x), self.constraints(x)
 
+    def sample(self, points: Iterable[Array], values: Array) -> None:
+        """Write f and then c at each point into a row of `values`."""
+        for point, row in zip(points, values, strict=False):
+            row[0], row[1:] = self.values(point)
+
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
-        """The same for their derivatives."""
+        """∇f(x) and the Jacobian of c, which may also be cheaper together."""
         return self.gradient(x), self.jacobian(x)
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         """The known part of the Hessian of `weight f + yᵀc`. None means zero."""
         raise NotImplementedError
 
-    def resize(self, sizes: Array) -> None:
-        """Tell the differences how large each variable is when it is near zero."""
-        raise NotImplementedError
-
-    def is_coarse(self) -> bool:
-        """Whether `sharpen` would make the derivatives more accurate."""
-        raise NotImplementedError
-
-    def coarseness(self, x: Array) -> Array:
-        """The user's own difference steps, where they are so long as to say that less is noise."""
-        raise NotImplementedError
-
-    def sharpen(self) -> None:
-        """Move from forward to central differences."""
-        raise NotImplementedError
-
-    def calibrate(self, x: Array, fit: bool) -> Noise:
-        """Measure the noise at `x`, and if asked `fit` the difference steps to it."""
-        raise NotImplementedError
-
-    def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
-        """What noise does to differences of `∇f + Jᵀy`, given the terms of f and then the rows."""
-        raise NotImplementedError
-
-    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
-        """Central differences of `weight f + yᵀc`, each step `stretch` times the last one there."""
+    @property
+    def differences(self) -> DifferenceAccuracy:
+        """The owner of the finite differences from which first derivatives may come."""
         raise NotImplementedError
 
     @property
@@ -245,17 +204,9 @@ class Wrapper(Problem):
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         return self.inner.hessian(self.inner_x(x), y, weight)
 
-    def resize(self, sizes: Array) -> None:
-        self.inner.resize(sizes)
-
-    def is_coarse(self) -> bool:
-        return self.inner.is_coarse()
-
-    def coarseness(self, x: Array) -> Array:
-        return self.inner.coarseness(self.inner_x(x))
-
-    def sharpen(self) -> None:
-        self.inner.sharpen()
+    @property
+    def differences(self) -> DifferenceAccuracy:
+        return self.inner.differences
 
     def root(self) -> Problem:
         return self.inner.root()

@@ -29,15 +29,11 @@ class DifferencedHessian(Wrapper):
         super().__init__(inner)
         self.lacks_objective_hessian = False
         self.lacks_row_hessians = np.zeros_like(inner.lacks_row_hessians)
-        self._domain = Domain(inner.lower, inner.upper, np.ones(inner.lower.size))
-
-    def resize(self, sizes: Array) -> None:
-        self._domain.sizes = sizes
-        self.inner.resize(sizes)
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         def gradient(point: Array) -> Array:
             total = weight * self.inner.gradient(point) if weight else np.zeros(x.size)
             return total + self.inner.jacobian(point).T.dot(y) if y.size else total
 
-        return difference_hessian(gradient, x, self._domain, self.is_differenced)
+        domain = Domain(self.lower, self.upper, self.differences.sizes)
+        return difference_hessian(gradient, x, domain, self.is_differenced)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.sparse import diags_array, eye_array
 
 from ..arrays import Array
 from ..linalg.maps import Selector
 from ..linalg.matrix import Matrix, Pattern, Sparse, absolute, to_scipy
-from .base import Noise, Point, Problem, Stencil, Wrapper
+from .base import Point, Problem, Wrapper
+from .differences import DifferenceAccuracy, DifferenceView, Noise, Stencil
 from .reduction import Reduction
 
 _BALANCED = 1e-6  # of the rows' terms: a bound that bears less has no part in a conflict
@@ -33,11 +36,11 @@ class Reduced(Wrapper):
         self.row_lower, self.row_upper = lower[rows], upper[rows]
         self.kept_rows, self.linear_rows = inner.kept_rows[rows], inner.linear_rows[rows]
         self.lacks_row_hessians = inner.lacks_row_hessians[rows]
-        self._block = Selector(rows if rows.size < m else None, self.free)
+        self.block = Selector(rows if rows.size < m else None, self.free)
         self._square = Selector(self.free, self.free)
 
     def inner_x(self, x: Array) -> Array:
-        return self._spread(x, self.reduction.lower[self._m :])
+        return self.all_variables(x, self.reduction.lower[self._m :])
 
     def constraints(self, x: Array) -> Array:
         return super().constraints(x)[self.rows]
@@ -46,43 +49,29 @@ class Reduced(Wrapper):
         return super().gradient(x)[self.free]
 
     def jacobian(self, x: Array) -> Matrix:
-        return self._block(super().jacobian(x))
+        return self.block(super().jacobian(x))
 
     def values(self, x: Array) -> tuple[float, Array]:
         objective, constraints = self.inner.values(self.inner_x(x))
         return objective, constraints[self.rows]
 
+    def sample(self, points: Iterable[Array], values: Array) -> None:
+        whole = np.empty((len(values), self._m + 1))
+        self.inner.sample(map(self.inner_x, points), whole)
+        values[:] = whole[:, np.append(0, self.rows + 1)]
+
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
         gradient, jacobian = self.inner.slopes(self.inner_x(x))
-        return gradient[self.free], self._block(jacobian)
+        return gradient[self.free], self.block(jacobian)
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         hessian = super().hessian(x, self.all_rows(y), weight)
         is_whole = self.free.size == self.inner.lower.size
         return hessian if hessian is None or is_whole else self._square(hessian)
 
-    def resize(self, sizes: Array) -> None:
-        self.inner.resize(self._spread(sizes, 1.0))
-
-    def coarseness(self, x: Array) -> Array:
-        return super().coarseness(x)[self.free]
-
-    def calibrate(self, x: Array, fit: bool) -> Noise:
-        objective, rows = self.inner.calibrate(self.inner_x(x), fit)
-        return Noise(objective, rows[self.rows])
-
-    def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
-        terms = np.append(terms[0], self.all_rows(terms[1:]))
-        return self.inner.derivative_noise(self.inner_x(x), terms, self.all_rows(y))[self.free]
-
-    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
-        assert point.gradient is not None and point.jacobian is not None
-        free, stretch = self.free, None if stretch is None else self._spread(stretch, 1.0)
-        whole = self._placed(point)._replace(gradient=self._spread(point.gradient, 0.0))
-        gradient, jacobian, curvature, steps, rounding = self.inner.stencil(whole, weight, stretch)
-        return Stencil(
-            gradient[free], self._block(jacobian), curvature[free], steps[free], rounding
-        )
+    @property
+    def differences(self) -> DifferenceAccuracy:
+        return _FreeDifferences(self)
 
     def root(self) -> Problem:
         return self
@@ -96,7 +85,7 @@ class Reduced(Wrapper):
         A problem with just the `given` derivatives spares the others being taken again. The
         multipliers of a point that `is_proof` of a conflict balance no objective.
         """
-        whole = self._placed(point)
+        whole = self.placed(point)
         if point.gradient is None or point.jacobian is None:
             return whole
         x, y = whole.x, whole.y
@@ -105,8 +94,10 @@ class Reduced(Wrapper):
         else:
             jacobian = self._widened(point.jacobian, given.jacobian(x))
         is_known = self.free.size < x.size and not self.is_differenced
-        gradient = self._spread(point.gradient, self.inner.gradient(x) if is_known else np.nan)
-        z = self._spread(point.z, -jacobian.T.dot(y) - (0.0 if is_proof else gradient))
+        gradient = self.all_variables(
+            point.gradient, self.inner.gradient(x) if is_known else np.nan
+        )
+        z = self.all_variables(point.z, -jacobian.T.dot(y) - (0.0 if is_proof else gradient))
         stacked = np.concatenate((y, z))
         for step in reversed(self.reduction.steps):
             stacked = step.lifted(self._cleared(stacked, jacobian) if is_proof else stacked)
@@ -129,13 +120,20 @@ class Reduced(Wrapper):
         full[self.rows] = values
         return full
 
-    def _placed(self, point: Point) -> Point:
+    def all_variables(self, values: Array, elsewhere: Array | float) -> Array:
+        """The same over its variables, with these values in those that are free."""
+        full = np.empty(self.inner.lower.size)
+        full[:] = elsewhere
+        full[self.free] = values
+        return full
+
+    def placed(self, point: Point) -> Point:
         """The point in the inner problem, with no derivatives and no more multipliers."""
         x, constraints = self.inner_x(point.x), point.constraints
         if (removed := self.reduction.removed) is not None:
             values = removed.row_sums(removed.values * x[removed.columns])
             constraints = self.all_rows(constraints, values)
-        y, z = self.all_rows(point.y), self._spread(point.z, 0.0)
+        y, z = self.all_rows(point.y), self.all_variables(point.z, 0.0)
         return Point(x, point.objective, constraints, None, None, y, z, point.mu)
 
     def _cleared(self, stacked: Array, jacobian: Matrix) -> Array:
@@ -149,7 +147,7 @@ class Reduced(Wrapper):
         """The entries that are left from `own`, and the others from `whole`."""
         rows = eye_array(self._m, format="csr")[self.rows]
         columns = eye_array(self.inner.lower.size, format="csr")[self.free]
-        fixed = diags_array(self._spread(np.zeros(self.free.size), 1.0))
+        fixed = diags_array(self.all_variables(np.zeros(self.free.size), 1.0))
         removed = diags_array(self.all_rows(np.zeros(self.rows.size), 1.0))
         others = to_scipy(whole)
         left = to_scipy(own) @ columns + rows @ others @ fixed
@@ -160,8 +158,39 @@ class Reduced(Wrapper):
         joined.sort_indices()
         return Sparse(Pattern(joined.shape, joined.indptr, joined.indices), joined.data)
 
-    def _spread(self, values: Array, elsewhere: Array | float) -> Array:
-        full = np.empty(self.inner.lower.size)
-        full[:] = elsewhere
-        full[self.free] = values
-        return full
+
+class _FreeDifferences(DifferenceView):
+    """The inner problem's differences, in the variables and rows that are left."""
+
+    def __init__(self, problem: Reduced) -> None:
+        super().__init__(problem.inner.differences)
+        self._problem = problem
+
+    @property
+    def sizes(self) -> Array:
+        return self.inner.sizes[self._problem.free]
+
+    def resize(self, sizes: Array) -> None:
+        self.inner.resize(self._problem.all_variables(sizes, 1.0))
+
+    def coarseness(self, x: Array) -> Array:
+        return self.inner.coarseness(self._problem.inner_x(x))[self._problem.free]
+
+    def calibrate(self, x: Array, fit: bool) -> Noise:
+        objective, rows = self.inner.calibrate(self._problem.inner_x(x), fit)
+        return Noise(objective, rows[self._problem.rows])
+
+    def error(self, x: Array, terms: Array, y: Array) -> Array:
+        problem = self._problem
+        terms = np.append(terms[0], problem.all_rows(terms[1:]))
+        return self.inner.error(problem.inner_x(x), terms, problem.all_rows(y))[problem.free]
+
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        assert point.gradient is not None and point.jacobian is not None
+        problem, free = self._problem, self._problem.free
+        stretch = None if stretch is None else problem.all_variables(stretch, 1.0)
+        whole = problem.placed(point)._replace(gradient=problem.all_variables(point.gradient, 0.0))
+        gradient, jacobian, curvature, steps, rounding = self.inner.stencil(whole, weight, stretch)
+        return Stencil(
+            gradient[free], problem.block(jacobian), curvature[free], steps[free], rounding
+        )

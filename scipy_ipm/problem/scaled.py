@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from math import log2
 from typing import NamedTuple
 
@@ -92,6 +93,10 @@ class Scaled(Wrapper):
         objective, rows = self.inner.values(x if self._sizes is None else x * self._sizes)
         return self._weight * objective, rows if self._is_plain else self._rows * rows
 
+    def sample(self, points: Iterable[Array], values: Array) -> None:
+        self.inner.sample(map(self.inner_x, points), values)
+        values *= np.append(self._weight, self._rows)
+
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
         gradient, jacobian = self.inner.slopes(x if self._sizes is None else x * self._sizes)
         if self._is_same:
@@ -103,9 +108,6 @@ class Scaled(Wrapper):
             self.inner_x(x), y if self._is_plain else self._rows * y, self._weight * weight
         )
         return hessian if hessian is None or self._sizes is None else self._scale_hessian(hessian)
-
-    def coarseness(self, x: Array) -> Array:
-        return super().coarseness(x) / self.scaling.sizes
 
     def project(self, point: Point) -> Point:
         """The inner problem's point in this problem's units."""

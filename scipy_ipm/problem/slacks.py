@@ -67,9 +67,6 @@ class ExplicitSlacks(Wrapper):
             )
         return Sparse(self._padded[1], hessian.data)
 
-    def resize(self, sizes: Array) -> None:
-        self.inner.resize(sizes[: self._n])
-
     def lift(self, point: Point) -> Point:
         n, y, gradient, jacobian = self._n, point.y.copy(), point.gradient, point.jacobian
         y[self._rows] = point.z[n:]

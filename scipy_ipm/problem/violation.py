@@ -6,7 +6,8 @@ import numpy as np
 
 from ..arrays import Array, dot
 from ..linalg.matrix import Matrix
-from .base import Point, Problem, Stencil, Wrapper
+from .base import Point, Problem, Wrapper
+from .differences import DifferenceAccuracy, DifferenceView, Stencil
 
 
 class Violation(Wrapper):
@@ -31,10 +32,9 @@ class Violation(Wrapper):
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         return self.inner.hessian(x, y + weight * self._weights, 0.0)
 
-    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
-        inner = point._replace(y=point.y + weight * self._weights)
-        stencil = self.inner.stencil(inner, 0.0, stretch)
-        return stencil._replace(gradient=stencil.jacobian.T.dot(self._weights))
+    @property
+    def differences(self) -> DifferenceAccuracy:
+        return _WeightedDifferences(self.inner.differences, self._weights)
 
     def project(self, point: Point) -> Point:
         """The inner problem's point, whose multipliers include the weights, in this problem."""
@@ -44,3 +44,16 @@ class Violation(Wrapper):
             gradient=point.jacobian.T.dot(self._weights),
             y=point.y - self._weights,
         )
+
+
+class _WeightedDifferences(DifferenceView):
+    """The rows' differences, with their weighted sum for the objective's."""
+
+    def __init__(self, inner: DifferenceAccuracy, weights: Array) -> None:
+        super().__init__(inner)
+        self._weights = weights
+
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        inner = point._replace(y=point.y + weight * self._weights)
+        stencil = self.inner.stencil(inner, 0.0, stretch)
+        return stencil._replace(gradient=stencil.jacobian.T.dot(self._weights))

@@ -36,7 +36,7 @@ class Accuracy:
     ) -> None:
         self._method, self._form, self._original = method, method.form, original
         self.scales, self.weight = scales, weight
-        self.is_coarse = self._form.problem.is_coarse()
+        self.is_coarse = self._form.problem.differences.is_coarse
         self._calibrations = 0
         self._has_fitted = False
         self._set_floor()
@@ -71,7 +71,7 @@ class Accuracy:
         """Replace forward differences at `it` by central ones, if it has such."""
         if not self.is_coarse:
             return False
-        self._form.problem.sharpen()
+        self._form.problem.differences.sharpen()
         self.is_coarse = False
         self._differentiate_again(it)
         return True
@@ -87,7 +87,7 @@ class Accuracy:
             return False
         self._has_fitted, self._calibrations = is_measured, self._calibrations + 1
         self.probe_curvature(it)
-        values = self._original.calibrate(point.x, is_measured)
+        values = self._original.differences.calibrate(point.x, is_measured)
         self.scales = with_noise(self._original, self.scales, point, values)
         self._method.line_search.noise = self.scales.noise.objective * self.weight
         self._method.line_search.knows_noise = True

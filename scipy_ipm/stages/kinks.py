@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array, dot, max_norm
 from ..log import Entry
 from ..problem.base import Point
+from ..problem.probing import probe_at
 from ..status import Exit
 from ..termination.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from ..termination.case import Case
@@ -62,8 +63,7 @@ def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
                 return claim._replace(exit=Exit.KINK, point=centre)
             reach *= _LONGER**2
             continue
-        x = np.clip(centre.x + descent.step, problem.lower, problem.upper)
-        trial = problem.evaluate(x, derivatives=False)
+        trial = probe_at(problem, centre.x + descent.step)
         gain = merit - trial.objective - dot(penalties, problem.violations(trial.constraints))
         if gain >= _SERIOUS * fall:
             centre, reach = (
@@ -72,7 +72,7 @@ def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
             )
         elif not gain > -_FAR_OFF * fall:
             reach *= _SHORTER
-        if not bundle.sample(x):
+        if not bundle.sample(trial.x):
             reach *= _SHORTER
         _record(progress, centre)
         patience.see(merit, fall)
@@ -103,11 +103,10 @@ def _projected(case: Case, bundle: Bundle, centre: Point, sizes: Array, variatio
         outside = max_norm(np.nan_to_num(problem.violations(centre.constraints) / terms))
         if (descent := _descent(bundle, centre, sizes, variation, outside)) is None:
             break
-        x = np.clip(centre.x + descent.step, problem.lower, problem.upper)
-        trial = problem.evaluate(x, derivatives=False)
+        trial = probe_at(problem, centre.x + descent.step)
         if max_norm(np.nan_to_num(problem.violations(trial.constraints) / terms)) < outside:
             centre = centre.moved_to(trial)
-        elif not bundle.sample(x):  # the step has crossed to a piece that no cut describes
+        elif not bundle.sample(trial.x):  # the step has crossed to a piece that no cut describes
             break
     return centre
 

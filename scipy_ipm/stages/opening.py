@@ -87,7 +87,7 @@ class Opening:
         if not has_independent_equalities(scaled, self.point):
             return None
         patience, next_look = Patience(_PATIENCE + self.point.x.size, *_PROGRESS), 0.0
-        is_coarse, gate = scaled.is_coarse(), max(ACCEPTABLE, self._options.tol)
+        is_coarse, gate = scaled.differences.is_coarse, max(ACCEPTABLE, self._options.tol)
         while (solution := self._direction()) is not None:
             point, violation = method.point, largest(method.outside)
             residual = max_norm(method.model.matrix.dot(solution.step))
@@ -103,7 +103,7 @@ class Opening:
             if patience.is_over or max_norm(point.x) > _DRIFT:
                 return self._stop(solution, None)
             if is_coarse and self._is_near(solution):
-                scaled.sharpen()
+                scaled.differences.sharpen()
             progress.allow_iteration()
             is_done = is_coarse and found is not None and found.meet(self._options)
             if not is_done and (alpha := method.step(solution)):
@@ -113,7 +113,7 @@ class Opening:
                     if has_kink(scaled, method.point, _AROUND * (method.point.x - point.x)):
                         return self._stop(solution, Exit.KINK)
             elif is_coarse:
-                scaled.sharpen()
+                scaled.differences.sharpen()
                 method.differentiate_again()
             else:
                 is_acceptable = (
@@ -123,7 +123,7 @@ class Opening:
                 )
                 is_at_floor = is_acceptable or self._is_below_the_users_step(solution)
                 return self._stop(solution, Exit.AT_FLOOR if is_at_floor else None)
-            is_coarse = is_coarse and scaled.is_coarse()
+            is_coarse = is_coarse and scaled.differences.is_coarse
         self.point, self.error = method.point, inf
         return None
 
@@ -177,7 +177,9 @@ class Opening:
 
     def _is_below_the_users_step(self, solution: Solution) -> bool:
         """Whether the step is about as short as that of the differences, if the user has set it."""
-        steps = self.scaled.coarseness(self.method.point.x)
+        scaled = self.scaled
+        steps = scaled.differences.coarseness(scaled.inner_x(self.method.point.x))
+        steps = steps / scaled.scaling.sizes
         return not np.count_nonzero(abs(solution.step) > _FEW_STEPS * steps)
 
     def _is_near(self, solution: Solution) -> bool:

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from math import inf
 
-import numpy as np
-
 from ..arrays import Array, largest
 from ..kkt.choice import LinearSolver
 from ..linalg.threads import ThreadLimit
 from ..log import Entry, print_entry
 from ..options import Options
+from ..problem import feasibility
 from ..problem.base import Point, Problem
 from ..status import Status, Stop
 
@@ -41,7 +40,7 @@ class Progress:
         threads: ThreadLimit,
         observer: Callable[[Progress], None] | None,
     ) -> None:
-        self.problem, self.row_units = problem, np.maximum(problem.limit_sizes, 1.0)
+        self.problem, self.row_units = problem, feasibility.limit_units(problem)
         self._options, self.threads, self._observer = options, threads, observer
         self.history: list[Entry] = []
         self.path: list[Array] = []  # each iterate, if the user has asked for them
@@ -65,7 +64,7 @@ class Progress:
 
     def ranked(self, outside: Array) -> tuple[float, float]:
         """The same from each row's violation."""
-        relative = largest(outside / self.row_units)
+        relative = largest(feasibility.infeasibility(outside, self.row_units))
         return largest(outside), 0.0 if relative <= self._options.catol else relative
 
     def offer(self, point: LazyPoint, infeasibility: float, objective: float) -> None:

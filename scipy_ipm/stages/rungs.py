@@ -115,7 +115,7 @@ class Rungs:
         best = DifferencedHessian(problem) if self._may_difference else problem
         has_inequalities = bool(np.any(problem.row_lower < problem.row_upper))
         if name == "differenced-hessian" and self._may_difference:
-            problem.sharpen()
+            problem.differences.sharpen()
             if previous.exit is Exit.LEAST_VIOLATION:
                 return self._begin(name, best, options).solve(x)
             return self._take_over(name, best, previous.point.x, _LONG_PATIENCE)

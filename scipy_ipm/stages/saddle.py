@@ -16,6 +16,7 @@ from ..arrays import Array, Mask, all_finite, dot, irregular, max_norm, two_norm
 from ..linalg.matrix import row_maxima, to_dense, to_scipy
 from ..problem.base import Point, Problem
 from ..problem.interior import push_inside
+from ..problem.probing import probe_at
 from ..termination.case import Case, Lead
 from ..termination.errors import ACCEPTABLE
 from .outcome import Claim
@@ -114,7 +115,7 @@ def _products(
         return lambda v: 0 * v if hessian is None else sizes * hessian.dot(sizes * v)
 
     def gradient(x: Array) -> Array:
-        there = problem.evaluate(np.clip(x, problem.lower, problem.upper))
+        there = problem.differentiate(probe_at(problem, x))
         return there.lagrangian_gradient(point.y) if there.is_finite() else np.nan * x
 
     base, at_base = point.x, point.lagrangian_gradient(point.y)
@@ -162,8 +163,7 @@ def _lower_point(problem: Problem, point: Point, direction: Array, scale: float)
     for side in (1.0, -1.0):
         lowest = 0.0
         for step in _STEPS:
-            x = np.clip(point.x + side * step * direction, problem.lower, problem.upper)
-            probe = problem.evaluate(x, derivatives=False)
+            probe = probe_at(problem, point.x + side * step * direction)
             change = (
                 probe.objective
                 - point.objective
@@ -175,7 +175,7 @@ def _lower_point(problem: Problem, point: Point, direction: Array, scale: float)
             if is_outside or not (isfinite(change) and change < lowest):
                 break
             lowest = change
-            found = Lead(x, np.zeros(x.size)) if change < -ACCEPTABLE * scale else None
+            found = Lead(probe.x, np.zeros(probe.x.size)) if change < -ACCEPTABLE * scale else None
         if found is not None:
             return found
     return None

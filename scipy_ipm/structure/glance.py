@@ -54,7 +54,7 @@ def glance(sampler: Sampler, rows: int, x: Array, domain: Domain) -> Glance | No
     else:
         return None
     value, sizes = line[1], np.maximum(abs(x), domain.sizes)
-    noise = noise_level(sampler, site.x, value, sizes, domain.lower, domain.upper)
+    noise = noise_level(sampler, site.x, value.size, sizes, domain.lower, domain.upper)
     tolerance = _MARGIN * np.maximum(noise, EPSILON * abs(line).max(axis=0))
     bends = abs(np.diff(line, 2, axis=0)).max(axis=0) > tolerance
     degrees = np.where(abs(np.diff(line, 3, axis=0)[0]) > tolerance, GENERAL, LINEAR + bends)

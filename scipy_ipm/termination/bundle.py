@@ -8,10 +8,11 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, Mask, all_finite, irregular, scatter
 from ..derivatives.differences import Differences, Domain
-from ..derivatives.layout import DenseLayout, sampler_of
+from ..derivatives.layout import DenseLayout
 from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram
 from ..problem.base import Point, Problem
+from ..problem.probing import inside, values_at
 
 UP_TO = 300  # variables; a bundle needs as many dense gradients
 _REACHES = 2e-5, 5e-4  # in sizes: one holds too few kinks to seem smooth, and the other holds one
@@ -46,11 +47,6 @@ class Descent(NamedTuple):
     point: Point
 
 
-def values_of(problem: Problem, x: Array) -> Array:
-    """The objective and then the rows."""
-    return np.concatenate(((problem.objective(x),), problem.constraints(x)))
-
-
 def has_kink(problem: Problem, point: Point, reach: Array) -> bool:
     """Whether the objective, or a row that matters, has a corner within `reach`."""
     x = point.x
@@ -59,7 +55,8 @@ def has_kink(problem: Problem, point: Point, reach: Array) -> bool:
     line, at_centre = _LINE, np.concatenate(((point.objective,), point.constraints))
     is_corner: Mask = np.ones(at_centre.size, bool)
     for zoom in range(_ZOOMS):
-        table = np.array([values_of(problem, x + t * reach) if t else at_centre for t in line])
+        table = np.tile(at_centre, (line.size, 1))
+        table[line != 0] = values_at(problem, [x + t * reach for t in line if t])
         bends = np.diff(table, 2, axis=0)
         greatest, spacing = abs(bends).max(axis=0), line[1] - line[0]
         if not zoom:
@@ -102,7 +99,7 @@ class Bundle:
                 self._leeway = min(self._leeway * _WIDER, _WIDER**3)
             aside = self._leeway * ASIDE * self._sizes * self._random.uniform(-1, 1, x.size)
             is_outside = (x + aside < problem.lower) | (x + aside > problem.upper)
-            near = np.clip(np.where(is_outside, x - aside, x + aside), problem.lower, problem.upper)
+            near = inside(problem, np.where(is_outside, x - aside, x + aside))
             if (cut := self._cut(near)) is not None:
                 self.cuts.append(cut)
                 return True
@@ -162,19 +159,19 @@ class Bundle:
         return Descent(solution.step[:n] * lengths, -unit * solution.step.item(n), point)
 
     def _cut(self, x: Array) -> Cut | None:
-        problem, values = self._problem, values_of(self._problem, x)
+        problem, values = self._problem, values_at(self._problem, [x])[0]
         if not all_finite(values):
             return None
         if not problem.is_differenced:
             slopes = np.vstack((problem.gradient(x), to_dense(problem.jacobian(x))))
             return Cut(x, values, slopes) if all_finite(slopes) else None
-        sampler, steps = sampler_of(lambda at: values_of(problem, at)), _STEP * self._sizes
+        sampler, steps = problem.sample, _STEP * self._sizes
         domain = Domain(problem.lower, problem.upper, self._sizes)
         differences = Differences(sampler, DenseLayout(values.size), domain, "2-point", None, steps)
         slopes = to_dense(differences(x, values))
         # Differences that straddle a kink mix its two sides, and then predict no other direction.
-        step = np.clip(x - steps * irregular(x.size), problem.lower, problem.upper) - x
-        error = abs(values_of(problem, x + step) - values - slopes.dot(step))
+        step = inside(problem, x - steps * irregular(x.size)) - x
+        error = abs(values_at(problem, [x + step])[0] - values - slopes.dot(step))
         rounding = EPSILON * (x.size + 2) * (abs(values) + abs(slopes).dot(abs(x)))
         is_sound = error <= self._leeway * _STRAIGHT * abs(slopes).dot(steps) + 2 * rounding
         return Cut(x, values, slopes) if is_sound.all() else None

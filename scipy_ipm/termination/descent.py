@@ -8,9 +8,8 @@ from math import inf, isfinite
 import numpy as np
 
 from ..arrays import Array, dot, largest, max_norm, one_norm
-from ..derivatives.layout import sampler_of
-from ..derivatives.noise import noise_level
 from ..problem.base import Point
+from ..problem.probing import inside, noise_in, probe_at
 from .case import Case, Lead
 from .errors import complementarity
 from .scales import NOISE_MARGIN
@@ -110,19 +109,26 @@ def _gains(case: Case, shape: Shape, bar: Bar) -> Array:
     return np.fmax(gains, 0.0)
 
 
+def _change(point: Point, y: Array, objective: float, rows: Array) -> float:
+    """The change in the Lagrangian from `point` to where the functions have these values."""
+    return objective - point.objective + dot(y, rows - point.constraints)
+
+
 def _lagrangian(case: Case, point: Point, y: Array, x: Array) -> tuple[float, Array]:
     """The change in the Lagrangian from `point` to `x`, and the rows there."""
-    probe = case.problem.evaluate(x, derivatives=False)
-    change = probe.objective - point.objective + dot(y, probe.constraints - point.constraints)
-    return change, probe.constraints
+    probe = probe_at(case.problem, x)
+    return _change(point, y, probe.objective, probe.constraints), probe.constraints
 
 
 def _noise(case: Case, shape: Shape) -> float:
     point, problem, scale = shape.point, case.problem, bar_for(case, shape).scale
     sizes = np.where(shape.curvature > 0, np.sqrt(scale / shape.curvature), 0.0)
     sizes = np.maximum(abs(point.x), np.minimum(sizes, 1.0))
-    sampler = sampler_of(lambda x: np.array(_lagrangian(case, point, point.y, x)[:1]))
-    noise = noise_level(sampler, point.x, np.zeros(1), sizes, problem.lower, problem.upper).item()
+
+    def change(values: Array) -> Array:
+        return np.array(_change(point, point.y, values.item(0), values[1:]))
+
+    noise = noise_in(problem, point.x, sizes, change, 1).item()
     return noise if noise <= _MAX_NOISE * max(abs(point.objective), scale) else 0.0
 
 
@@ -134,8 +140,7 @@ def _climb(case: Case, shape: Shape, tangent: Tangent, bar: Bar) -> tuple[float,
     step, best, gain = min(tangent.decisive(bar.margin), local), 0.0, 0.0
     for _ in range(_RUNGS):
         step = min(step, tangent.longest)
-        x = np.clip(point.x + step * direction, problem.lower, problem.upper)
-        change, rows = _lagrangian(case, point, tangent.y, x)
+        change, rows = _lagrangian(case, point, tangent.y, point.x + step * direction)
         if not isfinite(change) or (
             step < tangent.longest and np.count_nonzero(problem.violations(rows) > allowed)
         ):
@@ -155,12 +160,12 @@ def _climb(case: Case, shape: Shape, tangent: Tangent, bar: Bar) -> tuple[float,
 
 def _is_parabola(case: Case, shape: Shape, tangent: Tangent, bend: float) -> bool:
     """Whether the Lagrangian falls as its slope promises, before it bends up again."""
-    problem, point = case.problem, shape.point
+    point = shape.point
     for _ in range(_RETREATS):
         step = min(tangent.fall / bend, tangent.longest) if bend > 0 else 0.0
         if not (promised := 0.5 * step * tangent.fall) > _AUDIBLE * shape.noise:
             return True
-        x = np.clip(point.x + step * tangent.direction, problem.lower, problem.upper)
+        x = point.x + step * tangent.direction
         if not (change := _lagrangian(case, point, tangent.y, x)[0]) > -_KEPT * promised:
             return True
         bend = 2 * (change + step * tangent.fall) / step**2
@@ -175,7 +180,7 @@ def _lead_from_residual(case: Case, shape: Shape, bar: Bar) -> Lead | None:
 
 
 def _lead(case: Case, shape: Shape, step: Array, bar: Bar) -> Lead:
-    x = np.clip(shape.point.x + step, case.problem.lower, case.problem.upper)
+    x = inside(case.problem, shape.point.x + step)
     bends = np.where(shape.curvature > 0, np.sqrt(bar.scale / shape.curvature), 0.0)
     has_moved = abs(step) > abs(shape.point.x)
     sizes = np.maximum(np.maximum(abs(step), abs(x)), np.where(has_moved, 0.0, bends))

@@ -15,6 +15,7 @@ from ..arrays import EPSILON, Array, dot, join, largest, max_norm, one_norm
 from ..linalg.matrix import absolute, row_maxima
 from ..options import Options
 from ..problem.base import Point, Problem
+from ..problem.feasibility import infeasibility
 from .scales import NOISE_MARGIN, Scales
 
 ACCEPTABLE = 1e-6  # the error that suffices where a solve can get no further
@@ -102,7 +103,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
     if problem.is_differenced or at_floor:
         own = abs(point.objective) + dot(abs(point.gradient), abs(point.x))
         terms = np.concatenate(((own,), abs(point.constraints) + terms))
-        noise = problem.derivative_noise(point.x, terms, point.y) + scales.noise.gradient
+        noise = problem.differences.error(point.x, terms, point.y) + scales.noise.gradient
         ceiling = (_MAX_NOISE if at_floor else ACCEPTABLE) * scale
         forgiven += np.minimum(NOISE_MARGIN * noise, ceiling / sizes)
     residual = np.maximum(abs(residual) - forgiven, 0.0)
@@ -129,12 +130,12 @@ def _feasibility(
 ) -> float:
     assert point.jacobian is not None
     outside, reach = problem.violations(point.constraints), scales.first_reach
-    outside -= np.minimum(rounding, np.maximum(ACCEPTABLE * scales.row_units, scales.noise.rows))
-    if not largest(outside) > 0:
+    rounding = np.minimum(rounding, np.maximum(ACCEPTABLE * scales.row_units, scales.noise.rows))
+    if not largest(outside - rounding) > 0:
         return 0.0
     # A long variable does not excuse a violation that is large in the user's own units.
     local = row_maxima(point.jacobian, np.minimum(sizes, 1.0))
     flattened = np.minimum(np.maximum(_FLATTENING * local, _LEAST_SCALE * reach), reach)
     resolved = _RESOLVED * row_maxima(point.jacobian, scales.sizes)
     units = np.maximum(np.maximum(local, problem.limit_sizes), np.maximum(flattened, resolved))
-    return largest(outside / units)
+    return largest(infeasibility(outside, units, rounding))

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import DUST, Array, Mask, largest, max_norm
-from ..derivatives.layout import sampler_of
-from ..derivatives.noise import noise_level
 from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
 from ..problem.base import Point
+from ..problem.feasibility import infeasibility, row_terms
+from ..problem.probing import noise_in
 from .case import Case, Lead
 from .errors import ACCEPTABLE
 from .scales import NOISE_MARGIN
@@ -27,8 +27,8 @@ def violated_rows(case: Case, point: Point) -> Array:
         return outside
     assert jacobian is not None
     tolerance = max(case.options.catol, ACCEPTABLE)
-    terms = np.maximum(absolute(jacobian).dot(abs(x)) + problem.constant_terms, problem.limit_sizes)
-    if not np.count_nonzero(outside > tolerance * np.minimum(terms, 1.0)):
+    terms = np.maximum(row_terms(problem, point), problem.limit_sizes)
+    if not np.count_nonzero(infeasibility(outside, np.minimum(terms, 1.0)) > tolerance):
         return 0 * outside
     # A row whose terms all vanish at the solution has no size of its own, and borrows one.
     units = np.fmax(terms, np.minimum(_OF_FIRST_VALUE * abs(case.first_constraints), 1.0))
@@ -36,21 +36,20 @@ def violated_rows(case: Case, point: Point) -> Array:
     # Large terms excuse their rounding, but no violation that is large in the user's units.
     plain = np.maximum(row_maxima(jacobian, np.ones(x.size)), np.maximum(problem.limit_sizes, 1.0))
     earned = row_maxima(jacobian, np.maximum(abs(case.start), _earned(case, point)))
-    allowed = tolerance * np.minimum(units, plain) + _FAR_OUT * np.fmin(units, earned)
-    allowed += dust(case, jacobian, _offsets(case, point))
-    allowed += 2 * absolute(jacobian).dot(abs(x) * _is_on_dust(case, x))
-    if np.count_nonzero(outside > allowed) and largest(outside / allowed) <= _NOISE_UP_TO:
+    rounding = _FAR_OUT * np.fmin(units, earned) + dust(case, jacobian, _offsets(case, point))
+    rounding += 2 * absolute(jacobian).dot(abs(x) * _is_on_dust(case, x))
+    units = np.minimum(units, plain)
+    if 1 < largest(outside / (tolerance * units + rounding)) <= _NOISE_UP_TO:
         sizes = np.maximum(abs(x), np.minimum(abs(case.start), 1.0))
-        sampler, limits = sampler_of(problem.constraints), (problem.lower, problem.upper)
-        allowed += NOISE_MARGIN * noise_level(sampler, x, point.constraints, sizes, *limits)
-    return np.where(outside <= allowed, 0.0, outside)
+        rounding += NOISE_MARGIN * noise_in(problem, x, sizes, lambda row: row[1:], outside.size)
+    return np.where(infeasibility(outside, units, rounding) <= tolerance, 0.0, outside)
 
 
 def is_roughly_feasible(case: Case, point: Point) -> bool:
     """Whether the violation is small beside the rows' own terms, however large those are."""
     assert point.jacobian is not None
     terms = absolute(point.jacobian).dot(abs(point.x)) + case.problem.limit_sizes
-    return not np.count_nonzero(violated_rows(case, point) > _FAR_OUT * terms)
+    return not np.count_nonzero(infeasibility(violated_rows(case, point), terms) > _FAR_OUT)
 
 
 def dust_length(case: Case) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, dot
 from ..problem.base import Point
+from ..problem.probing import probe_at
 from .bundle import ASIDE, Bundle, Descent, is_near_kink
 from .case import Case, Lead
 from .feasibility import dust_length
@@ -56,8 +57,7 @@ def _probe(case: Case, descent: Descent, margin: float) -> tuple[Array, float]:
     equalities = point.y * (problem.row_lower == problem.row_upper)
     short, long, part = 0.0, inf, min(_DECISIVE * margin / descent.fall, 1.0)
     for _ in range(_BISECTIONS):
-        x = np.clip(point.x + part * descent.step, problem.lower, problem.upper)
-        probe = problem.evaluate(x, derivatives=False)
+        probe = probe_at(problem, point.x + part * descent.step)
         change = probe.objective - point.objective - cost
         change += dot(equalities, probe.constraints - point.constraints)
         outside = problem.violations(probe.constraints) * (equalities == 0)
@@ -71,4 +71,4 @@ def _probe(case: Case, descent: Descent, margin: float) -> tuple[Array, float]:
         else:
             break
         part = sqrt(short * long) if short else long / _RETREAT
-    return x, change
+    return probe.x, change

@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, Mask, dot, irregular, largest, max_norm, one_norm
 from ..linalg.matrix import absolute, column_range, row_maxima
 from ..problem.base import Point
+from ..problem.probing import probe_at
 from .case import Case, Lead
 from .errors import ACCEPTABLE
 
@@ -40,9 +41,7 @@ def end_of_fall(case: Case, point: Point) -> Lead | None:
     if not terms.sum() < -ACCEPTABLE * one_norm(terms):  # only rounding has fallen
         return Lead(case.start, np.maximum(abs(case.start), 1.0) * running)
     for factor in (_FIRST_FACTOR, *[_FACTOR] * _RUNGS):
-        further = np.where(running, factor * x, x)
-        inside = np.clip(further, case.problem.lower, case.problem.upper)
-        probe = case.problem.evaluate(inside, derivatives=False)
+        probe = probe_at(case.problem, np.where(running, factor * x, x))
         broken, fall = _broken_rows(case, point, probe), objective - probe.objective
         if np.count_nonzero(broken & case.problem.linear_rows):
             break
@@ -53,7 +52,7 @@ def end_of_fall(case: Case, point: Point) -> Lead | None:
         is_exploding = factor == _FIRST_FACTOR and fall > _EXPLODING * abs(objective)
         if is_exploding or fall > _DEEPEST * max(abs(case.first_objective), 1.0):
             return None
-        x, objective, last_fall = inside, probe.objective, fall
+        x, objective, last_fall = probe.x, probe.objective, fall
     else:
         return None
     return Lead(x, abs(x) * running)
@@ -68,16 +67,14 @@ def refute_distant_minimum(case: Case, point: Point) -> Lead | None:
         return None
     assert point.gradient is not None
     running, telling = growth > largest(growth) ** _RUNNING, _TELLING * abs(objective)
-    further = np.clip(np.where(running, _FIRST_FACTOR * x, x), problem.lower, problem.upper)
-    probe = problem.evaluate(further, derivatives=False)
+    probe = probe_at(problem, np.where(running, _FIRST_FACTOR * x, x))
     price = max(dot(point.y, probe.constraints - point.constraints), 0.0)
     is_lower = probe.objective + price < objective - telling
     if is_lower and not np.count_nonzero(_broken_rows(case, point, probe)):
-        return Lead(further, abs(further) * running)
+        return Lead(probe.x, abs(probe.x) * running)
     for jolt in (_JOLT, -_JOLT):
-        beside = np.clip(x + jolt * x * irregular(x.size), problem.lower, problem.upper)
-        change = problem.evaluate(beside, derivatives=False).objective - objective
-        if not abs(change - dot(point.gradient, beside - x)) <= telling:
+        beside = probe_at(problem, x + jolt * x * irregular(x.size))
+        if not abs(beside.objective - objective - dot(point.gradient, beside.x - x)) <= telling:
             return Lead(x, np.zeros(x.size))
     return None
 

@@ -10,7 +10,8 @@ from ..arrays import Array, irregular, max_norm
 from ..derivatives.layout import sampler_of
 from ..derivatives.noise import inward_step, noise_level
 from ..linalg.matrix import row_maxima
-from ..problem.base import Noise, Point, Problem
+from ..problem.base import Point, Problem
+from ..problem.differences import Noise
 from ..problem.sizes.survey import are_unsound
 
 NOISE_MARGIN = 4.0  # a measured level is typical, and single errors are larger
@@ -124,7 +125,6 @@ def with_noise(problem: Problem, scales: Scales, point: Point, values: Noise) ->
     rows = np.where(values.rows > _MAX_ROW_NOISE * scales.row_units, 0.0, values.rows)
     noise = NoiseFloor(0.0 if is_rough else values.objective, NOISE_MARGIN * rows, 0.0, is_rough, x)
     if not problem.is_differenced:
-        at_x = point.lagrangian_gradient(point.y)
-        level = noise_level(sampler_of(gradient), x, at_x, sizes, lower, upper)
+        level = noise_level(sampler_of(gradient), x, x.size, sizes, lower, upper)
         noise = noise._replace(gradient=level)
     return scales._replace(noise=noise)

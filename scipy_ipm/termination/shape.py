@@ -16,6 +16,7 @@ from ..derivatives.differences import CENTRAL_STEP
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import Sparse, absolute, column_range
 from ..problem.base import Point
+from ..problem.probing import probe_at
 from .case import Case
 from .errors import ACCEPTABLE, ROUNDING
 
@@ -81,7 +82,7 @@ def bar_for(case: Case, shape: Shape) -> Bar:
     tolerance = max(options.tol, options.barrier_tol, ACCEPTABLE)
     margin = tolerance * scale + _NOISE_MARGIN * shape.noise
     if case.problem.is_differenced:  # what a move of the user's own step could gain is noise
-        margin += dot(shape.curvature, case.problem.coarseness(point.x) ** 2)
+        margin += dot(shape.curvature, case.problem.differences.coarseness(point.x) ** 2)
     return Bar(scale, margin)
 
 
@@ -147,9 +148,10 @@ def with_probe(case: Case, shape: Shape, residual: Array, bar: Bar) -> Shape:
     problem, point = case.problem, shape.point
     lengths = np.maximum(abs(point.x), np.fmin(bar.margin / abs(residual), 1.0))
     lengths *= _PROBE * irregular(lengths.size) * (residual != 0)
-    x = point.x + inward_step(point.x, lengths, problem.lower, problem.upper)
-    if not np.isfinite((probe := problem.evaluate(x, derivatives=False)).objective):
+    probe = probe_at(problem, point.x + inward_step(point.x, lengths, problem.lower, problem.upper))
+    if not np.isfinite(probe.objective):
         return shape
+    x = probe.x
     jacobian = point.jacobian if problem.is_differenced else problem.jacobian(x)
     return with_secant(case, shape, probe._replace(gradient=problem.gradient(x), jacobian=jacobian))
 
@@ -158,7 +160,7 @@ def with_differences(case: Case, shape: Shape) -> Shape:
     """The shape by central differences, whose steps are changed until each can be believed."""
     point, stretch, noise = shape.point, None, shape.noise
     for _ in range(_STRETCHES):
-        stencil = case.problem.stencil(point, 1.0, stretch)
+        stencil = case.problem.differences.stencil(point, 1.0, stretch)
         if stretch is not None and np.array_equal(stencil.steps, shape.span):  # the bounds are near
             break
         error = max(stencil.rounding, noise if case.problem.lacks_gradient else 0.0)

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array, all_finite, excess, largest
 from ..options import Options
 from ..problem.base import Point, Problem
+from ..problem.feasibility import infeasibility, limit_units
 from ..problem.violation import Violation
 from ..status import Exit, Status
 from .case import Case, Lead
@@ -77,7 +78,7 @@ def verdict_at_once(problem: Problem, point: Point, options: Options) -> Verdict
         return None
     if not all_finite(np.append(point.constraints, point.objective)):
         return Verdict(Status.NOT_FINITE, point)
-    relative = problem.violations(point.constraints) / np.maximum(problem.limit_sizes, 1.0)
+    relative = infeasibility(problem.violations(point.constraints), limit_units(problem))
     return Verdict(Status.INFEASIBLE if largest(relative) > options.catol else Status.SOLVED, point)
 
 

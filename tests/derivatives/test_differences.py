@@ -80,7 +80,7 @@ def test_noise_is_measured(level):
     noise = noise_level(
         sampler_of(lambda x: chain(x) + rng.normal(0, level, N - 1)),
         X,
-        chain(X),
+        N - 1,
         np.ones(N),
         DOMAIN.lower,
         DOMAIN.upper,

@@ -1,9 +1,8 @@
-"""SciPy's three kinds of constraint, each as a block of rows `lower <= c(x) <= upper`."""
+"""SciPy's three kinds of constraint, each read into a block of rows."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from math import inf
 from typing import Any
 
@@ -14,36 +13,10 @@ from scipy.sparse import csr_array, issparse
 from ...arrays import DUST, Array, Mask, join
 from ...linalg.matrix import Pattern
 from ...options import Options
+from ..evaluation.block import Block
 from ..evaluation.budget import Call, EvaluationBudget
 from ..evaluation.coerce import as_floats, as_vector, broadcast
 from ..evaluation.functions import Function, Objective
-
-
-@dataclass
-class Block:
-    """The rows of one constraint: a `function`, or else a constant `matrix`."""
-
-    name: str
-    function: Function | None
-    matrix: Any
-    lower: Array
-    upper: Array
-    kept: Mask
-    rows: slice = field(init=False)
-
-    def keeps(self, x: Array) -> bool:
-        """Whether the kept rows hold at `x`. The caller is in the user's settings already."""
-        if self.function is None:
-            value = self.matrix @ x
-        else:
-            call = self.function.fun
-            call.count += 1
-            value = self.function.read_value(call.function(x.copy(), *call.args))
-        return bool(np.all(((self.lower <= value) & (value <= self.upper))[self.kept]))
-
-    def row_name(self, row: int) -> str:
-        """The row as the user would point to it."""
-        return self.name if self.lower.size == 1 else f"{self.name} row {row}"
 
 
 def read_constraints(

@@ -35,13 +35,13 @@ class _Comparison:
         self, user: UserProblem, function: Callable[[Array], Array], matrix: Any, x: Array
     ) -> None:
         self._function, self._matrix, self._x = function, matrix.copy(), x
-        sizes, self._value = np.maximum(abs(x), user.domain.sizes), function(x).copy()
+        sizes, self._value = np.maximum(abs(x), user.differences.sizes), function(x).copy()
         self._reach = (
             inward_step(x, _STEPS[0] * sizes * irregular(x.size), user.lower, user.upper)
             / _STEPS[0]
         )
         self._noise = noise_level(
-            sampler_of(function), x, self._value, sizes, user.lower, user.upper
+            sampler_of(function), x, self._value.size, sizes, user.lower, user.upper
         )
         self._floor = 1e-7 * (abs(self._matrix) @ abs(self._reach)) / x.size
 
@@ -84,10 +84,10 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
     """For each supplied derivative: its name, whether it is a gradient, and its comparison."""
     comparisons = []
     for function in user.functions:
-        place = user.places[function]
+        place = user.evaluator.places[function]
 
         def value(at: Array, place: slice = place) -> Array:
-            return user.stacked(at)[place]
+            return user.evaluator.stacked(at)[place]
 
         if function.jac is not None:
             comparison = _Comparison(user, value, user.jacobian_of(function, x), x)
@@ -99,8 +99,8 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
                 return np.asarray(user.jacobian_of(function, at).T @ y)
 
             if function.jac is None:
-                user.sharpen()
-            user.visit(x)
+                user.differences.sharpen()
+            user.evaluator.visit(x)
             comparison = _Comparison(user, gradient, function.hessian(x, y), x)
             comparisons.append((function.hess.name, False, comparison))
     return comparisons
@@ -111,7 +111,7 @@ def check_derivatives(user: UserProblem) -> None:
     free, sizes = np.flatnonzero(user.lower < user.upper), guess_sizes(user, user.start)
     if not free.size:
         return
-    user.resize(sizes)
+    user.differences.resize(sizes)
     # Round starting points hide faults behind zeros, and sit on kinks.
     x = push_inside(user.start, user.lower, user.upper, sizes, 1e-2)
     x = x + inward_step(
@@ -139,6 +139,9 @@ def check_derivatives(user: UserProblem) -> None:
 
 def suspect_derivatives(user: UserProblem, x: Array) -> list[str]:
     """The names of the supplied derivatives that are wrong along one direction near `x`."""
-    free, sizes = np.flatnonzero(user.lower < user.upper), np.maximum(abs(x), user.domain.sizes)
+    free, sizes = (
+        np.flatnonzero(user.lower < user.upper),
+        np.maximum(abs(x), user.differences.sizes),
+    )
     x = x + inward_step(x, 1e-3 * sizes * irregular(x.size), user.lower, user.upper)  # off any kink
     return [name for name, _, comparison in _comparisons(user, x) if comparison.faults(free)]

@@ -54,7 +54,7 @@ class SparsityDetector:
         graded = [f for f in user.functions if f.jac and not f.has_hessian]
         if misled is None:
             x = problem.inner_x(x) if isinstance(problem, Reduced) else x
-            user.resize(guess_sizes(user, x) if options.scaling else np.ones(x.size))
+            user.differences.resize(guess_sizes(user, x) if options.scaling else np.ones(x.size))
         else:
             x = misled.x
             if self.structure is not None:
@@ -93,8 +93,8 @@ class SparsityDetector:
         if not (problem.is_differenced and point.is_finite()):
             return point
         x = problem.inner_x(point.x) if isinstance(problem, Reduced) else point.x
-        self._user.localise(x)
-        stencil = problem.stencil(point, 1.0, None)
+        self._user.differences.localise(x)
+        stencil = problem.differences.stencil(point, 1.0, None)
         return point._replace(gradient=stencil.gradient, jacobian=stencil.jacobian)
 
     def _is_undeclared(self) -> bool:

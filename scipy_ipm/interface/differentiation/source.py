@@ -29,7 +29,7 @@ class Rows:
     def __init__(self, user: UserProblem, functions: list[Function], is_parallel: bool) -> None:
         self._user, self.functions, self._is_parallel = user, functions, is_parallel
         self.owners = np.repeat(np.arange(len(functions)), [f.size for f in functions])
-        self.positions = user.positions(functions) if functions else self.owners
+        self.positions = user.evaluator.positions(functions) if functions else self.owners
         self._samplers: dict[bytes, Sampler] = {}
 
     def is_divisible(self, rows: Indices) -> bool:
@@ -43,7 +43,7 @@ class Rows:
     def _new_sampler(self, rows: Indices) -> Sampler:
         is_called = np.zeros(len(self.functions), bool)
         is_called[self.owners[rows]] = True
-        group = self._user.group([self.functions[i] for i in np.flatnonzero(is_called)])
+        group = self._user.evaluator.group([self.functions[i] for i in np.flatnonzero(is_called)])
         wanted = np.cumsum(is_called[self.owners])[rows] - 1
         if np.array_equal(wanted, np.arange(group.size)):
             return group.sample

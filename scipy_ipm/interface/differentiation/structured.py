@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.sparse import csr_array
 
 from ...arrays import Array
 from ...linalg.matrix import Matrix, Pattern, Sparse, to_scipy
-from ...problem.base import Noise, Point, Problem, Wrapper
+from ...problem.base import Point, Problem, Wrapper
 from ...structure.glance import LINEAR
 from ...structure.hessian import ColouredHessian
 from ...structure.rows import ModelledRows
@@ -24,9 +25,9 @@ def weighted_gradient(
 ) -> Array:
     """The gradient of these functions' share in `weights · stacked`, from their own `jac`."""
     total = np.zeros(x.size)
-    wanted = [function for function in functions if weights[user.places[function]].any()]
-    for function, jacobian in user.supplied(x, wanted).items():
-        own = weights[user.places[function]]
+    wanted = [function for function in functions if weights[user.evaluator.places[function]].any()]
+    for function, jacobian in user.jacobians.supplied(x, wanted).items():
+        own = weights[user.evaluator.places[function]]
         # BLAS would wake its threads for one long row.
         total += own[0] * jacobian[0] if function is user.cost else jacobian.T.dot(own)
     return total
@@ -50,7 +51,8 @@ class Structured(Wrapper):
         super().__init__(user.leaving_out(set(self._functions)))
         self._positions, self._modelled = source.positions, modelled
         self._graded, self._coloured, self._is_newton = graded, coloured, is_newton
-        self._families = [] if modelled is None else modelled.differenced
+        if modelled is not None:
+            self.inner.differences.adopt(modelled.differenced, source.positions)
         self.is_differenced, m, n = user.is_differenced, self.row_lower.size, self.lower.size
         is_linear = np.zeros(m + 1, bool)
         if modelled is not None:
@@ -59,16 +61,19 @@ class Structured(Wrapper):
         self.lacks_row_hessians = self.lacks_row_hessians & ~(is_linear[1:] | is_newton)
         self.linear_rows = self.linear_rows | is_linear[1:]
         self._jacobians, self._hessians = Joiner((m, n), n + m), Joiner((n, n), n + m)
-        self._slopes: tuple[bytes, Array, Matrix] | None = None
+        self._slopes: tuple[tuple[bytes, int], Array, Matrix] | None = None
         self._pattern: Pattern | None = None
         if is_newton:
-            self.sharpen()  # whose second differences are the Hessian's diagonal
+            self.differences.sharpen()  # whose second differences are the Hessian's diagonal
 
     def root(self) -> Problem:
         return self
 
     def values(self, x: Array) -> tuple[float, Array]:
         return self.inner.values(x)
+
+    def sample(self, points: Iterable[Array], values: Array) -> None:
+        self.inner.sample(points, values)
 
     def gradient(self, x: Array) -> Array:
         return self.slopes(x)[0]
@@ -79,12 +84,13 @@ class Structured(Wrapper):
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
         if self._modelled is None:
             return self.inner.slopes(x)
-        if self._slopes is None or self._slopes[0] != x.tobytes():
+        key = x.tobytes(), self.inner.differences.coloured_revision
+        if self._slopes is None or self._slopes[0] != key:
             gradient, jacobian = self.inner.slopes(x)
-            own = self._modelled.jacobian(x, self.inner.stacked(x)[self._positions])
+            own = self._modelled.jacobian(x, self.inner.evaluator.stacked(x)[self._positions])
             for function in self._functions:
                 function.derivative_count += 1
-            self._slopes = x.tobytes(), *self._joined(own, gradient, jacobian)
+            self._slopes = key, *self._joined(own, gradient, jacobian)
         return self._slopes[1:]
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
@@ -93,7 +99,7 @@ class Structured(Wrapper):
             return known
         terms: list[Any] = [] if known is None else [to_scipy(known)]
         if self._modelled is not None:
-            values = self.inner.stacked(x)[self._positions]
+            values = self.inner.evaluator.stacked(x)[self._positions]
             terms.append(self._modelled.hessian(x, values, weights[self._positions]).csr)
         if self._coloured is not None:
 
@@ -102,38 +108,6 @@ class Structured(Wrapper):
 
             terms.append(self._coloured.at(gradient, x).csr)
         return self._hessians.add(terms)
-
-    def resize(self, sizes: Array) -> None:
-        if not np.array_equal(sizes, self.inner.domain.sizes):
-            self._slopes = None if self._families else self._slopes
-            for family in self._families:
-                family.differences.forget()
-        self.inner.resize(sizes)
-
-    def is_coarse(self) -> bool:
-        return self.inner.is_coarse() or any(f.differences.is_coarse for f in self._families)
-
-    def sharpen(self) -> None:
-        self._slopes = None if self.is_coarse() else self._slopes
-        self.inner.sharpen()
-        for family in self._families:
-            family.differences.sharpen()
-
-    def calibrate(self, x: Array, fit: bool) -> Noise:
-        self.sharpen()
-        noise, self._slopes = self.inner.calibrate(x, fit), None
-        levels, values = np.append(noise.objective, noise.rows), self.inner.stacked(x)
-        for family in self._families:
-            own = self._positions[family.rows]
-            levels[own] = family.calibrate(x, values[own], fit)
-        return Noise(levels.item(0), levels[1:])
-
-    def derivative_noise(self, x: Array, terms: Array, y: Array) -> Array:
-        noise, weights = self.inner.derivative_noise(x, terms, y), np.append(1.0, y)
-        for family in self._families:
-            own = self._positions[family.rows]
-            noise += family.differences.error(x, terms[own], weights[own])
-        return noise
 
     def lift(self, point: Point) -> Point:
         return point

@@ -18,7 +18,7 @@ from ...problem.reduced import Reduced
 from ...stages.outcome import Outcome
 from ...stages.progress import Progress
 from ...status import Exit, Status
-from ..arguments.constraints import Block
+from ..evaluation.block import Block
 from ..evaluation.budget import EvaluationBudget
 from ..model import UserProblem
 from .diagnosis import explain
@@ -50,7 +50,7 @@ class Reporter:
         point = self._expanded(outcome.claim.point, is_proof, is_kink)
         message, conflicts = explain(self._user, outcome, point, self.full_x)
         if all_finite(point.x):
-            self._user.visit(point.x)  # frameworks read their answer from the model
+            self._user.evaluator.visit(point.x)  # frameworks read their answer from the model
         result = Result(
             message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status)
         )

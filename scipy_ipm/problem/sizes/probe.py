@@ -11,6 +11,7 @@ from ...arrays import DUST, EPSILON, Array, Mask, all_finite, irregular, largest
 from ...derivatives.noise import inward_step
 from ...linalg.matrix import absolute, column_maxima, row_maxima
 from ..base import Point, Problem
+from ..probing import values_at
 
 SMALL, LARGE = 1e-3, 1e3  # sizes between these count as 1, if the user's units are sound
 INSENSITIVE = 1e4  # a variable that must move this far to matter is probed
@@ -47,10 +48,10 @@ def stacked(rows: Array, objective: float) -> Array:
     return both
 
 
-def values_at(problem: Problem, x: Array) -> Array:
-    """The rows and then the objective at `x`."""
-    objective, rows = problem.values(x)
-    return stacked(rows, objective)
+def stacked_at(problem: Problem, *points: Array) -> Array:
+    """The rows and then the objective, at each of the points."""
+    table = values_at(problem, points)
+    return np.concatenate((table[:, 1:], table[:, :1]), axis=1)
 
 
 def site_at(problem: Problem, point: Point, x: Array, values: Array) -> Site:
@@ -74,7 +75,7 @@ def are_dust(problem: Problem, x: Array, tiny: Mask) -> bool:
     A function shows its scale by bending, or by a constant term that these entries rival.
     """
     step = inward_step(x, 2 * abs(x) * irregular(x.size) * tiny, problem.lower, problem.upper)
-    values, near, far = (values_at(problem, x + part * step) for part in (0.0, 0.5, 1.0))
+    values, near, far = stacked_at(problem, *(x + part * step for part in (0.0, 0.5, 1.0)))
     slope, bend = abs(far - values), abs(far - 2 * near + values)
     limits = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
     gaps = stacked(limits, inf)  # an objective has no level to reach
@@ -88,7 +89,7 @@ def reacts_oddly(problem: Problem, point: Point, site: Site, moved: Mask, sizes:
     assert point.gradient is not None and point.jacobian is not None
     x, values, magnitudes = site
     step = inward_step(x, SMALL * sizes * irregular(x.size) * moved, problem.lower, problem.upper)
-    change = values_at(problem, x + step) - values
+    change = stacked_at(problem, x + step)[0] - values
     linear = stacked(absolute(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
     is_faint = abs(change) < SMALL**2 / INSENSITIVE * magnitudes + (change == 0)
     if np.count_nonzero(change) and is_faint.all():
@@ -111,14 +112,12 @@ def probe(problem: Problem, site: Site, j: int, size: float) -> Response:
     x, values, magnitudes = site
     above, below = problem.upper[j] - x[j], x[j] - problem.lower[j]
     room, side = (above, 1.0) if above >= below else (below, -1.0)
-    found, point, starts_small = 0.0, x.copy(), size < 1 and x[j] != 0
+    found, points, starts_small = 0.0, np.array((x, x)), size < 1 and x[j] != 0
     slopes = bends = np.zeros(values.size)
     for _ in range(_ROUNDS):
         step = min(_STEP * size, _ROOM * room)
-        point[j] = x[j] + side * step
-        near = values_at(problem, point.copy()) - values
-        point[j] = x[j] + 2 * side * step
-        far = values_at(problem, point.copy()) - values
+        points[:, j] = x[j] + side * step, x[j] + 2 * side * step
+        near, far = stacked_at(problem, *points) - values
         if not all_finite(far - near):
             size = SMALL * min(size, room)
             continue

@@ -25,8 +25,8 @@ from .probe import (
     reacts_oddly,
     site_at,
     stacked,
+    stacked_at,
     steepest_slopes,
-    values_at,
 )
 
 _EXTREME = 1e100  # a size beyond this or its inverse would overflow when squared twice
@@ -125,7 +125,7 @@ def _first_look(
 
 def _unpushed(problem: Problem, point: Point, site: Site, x0: Array) -> Site:
     """The site at `x0`, as a push by the wrong sizes inflates the functions' magnitudes."""
-    if np.array_equal(site.x, x0) or not all_finite(values := values_at(problem, x0)):
+    if np.array_equal(site.x, x0) or not all_finite(values := stacked_at(problem, x0)[0]):
         return site
     return site_at(problem, point, 0 * x0, values)._replace(x=x0)
 

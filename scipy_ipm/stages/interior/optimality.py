@@ -166,7 +166,9 @@ class OptimalityPhase:
             mu / weight if it.z.size else 0.0, it.step_size, phase or progress.stages[-1],
         )  # fmt: skip
         self.trail.append(it.x)
-        self.accuracy.is_coarse = self.accuracy.is_coarse and method.form.problem.is_coarse()
+        self.accuracy.is_coarse = (
+            self.accuracy.is_coarse and method.form.problem.differences.is_coarse
+        )
         progress.record(entry, point, infeasibility)
 
     def test(self, it: Iterate, previous: Iterate | None) -> Exit | None:
@@ -176,7 +178,7 @@ class OptimalityPhase:
         if accuracy.is_coarse:
             if not errors.meet(options):
                 if errors.worst <= _CENTRAL_FROM:
-                    self.method.form.problem.sharpen()
+                    self.method.form.problem.differences.sharpen()
                 return None
             accuracy.sharpen(it)
             errors = accuracy.follow(it)

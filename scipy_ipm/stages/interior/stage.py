@@ -90,14 +90,14 @@ class InteriorStage:
         if sizes is None:
             x = without_dust(problem, x) if surveys else x
             sizes = guess_sizes(problem, x) if surveys else np.ones(x.size)
-        problem.resize(sizes)
+        self._resize_differences(sizes)
         point = interior_point(problem, x, sizes, push)
         if not point.is_finite():
             return point
         if surveys:
             guess, sizes = sizes, survey_sizes(problem, point, x, sizes)
             if np.count_nonzero(sizes != guess):
-                problem.resize(sizes)
+                self._resize_differences(sizes)
                 again = interior_point(problem, x, sizes, push)
                 point = again if again.is_finite() else point
         self._rescale(point, sizes)
@@ -193,7 +193,7 @@ class InteriorStage:
 
     def resume(self, x: Array, warm: WarmStart) -> Claim:
         """Solve from `x` with what an earlier solve knew."""
-        self._problem.sharpen()
+        self._problem.differences.sharpen()
         point = self.start(x, 0.0, warm.knowledge.scaling.sizes)
         if not point.is_finite():
             return self.solve(x)
@@ -304,9 +304,13 @@ class InteriorStage:
             if ending is not Exit.RESCALE:
                 break
             sizes = followed_sizes(self._scaling.sizes, point.x)
-            problem.resize(sizes)
+            self._resize_differences(sizes)
             self._rescale(point, sizes, phase.accuracy.scales.variation(problem.lift(point)))
         return claims.failed(phase, it, ending)._replace(knowledge=self.knowledge)
+
+    def _resize_differences(self, sizes: Array) -> None:
+        """Explicit slacks come last among the variables, and are not differenced."""
+        self._problem.differences.resize(sizes[: self._problem.root().lower.size])
 
     def _run(
         self,

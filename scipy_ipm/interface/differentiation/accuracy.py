@@ -1,0 +1,143 @@
+"""The steps and the noise of all differences that are taken of the user's functions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...arrays import EPSILON, Array, Indices
+from ...derivatives.differences import Domain
+from ...derivatives.noise import noise_level
+from ...linalg.matrix import absolute
+from ...options import Options
+from ...problem.base import Point
+from ...problem.differences import DifferenceAccuracy, Noise, Stencil
+from ...structure.family import Family
+from ..evaluation.evaluator import Evaluator
+from ..evaluation.functions import Function
+from .jacobians import Jacobians
+from .joint import JointDifferences, alike
+
+
+class UserDifferences(DifferenceAccuracy):
+    """Owns the differences of those of the `functions` that have no `jac`.
+
+    Attributes
+    ----------
+    of_all, of_rows : list of JointDifferences
+        Those that give every first derivative, and those that give only the rows'.
+    revision, coloured_revision : int
+        These grow when the steps of the joint differences, or of the adopted ones, change.
+        Derivatives that were taken under another revision are out of date.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, jacobians: Jacobians, functions: list[Function],
+        domain: Domain, options: Options,
+    ) -> None:  # fmt: skip
+        def joint(members: list[Function]) -> JointDifferences:
+            group, positions = evaluator.group(members), evaluator.positions(members)
+            return JointDifferences(group, positions, domain, options)
+
+        self._evaluator, self._jacobians, self.domain = evaluator, jacobians, domain
+        self._functions = functions
+        self.of_all = [joint(members) for members in alike(functions)]
+        # Restoration needs no gradient, and so must not pay for one.
+        self.of_rows = [own for own in self.of_all if not own.has_objective]
+        self._every = list(self.of_all)
+        if len(self.of_rows) < len(self.of_all):
+            if others := list(self.of_all[0].group.functions[1:]):
+                self.of_rows.append(joint(others))
+                self._every.append(self.of_rows[-1])
+        self._coloured: list[tuple[Family, Indices]] = []
+        self.revision = self.coloured_revision = 0
+
+    @property
+    def sizes(self) -> Array:
+        return self.domain.sizes
+
+    @property
+    def is_coarse(self) -> bool:
+        return self._is_joint_coarse() or any(f.differences.is_coarse for f, _ in self._coloured)
+
+    def adopt(self, families: Sequence[Family], positions: Indices) -> None:
+        """Take charge of coloured differences, whose rows stand at `positions` among all values."""
+        self._coloured = [(family, positions[family.rows]) for family in families]
+
+    def resize(self, sizes: Array) -> None:
+        if (self.of_all or self._coloured) and not np.array_equal(sizes, self.domain.sizes):
+            self.revision += bool(self.of_all)
+            self.coloured_revision += bool(self._coloured)
+            for joint in self._every:
+                joint.differences.forget()
+            for family, _ in self._coloured:
+                family.differences.forget()
+        self.domain.sizes = sizes
+
+    def sharpen(self) -> None:
+        self.coloured_revision += self.is_coarse
+        if self._is_joint_coarse():
+            self.revision += 1
+            for joint in self._every:
+                joint.differences.sharpen()
+        for family, _ in self._coloured:
+            family.differences.sharpen()
+
+    def calibrate(self, x: Array, fit: bool) -> Noise:
+        evaluator, domain = self._evaluator, self.domain
+        values, sizes = evaluator.stacked(x), np.maximum(abs(x), domain.sizes)
+        noise: Array = np.zeros(values.size)
+        if any(function.jac is not None for function in self._functions):
+            called = evaluator.positions(evaluator.functions)  # the linear rows have no noise
+            limits = domain.lower, domain.upper
+            noise[called] = noise_level(evaluator.sample, x, values.size, sizes, *limits)[called]
+        self.sharpen()
+        self.revision += bool(self.of_all)
+        self.coloured_revision += 1
+        for joint in self.of_all:
+            noise[joint.positions] = joint.differences.calibrate(x, values[joint.positions], fit)
+        for family, positions in self._coloured:
+            noise[positions] = family.calibrate(x, evaluator.stacked(x)[positions], fit)
+        return Noise(noise.item(0), noise[1:])
+
+    def coarseness(self, x: Array) -> Array:
+        steps: Array = np.zeros(x.size)
+        for joint in self.of_all:
+            steps = np.maximum(steps, joint.differences.coarseness(x))
+        return steps
+
+    def error(self, x: Array, terms: Array, y: Array) -> Array:
+        weights, noise = np.concatenate(((1.0,), y)), np.zeros(x.size)
+        for joint in self.of_all:
+            noise += joint.differences.error(x, terms[joint.positions], weights[joint.positions])
+        for family, positions in self._coloured:
+            noise += family.differences.error(x, terms[positions], weights[positions])
+        return noise
+
+    def localise(self, x: Array) -> None:
+        """Prepare for a `stencil` at `x` in a large problem, which is known to be sparse."""
+        for joint in self.of_all:
+            joint.localise(x, self._evaluator.stacked(x)[joint.positions])
+
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        assert point.gradient is not None
+        x, rounding, jacobians = point.x, 0.0, self._jacobians
+        parts: dict[Function, Any] = {}
+        values = np.concatenate(((point.objective,), point.constraints))
+        weights = np.concatenate(((weight,), point.y))
+        curvature, steps = np.zeros(x.size), np.full(x.size, np.inf)
+        for joint in self.of_all if weight else self.of_rows:
+            value, y = values[joint.positions], weights[joint.positions]
+            slopes, bends, own = joint.stencil(x, value, stretch)
+            curvature, steps = curvature + bends.T.dot(y), np.minimum(steps, own)
+            rounding += EPSILON * float(abs(y).dot(abs(value) + absolute(slopes).dot(abs(x))))
+            parts |= joint.split(slopes)
+        gradient, jacobian = parts.pop(self._evaluator.cost, [point.gradient])[0], point.jacobian
+        if parts or jacobian is None:
+            jacobian = jacobians.stack(jacobians.supplied(x, jacobians.row_functions) | parts)
+        return Stencil(gradient, jacobian, curvature, steps, rounding)
+
+    def _is_joint_coarse(self) -> bool:
+        return any(joint.differences.is_coarse for joint in self.of_all)

@@ -1,0 +1,105 @@
+"""The one way to the values of the user's functions.
+
+Frameworks run their model in `fun`, and the other functions only read its state. So at each point
+`fun` comes first and then the constraints; and a supplied derivative is asked for only while the
+model is at its point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from .block import Block
+from .budget import EvaluationBudget
+from .functions import Function, Objective
+from .group import FunctionGroup
+from .workers import Spread
+
+
+class Evaluator:
+    """Gives the objective and then all rows at a point. The last point's are remembered.
+
+    It is made just after the functions were called at `start`, where they gave `values`.
+
+    Attributes
+    ----------
+    blocks : list of Block
+        The constraints that have at least one row.
+    functions : list of Function
+        The objective, and the constraints that are not declared linear.
+    places : dict
+        Where each function's values stand in `stacked`.
+    """
+
+    def __init__(
+        self, cost: Objective, blocks: list[Block], start: Array, values: Array,
+        budget: EvaluationBudget, spread: Spread | None,
+    ) -> None:  # fmt: skip
+        self.cost, self.blocks = cost, [block for block in blocks if block.lower.size]
+        self.functions: list[Function] = [cost]
+        self.places: dict[Function, slice] = {cost: slice(0, 1)}
+        for block in self.blocks:
+            if block.function is not None:
+                self.functions.append(block.function)
+                self.places[block.function] = slice(block.rows.start + 1, block.rows.stop + 1)
+        self._budget, self._spread, self._size = budget, spread, values.size
+        self._values, self._key, self._visited = values, start.tobytes(), budget.points
+        kept = [block for block in self.blocks if np.count_nonzero(block.kept)]
+        self._guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
+        self._linear = [block for block in self.blocks if block.function is None]
+        self._here = FunctionGroup(self.functions, budget, None, self._guard)
+        self._called = self.positions(self.functions)
+
+    @property
+    def is_barred(self) -> bool:
+        """Whether `keep_feasible` rows kept the objective from being called at the last point."""
+        return self._guard is not None and self._values[0] == np.inf
+
+    def group(self, functions: list[Function]) -> FunctionGroup:
+        """Samples these functions alone, through the workers."""
+        return FunctionGroup(functions, self._budget, self._spread, self._guard)
+
+    def positions(self, functions: list[Function]) -> Indices:
+        """Where their values stand in `stacked`."""
+        if len(functions) > len(self.blocks):
+            return np.arange(self._size)
+        places = (self.places[function] for function in functions)
+        return np.concatenate([np.arange(place.start, place.stop) for place in places])
+
+    def stacked(self, x: Array) -> Array:
+        """The objective and then the rows."""
+        if x.tobytes() != self._key:
+            self.visit(x)
+        return self._values
+
+    def visit(self, x: Array) -> None:
+        """Bring the user's model to `x`, unless it is there."""
+        if (key := x.tobytes()) == self._key and self._visited == self._budget.points:
+            return
+        self._values = self._completed(x, self._here.at(x))
+        self._key, self._visited = key, self._budget.points
+
+    def sample(self, points: Iterable[Array], values: Array) -> None:
+        """Write `stacked` at each point into a row of `values`, through the workers if any."""
+        if self._spread is None:
+            for row, point in enumerate(points):
+                values[row] = self.stacked(point)
+            return
+        points = list(points)
+        called = np.empty((len(points), self._here.size))
+        self.group(self.functions).sample(points, called)
+        for row, point in enumerate(points):
+            values[row] = self._completed(point, called[row])
+
+    def _completed(self, x: Array, called: Array) -> Array:
+        """The functions' values, with those of the linear rows between them."""
+        if called.size == self._size:
+            return called
+        values = np.empty(self._size)
+        values[self._called] = called
+        for block in self._linear:
+            values[1:][block.rows] = block.matrix @ x
+        return values
