@@ -8,17 +8,12 @@ from pathlib import Path
 import pytest
 import scipy.optimize
 
-from compat_tests import fault_cases, report_cases, user_cases
+from compat_tests.cases import all_cases
 from scipy_ipm import ripopt_method
 
 # Earlier versions of SciPy have fewer tests.
 FEWEST = 300 if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 17) else 180
-CASES = {
-    f"{module.__name__.rpartition('.')[2]}.{name}": case
-    for module in (user_cases, report_cases, fault_cases)
-    for name, case in vars(module).items()
-    if name.startswith("case_")
-}
+CASES = all_cases()
 
 
 def minimize(fun, x0, args=(), **others):

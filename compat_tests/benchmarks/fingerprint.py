@@ -21,13 +21,16 @@ from scipy.optimize import NonlinearConstraint, minimize
 from scipy_ipm import ripopt_method
 from scipy_ipm.options import RUNGS
 
-from .. import user_cases
+from ..cases import all_cases
 from ..yardstick import runner, solvers
 from ..yardstick.restated import restate
 from .ablation import EXTENSIONS, MODELS, SUITE
 
 LIMITS = {"maxiter": 120, "maxfun": 3000}  # never a limit on time, which would differ between runs
 SAMPLE_EVERY = 50
+# The other topics' cases depend on the clock, or run in other processes.
+TOPICS = ("bounds", "conventions", "degenerate", "formats", "kinks", "scaling", "status")
+CASES = {name: case for name, case in all_cases().items() if name.partition(".")[0] in TOPICS}
 VARIANTS = [
     *EXTENSIONS,
     *MODELS,
@@ -77,8 +80,8 @@ def method(digest: Any, resolves: bool, fun: Any, x0: Any, **given: Any) -> Any:
 def fingerprint(name: str, mode: str, options: dict, units: int = 0) -> str:
     warnings.simplefilter("ignore")
     digest = hashlib.sha256()
-    if name.startswith("case_"):
-        getattr(user_cases, name)(partial(minimize, method=partial(method, digest, False)))
+    if name in CASES:
+        CASES[name](partial(minimize, method=partial(method, digest, False)))
     else:
         problem = restate(runner.load(name), units)[0] if units else runner.load(name)
         solve = partial(method, digest, bool(options))
@@ -96,7 +99,7 @@ def main() -> None:
         tasks += [(name, mode, {}, 9) for name in names[offset + 3 :: 6]]
         for index, variant in enumerate(VARIANTS):
             tasks += [(name, mode, variant) for name in names[index + offset :: SAMPLE_EVERY]]
-    tasks += [(name, "", {}) for name in vars(user_cases) if name.startswith("case_")]
+    tasks += [(name, "", {}) for name in CASES]
     with Pool(2) as pool:
         out.write_text("\n".join(pool.starmap(fingerprint, tasks, 8)) + "\n")
 

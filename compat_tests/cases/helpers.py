@@ -1,0 +1,55 @@
+"""Checks and small models that several topics share."""
+
+import numpy as np
+
+INF = np.inf
+DUST = 0.1 + 0.2 - 0.3  # 5.6e-17
+INFEASIBLE, EVALUATION_LIMIT, UNBOUNDED = 4, 10, 12
+SUM_TO_ONE = {"type": "eq", "fun": lambda w: w.sum() - 1}
+
+
+def close(got, want, rtol=1e-5, atol=0.0):
+    error = np.max(np.abs(np.asarray(got, float) - want))
+    allowed = atol + rtol * np.max(np.abs(want))
+    assert error <= allowed, f"off by {error:.2e}, allowed {allowed:.2e}"
+
+
+def counted(fun, budget=np.inf):
+    """`fun`, counting its calls in `.calls` and failing the case beyond `budget`."""
+
+    def wrapper(x):
+        wrapper.calls += 1
+        assert wrapper.calls <= budget, f"over the budget of {budget} calls"
+        return fun(x)
+
+    wrapper.calls = 0
+    return wrapper
+
+
+def on_simplex(v):
+    """The nearest point to v with entries that are nonnegative and sum to 1."""
+    shift = np.max((np.cumsum(np.sort(v)[::-1]) - 1) / np.arange(1, v.size + 1))
+    return np.maximum(v - shift, 0)
+
+
+def honest(res, x, rtol=1e-4):
+    assert res.status not in (INFEASIBLE, UNBOUNDED), f"status {res.status}, but {x} solves it"
+    if res.success:
+        assert np.max(np.abs(res.x - x)) <= rtol * np.max(np.abs(x)), f"success at {res.x}"
+
+
+def solved(res, x):
+    honest(res, x)
+    assert res.success
+
+
+def quadratic(H, c, order):
+    """Arguments for x'Hx/2 + c'x, with derivatives up to `order`."""
+    c = np.array(c, float)
+    H = np.zeros((c.size, c.size)) + H
+    given = {
+        "fun": lambda x: 0.5 * x @ H @ x + c @ x,
+        "jac": lambda x: H @ x + c,
+        "hess": lambda x: H,
+    }
+    return dict(list(given.items())[: order + 1])

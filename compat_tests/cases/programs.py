@@ -1,0 +1,87 @@
+"""Linear and convex quadratic programs."""
+
+import numpy as np
+from scipy import optimize
+from scipy.optimize import Bounds, LinearConstraint
+
+from .helpers import INF, INFEASIBLE, UNBOUNDED, close, quadratic
+
+
+def case_linear_program_through_minimize(minimize):
+    """A purely linear blending problem, with no curvature at all, reaches its vertex."""
+    price = np.array([31.0, 47, 22, 58, 39])
+    A = np.array([[0.09, 0.36, 0.04, 0.48, 0.16], [-0.02, -0.07, -0.14, -0.03, -0.09]])
+    floor = np.array([330.0, -95.0])
+    res = minimize(
+        lambda x: price @ x,
+        np.zeros(5),
+        bounds=[(0, 700)] * 5,
+        constraints=[LinearConstraint(A, floor), LinearConstraint(np.ones(5), 1500, 1500)],
+    )
+    # Reference: linprog.
+    best = optimize.linprog(price, -A, -floor, np.ones((1, 5)), [1500], bounds=(0, 700))
+    assert res.success
+    close(res.x.sum(), 1500, 1e-6)
+    close(res.fun, best.fun)
+
+
+def random_program(seed, twist):
+    """A convex program with small whole numbers, built around a known KKT point."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 6), rng.integers(1, 4)
+    best = 1.0 * rng.integers(0, 4, n)
+    A = 1.0 * rng.integers(-3, 4, (m, n))
+    A[~A.any(axis=1), 0] = 1
+    B = rng.integers(-2, 3, (n, n))
+    H = (B @ B.T + np.eye(n)) * (rng.random() < 0.7)
+    kind = rng.integers(0, 3, m)  # an equality, an active inequality, an inactive one
+    y = np.choose(kind, [rng.integers(-2, 3, m), rng.integers(1, 3, m), 0])
+    lower = A @ best - (kind == 2) * rng.integers(1, 4, m)
+    c = A.T @ y + (best == 0) * rng.integers(1, 3, n) - H @ best
+    floor = np.where((best == 0) | (rng.random(n) < 0.6), 0.0, -INF)
+    x0, unit = 1.0 * rng.integers(0, 3, n), 1.0
+    if twist == "dust":
+        x0 = np.where(x0 == 0, 10 ** rng.uniform(-18, -12, n), x0)
+    elif twist == "tiny":
+        x0 = rng.uniform(0.5, 2, n) * 10.0 ** -rng.integers(6, 40)
+    elif twist == "far":
+        unit = 10.0 ** rng.integers(6, 13)
+    rows = LinearConstraint(A, unit * lower, np.where(kind == 0, unit * lower, INF))
+    return H, unit * c, rows, Bounds(floor, INF), x0, unit * best, unit
+
+
+def sweep(minimize, seeds, twist):
+    """No verdict is false, and nine in ten solves succeed."""
+    false, successes = [], 0
+    for seed in seeds:
+        H, c, rows, bounds, x0, best, unit = random_program(seed, twist)
+        for order in (2, 1, 0):
+            given = quadratic(H, c, order)
+            res = minimize(
+                x0=x0, bounds=bounds, constraints=rows, options={"maxiter": 300}, **given
+            )
+            # A solution far out on a flat ray is forgiven what rounding does to it.
+            rounding, least = 1e-12 * np.abs(res.x).max(), given["fun"](best)
+            gap = given["fun"](res.x) - least - rounding * np.abs(c).sum()
+            violation = -min(side.min() for side in rows.residual(res.x)) - rounding
+            is_wrong = gap > 1e-4 * max(abs(least), unit**2) or violation > 1e-5 * unit
+            if res.status in (INFEASIBLE, UNBOUNDED) or (res.success and is_wrong):
+                false.append((seed, order, int(res.status)))
+            successes += res.success
+    assert not false, f"{len(false)} false verdicts; (seed, order, status): {false[:4]}"
+    assert successes >= 0.9 * 3 * len(seeds), f"only {successes} successes"
+
+
+def case_sweep_dust_in_the_start(minimize):
+    """Random convex programs get true verdicts when the start's zeros are rounding dust."""
+    sweep(minimize, range(100), "dust")
+
+
+def case_sweep_tiny_start(minimize):
+    """Random convex programs get true verdicts from starts between 1e-6 and 1e-39."""
+    sweep(minimize, range(40), "tiny")
+
+
+def case_sweep_far_solution(minimize):
+    """Random convex programs get true verdicts when the solution lies between 1e6 and 1e12."""
+    sweep(minimize, range(40), "far")

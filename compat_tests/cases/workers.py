@@ -1,0 +1,137 @@
+"""The option `workers`."""
+
+from .scripts import run_script
+
+MODEL = {
+    "model.py": """
+    import multiprocessing, os, time
+    import numpy as np
+
+    class MeshError(Exception):
+        def __init__(self, cell, reason):
+            super().__init__(f"cell {cell}: {reason}")
+
+    def bowl(x, *unused):
+        return (x - 2) @ (x - 2)
+
+    def dies_in_a_worker(x):
+        if multiprocessing.parent_process() is not None:
+            os._exit(1)
+        return bowl(x)
+
+    def fails_off_the_start(x):
+        if np.any(x != 1):
+            raise MeshError(7, "inverted")
+        return bowl(x)
+
+    def slow(x):
+        with open("calls", "a") as file:
+            file.write(".")
+        time.sleep(0.2)
+        return bowl(x)
+
+    def needs_strict_arithmetic(x):
+        assert np.geterr()["divide"] == "raise", f"divide is {np.geterr()['divide']!r}"
+        return bowl(x)
+"""
+}
+
+
+def case_workers_one_dies(minimize):
+    """When a worker process dies, the solve raises or goes on; it does not wait for ever."""
+    run_script(
+        """
+        import model, scipy_ipm
+        try:
+            res = minimize(model.dies_in_a_worker, np.ones(3), options={"workers": 2})
+        except Exception:
+            pass
+        else:
+            assert not res.success or np.allclose(res.x, 2)
+    """,
+        files=MODEL,
+    )
+
+
+def case_workers_exception_with_two_arguments(minimize):
+    """An exception that cannot be unpickled still reaches the caller, at least by name."""
+    run_script(
+        """
+        import model, traceback
+        try:
+            minimize(model.fails_off_the_start, np.ones(3), options={"workers": 2})
+        except Exception:
+            assert "MeshError" in traceback.format_exc()
+        else:
+            raise AssertionError("the exception was lost")
+    """,
+        files=MODEL,
+    )
+
+
+INTERACTIVE = """
+    import multiprocessing
+    multiprocessing.set_start_method(start_method)
+
+    def bowl(x):
+        return (x - 2) @ (x - 2)
+
+    try:
+        res = minimize(bowl, np.ones(3), options={"workers": 2})
+    except Exception as error:
+        assert "workers" in str(error), repr(error)
+    else:
+        assert res.success and np.allclose(res.x, 2)
+"""
+
+
+def case_workers_interactive_function_spawn(minimize):
+    """A function typed at the prompt, which workers cannot import, is solved or refused."""
+    run_script("start_method = 'spawn'\n", INTERACTIVE)
+
+
+def case_workers_interactive_function_forkserver(minimize):
+    """Such a function is also solved or refused under forkserver, Python 3.14's default."""
+    run_script("start_method = 'forkserver'\n", INTERACTIVE)
+
+
+def case_workers_keep_max_time(minimize):
+    """`max_time` stops a parallel gradient of 60 slow calls part of the way through."""
+    run_script(
+        """
+        import model
+        res = minimize(model.slow, np.ones(60), options={"workers": 2, "max_time": 1.0})
+        assert res.status == 11, res.message
+        calls = os.path.getsize("calls")
+        assert calls <= 25, f"{calls} calls of 0.2 s on 2 workers for max_time=1"
+    """,
+        files=MODEL,
+    )
+
+
+def case_workers_keep_errstate(minimize):
+    """The caller's `np.errstate` holds for the function in a worker, as it does without one."""
+    run_script(
+        """
+        import model
+        for workers in (1, 2):
+            with np.errstate(divide="raise"):
+                res = minimize(model.needs_strict_arithmetic, np.ones(3),
+                               options={"workers": workers})
+            assert res.success
+    """,
+        files=MODEL,
+    )
+
+
+def case_workers_unpicklable_arguments(minimize):
+    """What pickle refuses with a ValueError or a RuntimeError is differenced in the caller."""
+    run_script(
+        """
+        import ctypes, multiprocessing, model
+        for handle in (ctypes.pointer(ctypes.c_int(1)), multiprocessing.Lock()):
+            res = minimize(model.bowl, np.ones(3), args=(handle,), options={"workers": 2})
+            assert res.success and np.allclose(res.x, 2)
+    """,
+        files=MODEL,
+    )
