@@ -7,12 +7,15 @@ import warnings
 from importlib import import_module
 from typing import Any
 
+import numpy as np
 from scipy.sparse import csc_matrix
 
-from ..arrays import EPSILON, Array, smallest
+from ..arrays import EPSILON, Array, Indices, smallest
 from .factor import INDEFINITE
+from .fill import factor_entries, factor_too_large, require_room_for_factor
 from .matrix import Pattern
 
+_BYTES_PER_ENTRY = 16  # of the factor, with the padding of its blocks and the workspace
 _WARNING_FILTERS = threading.Lock()  # catch_warnings is not safe in two threads at once
 
 
@@ -31,14 +34,23 @@ class Cholmod:
     def __init__(self, pattern: Pattern) -> None:
         self._module = find_cholmod()
         self._is_legacy = hasattr(self._module, "analyze")
+        overflow = "CholmodTooLargeError" if self._is_legacy else "CholmodOverflowError"
+        self._too_large = self._module.CholmodOutOfMemoryError, getattr(self._module, overflow)
         self._pattern = pattern
         self._matrix: Any = None
         self._factor: Any = None
         self._condition = 1.0
 
     def factor(self, values: Array) -> int:
-        if self._matrix is None:
-            self._analyse(values)
+        try:
+            if self._matrix is None:
+                self._analyse(values)
+            return self._factorise(values)
+        except self._too_large:  # its indices have overflowed, or the estimate was a little low
+            needed = _BYTES_PER_ENTRY * factor_entries(self._pattern, self._ordering())
+            raise factor_too_large(self._pattern.shape[0], needed) from None
+
+    def _factorise(self, values: Array) -> int:
         self._matrix.data = values
         try:
             if not self._is_legacy:
@@ -66,7 +78,19 @@ class Cholmod:
     def _analyse(self, values: Array) -> None:
         pattern = self._pattern
         self._matrix = csc_matrix((values, pattern.columns, pattern.indptr), pattern.shape)
+        require_room_for_factor(pattern, _BYTES_PER_ENTRY, self._ordering)
         if self._is_legacy:
             self._factor = self._module.analyze(self._matrix)
         else:
             self._factor = self._module.CholeskyFactor(self._matrix, lower=True, order="default")
+
+    def _ordering(self) -> Indices:
+        """From an analysis with 64-bit indices, which no amount of fill overflows."""
+        matrix = self._matrix.copy()
+        matrix.indices, matrix.indptr = (
+            matrix.indices.astype(np.int64),
+            matrix.indptr.astype(np.int64),
+        )
+        if self._is_legacy:
+            return np.array(self._module.analyze(matrix, "simplicial", use_long=True).P())
+        return np.array(self._module.CholeskyFactor(matrix, lower=True, order="default").perm)

@@ -9,7 +9,10 @@ import numpy as np
 
 from ..arrays import Array, all_finite
 from .factor import SINGULAR
+from .fill import require_room_for_factor
 from .matrix import Pattern
+
+_BYTES_PER_ENTRY = 40  # of the factor, with the frontal matrices
 
 
 def find_feral() -> Any:
@@ -27,6 +30,12 @@ class Feral:
         feral = self._module = find_feral()
         indptr, rows = pattern.indptr.astype(np.int64), pattern.columns.astype(np.int64)
         self._matrix: Any = feral.CscMatrix(pattern.shape[0], indptr, rows, np.zeros(rows.size))
+        # feral ends the whole process if an allocation fails. AMD fills like AMF, in less time.
+        require_room_for_factor(
+            pattern,
+            _BYTES_PER_ENTRY,
+            lambda: np.array(feral.analyze(self._matrix, ordering="amd").perm),
+        )
         self._solver: Any = feral.Solver(parallel=False, ordering="amf")
 
     def factor(self, values: Array) -> int:

@@ -1,4 +1,4 @@
-"""The guard against dense matrices that the machine cannot hold."""
+"""The guard against matrices that the machine cannot hold."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 
 _ASSUMED_BYTES = 16 * 2**30  # where the system does not say
 _COPIES = 8  # a solve holds several matrices of the same shape at once
-_ALWAYS_FITS = 2**24  # bytes; asking the system would cost more than a small solve
+ALWAYS_FITS = 2**24  # bytes; asking the system would cost more than a small solve
 _PROCESS, _GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 # By the controllers that a line of /proc/self/cgroup names: the folder and the file of the limit.
 _GROUP_LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
@@ -18,9 +18,14 @@ _GROUP_LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_b
 def fits_in_memory(rows: int, columns: int) -> bool:
     """Whether a dense matrix of this shape takes at most an eighth of the memory to be had."""
     needed = 8 * rows * columns
-    if needed < _ALWAYS_FITS:
+    if needed < ALWAYS_FITS:
         return True
-    return needed * _COPIES <= min(_physical(), _container_limit(), _address_space_left())
+    return needed * _COPIES <= available_memory()
+
+
+def available_memory() -> float:
+    """The bytes that this process may use."""
+    return min(_physical(), _container_limit(), _address_space_left())
 
 
 def _physical() -> int:
@@ -56,14 +61,14 @@ def _address_space_left() -> float:
     return inf if limit == resource.RLIM_INFINITY else limit - used
 
 
-class DenseMatrixTooLarge(MemoryError, ValueError):
+class TooLarge(MemoryError, ValueError):
     """The input, as given, asks for more memory than there is."""
 
 
 def require_memory(rows: int, columns: int, what: str, remedy: str) -> None:
     """Refuse a dense matrix that does not fit, before it is allocated."""
     if not fits_in_memory(rows, columns):
-        raise DenseMatrixTooLarge(
+        raise TooLarge(
             f"{what} would be a dense {rows} x {columns} matrix of "
             f"{8 * rows * columns / 2**30:.1f} GiB, more than an eighth of the memory "
             f"that this process may use. {remedy}"

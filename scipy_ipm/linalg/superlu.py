@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
-from ..arrays import Array, all_finite
+from ..arrays import Array, Indices, all_finite
 from .factor import SINGULAR
+from .fill import require_room_for_factor
 from .matrix import Pattern
+
+_BYTES_PER_ENTRY = 30  # as counted under COLAMD; both triangles are stored, with their indices
 
 
 class SuperLU:
@@ -23,6 +26,7 @@ class SuperLU:
         self._whole, positions = Pattern.merging(pattern.shape, keys)
         self._sources = np.empty(self._whole.columns.size, np.intp)
         self._sources[positions] = np.tile(np.arange(rows.size), 2)
+        require_room_for_factor(pattern, _BYTES_PER_ENTRY, self._ordering)
 
     def factor(self, values: Array) -> int:
         if not all_finite(values):
@@ -40,3 +44,14 @@ class SuperLU:
     def solve(self, rhs: Array) -> Array:
         solution: Array = self._factor.solve(rhs)
         return solution
+
+    def _ordering(self) -> Indices:
+        """SuperLU orders only within a factorisation, so this is one that drops all but a diagonal.
+
+        COLAMD fills about twice as much as the order in `factor`, but that one takes minutes where
+        the fill is heavy.
+        """
+        whole = self._whole
+        diagonal = 1.0 * (whole.rows == whole.columns)
+        matrix = csc_array((diagonal, whole.columns, whole.indptr), whole.shape)
+        return np.argsort(spilu(matrix, 1.0, 1.0, permc_spec="COLAMD").perm_c)
