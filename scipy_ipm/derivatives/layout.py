@@ -11,6 +11,7 @@ from ..arrays import Array, Indices
 from ..linalg.matrix import Matrix, Pattern, Sparse
 
 TABLE_ENTRIES = 2**18  # values held at once
+_BITS_PER_ENTRY = 512  # for a row's groups in `group_columns`; a member of a set takes as many
 
 # Writes a function's values at the points into the rows of its second argument.
 Sampler = Callable[[Iterable[Array], Array], None]
@@ -143,13 +144,23 @@ def group_columns(pattern: Pattern) -> Indices:
     by_column = Sparse(pattern, np.ones(pattern.columns.size)).csr.tocsc()
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
     held = [0] * pattern.shape[0]  # each row's groups, as bits
+    # Beside one dense row, groups run up to n. As bits, those would take n for every short row.
+    room = (_BITS_PER_ENTRY * pattern.counts.astype(np.int64)).tolist()
+    beyond: set[tuple[int, int]] = set()  # the rows and groups for which there is no room
     groups = np.empty(pattern.shape[1], np.intp)
     for column in range(pattern.shape[1]):
         own_rows, taken = rows[starts[column] : starts[column + 1]], 0
         for row in own_rows:
             taken |= held[row]
-        bit = ~taken & (taken + 1)
+        while True:
+            bit = ~taken & (taken + 1)
+            groups[column] = group = bit.bit_length() - 1
+            if group < _BITS_PER_ENTRY or beyond.isdisjoint((row, group) for row in own_rows):
+                break
+            taken |= bit
         for row in own_rows:
-            held[row] |= bit
-        groups[column] = bit.bit_length() - 1
+            if group < room[row]:
+                held[row] |= bit
+            else:
+                beyond.add((row, group))
     return groups
