@@ -25,6 +25,8 @@ from .evaluation.evaluator import Evaluator
 from .evaluation.functions import Function, Objective
 from .evaluation.workers import Spread
 
+_NO_LIMIT = 1e300  # limits near the largest float are written to mean none, and overflow if scaled
+
 
 def read_start(x0: Any) -> Array:
     """`x0` as a vector of our own."""
@@ -32,6 +34,14 @@ def read_start(x0: Any) -> Array:
     if x.ndim != 1 or not x.size:
         raise ValueError(f"x0 must be a vector with at least one entry, but has shape {x.shape}.")
     return x
+
+
+def _without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
+    is_open = lower < upper
+    return (
+        np.where(is_open & (lower <= -_NO_LIMIT), -np.inf, lower),
+        np.where(is_open & (upper >= _NO_LIMIT), np.inf, upper),
+    )
 
 
 class UserProblem(Problem):
@@ -53,7 +63,7 @@ class UserProblem(Problem):
         spread: Spread | None = None,
     ) -> None:  # fmt: skip
         n, self.has_bounds = x0.size, bounds is not None
-        self.lower, self.upper = read_bounds(bounds, n)
+        self.lower, self.upper = _without_huge(*read_bounds(bounds, n))
         # NaN in x0 is reported as a failure, but even then no call may leave the bounds.
         finite = x0 if all_finite(x0) else np.where(np.isfinite(x0), x0, 0.0)
         self.start = self.given_start = np.fmin(np.fmax(finite, self.lower), self.upper)
@@ -76,7 +86,6 @@ class UserProblem(Problem):
     def leaving_out(self, functions: Collection[Function]) -> UserProblem:
         """The same problem, but with zeros for these functions' first derivatives."""
         other = copy(self)
-        other.evaluator = copy(self.evaluator)
         other._arrange_derivatives([own for own in self.functions if own not in functions])
         return other
 
@@ -143,8 +152,9 @@ class UserProblem(Problem):
 
     def _describe_rows(self) -> None:
         blocks = self.evaluator.blocks
-        self.row_lower = join([block.lower for block in blocks])
-        self.row_upper = join([block.upper for block in blocks])
+        self.row_lower, self.row_upper = _without_huge(
+            join([block.lower for block in blocks]), join([block.upper for block in blocks])
+        )
         m = self.row_lower.size
         self.kept_rows, self.linear_rows, self.lacks_row_hessians = np.zeros((3, m), bool)
         for block in blocks:

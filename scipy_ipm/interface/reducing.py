@@ -6,13 +6,17 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import Indices, all_finite
+from ..arrays import DUST, Indices, all_finite, max_norm
+from ..derivatives.differences import Domain
 from ..options import Options
 from ..problem.base import Point, Problem
+from ..problem.feasibility import infeasibility, limit_units
 from ..problem.presolve import presolve
 from ..problem.reduced import Reduced
 from ..problem.reduction import Entries, Reduction
 from ..status import Stop
+from ..structure.site import site_near
+from ..termination.errors import ACCEPTABLE
 from .evaluation.block import Block
 from .evaluation.budget import EvaluationBudget
 from .model import UserProblem
@@ -22,19 +26,54 @@ def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tup
     """The problem to solve, and the user's start as a point of it."""
     entries = _linear_entries(user) if np.count_nonzero(user.linear_rows) else None
     if entries and options.presolve and (presolved := _presolved(user, entries)):
-        return presolved
-    problem: Problem = user
-    free: Indices | slice = slice(None)
+        return _with_constant_rows_settled(*presolved, options), presolved[1]
     if np.count_nonzero(user.lower == user.upper):
         reduction = Reduction.of(user)
         problem = Reduced(user, reduction.with_constants(entries) if entries else reduction)
-        free = problem.free
-    with budget.unlimited():
+        first = _start_in(problem, user, problem.free, budget)
+        return _with_constant_rows_settled(problem, first, options), first
+    return user, _start_in(user, user, slice(None), budget)
+
+
+def _start_in(
+    problem: Problem, user: UserProblem, free: Indices | slice, budget: EvaluationBudget
+) -> Point:
+    with budget.unlimited(is_charged=True):
         first = problem.evaluate(user.start[free], derivatives=False)
-    return problem, first._replace(x=user.given_start[free])
+    return first._replace(x=user.given_start[free])
 
 
-def _presolved(user: UserProblem, entries: Entries) -> tuple[Problem, Point] | None:
+def _with_constant_rows_settled(problem: Reduced, first: Point, options: Options) -> Reduced:
+    """Widen the limits of rows that read only fixed variables, and hold within the tolerance.
+
+    Such a row has no slope by which to measure its residual, and no step can mend it. It stays in
+    the problem, so it is still enforced if it does vary further away.
+    """
+    m, reduction = problem.inner.row_lower.size, problem.reduction
+    fixed = reduction.lower[m:][reduction.lower[m:] == reduction.upper[m:]]
+    if not (fixed.size and all_finite(first.x)):
+        return problem
+    # A function hides its terms, so the fixed values stand in for them, up to a limit.
+    hidden = min(DUST * max_norm(fixed), ACCEPTABLE)
+    rounding = np.where(problem.linear_rows, DUST * problem.constant_terms, hidden)
+    outside, units = problem.violations(first.constraints), limit_units(problem)
+    is_settled = (outside > 0) & (infeasibility(outside, units, rounding) <= options.catol)
+    if np.count_nonzero(is_settled) and first.x.size:
+        domain = Domain(problem.lower, problem.upper, np.ones(first.x.size))
+        try:
+            is_settled &= problem.constraints(site_near(first.x, domain).x) == first.constraints
+        except Stop:  # the limits allow no second point
+            return problem
+    if not np.count_nonzero(is_settled):
+        return problem
+    lower, upper, rows = reduction.lower.copy(), reduction.upper.copy(), problem.rows[is_settled]
+    widening = (outside + options.catol * units)[is_settled]
+    lower[rows] -= widening
+    upper[rows] += widening
+    return Reduced(problem.inner, reduction._replace(lower=lower, upper=upper))
+
+
+def _presolved(user: UserProblem, entries: Entries) -> tuple[Reduced, Point] | None:
     """None if no row can go, or the new bounds leave a value or a needed slope not finite."""
     if not all_finite(user.given_start) or (reduction := presolve(user, entries)) is None:
         return None

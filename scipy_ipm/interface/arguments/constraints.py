@@ -10,13 +10,14 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import csr_array, issparse
 
-from ...arrays import DUST, Array, Mask, join
+from ...arrays import Array, Mask, join
 from ...linalg.matrix import Pattern
 from ...options import Options
 from ..evaluation.block import Block
 from ..evaluation.budget import Call, EvaluationBudget
 from ..evaluation.coerce import as_floats, as_vector, broadcast
 from ..evaluation.functions import Function, Objective
+from .bounds import uncrossed
 
 
 def read_constraints(
@@ -81,9 +82,7 @@ def _limits(constraint: Any, name: str, size: int) -> tuple[Array, Array, Mask]:
     upper = broadcast(inf if constraint.ub is None else constraint.ub, f"{name}.ub", size)
     if np.count_nonzero(np.isnan(lower) | np.isnan(upper)):
         raise ValueError(f"{name} has NaN among its limits; write an infinity for no limit.")
-    if np.count_nonzero(lower > upper):  # limits that cross by rounding dust are an equality
-        unit = np.where(lower * upper == 0, 1.0, np.minimum(abs(lower), abs(upper)))
-        lower = np.where((lower > upper) & (lower - upper < DUST * unit), upper, lower)
+    lower = uncrossed(lower, upper)
     if constraint.keep_feasible is False:
         return lower, upper, np.zeros(size, bool)
     kept = broadcast(constraint.keep_feasible, f"{name}.keep_feasible", size) != 0

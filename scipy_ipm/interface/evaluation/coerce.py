@@ -14,13 +14,19 @@ from ...linalg.memory import require_memory
 _FLOAT = np.dtype(float)
 
 
-def detached(value: Any) -> Any:
-    """`value`, with any PyTorch tensors in it as arrays, which one that tracks gradients is not."""
+def plain(value: Any) -> Any:
+    """`value` in a form that `np.array` reads rightly.
+
+    It would refuse a PyTorch tensor that tracks gradients, and read the data under a mask. A masked
+    entry is NaN, since `np.ma` masks where NumPy gives NaN.
+    """
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     if hasattr(value, "detach"):
         tensor = value.detach().cpu()
         return (tensor if tensor.is_complex() else tensor.double()).numpy()
     if type(value) in (list, tuple) and not all(isinstance(item, float) for item in value):
-        return [detached(item) for item in value]
+        return [plain(item) for item in value]
     return value
 
 
@@ -29,7 +35,7 @@ def as_floats(value: Any, name: str) -> Array:
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value.astype(float)
     try:
-        array = np.asarray(value.toarray() if issparse(value) else detached(value))
+        array = np.asarray(value.toarray() if issparse(value) else plain(value))
         if array.dtype.kind == "c":
             raise TypeError("complex numbers")
         if array.dtype.kind in "US" or (array.dtype.kind == "O" and None in array.ravel().tolist()):

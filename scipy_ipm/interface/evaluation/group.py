@@ -5,13 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, islice
-from math import inf
+from math import inf, nan
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, all_finite
 from ...status import Status, Stop
 from .budget import EvaluationBudget
+from .coerce import plain
 from .functions import Function, Objective
 from .workers import Miss, Spread, Task
 
@@ -67,6 +68,9 @@ class FunctionGroup:
             members, cost = self._members, self._cost
             budget.admit(cost)
             budget.points += 1
+            if not all_finite(point.real if is_complex else point):  # a step has overflowed
+                row[:] = nan
+                continue
             if self.guard is not None and not self.guard(point.real):
                 members, cost, row[0] = members[1:], 0, inf
             budget.calls += cost
@@ -78,14 +82,18 @@ class FunctionGroup:
                 elif type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
                     row[place] = value
                 else:
-                    row[place] = np.ravel(value) if is_complex else read(value)
+                    row[place] = np.ravel(plain(value)) if is_complex else read(value)
 
     def _fill_in_parallel(self, batch: list[Array], values: Array) -> None:
         budget, guard = self._budget, self.guard
         assert self._spread is not None
         budget.admit(self._cost)
         budget.points += len(batch)
-        sent = [row for row, point in enumerate(batch) if guard is None or guard(point.real)]
+        sent = [
+            row
+            for row, point in enumerate(batch)
+            if all_finite(point.real) and (guard is None or guard(point.real))
+        ]
         sent = sent[: budget.allowed(len(sent))] if self._cost else sent
         functions = [(f.fun.function, f.fun.args) for f in self.functions]
         deadline = time.time() + (budget.deadline - time.perf_counter())

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Array
-from .coerce import detached
+from .coerce import plain
 
 
 class Miss(Enum):
@@ -36,7 +36,7 @@ class Task(NamedTuple):
             return Miss.LATE
         try:
             with np.errstate(**self.settings):
-                return [np.array(detached(f(np.array(x), *args))) for f, args in self.functions]
+                return [np.array(plain(f(np.array(x), *args))) for f, args in self.functions]
         except Exception as error:
             return error if _survives(error) else Miss.UNSENDABLE
 

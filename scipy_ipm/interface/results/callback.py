@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,10 +15,17 @@ from ...status import Status, Stop
 from ..evaluation.budget import EvaluationBudget
 from .result import Reporter
 
+# From Python 3.14, `signature` evaluates annotations, whose names may exist only for type checkers.
+_UNEVALUATED: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    _UNEVALUATED["annotation_format"] = Format.STRING
+
 
 def _form(callback: Any) -> str:
     try:
-        signature = inspect.signature(callback)
+        signature = inspect.signature(callback, **_UNEVALUATED)
     except (TypeError, ValueError):
         return "x"
     if set(signature.parameters) == {"intermediate_result"}:

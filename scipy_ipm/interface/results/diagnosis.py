@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from math import isfinite
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from ...arrays import Array, all_finite, excess, max_norm
 from ...problem.base import Point
 from ...stages.outcome import Outcome
-from ...status import Exit, Status
+from ...status import Exit, Status, Stop
 from ..differentiation.check import suspect_derivatives
 from ..model import UserProblem
 
@@ -119,13 +120,16 @@ def _not_finite(user: UserProblem, known: Point | None, x: Array) -> str:
         index = int(np.argmin(np.isfinite(x)))
         return f"x0[{index}] is NaN or infinite. Give a finite starting point."
     where = "at the starting point" if known else "along every step from the returned point"
+    name = "fun or a constraint"
+    with suppress(Stop):  # the limits may leave no call for finding out
+        name = _non_finite_function(user, known, x) or name
     return (
-        f"{_non_finite_function(user, known, x)} returned NaN or an infinity {where}. Check its "
+        f"{name} returned NaN or an infinity {where}. Check its "
         "data, and use bounds or another x0 to stay where it is defined."
     )
 
 
-def _non_finite_function(user: UserProblem, known: Point | None, x: Array) -> str:
+def _non_finite_function(user: UserProblem, known: Point | None, x: Array) -> str | None:
     values = known.constraints if known else user.constraints(x)
     for block in user.blocks:
         if not all_finite(values[block.rows]):
@@ -136,7 +140,7 @@ def _non_finite_function(user: UserProblem, known: Point | None, x: Array) -> st
         jacobian = user.jacobian_of(function, x)
         if not all_finite(jacobian if isinstance(jacobian, np.ndarray) else jacobian.data):
             return (function.jac or function.fun).name
-    return "fun or a constraint"
+    return None
 
 
 def _unbounded(user: UserProblem, point: Point) -> str:
@@ -152,7 +156,10 @@ def _unbounded(user: UserProblem, point: Point) -> str:
 def _stalled(user: UserProblem, point: Point) -> str:
     violation = max_norm(excess(point.constraints, user.row_lower, user.row_upper))
     head = f"Stalled at a point that is not optimal (violation {violation:.2g})."
-    if suspects := suspect_derivatives(user, point.x):
+    suspects: list[str] = []
+    with suppress(Stop):
+        suspects = suspect_derivatives(user, point.x)
+    if suspects:
         return (
             f"{head} The likely cause is a wrong derivative: {_listing(suspects)} disagrees with "
             "finite differences. Use the option `check_derivatives` to find the entries."

@@ -47,10 +47,14 @@ class Reporter:
     def result(self, outcome: Outcome, progress: Progress) -> Any:
         """The final result."""
         is_proof, is_kink = outcome.status is Status.INFEASIBLE, outcome.claim.exit is Exit.KINK
-        point = self._expanded(outcome.claim.point, is_proof, is_kink)
+        # The budget keeps one call for bringing the model to the result. If supplied derivatives
+        # take that call, none is left for the message, and so the model stays where it is.
+        with self._budget.unlimited(is_charged=True):
+            point = self._expanded(outcome.claim.point, is_proof, is_kink)
         message, conflicts = explain(self._user, outcome, point, self.full_x)
         if all_finite(point.x):
-            self._user.evaluator.visit(point.x)  # frameworks read their answer from the model
+            with self._budget.unlimited():
+                self._user.evaluator.visit(point.x)  # frameworks read their answer from the model
         result = Result(
             message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status)
         )
