@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from math import isfinite, nan, sqrt
 from typing import Any, TypeAlias, cast
 
@@ -22,8 +21,16 @@ _SHORT = 128
 _FEW = 40  # entries, which Python adds sooner than NumPy has begun
 _UNTHREADED = 10_000  # a longer product would wake OpenBLAS's threads, which then spin
 
-# scatter(indices, values, size) adds each value at its index to a vector of zeros.
-scatter = cast("Callable[[Indices, Array, int], Array]", np.bincount)
+
+def scatter(indices: Indices, values: Array, size: int) -> Array:
+    """Add each value at its index to a vector of zeros."""
+    # With nothing to add, `bincount` would return integers.
+    return cast("Array", np.bincount(indices, values, size)) if indices.size else np.zeros(size)
+
+
+def quotient(numerator: float, denominator: float) -> float:
+    """Division as NumPy does it, where Python would raise: by zero it gives an infinity or NaN."""
+    return numerator / denominator if denominator else float(np.divide(numerator, denominator))
 
 
 def largest(vector: Array, default: float = 0.0) -> float:

@@ -78,9 +78,8 @@ def ripopt_method(
                 with budget.unlimited():
                     check_derivatives(user)
             detector = SparsityDetector(user, problem, settings)
-            outcome = solve(first, settings, progress, warm_start, detector)
-        with budget.unlimited():
-            result = reporter.result(outcome, progress)
+            outcome = solve(first, settings, progress, warm_start, detector, budget.deadline)
+        result = reporter.result(outcome, progress)
     result.structure = detector.summary
     if settings.verbose:
         print_summary(result)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array
+from ..arrays import Array, quotient
 from ..linalg.matrix import Matrix, to_dense
 
 _DAMPING = 0.2  # Powell's: the least part of its curvature along a step that the model keeps
@@ -68,7 +68,7 @@ def _damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float,
     actual, expected = float(step.dot(change)), float(step.dot(predicted))
     if actual >= _DAMPING * expected:
         return change, actual, expected
-    weight = (1 - _DAMPING) * expected / (expected - actual)
+    weight = quotient((1 - _DAMPING) * expected, expected - actual)
     return weight * change + (1 - weight) * predicted, _DAMPING * expected, expected
 
 
@@ -105,8 +105,8 @@ class DenseBFGS(_DenseModel):
     def learn(self, step: Array, change: Array, predicted: Array) -> None:
         """The same, given the change that the model has `predicted`."""
         matrix, actual = self.matrix, float(step.dot(change))
-        if self._is_fresh and actual > 0:
-            matrix, self._is_fresh = actual / float(step.dot(step)) * np.eye(step.size), False
+        if self._is_fresh and 0 < (along := quotient(actual, float(step.dot(step)))) < np.inf:
+            matrix, self._is_fresh = along * np.eye(step.size), False
             predicted = matrix.dot(step)
         happened, foreseen = float(change.dot(change)), float(predicted.dot(predicted))
         if self._before_jump is not None and foreseen > _JUMP**2 * happened:
@@ -131,8 +131,8 @@ class DenseSR1(_DenseModel):
 
     def update(self, step: Array, change: Array) -> None:
         if self._is_fresh and self.matrix[0, 0]:
-            along = float(step.dot(change)) / float(step.dot(step))
-            if along > 0:
+            along = quotient(float(step.dot(change)), float(step.dot(step)))
+            if 0 < along < np.inf:
                 self.matrix = 0.5 * along * np.eye(step.size)
         self._is_fresh = False
         self.learn(step, change - self.matrix.dot(step))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..arrays import Array, dot, max_norm, one_norm
+from ..arrays import Array, dot, max_norm, one_norm, quotient
 from ..form.filter import Filter
 from ..form.form import Iterate
 from ..options import Options
@@ -94,7 +94,8 @@ class Barrier:
         self._is_held = False
         if self.mu <= self.floor:
             return False
-        self._set(min(_LINEAR_DECREASE * self.mu, self.mu**_SUPERLINEAR_DECREASE))
+        superlinear = self.mu**_SUPERLINEAR_DECREASE if self.mu < 1 else self.mu  # or it overflows
+        self._set(min(_LINEAR_DECREASE * self.mu, superlinear))
         return True
 
     def step(self, stepper: Stepper, it: Iterate) -> Step:
@@ -112,7 +113,7 @@ class Barrier:
         # The oracles take a step for a success that is short only because it was regularised,
         # and a μ far below the errors that are left jams the iterates against curved rows.
         if stepper.system.regularization.primal:
-            unsolved = it.dual_error / (_SUBPROBLEM_TOLERANCE * mean) if it.y.size else 0.0
+            unsolved = quotient(it.dual_error, _SUBPROBLEM_TOLERANCE * mean) if it.y.size else 0.0
             sigma = max(sigma, _LINEAR_DECREASE, min(unsolved, 1.0))
         mu = max(sigma * mean, min(_BELOW_VIOLATION * violation, _MOST_FALL * mean))
         self.mu = mu = max(min(mu, self._ceiling), self.floor)

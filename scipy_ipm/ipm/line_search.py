@@ -6,7 +6,7 @@ from enum import Enum, auto
 from functools import partial
 from math import inf, isfinite
 
-from ..arrays import EPSILON, Array, advanced, dot, max_norm
+from ..arrays import EPSILON, Array, advanced, dot, max_norm, quotient
 from ..form.filter import Filter
 from ..form.form import Iterate
 from ..options import Options
@@ -135,10 +135,10 @@ class LineSearch:
 
     def _damp(self, reference: Reference, alpha: float) -> None:
         """After a Newton step that was far too long, add a δ_w that shortens the next ones."""
-        stepper, part = self._stepper, alpha / reference.longest
+        stepper, part = self._stepper, quotient(alpha, reference.longest)
         if self._extrapolates and part < _FAR_TOO_LONG and reference.slope < 0:
-            bend = -reference.slope / dot(reference.step.w, reference.step.w)
-            stepper.primal_shift += _DAMPED * bend / alpha
+            bend = quotient(-reference.slope, dot(reference.step.w, reference.step.w))
+            stepper.primal_shift += quotient(_DAMPED * bend, alpha)
         elif part == 1:
             stepper.primal_shift *= _FAR_TOO_LONG
 

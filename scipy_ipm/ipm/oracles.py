@@ -21,7 +21,8 @@ def probing_sigma(it: Iterate, affine: Step, mean: float) -> tuple[float, float,
     """Mehrotra's σ = (μ_affine / μ)³, and the affine step's primal and dual sizes."""
     primal, dual = affine.sizes(1.0)
     reached = dot(advanced(it.distance, primal, affine.distance), advanced(it.z, dual, affine.z))
-    return min(max(reached, 0.0) / (mean * it.z.size), _LARGEST_SIGMA ** (1 / 3)) ** 3, primal, dual
+    ratio = max(reached, 0.0) / (mean * it.z.size) if mean else 0.0  # the products may underflow
+    return min(ratio, _LARGEST_SIGMA ** (1 / 3)) ** 3, primal, dual
 
 
 def quality_sigma(it: Iterate, affine: Step, centred: Step, tau: float) -> float:

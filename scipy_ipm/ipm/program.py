@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import advanced, all_finite, dot, one_norm, smallest
+from ..arrays import advanced, all_finite, dot, one_norm, quotient, smallest
 from ..derivatives.quasi_newton import Curvature
 from ..form.form import Iterate
 from .barrier import Barrier
@@ -80,7 +80,10 @@ def mehrotra_start(stepper: Stepper, it: Iterate, curvature: Curvature) -> Itera
     shift, lift = (max(-_OVERSHOOT * smallest(v), _LEAST_SHIFT) for v in (distance, z))
     near = np.minimum(distance + shift, 0.5 * widths)
     gap = dot(near, z + lift)
-    shift, lift = shift + 0.5 * gap / one_norm(z + lift), lift + 0.5 * gap / one_norm(near)
+    shift, lift = (
+        shift + quotient(0.5 * gap, one_norm(z + lift)),
+        lift + quotient(0.5 * gap, one_norm(near)),
+    )
     margin = np.minimum(shift, 0.5 * (form.upper - form.lower))
     w = np.where(form.upper == np.inf, w + shift * (form.lower > -np.inf), w)
     w = np.where(form.lower == -np.inf, w - shift * (form.upper < np.inf), w)

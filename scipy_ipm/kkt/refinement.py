@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from math import inf, isfinite
 
-from ..arrays import Array, dot, two_norm
+from ..arrays import Array, dot, quotient, two_norm
 
 _MAX_STEPS = 12
 
@@ -25,7 +25,7 @@ def refine(
     """
     rhs_norm, error = two_norm(rhs), two_norm(residual)
     if error <= target * rhs_norm:
-        return solution, 0.0 if not error else error / rhs_norm
+        return solution, 0.0 if not error else quotient(error, rhs_norm)
     if not isfinite(error):
         return solution, inf
     corrections: list[tuple[Array, Array]] = []
@@ -53,4 +53,4 @@ def refine(
     if len(corrections) > 1:  # the recurrence can promise more than the solution keeps
         residual = rhs - multiply(solution)
         error = two_norm(residual)
-    return solution, error / rhs_norm if isfinite(error) else inf
+    return solution, quotient(error, rhs_norm) if isfinite(error) else inf

@@ -24,6 +24,7 @@ _NEGLIGIBLE = 1e-12  # a limit or a cost that is dust
 # A quantile: the large limits set the solution's size, but the largest may mean "none".
 _TYPICAL = 0.9
 _LEAST_COST = 1e-4  # of the curvature: a gentler gradient only shows a stationary start
+_TINY = 1e-290  # a smaller cost has no finite inverse to spare
 
 
 def is_quadratic_between(problem: Problem, hessian: Matrix | None, old: Point, x: Array) -> bool:
@@ -69,7 +70,7 @@ def equilibrated(problem: Problem, hessian: Matrix | None, point: Point) -> Scal
     bend = 0.0 if hessian is None else _typical(row_maxima(hessian, sizes) * sizes)
     cost = _typical(point.gradient * sizes)
     cost = max(cost, _LEAST_COST * bend) if cost else bend or 1.0
-    return Scaling(sizes, 2.0 ** -round(log2(cost)), rows)
+    return Scaling(sizes, 2.0 ** -round(log2(cost)) if _TINY < cost < 1 / _TINY else 1.0, rows)
 
 
 def _geometric(matrix: Any) -> tuple[Array, Array]:

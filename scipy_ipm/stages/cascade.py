@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from math import inf, isclose
 
-from ..arrays import dot
+import numpy as np
+
 from ..options import Options
 from ..problem.base import Point
 from ..status import Exit, Status, Stop
-from ..termination.case import Case
-from ..termination.errors import ACCEPTABLE
+from ..termination.case import Case, Lead
+from ..termination.comparison import is_clearly_lower
 from ..termination.verdict import verdict, verdict_at_once
 from .idle import with_idle_variables_reset
 from .kinks import finish_at_kink, is_at_kink
@@ -21,7 +22,6 @@ from .structured import StructureDetector
 
 _WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 _AS_LITTLE = 1.01  # of equal violations the first stage's is reported, whose start is the user's
-_PRICE = 2.0  # multipliers, for each unit of violation; they are exact only to first order
 _MAX_REFUSALS = 8  # of one stage's claims; each uncovers a layer of variables that sizes hid
 
 
@@ -31,14 +31,15 @@ def solve(
     progress: Progress,
     warm_start: WarmStart | None,
     detector: StructureDetector,
+    deadline: float,
 ) -> Outcome:
-    """Solve from the user's `first` point, within the limits on iterations and calls."""
+    """Solve from the user's `first` point, within the limits on iterations, calls and time."""
     problem = progress.problem
     progress.stages.append("main")
     if (settled := verdict_at_once(problem, first, options)) is not None:
         return Outcome(settled.status, Claim(Exit.CONVERGED, settled.point))
     progress.offer_point(first)
-    case = Case(problem, options, progress.threads, first.x, first.constraints, inf)
+    case = Case(problem, options, progress.threads, first.x, first.constraints, inf, deadline)
     rungs = Rungs(case, progress)
     try:
         return _descend(
@@ -62,18 +63,27 @@ def _rank(point: Point, progress: Progress) -> tuple[float, float]:
 def _judged(case: Case, rungs: Rungs, claim: Claim, progress: Progress) -> Outcome:
     """The verdict on a stage, which goes on from wherever a refusal leads."""
     case = case._replace(first_objective=progress.first_objective)
-    refused = claim
-    for refusals in range(_MAX_REFUSALS + 1):
+    refused, refusals = claim, 0
+    # Each variable may have a saddle of its own to leave, so those count apart from the refusals.
+    last = _MAX_REFUSALS + case.start.size
+    for attempt in range(last + 1):
         if is_at_kink(case, claim):
             claim = finish_at_kink(case, claim, progress)
         claim = with_idle_variables_reset(case, claim)
         status, point, lead = verdict(case, claim.exit, claim.point, claim.witness)
-        if status is Status.SOLVED and claim.exit is not Exit.KINK:
-            lead = leave_saddle(case, claim, progress.iterations)
-        is_repeated = claim.exit is refused.exit and (
-            claim.exit is Exit.STUCK or isclose(point.objective, refused.point.objective)
+        refusals += lead is not None
+        if status is Status.SOLVED:
+            lead = _lower_iterate(case, rungs, point, progress)
+            refusals += lead is not None
+            if lead is None and claim.exit is not Exit.KINK:
+                lead = leave_saddle(case, claim, progress.iterations)
+            status = Status.SOLVED if lead is None else Status.STALLED
+        is_repeated = (
+            attempt > 1
+            and claim.exit is refused.exit
+            and (claim.exit is Exit.STUCK or isclose(point.objective, refused.point.objective))
         )
-        if lead is None or refusals == _MAX_REFUSALS or (refusals > 1 and is_repeated):
+        if lead is None or refusals > _MAX_REFUSALS or is_repeated or attempt == last:
             break
         refused = claim
         if claim.exit is Exit.KINK and lead.x is not point.x:
@@ -82,6 +92,15 @@ def _judged(case: Case, rungs: Rungs, claim: Claim, progress: Progress) -> Outco
         else:
             claim = rungs.follow(lead)
     return Outcome(status, claim._replace(point=point), progress.stages[-1])
+
+
+def _lower_iterate(case: Case, rungs: Rungs, point: Point, progress: Progress) -> Lead | None:
+    """The best feasible iterate of the solve, if it is clearly lower than `point`."""
+    if progress.best is None or progress.rank[0] or not progress.rank[1] < point.objective:
+        return None
+    scale = 0.0 if rungs.stage.scales is None else rungs.stage.scales.objective
+    is_lower = is_clearly_lower(case, best := progress.best(), point, scale)
+    return Lead(best.x, np.zeros(best.x.size)) if is_lower else None
 
 
 def _descend(case: Case, rungs: Rungs, outcome: Outcome, progress: Progress) -> Outcome:
@@ -93,18 +112,10 @@ def _descend(case: Case, rungs: Rungs, outcome: Outcome, progress: Progress) -> 
         if infeasible := _witnesses(failures, progress):
             if len(infeasible) >= _WITNESSES or rungs.are_linear(infeasible[0].claim.point):
                 break
-        (infeasibility, objective), best = progress.rank, progress.best
         if (claim := rungs.climb(name, failures[-1].claim)) is None:
             continue
         outcome = _judged(case, rungs, claim, progress)
-        scale = 0.0 if rungs.stage.scales is None else rungs.stage.scales.objective
-        margin = ACCEPTABLE * max(abs(objective), scale)
-        if best is not None:  # the best point may owe its objective to a tolerated violation
-            margin += _PRICE * dot(
-                abs(outcome.claim.point.y), case.problem.violations(best().constraints)
-            )
-        is_worse = not infeasibility and outcome.claim.point.objective > objective + margin
-        if outcome.status is Status.UNBOUNDED or (outcome.status is Status.SOLVED and not is_worse):
+        if outcome.status in (Status.SOLVED, Status.UNBOUNDED):
             return outcome
         failures.append(outcome)
     return _best_failure(failures, progress)

@@ -6,7 +6,7 @@ from copy import copy
 from math import inf
 
 from ..active_set.step import ActiveSet, guess_active
-from ..arrays import dot, max_norm, smallest
+from ..arrays import Array, dot, max_norm, smallest
 from ..form.form import Iterate
 from ..ipm.algorithm import InteriorPoint
 from ..termination.errors import ROUNDING
@@ -22,6 +22,16 @@ _SURELY_ACTIVE = 1e-4  # a bound's distance over its multiplier
 _MU_ALLOWANCE = 100  # the objective may rise by this many times the least μ, which is the tolerance
 
 
+def allowed_rise(method: InteriorPoint, it: Iterate, y: Array) -> float:
+    """How much an active-set step from `it` may add to the objective.
+
+    Becoming exactly feasible has a price, which the multipliers `y` tell.
+    """
+    price = 2 * dot(abs(y), abs(it.residual) + method.form.relaxation)
+    price += _MU_ALLOWANCE * method.barrier.floor
+    return price + (ROUNDING * abs(it.objective) + NOISE_MARGIN * method.line_search.noise)
+
+
 def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: bool) -> Iterate:
     """An iterate on the active set that is as optimal as `it` and no worse, or else `it`."""
     options, form = method.options, method.form
@@ -31,10 +41,7 @@ def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: boo
         return it
     active_set = ActiveSet(form, method.stepper.system, method.stepper.dual_shift)
     curvature = method.hessian.at(it)
-    # Becoming exactly feasible has a price, which the multipliers tell.
-    allowed = 2 * dot(abs(it.y), abs(it.residual) + form.relaxation)
-    allowed += _MU_ALLOWANCE * method.barrier.floor
-    allowed += ROUNDING * abs(it.objective) + NOISE_MARGIN * method.line_search.noise
+    allowed = allowed_rise(method, it, it.y)
 
     def does_no_harm(exact: Iterate) -> bool:
         after = accuracy.errors(exact, at_floor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import inf
 from typing import NamedTuple
 
 from ..arrays import Array
@@ -19,6 +20,8 @@ class Case(NamedTuple):
         The user's `x0`, and the rows there.
     first_objective : float
         The first value of the objective that was seen.
+    deadline : float
+        When `max_time` is over, on the clock of `time.perf_counter`.
     """
 
     problem: Problem
@@ -27,6 +30,7 @@ class Case(NamedTuple):
     start: Array
     first_constraints: Array
     first_objective: float
+    deadline: float = inf
 
 
 class Lead(NamedTuple):

@@ -7,7 +7,7 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import Array, dot, largest, max_norm, one_norm
+from ..arrays import Array, dot, largest, max_norm, one_norm, quotient
 from ..problem.base import Point
 from ..problem.probing import inside, noise_in, probe_at
 from .case import Case, Lead
@@ -136,7 +136,7 @@ def _climb(case: Case, shape: Shape, tangent: Tangent, bar: Bar) -> tuple[float,
     """Ever longer steps while the Lagrangian falls: the best, its gain, and the curvature seen."""
     problem, point, direction = case.problem, shape.point, tangent.direction
     allowed = np.where(tangent.held, inf, problem.violations(point.constraints))
-    local = _FIRST_RUNG / max_norm(direction / np.maximum(abs(point.x), 1.0))
+    local = quotient(_FIRST_RUNG, max_norm(direction / np.maximum(abs(point.x), 1.0)))
     step, best, gain = min(tangent.decisive(bar.margin), local), 0.0, 0.0
     for _ in range(_RUNGS):
         step = min(step, tangent.longest)
@@ -155,7 +155,7 @@ def _climb(case: Case, shape: Shape, tangent: Tangent, bar: Bar) -> tuple[float,
         if -change < least or step == tangent.longest:
             break
         step *= _RUNG
-    return best, gain, 2 * (change + step * tangent.fall) / step**2
+    return best, gain, quotient(2 * (change + step * tangent.fall), step * step)
 
 
 def _is_parabola(case: Case, shape: Shape, tangent: Tangent, bend: float) -> bool:
@@ -168,7 +168,7 @@ def _is_parabola(case: Case, shape: Shape, tangent: Tangent, bend: float) -> boo
         x = point.x + step * tangent.direction
         if not (change := _lagrangian(case, point, tangent.y, x)[0]) > -_KEPT * promised:
             return True
-        bend = 2 * (change + step * tangent.fall) / step**2
+        bend = quotient(2 * (change + step * tangent.fall), step * step)
     return False
 
 

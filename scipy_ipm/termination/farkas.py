@@ -5,6 +5,9 @@ Multipliers y prove a conflict if `min (Aᵀy)ᵀx` over the bounds exceeds `Σ 
 
 from __future__ import annotations
 
+from time import perf_counter
+from typing import Any
+
 import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import diags_array, eye_array, hstack, vstack
@@ -12,6 +15,7 @@ from scipy.sparse import diags_array, eye_array, hstack, vstack
 from ..arrays import Array, dot, max_norm, power_of_two
 from ..linalg.matrix import absolute, to_scipy
 from ..problem.base import Point
+from ..status import Status, Stop
 from .case import Case
 from .errors import ACCEPTABLE
 from .feasibility import dust, dust_length
@@ -60,23 +64,46 @@ def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
     unit = float(np.median(limits)) if limits.size else 1.0
     weights, sizes = weights / unit, sizes * unit
     matrix = diags_array(weights) @ matrix @ diags_array(sizes)
-    # Two one-sided rows with one elastic each, which is all that linprog takes.
+    # Each row is taken as two one-sided ones.
     targets = np.concatenate((weights * upper[rows], -weights * lower[rows]))
     sides = np.flatnonzero(np.isfinite(targets))
-    found = linprog(
-        np.concatenate((np.zeros(sizes.size), np.ones(sides.size))),
-        hstack((vstack((matrix, -matrix), "csr")[sides], -eye_array(sides.size))),
-        targets[sides],
-        bounds=np.column_stack((
-            np.concatenate((problem.lower / sizes, np.zeros(sides.size))),
-            np.concatenate((problem.upper / sizes, np.full(sides.size, np.inf))),
-        )),
-        options={"maxiter": _ITERATIONS_PER_ROW * (sides.size + sizes.size)},
-    )  # fmt: skip
-    if not found.success:
+    stacked = vstack((matrix, -matrix), "csr")[sides]
+    found = _solve_dual(
+        stacked, targets[sides], problem.lower / sizes, problem.upper / sizes, case.deadline
+    )
+    if found is None:
         return None
     prices, y = np.zeros(targets.size), np.zeros(lower.size)
-    prices[sides] = np.maximum(-found.ineqlin.marginals, 0.0)
+    x, prices[sides] = found
     net = prices[: rows.size] - prices[rows.size :]
     y[rows] = weights * net * (abs(net) > _NEGLIGIBLE * max_norm(net))
-    return np.clip(found.x[: sizes.size] * sizes, problem.lower, problem.upper), y
+    return np.clip(x * sizes, problem.lower, problem.upper), y
+
+
+def _solve_dual(
+    matrix: Any, targets: Array, lower: Array, upper: Array, deadline: float
+) -> tuple[Array, Array] | None:
+    """The x within bounds with the least `Σ max(A x - targets, 0)`, and the rows' multipliers.
+
+    The dual is `min targetsᵀy + upperᵀp - lowerᵀq` with `Aᵀy + p - q = 0` and `0 <= y <= 1`. It has
+    a row for each variable and no elastics, so that many rows among few variables are cheap.
+    """
+    limits, identity = np.concatenate((upper, -lower)), eye_array(lower.size)
+    finite = np.flatnonzero(np.isfinite(limits))
+    costs = np.concatenate((targets, limits[finite]))
+    if (seconds := deadline - perf_counter()) <= 0:
+        raise Stop(Status.TIME_LIMIT)
+    if not targets.size:
+        return None
+    found = linprog(
+        costs,
+        A_eq=hstack((matrix.T, hstack((identity, -identity), "csc")[:, finite])),
+        b_eq=np.zeros(lower.size),
+        bounds=np.column_stack((0 * costs, np.repeat([1.0, np.inf], [targets.size, finite.size]))),
+        options={"maxiter": _ITERATIONS_PER_ROW * (costs.size + lower.size), "time_limit": seconds},
+    )
+    if found.success:
+        return found.eqlin.marginals, np.maximum(found.x[: targets.size], 0.0)
+    if perf_counter() > deadline:
+        raise Stop(Status.TIME_LIMIT)
+    return None

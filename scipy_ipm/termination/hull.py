@@ -6,7 +6,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from ..arrays import Array, dot
+from ..arrays import Array, dot, quotient
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from .bundle import ASIDE, Bundle, Descent, is_near_kink
@@ -55,7 +55,7 @@ def _probe(case: Case, descent: Descent, margin: float) -> tuple[Array, float]:
     problem, point = case.problem, descent.point
     cost = dot(abs(point.y), problem.violations(point.constraints))
     equalities = point.y * (problem.row_lower == problem.row_upper)
-    short, long, part = 0.0, inf, min(_DECISIVE * margin / descent.fall, 1.0)
+    short, long, part = 0.0, inf, min(quotient(_DECISIVE * margin, descent.fall), 1.0)
     for _ in range(_BISECTIONS):
         probe = probe_at(problem, point.x + part * descent.step)
         change = probe.objective - point.objective - cost

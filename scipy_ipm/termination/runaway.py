@@ -59,19 +59,19 @@ def end_of_fall(case: Case, point: Point) -> Lead | None:
 
 
 def refute_distant_minimum(case: Case, point: Point) -> Lead | None:
-    """A lead if a deep and distant point is only rounding, or halfway down a valley."""
+    """A lead if a distant point is only rounding, or is deep and halfway down a valley."""
     problem, x, objective = case.problem, point.x, point.objective
-    if not objective < -_DISTANT * max(abs(case.first_objective), 1.0):
-        return None
     if not largest(growth := _growth(case, x)) > _DISTANT:
         return None
     assert point.gradient is not None
-    running, telling = growth > largest(growth) ** _RUNNING, _TELLING * abs(objective)
-    probe = probe_at(problem, np.where(running, _FIRST_FACTOR * x, x))
-    price = max(dot(point.y, probe.constraints - point.constraints), 0.0)
-    is_lower = probe.objective + price < objective - telling
-    if is_lower and not np.count_nonzero(_broken_rows(case, point, probe)):
-        return Lead(probe.x, abs(probe.x) * running)
+    first = max(abs(case.first_objective), 1.0)
+    running, telling = growth > largest(growth) ** _RUNNING, _TELLING * max(abs(objective), first)
+    if objective < -_DISTANT * first:
+        probe = probe_at(problem, np.where(running, _FIRST_FACTOR * x, x))
+        price = max(dot(point.y, probe.constraints - point.constraints), 0.0)
+        is_lower = probe.objective + price < objective - telling
+        if is_lower and not np.count_nonzero(_broken_rows(case, point, probe)):
+            return Lead(probe.x, abs(probe.x) * running)
     for jolt in (_JOLT, -_JOLT):
         beside = probe_at(problem, x + jolt * x * irregular(x.size))
         if not abs(beside.objective - objective - dot(point.gradient, beside.x - x)) <= telling:

@@ -79,6 +79,8 @@ def bar_for(case: Case, shape: Shape) -> Bar:
     variation = max_norm((_terms(point, point.y) + shape.curvature * lengths) * lengths)
     seen, value = max(abs(case.first_objective - point.objective), variation), abs(point.objective)
     scale = max(min(value, seen), min(variation, _FLOOR * min(seen, 1.0)), _OFFSET * value)
+    if not scale:  # f and x are 0, and always were: only rounding over the user's unit is left
+        scale = EPSILON * max_norm(_terms(point, point.y) + shape.curvature)
     tolerance = max(options.tol, options.barrier_tol, ACCEPTABLE)
     margin = tolerance * scale + _NOISE_MARGIN * shape.noise
     if case.problem.is_differenced:  # what a move of the user's own step could gain is noise

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lstsq
 
-from ..arrays import Array, Mask, all_finite, dot, largest
+from ..arrays import Array, Mask, all_finite, dot, largest, quotient
 from ..derivatives.quasi_newton import Curvature
 from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
@@ -47,7 +47,7 @@ class Tangent(NamedTuple):
 
     def decisive(self, margin: float) -> float:
         """The shortest step that would show a gain of `margin`."""
-        return _DECISIVE * margin / self.fall
+        return quotient(_DECISIVE * margin, self.fall)
 
 
 def steepest_tangent(

@@ -61,7 +61,8 @@ def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
     monkeypatch.setattr(Rungs, "main", main)
     problem = {"fun": lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 2, "x0": [1.1]}
     result = solve(problem, fallback=["other-scaling"])
-    assert not result.success and result.x == -0.9 and result.stage == "main"
+    # The rung ends in the shallower well, at 0.93, and must go on from the better point.
+    assert result.success and result.x == pytest.approx(-1.0575, abs=1e-4)
     result = solve(problem, fallback=["other-scaling", "best-point"])
     assert result.success and result.x < -1
 

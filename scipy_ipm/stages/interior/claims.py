@@ -30,7 +30,8 @@ def solved(phase: OptimalityPhase) -> Claim:
     point = priced(method.form.point(it, method.barrier.mu))
     witness = None if phase.previous is None else method.form.point(phase.previous, 0.0)
     if not method.hessian.is_learned:
-        bend = method.stepper.system.regularization.primal * max(max_norm(it.x), 1.0) ** 2
+        length = max(max_norm(it.x), 1.0)
+        bend = method.stepper.system.regularization.primal * length * length
         is_flat = not bend or bend <= _FLAT * phase.accuracy.variation(it)
         is_convex = bool(phase.trail) and is_flat
         return Claim(ending, point, witness=witness, is_convex=is_convex)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from math import inf
 
+import numpy as np
+
 from ...active_set.step import ActiveSet
 from ...arrays import Mask
 from ...form.form import Iterate, kkt_error
 from ...status import Exit
 from ...termination.patience import Patience
+from ..polish import allowed_rise
 from .optimality import OptimalityPhase
 
 _HALVED = 0.5  # what counts as progress in the KKT error
@@ -30,6 +33,10 @@ def follow_active_set(
         phase.progress.allow_iteration()
         new = active_set.step(it, method.hessian.at(it), active, rounds, reach)
         if new is None:
+            break
+        # With no line search, a step can land far uphill, at a corner that is a KKT point too.
+        y = np.maximum(abs(it.y), abs(new.y))
+        if new.objective > it.objective + allowed_rise(method, it, y):
             break
         method.hessian.update(it, new)
         phase.record(method, new, "active-set")

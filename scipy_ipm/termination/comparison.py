@@ -1,0 +1,39 @@
+"""Whether one point is so much better than another that the other is no answer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import dot
+from ..problem.base import Point
+from ..problem.probing import noise_in
+from .case import Case
+from .errors import ACCEPTABLE
+from .feasibility import violated_rows
+from .scales import NOISE_MARGIN
+
+_PRICE = 2.0  # multipliers, for each unit of violation; they are exact only to first order
+_MAX_NOISE = 1e-2  # of the objective or its scale; a point where more is noise proves nothing
+
+
+def is_clearly_lower(case: Case, other: Point, point: Point, scale: float) -> bool:
+    """Whether `other` is feasible, and lower than `point` by more than tolerance and noise explain.
+
+    `scale` is the objective's, for where its value is near zero.
+    """
+    problem, options, scale = case.problem, case.options, max(abs(point.objective), scale)
+    outside = problem.violations(other.constraints)
+    # `other` may owe its objective to a tolerated violation.
+    gain = point.objective - other.objective - _PRICE * dot(abs(point.y), outside)
+    gain -= max(options.tol, options.barrier_tol, ACCEPTABLE) * scale
+    if not gain > 0:
+        return False
+    if np.count_nonzero(outside):
+        other = other if other.is_finite() else problem.differentiate(other)
+        if not other.is_finite() or np.count_nonzero(violated_rows(case, other)):
+            return False
+    if gain > _MAX_NOISE * scale:
+        return True
+    sizes = np.maximum(abs(point.x), abs(other.x - point.x))
+    noise = noise_in(problem, point.x, sizes, lambda values: values[:1], 1).item()
+    return gain > 2 * NOISE_MARGIN * noise  # each of the two values has its error
