@@ -46,7 +46,8 @@ class SparseAugmented(_Augmented):
         return self._factor.improve()
 
     def close(self) -> None:
-        self._factor.close()
+        if hasattr(self, "_factor"):  # there is none if the first was refused as too large
+            self._factor.close()
 
 
 class SparseRegularised(_Augmented):

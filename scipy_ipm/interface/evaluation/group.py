@@ -9,7 +9,7 @@ from math import inf, nan
 
 import numpy as np
 
-from ...arrays import Array, all_finite
+from ...arrays import Array
 from ...status import Status, Stop
 from .budget import EvaluationBudget
 from .coerce import plain
@@ -17,6 +17,11 @@ from .functions import Function, Objective
 from .workers import Miss, Spread, Task
 
 _BATCH_ENTRIES = 2**22  # how many numbers the points of one parallel batch may hold
+
+
+def _is_finite(point: Array) -> bool:
+    """Unlike `all_finite` this cannot overflow, which matters under the user's `np.errstate`."""
+    return bool(np.count_nonzero(np.isfinite(point)) == point.size)
 
 
 class FunctionGroup:
@@ -68,7 +73,7 @@ class FunctionGroup:
             members, cost = self._members, self._cost
             budget.admit(cost)
             budget.points += 1
-            if not all_finite(point.real if is_complex else point):  # a step has overflowed
+            if not _is_finite(point):  # a step has overflowed
                 row[:] = nan
                 continue
             if self.guard is not None and not self.guard(point.real):
@@ -92,7 +97,7 @@ class FunctionGroup:
         sent = [
             row
             for row, point in enumerate(batch)
-            if all_finite(point.real) and (guard is None or guard(point.real))
+            if _is_finite(point) and (guard is None or guard(point.real))
         ]
         sent = sent[: budget.allowed(len(sent))] if self._cost else sent
         functions = [(f.fun.function, f.fun.args) for f in self.functions]
