@@ -99,3 +99,27 @@ def smoothing(n, mode="hessian"):
             LinearConstraint(np.ones(n), 1, 1),
         ],
     } | supplied(mode, lambda x: np.sinh(x - wave), lambda x: sparse.diags_array(np.cosh(x - wave)))
+
+
+QUARTIC = {
+    "fun": lambda x: (x**4).sum(),
+    "x0": [2.0, 1],
+    "jac": lambda x: 4 * x**3,
+    "hess": lambda x: np.diag(12 * x**2),
+}
+DOUBLE_ROOT = {
+    "fun": lambda x: 0,
+    "x0": [2.0],
+    "constraints": {"type": "eq", "fun": lambda x: x**2},
+}
+MARATOS = {
+    "fun": lambda x: 2 * (x @ x - 1) - x[0],
+    "x0": [np.cos(0.5), np.sin(0.5)],
+    "jac": lambda x: 4 * x - [1, 0],
+    "hess": lambda x: 4 * np.eye(2),
+    "constraints": NonlinearConstraint(
+        lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2)
+    ),
+}
+DOUBLE_WELL = {"fun": lambda x: (x @ x - 1) ** 2, "jac": lambda x: 4 * (x @ x - 1) * x, "x0": [0.0]}
+OVERSHOOT = rosenbrock() | {"hess": lambda x: 10 * np.eye(2)}

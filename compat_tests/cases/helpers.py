@@ -32,15 +32,9 @@ def on_simplex(v):
     return np.maximum(v - shift, 0)
 
 
-def honest(res, x, rtol=1e-4):
-    assert res.status not in (INFEASIBLE, UNBOUNDED), f"status {res.status}, but {x} solves it"
-    if res.success:
-        assert np.max(np.abs(res.x - x)) <= rtol * np.max(np.abs(x)), f"success at {res.x}"
-
-
-def solved(res, x):
-    honest(res, x)
-    assert res.success
+def solved(res, x, rtol=1e-4):
+    assert res.success, res.message
+    close(res.x, x, rtol)
 
 
 def quadratic(H, c, order):

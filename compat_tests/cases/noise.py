@@ -4,7 +4,7 @@ import numpy as np
 from scipy import integrate, optimize
 from scipy.optimize import rosen
 
-from .helpers import close, counted, honest
+from .helpers import close, counted, solved
 
 TIMES = np.linspace(0.5, 8, 12)
 
@@ -101,27 +101,29 @@ def case_unused_variables_stay_put(minimize):
     close(res.x[2:], x0[2:], 1e-6)
 
 
+def honest_on_rosenbrock(minimize, fun, options):
+    """The user's steps are too short for single precision. They fake no optimum, and alone are to
+    blame for a stall: it comes after real progress, and without them the problem is solved."""
+    res = minimize(fun, [-1.2, 1], options=options)
+    if res.success:
+        close(res.x, [1, 1], 0.05)
+    else:
+        assert res.status in (8, 9) and res.fun < rosen([-1.2, 1]) / 4, res.message
+    solved(minimize(fun, [-1.2, 1]), [1, 1], 0.05)
+
+
 def case_float32_with_a_fixed_scheme(minimize):
     """Forward differences that float32 rounds to zero do not prove a point optimal."""
-    options = {"finite_diff_scheme": "2-point"}
-    honest(minimize(lambda x: np.float32(rosen(x)), [-1.2, 1], options=options), [1, 1], 0.05)
-    honest(
-        minimize(lambda x: float(rosen(x.astype(np.float32))), [-1.2, 1], options=options),
-        [1, 1],
-        0.05,
-    )
+    for fun in (lambda x: np.float32(rosen(x)), lambda x: float(rosen(x.astype(np.float32)))):
+        honest_on_rosenbrock(minimize, fun, {"finite_diff_scheme": "2-point"})
 
 
 def case_float32_with_a_fixed_step(minimize):
     """Differences with the user's own step, such as SLSQP's `eps`, fake no float32 optimum."""
+
+    def bowl(x):
+        return np.float32(100 + (x[0] - 1) ** 2 + (x[1] - 2) ** 2)
+
     for options in ({"eps": 1.49e-8}, {"finite_diff_rel_step": 1e-8}):
-        honest(
-            minimize(
-                lambda x: np.float32(100 + (x[0] - 1) ** 2 + (x[1] - 2) ** 2),
-                [3, 3],
-                options=options,
-            ),
-            [1, 2],
-            0.05,
-        )
-        honest(minimize(lambda x: np.float32(rosen(x)), [-1.2, 1], options=options), [1, 1], 0.05)
+        solved(minimize(bowl, [3, 3], options=options), [1, 2], 0.05)
+        honest_on_rosenbrock(minimize, lambda x: np.float32(rosen(x)), options)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, rosen, rosen_der
 
-from .helpers import DUST, INF, INFEASIBLE, UNBOUNDED, close, honest, quadratic, solved
+from .helpers import DUST, INF, close, quadratic, solved
 
 
 def case_min_variance_daily_returns(minimize):
@@ -203,7 +203,7 @@ def case_far_solution_without_derivatives(minimize):
             bounds=[(None, None), (0, None)],
             constraints=LinearConstraint([[1, 2]], total, total),
         )
-        honest(res, total * np.array([0.2, 0.4]))
+        solved(res, total * np.array([0.2, 0.4]))
 
 
 def case_far_solution_is_not_infeasible(minimize):
@@ -219,14 +219,13 @@ def case_far_solution_is_not_infeasible(minimize):
                 **quadratic(0, [6, -4, 0, 2], order),
             )
             # Reference: unit * [3, 2, 3, 3] is a solution.
-            assert res.status not in (INFEASIBLE, UNBOUNDED), f"status {res.status}"
-            assert not res.success or abs(res.fun / unit - 16) <= 1e-3
+            assert res.success and abs(res.fun / unit - 16) <= 1e-3
 
 
 def case_huge_start_is_not_unbounded(minimize):
     """A sum of squares is not unbounded, however far out one variable starts."""
     for start in (1e30, 1e40, 1e60):
-        honest(
+        solved(
             minimize(
                 x0=[start, 1],
                 bounds=Bounds(0, INF),

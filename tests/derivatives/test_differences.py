@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from scipy_ipm.derivatives.differences import Differences, Domain
-from scipy_ipm.derivatives.layout import DenseLayout, GroupedLayout, sampler_of
+from scipy_ipm.derivatives.layout import DenseLayout, GroupedLayout, group_columns, sampler_of
 from scipy_ipm.derivatives.noise import noise_level
 from scipy_ipm.linalg.matrix import Pattern, to_dense
 
@@ -97,3 +97,18 @@ def test_the_error_belongs_to_the_point_asked_about_and_lengths_go_with_the_size
     assert differences.error(np.zeros(1), y, y) > 100 * fresh  # the bend has shortened the step
     differences.forget()
     assert differences.error(np.zeros(1), y, y) == fresh
+
+
+def test_colours_beside_a_dense_row_are_those_of_plain_greedy_colouring():
+    """The colours run beyond those that a short row keeps as bits."""
+    n, rng = 4000, np.random.default_rng(0)
+    matrix = np.zeros((3001, n), bool)
+    matrix[0, ::2] = matrix[1, 1::2] = True
+    for row in matrix[2:]:
+        row[rng.integers(n - 3) + np.array([0, 1])] = True
+    expected = np.full(n, -1)
+    for column in range(n):
+        taken = set(expected[matrix[matrix[:, column]].any(axis=0)].tolist())
+        expected[column] = min(set(range(len(taken) + 1)) - taken)
+    pattern = Pattern.from_keys(matrix.shape, np.flatnonzero(matrix))
+    assert expected.max() > 1500 and np.array_equal(group_columns(pattern), expected)

@@ -5,34 +5,24 @@ import time
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.optimize import LinearConstraint, OptimizeWarning
 
 from scipy_ipm.interface.arguments.options import IGNORED, READERS, SIZED_READERS
 from scipy_ipm.options import Options
-from tests.problems import hs71, portfolio, rosenbrock, smoothing, solve, waechter_biegler
-
-QUARTIC = {
-    "fun": lambda x: (x**4).sum(),
-    "x0": [2.0, 1],
-    "jac": lambda x: 4 * x**3,
-    "hess": lambda x: np.diag(12 * x**2),
-}
-DOUBLE_ROOT = {
-    "fun": lambda x: 0,
-    "x0": [2.0],
-    "constraints": {"type": "eq", "fun": lambda x: x**2},
-}
-MARATOS = {
-    "fun": lambda x: 2 * (x @ x - 1) - x[0],
-    "x0": [np.cos(0.5), np.sin(0.5)],
-    "jac": lambda x: 4 * x - [1, 0],
-    "hess": lambda x: 4 * np.eye(2),
-    "constraints": NonlinearConstraint(
-        lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, v: 2 * v[0] * np.eye(2)
-    ),
-}
-DOUBLE_WELL = {"fun": lambda x: (x @ x - 1) ** 2, "jac": lambda x: 4 * (x @ x - 1) * x, "x0": [0.0]}
-OVERSHOOT = rosenbrock() | {"hess": lambda x: 10 * np.eye(2)}
+from tests.interface import test_option_meanings
+from tests.problems import (
+    DOUBLE_ROOT,
+    DOUBLE_WELL,
+    MARATOS,
+    OVERSHOOT,
+    QUARTIC,
+    hs71,
+    portfolio,
+    rosenbrock,
+    smoothing,
+    solve,
+    waechter_biegler,
+)
 
 # option: (a value, a problem, the other options of both runs)
 ITERATES = {
@@ -86,6 +76,8 @@ TESTED_ELSEWHERE = {
 def test_no_option_is_untested():
     names = {field.name for field in dataclasses.fields(Options)} - {"is_limited_memory"}
     assert names | set(READERS) | set(SIZED_READERS) == set(ITERATES) | TESTED_ELSEWHERE
+    aliases = {"ftol", "gtol", "feasibility_tol", "maxfev"}
+    assert all(hasattr(test_option_meanings, f"test_{name}") for name in set(ITERATES) - aliases)
 
 
 @pytest.mark.parametrize("name", ITERATES)

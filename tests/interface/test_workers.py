@@ -1,4 +1,5 @@
 import multiprocessing
+import os
 
 import pytest
 from numpy.testing import assert_array_equal
@@ -6,12 +7,22 @@ from scipy.optimize import NonlinearConstraint, rosen, rosen_der
 
 from tests.problems import solve
 
+
+def ball(x):
+    return 2 - x @ x
+
+
+def rosen_that_signs(x, folder):
+    (folder / str(os.getpid())).touch()
+    return rosen(x)
+
+
 PROBLEM = {
     "fun": rosen,
     "x0": [0.5, 0.6, 0.7],
     "constraints": [
         NonlinearConstraint(rosen_der, -50, 50),
-        {"type": "ineq", "fun": lambda x: 2 - x @ x},
+        {"type": "ineq", "fun": ball},
     ],
 }
 
@@ -34,10 +45,19 @@ def test_a_map_gets_the_differences_of_all_functions(options):
     assert len(functions) == 3
 
 
-def test_a_count_of_processes_leaves_none_behind():
+def test_a_count_of_processes_uses_them_and_leaves_none_behind(tmp_path):
     before = multiprocessing.active_children()
-    assert_same_as_serial(2)
+    spread = solve(PROBLEM | {"fun": rosen_that_signs, "args": (tmp_path,)}, workers=2)
+    assert 1 <= len({int(file.name) for file in tmp_path.iterdir()} - {os.getpid()}) <= 2
     assert multiprocessing.active_children() == before
+    serial = solve(PROBLEM)
+    assert_array_equal(serial.x, spread.x)
+    assert (serial.nfev, serial.constr_nfev) == (spread.nfev, spread.constr_nfev)
+
+
+def test_a_lambda_is_differenced_in_the_calling_process():
+    problem = PROBLEM | {"fun": lambda x: rosen(x)}
+    assert_array_equal(solve(problem, workers=2).x, solve(problem).x)
 
 
 def test_a_dask_cluster():
