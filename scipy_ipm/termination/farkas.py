@@ -25,6 +25,7 @@ _LIMIT_ROUNDING = 1e-12  # relative; limits are often sums of data
 _NEGLIGIBLE = 1e-11  # of the largest scaled multiplier
 _EQUILIBRATIONS = 8  # each takes the root of the imbalance that is left
 _ITERATIONS_PER_ROW = 20  # the simplex method seldom needs a tenth of this
+_TALL = 10  # rows for each variable, from which the dual's basis is much the smaller
 
 
 def certified(case: Case, point: Point, y: Array) -> Point | None:
@@ -68,9 +69,8 @@ def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
     targets = np.concatenate((weights * upper[rows], -weights * lower[rows]))
     sides = np.flatnonzero(np.isfinite(targets))
     stacked = vstack((matrix, -matrix), "csr")[sides]
-    found = _solve_dual(
-        stacked, targets[sides], problem.lower / sizes, problem.upper / sizes, case.deadline
-    )
+    solve = _solve_dual if sides.size > _TALL * sizes.size else _solve_primal
+    found = solve(stacked, targets[sides], problem.lower / sizes, problem.upper / sizes, case)
     if found is None:
         return None
     prices, y = np.zeros(targets.size), np.zeros(lower.size)
@@ -80,30 +80,48 @@ def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
     return np.clip(x * sizes, problem.lower, problem.upper), y
 
 
-def _solve_dual(
-    matrix: Any, targets: Array, lower: Array, upper: Array, deadline: float
+def _solve_primal(
+    matrix: Any, targets: Array, lower: Array, upper: Array, case: Case
 ) -> tuple[Array, Array] | None:
-    """The x within bounds with the least `Σ max(A x - targets, 0)`, and the rows' multipliers.
+    """The x within bounds with the least `Σ max(A x - targets, 0)`, and the rows' multipliers."""
+    zeros = np.zeros(targets.size)  # each row has an elastic variable
+    found = _linprog(
+        case,
+        np.concatenate((np.zeros(lower.size), zeros + 1)),
+        A_ub=hstack((matrix, -eye_array(targets.size))),
+        b_ub=targets,
+        bounds=np.column_stack((np.append(lower, zeros), np.append(upper, zeros + np.inf))),
+    )
+    return found and (found.x[: lower.size], np.maximum(-found.ineqlin.marginals, 0.0))
 
-    The dual is `min targetsᵀy + upperᵀp - lowerᵀq` with `Aᵀy + p - q = 0` and `0 <= y <= 1`. It has
-    a row for each variable and no elastics, so that many rows among few variables are cheap.
+
+def _solve_dual(
+    matrix: Any, targets: Array, lower: Array, upper: Array, case: Case
+) -> tuple[Array, Array] | None:
+    """The same from `min targetsᵀy + upperᵀp - lowerᵀq` with `Aᵀy + p - q = 0` and `0 <= y <= 1`.
+
+    This has one row for each variable, so that many rows among few variables are cheap.
     """
     limits, identity = np.concatenate((upper, -lower)), eye_array(lower.size)
     finite = np.flatnonzero(np.isfinite(limits))
     costs = np.concatenate((targets, limits[finite]))
-    if (seconds := deadline - perf_counter()) <= 0:
-        raise Stop(Status.TIME_LIMIT)
-    if not targets.size:
-        return None
-    found = linprog(
+    found = _linprog(
+        case,
         costs,
         A_eq=hstack((matrix.T, hstack((identity, -identity), "csc")[:, finite])),
         b_eq=np.zeros(lower.size),
         bounds=np.column_stack((0 * costs, np.repeat([1.0, np.inf], [targets.size, finite.size]))),
-        options={"maxiter": _ITERATIONS_PER_ROW * (costs.size + lower.size), "time_limit": seconds},
     )
-    if found.success:
-        return found.eqlin.marginals, np.maximum(found.x[: targets.size], 0.0)
-    if perf_counter() > deadline:
+    return found and (found.eqlin.marginals, np.maximum(found.x[: targets.size], 0.0))
+
+
+def _linprog(case: Case, costs: Array, **program: Any) -> Any:
+    """The result of `linprog` within the time that is left, or None if it finds no optimum."""
+    if (seconds := case.deadline - perf_counter()) > 0:
+        iterations = _ITERATIONS_PER_ROW * costs.size
+        found = linprog(costs, **program, options={"maxiter": iterations, "time_limit": seconds})
+        if found.success:
+            return found
+    if perf_counter() >= case.deadline:
         raise Stop(Status.TIME_LIMIT)
     return None
