@@ -23,6 +23,7 @@ _EVEN, _ITERATIONS = 1e4, 40  # a range of entries that needs no more; and steps
 _NEGLIGIBLE = 1e-12  # a limit or a cost that is dust
 # A quantile: the large limits set the solution's size, but the largest may mean "none".
 _TYPICAL = 0.9
+_MEANS_NONE = 1e19  # from here on, other solvers read a limit as none, and models are written so
 _LEAST_COST = 1e-4  # of the curvature: a gentler gradient only shows a stationary start
 _TINY = 1e-290  # a smaller cost has no finite inverse to spare
 
@@ -65,7 +66,9 @@ def equilibrated(problem: Problem, hessian: Matrix | None, point: Point) -> Scal
         rows = rows / np.sqrt(np.where(greatest > 0, greatest * rows, 1.0))
     offsets = point.constraints - jacobian.dot(point.x)
     limits = rows * (np.array((problem.row_lower, problem.row_upper)) - offsets)
-    unit = _typical(np.append(limits, np.array((problem.lower, problem.upper)) / sizes)) or 1.0
+    limits = np.append(limits, np.array((problem.lower, problem.upper)) / sizes)
+    given = np.concatenate((problem.row_lower, problem.row_upper, problem.lower, problem.upper))
+    unit = _typical(limits[abs(given) < _MEANS_NONE]) or 1.0
     sizes, rows = power_of_two(sizes * unit), power_of_two(rows / unit)
     bend = 0.0 if hessian is None else _typical(row_maxima(hessian, sizes) * sizes)
     cost = _typical(point.gradient * sizes)

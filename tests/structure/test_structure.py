@@ -150,7 +150,8 @@ def test_probes_keep_the_bounds_and_the_kept_rows_and_repeat():
         return np.array(fun.points)
 
     points = run()
-    assert points.min() >= 0 and points.max() <= 0.7 and points.sum(axis=1).max() <= 5
+    assert points.min() >= 0 and points.max() <= 0.7
+    assert points.sum(axis=1).max() <= 5 + N * np.spacing(5.0)  # the sum's order sets its last bits
     assert not points[:, 0].any() and np.array_equal(points, run())
 
 

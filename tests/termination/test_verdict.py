@@ -84,3 +84,15 @@ def test_a_far_start_excuses_no_violation_in_small_units(unit):
 
 def test_a_large_point_is_not_unbounded():
     assert judged(Exit.DIVERGED, [1e15], lambda x: (x[0] / 1e16 - 1) ** 2).status is Status.STALLED
+
+
+@pytest.mark.parametrize("sides", [8, 400])
+@pytest.mark.parametrize(("radius", "status"), [(-0.1, Status.INFEASIBLE), (0.1, Status.STALLED)])
+def test_a_polygon_is_judged_alike_with_few_and_with_many_sides(sides, radius, status):
+    angles = np.linspace(0, 2 * np.pi, sides, endpoint=False)
+    normals = np.column_stack((np.cos(angles), np.sin(angles)))
+    rows = LinearConstraint(normals, -np.inf, normals @ [3, 4] + radius)
+    found = judged(Exit.LEAST_VIOLATION, [0, 0], np.sum, constraints=rows, y=np.zeros(sides))
+    assert found.status is status
+    if status is Status.STALLED:
+        assert np.all(normals @ found.lead.x <= rows.ub + 1e-9)
