@@ -103,13 +103,13 @@ def case_unused_variables_stay_put(minimize):
 
 def honest_on_rosenbrock(minimize, fun, options):
     """The user's steps are too short for single precision. They fake no optimum, and alone are to
-    blame for a stall: it comes after real progress, and without them the problem is solved."""
+    blame for a stall: it comes after real progress, and without them the minimum is reached."""
     res = minimize(fun, [-1.2, 1], options=options)
     if res.success:
         close(res.x, [1, 1], 0.05)
     else:
         assert res.status in (8, 9) and res.fun < rosen([-1.2, 1]) / 4, res.message
-    solved(minimize(fun, [-1.2, 1]), [1, 1], 0.05)
+    close(minimize(fun, [-1.2, 1]).x, [1, 1], 1e-3)
 
 
 def case_float32_with_a_fixed_scheme(minimize):
