@@ -85,7 +85,7 @@ def test_a_kink_is_solved(build, n, has_jac):
     assert result.fun == pytest.approx(least, rel=1e-4, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(48))
 def test_either_or_rows_end_at_a_minimum_of_their_branch(seed):
     rng = np.random.default_rng(seed)
     price, run = rng.uniform(2, 8, 6), np.tril(np.ones((6, 6)))

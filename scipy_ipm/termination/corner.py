@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import max_norm
-from ..linalg.matrix import row_maxima
+from ..derivatives.noise import inward_step
+from ..linalg.matrix import Matrix, Sparse, row_maxima, to_dense, to_scipy
 from ..problem.base import Point
 from .case import Case
 
@@ -18,24 +19,39 @@ _VANISHING = 1e-4  # of the row's value at the start, or of its unit: a slope th
 
 
 def in_its_corner(case: Case, point: Point) -> Point | None:
-    """The point on the bounds that it nears, if a row with a multiplier loses its slope there."""
+    """The point on the bounds that it nears, if a row loses its slope there.
+
+    A row without a multiplier counts too, since the verdict may fit one.
+    """
     problem, x = case.problem, point.x
-    if not (
-        problem.is_bounded and np.count_nonzero(priced := (point.y != 0) & ~problem.linear_rows)
-    ):
+    if not (problem.is_bounded and np.count_nonzero(~problem.linear_rows)):
         return None
     assert point.jacobian is not None
     length = max(max_norm(x), max_norm(case.start)) or 1.0
+    slopes = row_maxima(point.jacobian, lengths := np.full(x.size, length))
+    is_gentle = ~problem.linear_rows & (
+        slopes < _VANISHING * np.maximum(abs(case.first_constraints), 1.0)
+    )
     corner = np.where(x - problem.lower < _NEAR * length, problem.lower, x)
     corner = np.where(problem.upper - x < _NEAR * length, problem.upper, corner)
-    if not np.count_nonzero(corner != x):
+    is_on_bound = (corner == problem.lower) | (corner == problem.upper)
+    if not (np.count_nonzero(is_gentle) and np.count_nonzero(is_on_bound)):
         return None
-    slopes = row_maxima(point.jacobian, lengths := np.full(x.size, length))
-    priced &= slopes < _VANISHING * np.maximum(abs(case.first_constraints), 1.0)
-    if not (np.count_nonzero(priced) and (there := problem.evaluate(corner)).is_finite()):
+    step = inward_step(corner, _NEAR * lengths * is_on_bound, problem.lower, problem.upper)
+    there, beside = problem.evaluate(corner), problem.evaluate(corner + step)
+    if not (there.is_finite() and beside.is_finite()):
         return None
-    assert there.jacobian is not None
-    is_lost = priced & (row_maxima(there.jacobian, lengths) < _VANISHING * slopes)
-    if not np.count_nonzero(is_lost):
+    assert there.jacobian is not None and beside.jacobian is not None
+    jacobian = _without_lost_entries(there.jacobian, beside.jacobian)
+    if not np.count_nonzero(is_lost := is_gentle & (row_maxima(jacobian, lengths) == 0)):
         return None
-    return there._replace(y=point.y * ~is_lost, z=point.z)
+    return there._replace(jacobian=jacobian, y=point.y * ~is_lost, z=point.z)
+
+
+def _without_lost_entries(jacobian: Matrix, beside: Matrix) -> Matrix:
+    """The rest of a vanishing entry is the error of differences, which no multiplier may use."""
+    if not isinstance(jacobian, Sparse):
+        return jacobian * (abs(jacobian) > _VANISHING * abs(to_dense(beside)))
+    pattern = jacobian.pattern
+    others = to_scipy(beside)[pattern.rows, pattern.columns] if jacobian.data.size else 0.0
+    return Sparse(pattern, jacobian.data * (abs(jacobian.data) > _VANISHING * abs(others)))

@@ -39,15 +39,20 @@ _GREATEST_DOUBT = 1e-12  # of the margin: a smaller gain by a doubted curvature 
 _MAX_NOISE = 1e-3  # of the objective or its scale; more is the function's own shape
 
 
-def find_descent(case: Case, point: Point, witness: Point | None, is_noisy: bool) -> Lead | None:
+def find_descent(
+    case: Case, point: Point, witness: Point | None, is_noisy: bool, keeps_jacobian: bool = False
+) -> Lead | None:
     """A lower point near this one, and the lengths that showed on the way; None if there is none.
 
     `witness` is any other point with its derivatives, which may save a probe.
+    `keeps_jacobian` forbids new differences to replace the point's Jacobian.
     """
     for shape in _shapes(case, point, witness, is_noisy):
         bar = bar_for(case, shape)
         if not one_norm(_gains(case, shape, bar)) > bar.margin:
             return None
+    if keeps_jacobian:
+        shape = shape._replace(point=shape.point._replace(jacobian=point.jacobian))
     metric = stiffness(shape, residuals(shape, point.y), bar)
     metric = np.where(shape.curvature > 0, shape.curvature, metric)
     for _ in range(_DIRECTIONS):

@@ -62,7 +62,7 @@ def verdict(case: Case, claim: Exit, point: Point, witness: Point | None = None)
         )
     lead = find_descent(case, point, witness, claim is Exit.AT_FLOOR)
     if lead is None and (corner := in_its_corner(case, point)) is not None:
-        lead = find_descent(case, corner, None, False)
+        lead = find_descent(case, corner, None, False, keeps_jacobian=True)
     return Verdict(Status.SOLVED if lead is None else Status.STALLED, point, lead)
 
 

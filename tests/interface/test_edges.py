@@ -83,6 +83,21 @@ def test_a_limit_near_the_largest_float_is_none(limit, mode):
     assert solve(slope | {"constraints": LinearConstraint([1, 1], -limit, limit)}).status == 12
 
 
+@pytest.mark.parametrize("limit", [1e19, 1e30, 1e200])
+@pytest.mark.parametrize("is_signed", [True, False])
+def test_limits_that_stand_for_none_cost_a_convex_program_little(limit, is_signed):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(20, 80))
+    problem = bowl("hessian", rng.normal(size=80))
+    problem["constraints"] = LinearConstraint(matrix, matrix @ rng.random(80), np.inf)
+    plain, huge = (
+        solve(problem | {"bounds": [(-far if is_signed else 0, far)] * 80})
+        for far in (np.inf, limit)
+    )
+    assert huge.success and huge.fun == pytest.approx(plain.fun)
+    assert huge.nit <= 2 * plain.nit
+
+
 def test_the_diagnosis_of_a_failure_keeps_maxfun():
     problem = bowl("gradient", np.ones(3)) | {"jac": lambda x: 2 * (x + 1)}
     whole = solve(problem, fallback=False)
