@@ -43,7 +43,8 @@ def in_its_corner(case: Case, point: Point) -> Point | None:
         return None
     assert there.jacobian is not None and beside.jacobian is not None
     jacobian = _without_lost_entries(there.jacobian, beside.jacobian)
-    if not np.count_nonzero(is_lost := is_gentle & (row_maxima(jacobian, lengths) == 0)):
+    left, nearby = row_maxima(jacobian, lengths), row_maxima(beside.jacobian, lengths)
+    if not np.count_nonzero(is_lost := is_gentle & (left == 0) & (nearby > 0)):
         return None
     return there._replace(jacobian=jacobian, y=point.y * ~is_lost, z=point.z)
 
