@@ -99,7 +99,7 @@ class UserDifferences(DifferenceAccuracy):
         for joint in self.of_all:
             noise[joint.positions] = joint.differences.calibrate(x, values[joint.positions], fit)
         for family, positions in self._coloured:
-            noise[positions] = family.calibrate(x, evaluator.stacked(x)[positions], fit)
+            noise[positions] = family.calibrate(x, values[positions], fit)
         return Noise(noise.item(0), noise[1:])
 
     def coarseness(self, x: Array) -> Array:

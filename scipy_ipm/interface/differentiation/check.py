@@ -139,9 +139,7 @@ def check_derivatives(user: UserProblem) -> None:
 
 def suspect_derivatives(user: UserProblem, x: Array) -> list[str]:
     """The names of the supplied derivatives that are wrong along one direction near `x`."""
-    free, sizes = (
-        np.flatnonzero(user.lower < user.upper),
-        np.maximum(abs(x), user.differences.sizes),
-    )
+    free = np.flatnonzero(user.lower < user.upper)
+    sizes = np.maximum(abs(x), user.differences.sizes)
     x = x + inward_step(x, 1e-3 * sizes * irregular(x.size), user.lower, user.upper)  # off any kink
     return [name for name, _, comparison in _comparisons(user, x) if comparison.faults(free)]
