@@ -18,7 +18,7 @@ _BELOW_FLOOR = 1e-4
 _CONVEX = 1e-4  # a larger δ_w shows negative curvature, and a smaller one only rounding
 _RIDGE = 1e-8  # for dependent rows and free variables, in the first point's least squares
 _OVERSHOOT, _LEAST_SHIFT = 1.5, 1.0  # Mehrotra's mirror for negative entries; the scaled unit
-_NO_BOUND = 1e14  # a distance; the iteration gives up before it gets so far
+DIVERGED = 1e14  # a scaled variable or multiplier: the program is unbounded or infeasible
 _REMOTE = 100.0  # shifts; a bound further away starts with a smaller multiplier
 
 
@@ -80,7 +80,7 @@ def mehrotra_start(stepper: Stepper, it: Iterate, curvature: Curvature) -> Itera
     z = np.where(is_boxed, np.maximum(z, 0.0), z)
     shift, lift = (max(-_OVERSHOOT * smallest(v), _LEAST_SHIFT) for v in (distance, z))
     near = np.minimum(distance + shift, 0.5 * widths)
-    near[near > _NO_BOUND] = 0.0
+    near[near > DIVERGED] = 0.0  # the iteration gives up before it reaches such a bound
     gap = dot(near, z + lift)
     shift, lift = (
         shift + quotient(0.5 * gap, one_norm(z + lift)),

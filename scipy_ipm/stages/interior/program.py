@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import max_norm, one_norm
 from ...form.form import Iterate
 from ...ipm.algorithm import InteriorPoint
-from ...ipm.program import FullSteps, ProbingBarrier, mehrotra_start
+from ...ipm.program import DIVERGED, FullSteps, ProbingBarrier, mehrotra_start
 from ...ipm.step import Step
 from ...options import Options
 from ...problem.base import Problem
@@ -21,8 +21,7 @@ _FROM = 50  # variables and rows; with fewer the general iteration is as quick, 
 _PROXIMAL = 1e-12, 1e-14  # δ_w and δ_c, which make each step unique and do not move the solution
 _PATIENCE, _HALVED = 10, (0.5, 0.5, 0.5)  # steps, for the violation, the gap or the dual error
 _SUSPECT, _NEARLY_FEASIBLE = (3, 6), 1e-4  # such steps, at such a θ: the factorisation is too rough
-_DIVERGED = 1e14  # a scaled variable or multiplier: the program is unbounded or infeasible
-_WIDENED = 1e6  # and so it is if the gap has grown by this factor
+_WIDENED = 1e6  # a gap that grows by this factor shows an unbounded or infeasible program
 _ROUNDING_SHIFT = 1e-10  # a δ_w: in a convex program only rounding calls for one
 _OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "predictor_corrector", "scaling"
 
@@ -69,7 +68,7 @@ class ProgramPhase(OptimalityPhase):
         self._stagnation.see(it.theta, gap := one_norm(it.products), it.dual_error)
         if self._stagnation.waited in _SUSPECT and it.theta < _NEARLY_FEASIBLE:
             method.solver.improve()
-        has_diverged = gap > self._widest_gap or max(max_norm(it.w), max_norm(it.y)) > _DIVERGED
+        has_diverged = gap > self._widest_gap or max(max_norm(it.w), max_norm(it.y)) > DIVERGED
         if self._stagnation.is_over or has_diverged:
             return self._settle_for(it) or Exit.STUCK
         return super().advance(method, it)
