@@ -38,6 +38,12 @@ def test_any_start_leads_to_the_solution(seed, mode, start):
     assert_solved(starting_at(case, start, np.random.default_rng(seed)).solve(mode), point)
 
 
+@pytest.mark.parametrize("seed", [147, 155, 200, 210, 425, 434664])
+def test_a_huge_start_puts_no_distant_bound_near_the_solution(seed):
+    case, point = around_kkt_point(seed)
+    assert_solved(starting_at(case, "huge", np.random.default_rng(seed)).solve("hessian"), point)
+
+
 @seeded
 @given(seeds, modes, st.sampled_from(("given", "zeros")), st.sampled_from((3, 9)))
 def test_any_units_lead_to_the_solution(seed, mode, start, decades):

@@ -27,7 +27,8 @@ def in_its_corner(case: Case, point: Point) -> Point | None:
     if not (problem.is_bounded and np.count_nonzero(~problem.linear_rows)):
         return None
     assert point.jacobian is not None
-    length = max(max_norm(x), max_norm(case.start)) or 1.0
+    # The start gives a length where x has none, but a far one would make every bound look near.
+    length = max(max_norm(x), min(max_norm(case.start), 1.0)) or 1.0
     slopes = row_maxima(point.jacobian, lengths := np.full(x.size, length))
     is_gentle = ~problem.linear_rows & (
         slopes < _VANISHING * np.maximum(abs(case.first_constraints), 1.0)
