@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from .interface.arguments.options import read_options
-from .interface.differentiation.check import check_derivatives
+from .interface.differentiation.check import JacobianChecker, check_derivatives
 from .interface.differentiation.detector import SparsityDetector
 from .interface.evaluation.budget import EvaluationBudget
 from .interface.evaluation.workers import spreading
@@ -78,7 +78,8 @@ def ripopt_method(
                 with budget.unlimited():
                     check_derivatives(user)
             detector = SparsityDetector(user, problem, settings)
-            outcome = solve(first, settings, progress, warm_start, detector, budget.deadline)
+            helpers = detector, JacobianChecker(user, problem)
+            outcome = solve(first, settings, progress, warm_start, *helpers, budget.deadline)
         result = reporter.result(outcome, progress)
     result.structure = detector.summary
     if settings.verbose:

@@ -36,6 +36,32 @@ class Exit(Enum):
     CROSS_OVER = auto()
 
 
+class Reason(Enum):
+    """What the verdict has found at a point."""
+
+    # It is a minimum:
+    MINIMUM = auto()
+    NOISE_FLOOR = auto()  # as far as the noise lets one see
+    KINK = auto()
+    PLATEAU = auto()  # on which some variables have no effect
+    # It is none:
+    SLOPE = auto()
+    SADDLE = auto()
+    UNBOUNDED = auto()
+    VIOLATION = auto()
+    # It could not be tested:
+    WRONG_DERIVATIVE = auto()
+    UNDEFINED = auto()  # the probes were not finite, or could not be made feasible
+    ROUGH = auto()  # the functions are not smooth, and their gradients do not balance
+    SWAMPED = auto()  # by noise
+    UNSETTLED = auto()  # only between the verdict's own rounds
+
+    @property
+    def confirms(self) -> bool:
+        """Whether the point is a minimum."""
+        return self in (Reason.MINIMUM, Reason.NOISE_FLOOR, Reason.KINK, Reason.PLATEAU)
+
+
 class Stop(Exception):
     """One of the user's limits, or the callback, ends the whole solve wherever it is."""
 

@@ -15,6 +15,7 @@ from .noise import inward_step, noise_level
 
 FORWARD_STEP = 1.5e-8  # about √ε
 CENTRAL_STEP = 6e-6  # about ∛ε
+_COARSEST = 1e-7  # of a variable: its least scale, over which a forward step spans a few floats
 _TYPICAL = 0.25  # of the worst rounding error
 _COMPLEX_STEP = 1e-20
 _SILENCES = 3  # of a variable in the objective, or in all other rows; and of a whole row
@@ -32,11 +33,18 @@ _TOO_LONG = 30.0  # a central step this many times what the curvature asks for i
 
 @dataclass
 class Domain:
-    """Where differences may sample, and each variable's size when it is near zero."""
+    """Where differences may sample, and each variable's size when it is near its origin."""
 
     lower: Array
     upper: Array
     sizes: Array
+    origin: Array | None = None  # if it is not zero
+
+    def scales(self, x: Array) -> Array:
+        """The length to which each variable's steps at `x` are in proportion."""
+        if self.origin is None:
+            return np.maximum(abs(x), self.sizes)
+        return np.maximum(np.maximum(abs(x - self.origin), self.sizes), _COARSEST * abs(x))
 
 
 class Parabolas(NamedTuple):
@@ -219,12 +227,12 @@ class Differences:
         self._fitted_steps, self._fitted_at = 2 * best / scales, x.copy()
 
     def _scales(self, x: Array) -> Array:
-        return np.maximum(abs(x), self._domain.sizes)
+        return self._domain.scales(x)
 
     def _steps(self, x: Array, relative: float) -> Array:
         steps: Array
         if self._relative_step is not None:
-            steps = self._relative_step * self._scales(x)
+            steps = self._relative_step * np.maximum(abs(x), self._domain.sizes)
         elif self._absolute_step is not None:
             steps = np.maximum(self._absolute_step, 4 * EPSILON * abs(x))
         elif self._fitted_steps is not None:
@@ -260,7 +268,8 @@ class Differences:
                 abs(value) + layout.matrix(np.fmax(abs(slopes), 0.0)).dot(abs(x))
             )
             bend = layout.column_maxima(np.fmax(abs(curvatures) / magnitudes, 0.0))
-            self._lengths = np.maximum(bend**-0.5, 1e-2 * abs(x) + 1e-4 * self._domain.sizes)
+            away = abs(x if self._domain.origin is None else x - self._domain.origin)
+            self._lengths = np.maximum(bend**-0.5, 1e-2 * away + 1e-4 * self._domain.sizes)
             shorter = self._steps(x, CENTRAL_STEP)
             retaken = np.flatnonzero(steps > _TOO_LONG * shorter)
             if retaken.size:

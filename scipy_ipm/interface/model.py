@@ -55,6 +55,8 @@ class UserProblem(Problem):
         The constraints, in the order given.
     functions : list of Function
         Those whose first derivatives this problem gives.
+    replaced : list of str
+        The names of supplied derivatives that proved wrong, and gave way to differences.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class UserProblem(Problem):
             self.evaluator = Evaluator(self.cost, self.blocks, self.start, values, budget, spread)
             for function in self.evaluator.functions:
                 function.drop_costly_hessian(self.start)
+        self.replaced: list[str] = []
         self._describe_rows()
         self._arrange_derivatives(self.evaluator.functions)
 
@@ -88,6 +91,16 @@ class UserProblem(Problem):
         other = copy(self)
         other._arrange_derivatives([own for own in self.functions if own not in functions])
         return other
+
+    def replace_by_differences(self, functions: Collection[Function]) -> None:
+        """Stop using these functions' supplied derivatives, which are wrong."""
+        for function in functions:
+            if function.jac is not None:
+                self.replaced.append(name := function.jac.name)
+                function.jac = function.hess = None
+                function.derive(None, name, self._options)
+        self._describe_rows()
+        self._arrange_derivatives(self.evaluator.functions)
 
     def has_derivatives_at(self, x: Array) -> bool:
         """Whether the Jacobian there would cost no call."""

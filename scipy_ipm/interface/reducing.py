@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from math import isfinite
 
 import numpy as np
 
-from ..arrays import DUST, Indices, all_finite, max_norm
+from ..arrays import DUST, Array, Indices, all_finite, max_norm
 from ..derivatives.differences import Domain
 from ..options import Options
 from ..problem.base import Point, Problem
@@ -14,6 +15,7 @@ from ..problem.feasibility import infeasibility, limit_units
 from ..problem.presolve import presolve
 from ..problem.reduced import Reduced
 from ..problem.reduction import Entries, Reduction
+from ..problem.sizes.offsets import offsets
 from ..status import Stop
 from ..structure.site import site_near
 from ..termination.errors import ACCEPTABLE
@@ -25,6 +27,24 @@ from .model import UserProblem
 def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tuple[Problem, Point]:
     """The problem to solve, and the user's start as a point of it."""
     entries = _linear_entries(user) if np.count_nonzero(user.linear_rows) else None
+    problem, first = _smaller(user, entries, budget, options)
+    if options.scaling and all_finite(first.x) and isfinite(first.objective):
+        with suppress(Stop):  # the limits allow no second point
+            if np.count_nonzero(origin := offsets(problem, first)):
+                return _shifted(user, problem, origin, entries), first._replace(x=first.x - origin)
+    return problem, first
+
+
+def _shifted(user: UserProblem, problem: Problem, origin: Array, entries: Entries | None) -> Reduced:
+    reduced = problem if isinstance(problem, Reduced) else Reduced(user, Reduction.of(user))
+    user.domain.origin = whole = reduced.all_variables(origin, 0.0)
+    reduction = reduced.reduction._replace(origin=whole)
+    return Reduced(user, reduction.with_constants(entries) if entries else reduction)
+
+
+def _smaller(
+    user: UserProblem, entries: Entries | None, budget: EvaluationBudget, options: Options
+) -> tuple[Problem, Point]:
     if entries and options.presolve and (presolved := _presolved(user, entries)):
         return _with_constant_rows_settled(*presolved, options), presolved[1]
     if np.count_nonzero(user.lower == user.upper):

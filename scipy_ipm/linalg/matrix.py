@@ -82,6 +82,11 @@ class Sparse:
     def __init__(self, pattern: Pattern, data: Array) -> None:
         self.pattern, self.data, self.shape = pattern, data, pattern.shape
 
+    @classmethod
+    def zeros(cls, size: int) -> Sparse:
+        """A square matrix with no entries."""
+        return cls(Pattern.from_keys((size, size), np.zeros(0, np.intp)), np.zeros(0))
+
     @cached_property
     def csr(self) -> Any:
         """A SciPy view of the same arrays."""

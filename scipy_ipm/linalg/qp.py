@@ -40,7 +40,7 @@ _HAS_ACCURATE_NNLS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 15
 _WILD = 1e10  # times g: such multipliers belong to dependent rows
 
 
-def _nonnegative(system: Array, target: Array) -> tuple[Array, float]:
+def nonnegative_least_squares(system: Array, target: Array) -> tuple[Array, float]:
     """The least-squares solution with no negative entry, and the length of its residual."""
     limit = _EXCHANGES * max(system.shape[1], 1)
     if _HAS_ACCURATE_NNLS or not system.size:
@@ -186,7 +186,7 @@ class QuadraticProgram(NamedTuple):
         target, weights = np.zeros(centre.size + 1), np.zeros(limits.size)
         target[-1] = 1.0
         try:
-            found, residual = _nonnegative(system, target)
+            found, residual = nonnegative_least_squares(system, target)
         except (RuntimeError, ValueError, np.linalg.LinAlgError):
             return None
         if not residual**2 > _CONSISTENT:

@@ -63,6 +63,8 @@ class Problem:
         Whether any first derivative, and whether the objective's, comes from finite differences.
     linear_constants, constant_terms
         What fixed variables add to each linear row, and the sum of those terms' magnitudes.
+    origin
+        What the user's variables have in addition to these. They are rounded as the sum is.
     added_curvature
         A diagonal that belongs to the Hessian besides `hessian`.
     """
@@ -79,6 +81,7 @@ class Problem:
     is_differenced: bool
     linear_constants: float | Array = 0.0
     constant_terms: float | Array = 0.0
+    origin: float | Array = 0.0
     added_curvature: float | Array = 0.0
 
     def objective(self, x: Array) -> float:
@@ -180,6 +183,7 @@ class Wrapper(Problem):
         self.inner = inner
         self.lower, self.upper = inner.lower, inner.upper
         self.row_lower, self.row_upper = inner.row_lower, inner.row_upper
+        self.origin = inner.origin
         self.kept_rows, self.is_differenced = inner.kept_rows, inner.is_differenced
         self.linear_rows, self.lacks_gradient = inner.linear_rows, inner.lacks_gradient
         self.lacks_objective_hessian = inner.lacks_objective_hessian

@@ -28,5 +28,6 @@ def limit_units(problem: Problem) -> Array:
 def row_terms(problem: Problem, point: Point) -> Array:
     """The sum of the magnitudes of each row's linear terms, to which its rounding is in ratio."""
     assert point.jacobian is not None
-    terms: Array = absolute(point.jacobian).dot(abs(point.x)) + problem.constant_terms
+    terms: Array = absolute(point.jacobian).dot(abs(point.x + problem.origin))
+    terms += problem.constant_terms
     return terms

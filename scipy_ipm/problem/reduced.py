@@ -1,4 +1,4 @@
-"""A problem without its fixed variables and the rows that it can do without."""
+"""A problem without its fixed variables, its offsets and the rows that it can do without."""
 
 from __future__ import annotations
 
@@ -33,6 +33,9 @@ class Reduced(Wrapper):
         m = self._m = inner.row_lower.size
         self.free, self.rows = np.flatnonzero(lower[m:] < upper[m:]), rows
         self.lower, self.upper = lower[m:][self.free], upper[m:][self.free]
+        if reduction.origin is not None:
+            self.origin = reduction.origin[self.free]
+            self.lower, self.upper = self.lower - self.origin, self.upper - self.origin
         self.row_lower, self.row_upper = lower[rows], upper[rows]
         self.kept_rows, self.linear_rows = inner.kept_rows[rows], inner.linear_rows[rows]
         self.lacks_row_hessians = inner.lacks_row_hessians[rows]
@@ -40,7 +43,10 @@ class Reduced(Wrapper):
         self._square = Selector(self.free, self.free)
 
     def inner_x(self, x: Array) -> Array:
-        return self.all_variables(x, self.reduction.lower[self._m :])
+        lower, upper = self.reduction.lower[self._m :], self.reduction.upper[self._m :]
+        if self.reduction.origin is None:
+            return self.all_variables(x, lower)
+        return np.clip(self.all_variables(x + self.origin, lower), lower, upper)
 
     def constraints(self, x: Array) -> Array:
         return super().constraints(x)[self.rows]
@@ -93,7 +99,7 @@ class Reduced(Wrapper):
             jacobian = self.inner.jacobian(x)
         else:
             jacobian = self._widened(point.jacobian, given.jacobian(x))
-        is_known = self.free.size < x.size and not self.is_differenced
+        is_known = self.free.size < x.size and not self.inner.is_differenced
         gradient = self.all_variables(
             point.gradient, self.inner.gradient(x) if is_known else np.nan
         )

@@ -114,6 +114,8 @@ class Reduction(NamedTuple):
         In the order in which they were taken.
     constants, constant_terms
         As in `Problem`, for the rows that stay.
+    origin : Array or None
+        What is subtracted from each variable, if from any.
     """
 
     lower: Array
@@ -123,6 +125,7 @@ class Reduction(NamedTuple):
     steps: tuple[Merger | Forcing, ...] = ()
     constants: float | Array = 0.0
     constant_terms: float | Array = 0.0
+    origin: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> Reduction:
@@ -132,11 +135,12 @@ class Reduction(NamedTuple):
         return cls(lower, upper, np.arange(problem.row_lower.size))
 
     def with_constants(self, entries: Entries) -> Reduction:
-        """The same, with what its fixed variables add to the rows that have these `entries`."""
+        """The same, with what its fixed variables and origin add to the rows that have these `entries`."""
         lower, upper = self.lower[entries.shape[0] :], self.upper[entries.shape[0] :]
-        fixed = entries.where((lower == upper)[entries.columns])
+        values = np.where(lower == upper, lower, 0.0 if self.origin is None else self.origin)
+        fixed = entries.where(values[entries.columns] != 0)
         if not fixed.rows.size:
             return self
-        terms = fixed.values * lower[fixed.columns]
+        terms = fixed.values * values[fixed.columns]
         sums, sizes = fixed.row_sums(terms)[self.rows], fixed.row_sums(abs(terms))[self.rows]
         return self._replace(constants=sums, constant_terms=sizes)

@@ -8,17 +8,17 @@ import numpy as np
 
 from ..options import Options
 from ..problem.base import Point
-from ..status import Exit, Status, Stop
+from ..status import Exit, Reason, Status, Stop
 from ..termination.case import Case, Lead
 from ..termination.comparison import is_clearly_lower
 from ..termination.verdict import verdict, verdict_at_once
 from .idle import with_idle_variables_reset
 from .kinks import finish_at_kink, is_at_kink
+from .newton import newton_steps
 from .outcome import Claim, Outcome, WarmStart
 from .progress import Progress
 from .rungs import Rungs
-from .saddle import leave_saddle
-from .structured import StructureDetector
+from .structured import DerivativeChecker, StructureDetector
 
 _WITNESSES = 3  # stages that must find nonlinear constraints infeasible; one is enough if linear
 _AS_LITTLE = 1.01  # of equal violations the first stage's is reported, whose start is the user's
@@ -31,6 +31,7 @@ def solve(
     progress: Progress,
     warm_start: WarmStart | None,
     detector: StructureDetector,
+    checker: DerivativeChecker,
     deadline: float,
 ) -> Outcome:
     """Solve from the user's `first` point, within the limits on iterations, calls and time."""
@@ -40,11 +41,21 @@ def solve(
         return Outcome(settled.status, Claim(Exit.CONVERGED, settled.point))
     progress.offer_point(first)
     case = Case(problem, options, progress.threads, first.x, first.constraints, inf, deadline)
+    case = case._replace(wrong_derivatives=checker.suspects)
     rungs = Rungs(case, progress)
     try:
-        return _descend(
-            case, rungs, _judged(case, rungs, rungs.main(warm_start, detector), progress), progress
-        )
+        outcome = _judged(case, rungs, rungs.main(warm_start, detector), progress)
+        if (
+            outcome.status in (Status.STALLED, Status.INFEASIBLE)
+            and outcome.claim.point.is_finite()
+        ):
+            if checker.suspects(outcome.claim.point.x, None):
+                if (mended := checker.with_differences()) is None:
+                    return _best_failure([outcome._replace(status=Status.STALLED)], progress)
+                progress.problem, case = mended, case._replace(problem=mended)
+                rungs = Rungs(case, progress)
+                outcome = _judged(case, rungs, rungs.main(None, detector), progress)
+        return _descend(case, rungs, outcome, progress)
     except Stop as stop:
         assert progress.latest is not None and progress.best is not None
         # The main stage stops where the callback last saw it, unless that is worse than the start.
@@ -70,14 +81,19 @@ def _judged(case: Case, rungs: Rungs, claim: Claim, progress: Progress) -> Outco
         if is_at_kink(case, claim):
             claim = finish_at_kink(case, claim, progress)
         claim = with_idle_variables_reset(case, claim)
-        status, point, lead = verdict(case, claim.exit, claim.point, claim.witness)
-        refusals += lead is not None
+        is_at_floor = claim.exit in (Exit.AT_FLOOR, Exit.STUCK)
+        hints = claim.hints._replace(is_noisy=is_at_floor)
+        found = claim.verdict or verdict(case, claim.exit, claim.point, hints)
+        status, point, lead, finding = newton_steps(case, found, hints, progress)
+        reason = finding and finding.reason
         if status is Status.SOLVED:
             lead = _lower_iterate(case, rungs, point, progress)
-            refusals += lead is not None
-            if lead is None and claim.exit is not Exit.KINK:
-                lead = leave_saddle(case, claim, progress.iterations)
             status = Status.SOLVED if lead is None else Status.STALLED
+        elif reason is Reason.WRONG_DERIVATIVE or (
+            finding and claim.exit in (Exit.STUCK, Exit.NOT_FINITE) and reason is not Reason.SADDLE
+        ):
+            lead = None  # the stage has already done what it can there
+        refusals += lead is not None and reason is not Reason.SADDLE
         is_repeated = (
             attempt > 1
             and claim.exit is refused.exit
@@ -91,7 +107,7 @@ def _judged(case: Case, rungs: Rungs, claim: Claim, progress: Progress) -> Outco
             claim = claim._replace(point=point.moved_to(lower))
         else:
             claim = rungs.follow(lead)
-    return Outcome(status, claim._replace(point=point), progress.stages[-1])
+    return Outcome(status, claim._replace(point=point), progress.stages[-1], finding)
 
 
 def _lower_iterate(case: Case, rungs: Rungs, point: Point, progress: Progress) -> Lead | None:
@@ -104,7 +120,7 @@ def _lower_iterate(case: Case, rungs: Rungs, point: Point, progress: Progress) -
 
 
 def _descend(case: Case, rungs: Rungs, outcome: Outcome, progress: Progress) -> Outcome:
-    has_no_start = outcome.status is Status.NOT_FINITE and outcome.claim.witness is None
+    has_no_start = outcome.status is Status.NOT_FINITE and outcome.claim.culprit is None
     if has_no_start or outcome.status in (Status.SOLVED, Status.UNBOUNDED):
         return outcome
     failures = [outcome]
@@ -133,6 +149,6 @@ def _best_failure(failures: list[Outcome], progress: Progress) -> Outcome:
         enough = _AS_LITTLE * min(violations)
         return next(f for f, v in zip(infeasible, violations, strict=True) if not v > enough)
     assert progress.best is not None
-    status, claim, _ = failures[0]
+    status, claim, *_ = failures[0]
     status = Status.STALLED if status is Status.INFEASIBLE else status
     return Outcome(status, claim._replace(point=progress.best()), progress.best_stage)

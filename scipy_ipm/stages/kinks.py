@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from math import nan
-
 import numpy as np
 
 from ..arrays import Array, dot, max_norm
-from ..log import Entry
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Exit
 from ..termination.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from ..termination.case import Case
 from ..termination.patience import Patience
-from ..termination.shape import bar_for, bare_shape
+from ..termination.tolerance import decrease_tolerance
 from .outcome import Claim
 from .progress import Progress
 
@@ -56,7 +53,7 @@ def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
         centre, penalties = descent.point, np.maximum(penalties, 2 * abs(descent.point.y))
         cost = dot(penalties, problem.violations(centre.constraints))
         fall, merit = descent.fall + cost, centre.objective + cost
-        margin = max(bar_for(case, bare_shape(centre)).margin, ASIDE * variation)
+        margin = max(decrease_tolerance(case, centre).margin, ASIDE * variation)
         if fall * max(_SETTLED / reach, 1.0) <= _AIM * margin or fall <= ASIDE * variation:
             if reach >= _SETTLED:
                 centre = _projected(case, bundle, centre, sizes, variation)
@@ -74,7 +71,7 @@ def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
             reach *= _SHORTER
         if not bundle.sample(trial.x):
             reach *= _SHORTER
-        _record(progress, centre)
+        progress.record_point(centre, "kink")
         patience.see(merit, fall)
     return stuck._replace(point=centre)
 
@@ -109,9 +106,3 @@ def _projected(case: Case, bundle: Bundle, centre: Point, sizes: Array, variatio
         elif not bundle.sample(trial.x):  # the step has crossed to a piece that no cut describes
             break
     return centre
-
-
-def _record(progress: Progress, point: Point) -> None:
-    violation, infeasibility = progress.violation(point.constraints)
-    entry = Entry(point.objective, violation, nan, nan, nan, "kink")
-    progress.record(entry, lambda: point, infeasibility)

@@ -12,7 +12,7 @@ from time import perf_counter
 import numpy as np
 
 from ..active_set.sqp import SequentialQP, has_independent_equalities
-from ..arrays import Array, dot, largest, max_norm
+from ..arrays import EPSILON, Array, dot, largest, max_norm
 from ..linalg.qp import Solution
 from ..log import Entry
 from ..options import Options
@@ -36,7 +36,7 @@ _PATIENCE, _PROGRESS = 10, (0.5, 1e-6, 0.1)  # steps, and n more, for the error,
 _JUMP = 1e-4  # an error that a kink could be the cause of,
 _NEARBY, _SKEWED = 1e-2, 0.1  # after a step so short, whose ends' slopes miss its rise by this part
 _AROUND, _LOOKS_APART = 2.5, 1.3  # steps to look over; the growth in iterations between two looks
-_FEW_STEPS = 3.0  # of the user's `eps`, within which the functions say no more
+_FEW_STEPS = 3.0  # of the user's `eps` or of an offset's last digit, within which the functions say no more
 _ACCEPTABLE_PATIENCE = 2  # acceptable steps that do not halve the error have met the noise
 _OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver", "maxcor"
 
@@ -66,8 +66,6 @@ class Opening:
         The last iterate that was tested in full, or at which the steps ended.
     error : float
         The last relative KKT error, as estimated.
-    trail : list of Array
-        The iterates.
     """
 
     def __init__(
@@ -78,7 +76,8 @@ class Opening:
         if point.x.size >= _THREADS_MATTER_FROM:
             progress.threads.hold("numpy", "scipy")
         self.point, self.error = scaled.project(point), inf
-        self.method, self.trail = SequentialQP(scaled, self.point, model), [self.point.x]
+        self.method, self._iterates = SequentialQP(scaled, self.point, model), 1
+        self._grid = _FEW_STEPS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
         self._acceptable = Patience(_ACCEPTABLE_PATIENCE, 0.5)
 
     def run(self, deadline: float) -> Exit | None:
@@ -98,6 +97,8 @@ class Opening:
             found = self._errors(solution) if self.error <= gate else None
             if found is not None and not is_coarse and (ending := self._ending(found, violation)):
                 return ending
+            if max_norm(solution.step) < self._grid:
+                return self._stop(solution, Exit.AT_FLOOR)
             if progress.iterations >= deadline:
                 return self._stop(solution, Exit.STUCK)
             if patience.is_over or max_norm(point.x) > _DRIFT:
@@ -108,8 +109,8 @@ class Opening:
             is_done = is_coarse and found is not None and found.meet(self._options)
             if not is_done and (alpha := method.step(solution)):
                 self._record(alpha, residual)
-                if len(self.trail) >= next_look and self._may_have_crossed_a_kink():
-                    next_look = _LOOKS_APART * len(self.trail)
+                if self._iterates >= next_look and self._may_have_crossed_a_kink():
+                    next_look = _LOOKS_APART * self._iterates
                     if has_kink(scaled, method.point, _AROUND * (method.point.x - point.x)):
                         return self._stop(solution, Exit.KINK)
             elif is_coarse:
@@ -191,7 +192,7 @@ class Opening:
 
     def _record(self, alpha: float, residual: float) -> None:
         point, (_, weight, rows), progress = self.method.point, self.scaled.scaling, self._progress
-        self.trail.append(point.x)
+        self._iterates += 1
         violation, infeasibility = (
             progress.ranked(self.method.outside / rows) if rows.size else (0.0, 0.0)
         )

@@ -8,6 +8,9 @@ from ..arrays import Array, Mask
 from ..problem.base import Point
 from ..problem.scaled import Scaling
 from ..status import Exit, Status
+from ..termination.case import NO_HINTS, Hints
+from ..termination.minimum import Finding
+from ..termination.verdict import Verdict
 
 SUPPLIED_UP_TO = 50  # variables; with more, inverting the user's Hessian would slow the solve
 
@@ -37,29 +40,29 @@ class Claim(NamedTuple):
     ----------
     point : Point
         After LEAST_VIOLATION, its multipliers are those of the least violation.
-    witness : Point or None
-        After NOT_FINITE, a trial point that showed it, or None for the start. Else an earlier
-        iterate, whose derivatives may save the verdict a probe.
-    trail : Array or None
-        Earlier iterates, one in each row.
-    is_convex : bool
-        Whether the inertia of the true Hessian has shown that the point is no saddle.
+    culprit : Array or None
+        After NOT_FINITE, a trial point that showed it, or None for the start.
+    hints : Hints
+        What may make the verdict cheaper.
     idle : Mask or None
         The variables that had no slope in any function at the stage's start, if there were such.
+    verdict : Verdict or None
+        If the stage has asked for it already.
     """
 
     exit: Exit
     point: Point
     knowledge: Knowledge | None = None
-    witness: Point | None = None
-    trail: Array | None = None
-    is_convex: bool = False
+    culprit: Array | None = None
+    hints: Hints = NO_HINTS
     idle: Mask | None = None
+    verdict: Verdict | None = None
 
 
 class Outcome(NamedTuple):
-    """The status of a claim, and the stage that made it."""
+    """The status of a claim, the stage that made it, and what the test of its point found."""
 
     status: Status
     claim: Claim
     stage: str = "main"
+    finding: Finding | None = None

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from math import isfinite, nan
+from math import isfinite
 
 import numpy as np
 
 from ..arrays import Array, all_finite
-from ..log import Entry
 from ..problem.base import Problem
 from .progress import Progress
 
@@ -27,6 +26,4 @@ class Recorder:
         problem, progress = self._problem, self._progress
         point = problem.lift(problem.evaluate(inside(problem, x), derivatives=False))
         if isfinite(point.objective) and all_finite(point.constraints):
-            violation, infeasibility = progress.violation(point.constraints)
-            entry = Entry(point.objective, violation, nan, nan, nan, progress.stages[-1])
-            progress.record(entry, lambda: point, infeasibility)
+            progress.record_point(point, progress.stages[-1])

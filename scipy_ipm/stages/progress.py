@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import inf
+from math import inf, nan
 
 from ..arrays import Array, largest
 from ..kkt.choice import LinearSolver
@@ -96,6 +96,12 @@ class Progress:
             print_entry(self.iterations, entry)
         if self._observer is not None:
             self._observer(self)
+
+    def record_point(self, point: Point, phase: str) -> None:
+        """Count an iteration of a method that has no barrier, and keeps no error."""
+        violation, infeasibility = self.violation(point.constraints)
+        entry = Entry(point.objective, violation, nan, nan, nan, phase)
+        self.record(entry, lambda: point, infeasibility)
 
     def allow_iteration(self) -> None:
         """Stop unless the limits leave room for another iteration."""

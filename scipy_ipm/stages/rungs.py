@@ -18,10 +18,10 @@ from ..problem.curvature import DifferencedHessian, WithoutHessian
 from ..problem.scaled import Scaled
 from ..problem.sizes.survey import followed_sizes
 from ..problem.slacks import ExplicitSlacks
-from ..status import Exit, Status
+from ..status import Exit
 from ..termination.case import Case, Lead
 from ..termination.scales import Scales
-from ..termination.verdict import verdict
+from ..termination.verdict import Verdict, find_ray, linear_conflict
 from .augmented_lagrangian import augmented_lagrangian
 from .interior.stage import InteriorStage
 from .outcome import Claim, Knowledge, WarmStart
@@ -82,30 +82,33 @@ class Rungs:
                 claim, problem = found
                 # Where Newton's steps have failed, a learned model may not.
                 if problem.lacks_curvature or claim.exit not in (Exit.STUCK, Exit.NOT_FINITE):
-                    return claim._replace(point=detector.without_guesses(claim.point), witness=None)
+                    return claim._replace(point=detector.without_guesses(claim.point))
         return self._first(self._problem, self._x, warm_start)
 
     def _first(self, problem: Problem, x: Array, warm_start: WarmStart | None) -> Claim:
         """On a small problem this leaves iterations for the other stages."""
-        patience, n = inf, x.size
+        patience, n, ray = inf, x.size, self._find_ray
         if self.names and n <= _DIFFERENCED_UP_TO:
             patience = (
                 _BRIEF_PATIENCE + _STEPS_TO_LEARN * n if self._may_difference else _LONG_PATIENCE
             )
         if problem is not self._problem and not problem.lacks_curvature:
             patience = min(patience, _PATIENCE if problem.is_differenced else _LONG_PATIENCE)
-        self._stages = [InteriorStage(problem, self._options, self._progress, patience)]
+        self._stages = [InteriorStage(problem, self._options, self._progress, patience, ray)]
         if warm_start is None and (claim := self.stage.solve_program(x)) is not None:
             if claim.exit is not Exit.STUCK:
                 return claim
-            status, point, _ = verdict(self._case, Exit.STUCK, claim.point)
-            if status is Status.INFEASIBLE:
-                return claim._replace(exit=Exit.LEAST_VIOLATION, point=point)
-            self.names = () if claim.is_convex else self.names  # a restart finds no other answer
-            self._stages = [InteriorStage(problem, self._options, self._progress, patience)]
+            if (proof := linear_conflict(self._case, claim.point)) is not None:
+                return claim._replace(exit=Exit.LEAST_VIOLATION, point=proof)
+            # In a convex problem a restart finds no other answer.
+            self.names = () if claim.hints.is_convex else self.names
+            self._stages = [InteriorStage(problem, self._options, self._progress, patience, ray)]
         if (claim := self.stage.open(x, warm_start)) is not None:
             return claim
         return self.stage.solve(x) if warm_start is None else self.stage.resume(x, warm_start)
+
+    def _find_ray(self, point: Point) -> Verdict | None:
+        return find_ray(self._case._replace(first_objective=self._progress.first_objective), point)
 
     def climb(self, name: str, previous: Claim) -> Claim | None:
         """Run the named rung, or return None if it does not apply."""

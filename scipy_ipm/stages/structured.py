@@ -24,6 +24,16 @@ class StructureDetector(Protocol):
         """The point with derivatives that owe nothing to the structure."""
 
 
+class DerivativeChecker(Protocol):
+    """Knows which of the functions' derivatives are supplied."""
+
+    def suspects(self, x: Array, sizes: Array | None) -> list[str]:
+        """The names of the first derivatives that disagree with the values near `x`."""
+
+    def with_differences(self) -> Problem | None:
+        """The problem with differences in place of all suspects so far; None if that is too dear."""
+
+
 def solve_on_structure(
     detector: StructureDetector,
     x: Array,

@@ -53,7 +53,7 @@ def glance(sampler: Sampler, rows: int, x: Array, domain: Domain) -> Glance | No
             break
     else:
         return None
-    value, sizes = line[1], np.maximum(abs(x), domain.sizes)
+    value, sizes = line[1], domain.scales(x)
     noise = noise_level(sampler, site.x, value.size, sizes, domain.lower, domain.upper)
     tolerance = _MARGIN * np.maximum(noise, EPSILON * abs(line).max(axis=0))
     bends = abs(np.diff(line, 2, axis=0)).max(axis=0) > tolerance

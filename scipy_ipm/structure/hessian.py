@@ -47,7 +47,7 @@ class ColouredHessian:
     def at(self, gradient: Gradient, x: Array) -> Sparse:
         """The Hessian, which is the last one if that passes the test. Raises `Misled`."""
         domain, layout, here = self._domain, self.layout, gradient(x)
-        length = _STEP * np.maximum(abs(x), domain.sizes)
+        length = _STEP * domain.scales(x)
         step = inward_step(x, length * irregular(x.size), domain.lower, domain.upper)
         change = gradient(x + step) - here
 

@@ -92,7 +92,7 @@ class Quadratic(_Curved):
         doubt += scatter(self._pattern.rows[one], moves[one] * moves[other], value.size)
         self._compare(x, value - predicted, self.family.matrix(slopes), doubt)
         if largest(moves) > _OUTGROWN:
-            steps = RADIUS * np.maximum(abs(x), self._domain.sizes)
+            steps = RADIUS * self._domain.scales(x)
             self._known = self.family.expansion(x, value, steps)
             slopes = self._known.slopes
             terms = abs(value) + self.family.matrix(abs(slopes)).dot(abs(x))
@@ -111,7 +111,7 @@ class General(_Curved):
     def slopes(self, x: Array, values: Array) -> Array:
         value, domain = values[self._own], self._domain
         slopes = self.family.slopes(x, value)
-        length = _TEST_STEP * np.maximum(abs(x), domain.sizes) * irregular(x.size)
+        length = _TEST_STEP * domain.scales(x) * irregular(x.size)
         step = 0.5 * inward_step(x, 2 * length, domain.lower, domain.upper)
         near, far = table(self.family.sampler, (x + step, x + 2 * step), 2, value.size) - value
         if all_finite(slopes):

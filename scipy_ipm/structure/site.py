@@ -49,7 +49,7 @@ class Site(NamedTuple):
 def site_near(x: Array, domain: Domain, radius: float = RADIUS) -> Site:
     """A site within a few `radius` of `x`, which is the same on every run."""
     random, (lower, upper) = np.random.default_rng(0), (domain.lower, domain.upper)
-    reach = np.minimum(radius * np.maximum(abs(x), domain.sizes), (upper - lower) / (2 * _ROOM + 1))
+    reach = np.minimum(radius * domain.scales(x), (upper - lower) / (2 * _ROOM + 1))
     centre = np.clip(x, lower + _ROOM * reach, upper - _ROOM * reach)
     centre += reach * random.uniform(-1, 1, x.size)
     steps = reach * random.uniform(0.5, 1, x.size) * random.choice((-1.0, 1.0), x.size)

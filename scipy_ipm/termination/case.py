@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
 from ..arrays import Array
+from ..linalg.matrix import Matrix
 from ..linalg.threads import ThreadLimit
 from ..options import Options
 from ..problem.base import Problem
@@ -22,6 +24,9 @@ class Case(NamedTuple):
         The first value of the objective that was seen.
     deadline : float
         When `max_time` is over, on the clock of `time.perf_counter`.
+    wrong_derivatives : callable or None
+        Given a point and the variables' sizes there, it names the supplied first derivatives that
+        disagree with the values nearby.
     """
 
     problem: Problem
@@ -31,6 +36,34 @@ class Case(NamedTuple):
     first_constraints: Array
     first_objective: float
     deadline: float = inf
+    wrong_derivatives: Callable[[Array, Array | None], list[str]] | None = None
+
+
+class Hints(NamedTuple):
+    """What was learned on the way to a point. The verdict checks a hint before it relies on it.
+
+    Attributes
+    ----------
+    hessian : callable or None
+        Gives the Lagrangian's Hessian by detected structure, for the rows' multipliers.
+    learned : Array or None
+        A quasi-Newton matrix.
+    basis : Array or None
+        That of the local model at a nearby point.
+    is_convex : bool
+        Whether the inertia of a Newton system has just shown no negative curvature.
+    is_noisy : bool
+        Whether the noise had better be measured first.
+    """
+
+    hessian: Callable[[Array], Matrix | None] | None = None
+    learned: Array | None = None
+    basis: Array | None = None
+    is_convex: bool = False
+    is_noisy: bool = False
+
+
+NO_HINTS = Hints()
 
 
 class Lead(NamedTuple):

@@ -92,7 +92,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
         magnitudes, weights = absolute(point.jacobian), abs(point.y)
         residual = residual + point.jacobian.T.dot(point.y)
         forgiven += np.minimum(ROUNDING * magnitudes.T.dot(weights), ACCEPTABLE * scale / sizes)
-        terms = magnitudes.dot(abs(point.x)) + problem.constant_terms
+        terms = magnitudes.dot(abs(point.x + problem.origin)) + problem.constant_terms
         rounding = ROUNDING * terms + scales.noise.rows
         feasibility = _feasibility(problem, point, scales, sizes, rounding)
         if problem.inequality_limits is not None:

@@ -25,6 +25,7 @@ _LIMIT_ROUNDING = 1e-12  # relative; limits are often sums of data
 _NEGLIGIBLE = 1e-11  # of the largest scaled multiplier
 _EQUILIBRATIONS = 8  # each takes the root of the imbalance that is left
 _ITERATIONS_PER_ROW = 20  # the simplex method seldom needs a tenth of this
+_SPREAD = 1e3  # the least limit is at least one over this, in the program's units
 _TALL = 10  # rows for each variable, from which the dual's basis is much the smaller
 
 
@@ -62,7 +63,8 @@ def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
     limits = np.maximum(problem.limit_sizes, np.abs(constants))
     limits -= dust(case, point.jacobian, limits)
     limits = (weights * limits[rows])[limits[rows] > 0]
-    unit = float(np.median(limits)) if limits.size else 1.0
+    # A loose row must not push a conflict among smaller ones below the solver's tolerance.
+    unit = min(float(np.median(limits)), _SPREAD * limits.min()) if limits.size else 1.0
     weights, sizes = weights / unit, sizes * unit
     matrix = diags_array(weights) @ matrix @ diags_array(sizes)
     # Each row is taken as two one-sided ones.

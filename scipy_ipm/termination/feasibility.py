@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import DUST, Array, Mask, largest, max_norm
+from ..arrays import DUST, EPSILON, Array, Mask, largest, max_norm
 from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.feasibility import infeasibility, row_terms
@@ -14,6 +14,7 @@ from .errors import ACCEPTABLE
 from .scales import NOISE_MARGIN
 
 _FAR_OUT = 1e-10  # of its terms: the violation allowed to a row, however large that is
+_ROUNDING = 30 * EPSILON  # of its terms: what a row's sum and the last step may leave
 _OF_FIRST_VALUE = 1e-2  # a far start overstates a row's size, so it earns a tighter tolerance
 _SWEEPS = 4  # rows through which a length is passed on to variables that are all zero
 _NOISE_UP_TO = 100  # tolerances; more is a violation, however rough the row
@@ -36,7 +37,8 @@ def violated_rows(case: Case, point: Point) -> Array:
     # Large terms excuse their rounding, but no violation that is large in the user's units.
     plain = np.maximum(row_maxima(jacobian, np.ones(x.size)), np.maximum(problem.limit_sizes, 1.0))
     earned = row_maxima(jacobian, np.maximum(abs(case.start), _earned(case, point)))
-    rounding = _FAR_OUT * np.fmin(units, earned) + dust(case, jacobian, _offsets(case, point))
+    rounding = np.fmin(_ROUNDING * terms, _FAR_OUT * earned)
+    rounding += dust(case, jacobian, _offsets(case, point))
     rounding += 2 * absolute(jacobian).dot(abs(x) * _is_on_dust(case, x))
     units = np.minimum(units, plain)
     if 1 < largest(outside / (tolerance * units + rounding)) <= _NOISE_UP_TO:

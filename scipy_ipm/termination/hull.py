@@ -6,31 +6,35 @@ from math import inf, sqrt
 
 import numpy as np
 
-from ..arrays import Array, dot, quotient
+from ..arrays import Array, dot, irregular, quotient
+from ..derivatives.noise import inward_step
 from ..problem.base import Point
 from ..problem.probing import probe_at
-from .bundle import ASIDE, Bundle, Descent, is_near_kink
+from .bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from .case import Case, Lead
 from .feasibility import dust_length
-from .shape import bar_for, bare_shape
+from .tolerance import decrease_tolerance
 
 _CANCELLED = 1e-4  # of each variable's slopes: what the combination may leave
+_NEARBY = 3e-5  # of the objective's scale: the most that a sample beside the point may differ by
 _SAMPLES, _SAMPLES_EACH = 10, 4  # and for each variable; n + 1 can surround zero
 _DECISIVE = 4.0  # margins that a probe promises, and by which it may rise and still be near
 _BISECTIONS, _RETREAT = 8, 30.0  # towards such a probe, and its first cut
 _PENALTY = 100.0  # times a multiplier, which is too low while some sides of a kink are unknown
 
 
-def surround(case: Case, point: Point) -> Point | Lead:
+def kink_sizes(case: Case, point: Point) -> Array | None:
+    """The variables' sizes on which a kink shows near the point; None if none does."""
+    if point.x.size > UP_TO:
+        return None
+    return sizes if is_near_kink(case.problem, point, sizes := _sizes(case, point)) else None
+
+
+def surround(case: Case, point: Point, sizes: Array) -> Point | Lead:
     """The point with a combination of nearby gradients that is stationary, or else a lead."""
-    assert point.gradient is not None
-    problem, x, (scale, margin) = case.problem, point.x, bar_for(case, bare_shape(point))
-    moved = max(scale, abs(case.first_objective - point.objective))
-    # Seen from further than a variable has ever been from zero, a steep wall passes for a kink.
-    units = np.where(abs(case.start) > dust_length(case), np.minimum(abs(case.start), 1.0), 1.0)
-    sizes = np.maximum(abs(x), np.fmin(moved / abs(point.gradient), units))
-    bundle, nowhere = Bundle(problem, sizes), Lead(x, np.zeros(x.size))
-    if not (is_near_kink(problem, point, sizes) and bundle.sample(x)):
+    x, margin = point.x, decrease_tolerance(case, point).margin
+    bundle, nowhere = Bundle(case.problem, sizes), Lead(x, np.zeros(x.size))
+    if not bundle.sample(x):
         return nowhere
     for _ in range(_SAMPLES + _SAMPLES_EACH * x.size):
         weights = np.concatenate(((1.0,), abs(point.y)))
@@ -48,6 +52,25 @@ def surround(case: Case, point: Point) -> Point | Lead:
         if not bundle.sample(probe):
             return nowhere
     return nowhere
+
+
+def _sizes(case: Case, point: Point) -> Array:
+    assert point.gradient is not None
+    problem, scale = case.problem, decrease_tolerance(case, point).scale
+    moved = max(scale, abs(case.first_objective - point.objective))
+    # Seen from further than a variable has ever been from zero, a steep wall passes for a kink.
+    units = np.where(abs(case.start) > dust_length(case), np.minimum(abs(case.start), 1.0), 1.0)
+    sizes: Array = np.maximum(abs(point.x), np.fmin(moved / abs(point.gradient), units))
+    # From far enough away any minimum looks like a kink, so samples must be near in value too.
+    most = _NEARBY * max(scale, min(moved, 1.0))
+    for _ in range(_BISECTIONS):
+        aside = inward_step(point.x, ASIDE * sizes * irregular(sizes.size), problem.lower, problem.upper)
+        probe = probe_at(problem, point.x + aside)
+        change = abs(probe.objective - point.objective)
+        if not (change := change + dot(abs(point.y), abs(probe.constraints - point.constraints))) > most:
+            break
+        sizes = sizes * max(0.5 * most / change, 1 / _RETREAT**2)
+    return sizes
 
 
 def _probe(case: Case, descent: Descent, margin: float) -> tuple[Array, float]:

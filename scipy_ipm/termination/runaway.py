@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, Mask, dot, irregular, largest, max_norm, one_norm
+from ..arrays import Array, Mask, largest, max_norm, one_norm
 from ..linalg.matrix import absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.probing import probe_at
@@ -13,21 +13,25 @@ from .errors import ACCEPTABLE
 
 FAR = 1e20  # times the start or the user's unit, whichever is larger
 PLUNGED = -1e30  # likewise for the objective
+_GROWN = 1e3  # as `FAR`: growth from which it is worth looking for a ray
 _RUNNING = 0.25  # the power of the largest growth below which variables are left where they are
 _VISIBLE = 1e-9  # of a row's terms: the row cannot vouch for a variable with a smaller share
 _FIRST_FACTOR, _FACTOR, _RUNGS = 2.0, 100.0, 15  # so the ray is followed for 30 more decades
 _EXPLODING = 1e6  # a fall by this factor in one doubling would overflow in the next
 _DEEPEST = 1e100  # first objectives: no fall is followed further, for the same reason
 _DYING = 0.1  # a fall this much smaller than the last is nearing an asymptote; a logarithm's is not
-_DISTANT = 1e6  # as `FAR`: from here a slope along a flat valley can hide in the tolerance
-_JOLT = 1e-13  # of each variable: enough to round anew, and too little to change anything else
-_TELLING = 1e-3  # of the objective
 
 
 def has_run_away(case: Case, point: Point) -> bool:
     """Whether the point or its objective is far beyond all that the user has written."""
     has_plunged = point.objective < PLUNGED * max(abs(case.first_objective), 1.0)
     return has_plunged or largest(_growth(case, point.x)) > FAR
+
+
+def is_running(case: Case, point: Point) -> bool:
+    """Whether the point has left the start far behind, and its objective has fallen below 0."""
+    has_fallen = point.objective < min(case.first_objective, 0.0)
+    return has_fallen and largest(_growth(case, point.x)) > _GROWN
 
 
 def end_of_fall(case: Case, point: Point) -> Lead | None:
@@ -56,27 +60,6 @@ def end_of_fall(case: Case, point: Point) -> Lead | None:
     else:
         return None
     return Lead(x, abs(x) * running)
-
-
-def refute_distant_minimum(case: Case, point: Point) -> Lead | None:
-    """A lead if a distant point is only rounding, or is deep and halfway down a valley."""
-    problem, x, objective = case.problem, point.x, point.objective
-    if not largest(growth := _growth(case, x)) > _DISTANT:
-        return None
-    assert point.gradient is not None
-    first = max(abs(case.first_objective), 1.0)
-    running, telling = growth > largest(growth) ** _RUNNING, _TELLING * max(abs(objective), first)
-    if objective < -_DISTANT * first:
-        probe = probe_at(problem, np.where(running, _FIRST_FACTOR * x, x))
-        price = max(dot(point.y, probe.constraints - point.constraints), 0.0)
-        is_lower = probe.objective + price < objective - telling
-        if is_lower and not np.count_nonzero(_broken_rows(case, point, probe)):
-            return Lead(probe.x, abs(probe.x) * running)
-    for jolt in (_JOLT, -_JOLT):
-        beside = probe_at(problem, x + jolt * x * irregular(x.size))
-        if not abs(beside.objective - objective - dot(point.gradient, beside.x - x)) <= telling:
-            return Lead(x, np.zeros(x.size))
-    return None
 
 
 def _growth(case: Case, x: Array) -> Array:

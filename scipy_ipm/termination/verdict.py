@@ -5,6 +5,7 @@ It takes a stage's point and multipliers as guesses, and none of that stage's si
 
 from __future__ import annotations
 
+from contextlib import closing
 from math import inf
 from typing import NamedTuple
 
@@ -15,55 +16,107 @@ from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.feasibility import infeasibility, limit_units
 from ..problem.violation import Violation
-from ..status import Exit, Status
-from .case import Case, Lead
+from ..status import Exit, Reason, Status
+from .case import NO_HINTS, Case, Hints, Lead
 from .corner import in_its_corner
-from .descent import find_descent
 from .farkas import certified, least_violation
 from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
-from .hull import surround
-from .runaway import end_of_fall, has_run_away, refute_distant_minimum
+from .minimum import Finding, at_a_kink, examine, locate
+from .projection import Projection
+from .runaway import end_of_fall, has_run_away, is_running
 
 _LESSENED = 1e-3  # of the violation: a smaller gain is no step towards removing it
 
 
 class Verdict(NamedTuple):
-    """The status of a point. A refusal is STALLED, and may have a `lead` to go on from."""
+    """The status of a point. A refusal is STALLED, and may have a `lead` to go on from.
+
+    A feasible point has the `finding` of its test.
+    """
 
     status: Status
     point: Point
     lead: Lead | None = None
+    finding: Finding | None = None
 
 
-def verdict(case: Case, claim: Exit, point: Point, witness: Point | None = None) -> Verdict:
-    """Check a stage's `claim` about `point`. A `witness` is another point that it has seen."""
-    if claim is Exit.NOT_FINITE:
-        return Verdict(Status.NOT_FINITE, point)
+def verdict(case: Case, claim: Exit, point: Point, hints: Hints = NO_HINTS) -> Verdict:
+    """Judge a stage's last point. Its `claim` only says which test to try first."""
+    refusal = Status.NOT_FINITE if claim is Exit.NOT_FINITE else Status.STALLED
     if not point.is_finite():
-        return Verdict(Status.STALLED, point)
+        return Verdict(refusal, point)
     if claim is Exit.DIVERGED:
         return _unbounded(case, point)
     violated = violated_rows(case, point)
-    if claim is Exit.STUCK:
-        is_linear = np.count_nonzero(violated * case.problem.linear_rows)
-        return _linear_conflict(case, point, False) if is_linear else Verdict(Status.STALLED, point)
+    if not np.count_nonzero(violated):
+        point = (
+            point._replace(y=0 * point.y, z=0 * point.z) if claim is Exit.LEAST_VIOLATION else point
+        )
+        found = _minimum(case, point, hints, claim is Exit.KINK)
+        return found._replace(status=refusal) if found.status is Status.STALLED else found
     if claim is Exit.LEAST_VIOLATION:
         return _infeasible(case, point, violated)
-    if np.count_nonzero(violated):
-        return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
-    if (lead := refute_distant_minimum(case, point)) is not None:
-        return Verdict(Status.STALLED, point, lead)
-    if claim is Exit.KINK:
-        found = surround(case, point)
-        return (
-            Verdict(Status.STALLED, point, found)
-            if isinstance(found, Lead)
-            else Verdict(Status.SOLVED, found)
-        )
-    lead = find_descent(case, point, witness, claim is Exit.AT_FLOOR)
-    if lead is None and (corner := in_its_corner(case, point)) is not None:
-        lead = find_descent(case, corner, None, False, keeps_jacobian=True)
-    return Verdict(Status.SOLVED if lead is None else Status.STALLED, point, lead)
+    if claim is Exit.STUCK and np.count_nonzero(violated * case.problem.linear_rows):
+        return _linear_conflict(case, point, False)
+    if claim in (Exit.STUCK, Exit.NOT_FINITE):
+        return Verdict(refusal, point)
+    return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
+
+
+def find_ray(case: Case, point: Point) -> Verdict | None:
+    """UNBOUNDED, if a ray leads on from an iterate that has grown and fallen a long way.
+
+    Further out, the rounding of a quadratic would hide the ray.
+    """
+    if not (point.is_finite() and is_running(case, point)):
+        return None
+    if (feasible := _restored(case, point)) is None:
+        return None
+    found = _minimum(case, feasible, NO_HINTS, False)
+    return found if found.status in (Status.UNBOUNDED, Status.INFEASIBLE) else None
+
+
+def _restored(case: Case, point: Point) -> Point | None:
+    """The point, or else a feasible one near it; None if there is none."""
+    problem = case.problem
+    if not np.count_nonzero(violated_rows(case, point)):
+        return point
+    with closing(locate(case, point, NO_HINTS, np.zeros(point.y.size + 1))[0]) as active:
+        targets = np.clip(point.constraints, problem.row_lower, problem.row_upper)
+        found = Projection(active, problem.row_lower, problem.row_upper, 0.0)(point, targets, inf)
+    if found is None or not (found := problem.differentiate(found)).is_finite():
+        return None
+    return None if np.count_nonzero(violated_rows(case, found)) else found
+
+
+def linear_conflict(case: Case, point: Point) -> Point | None:
+    """A point with the proof, if this one violates linear rows that conflict."""
+    if not (
+        point.is_finite()
+        and np.count_nonzero(violated_rows(case, point) * case.problem.linear_rows)
+    ):
+        return None
+    found = _linear_conflict(case, point, False)
+    return found.point if found.status is Status.INFEASIBLE else None
+
+
+def _minimum(case: Case, point: Point, hints: Hints, is_at_kink: bool) -> Verdict:
+    finding = (at_a_kink(case, point) if is_at_kink else None) or examine(case, point, hints)
+    if finding.reason.confirms and finding.reason is not Reason.KINK:
+        if (corner := in_its_corner(case, finding.point)) is not None:
+            second = examine(case, corner, NO_HINTS)
+            finding = (
+                second._replace(point=finding.point)
+                if second.reason in (Reason.SLOPE, Reason.SADDLE)
+                else finding
+            )
+    point, lower = finding.point, finding.lower
+    if finding.reason.confirms:
+        return Verdict(Status.SOLVED, point, None, finding)
+    if finding.reason is Reason.UNBOUNDED:
+        assert lower is not None
+        return _hidden_conflict(case, point) or Verdict(Status.UNBOUNDED, point.moved_to(lower))
+    return Verdict(Status.STALLED, point, finding.lead, finding)
 
 
 def verdict_at_once(problem: Problem, point: Point, options: Options) -> Verdict | None:
@@ -84,8 +137,6 @@ def verdict_at_once(problem: Problem, point: Point, options: Options) -> Verdict
 
 def _infeasible(case: Case, point: Point, violated: Array) -> Verdict:
     problem = case.problem
-    if not np.count_nonzero(violated):
-        return Verdict(Status.STALLED, point, Lead(point.x, np.maximum(abs(point.x), 1.0)))
     sides = np.sign(excess(point.constraints, problem.row_lower, problem.row_upper))
     weights = np.where((violated > 0) & (sides * point.y > 0), point.y, 0.0)
     if not np.count_nonzero((point.y != 0) & ~problem.linear_rows):
@@ -96,9 +147,11 @@ def _infeasible(case: Case, point: Point, violated: Array) -> Verdict:
         return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
     violation = Violation(problem, weights)
     options = Options(tol=_LESSENED)
-    own = case._replace(problem=violation, options=options, first_objective=inf)
-    lead = find_descent(own, violation.project(point), None, False)
-    return Verdict(Status.INFEASIBLE if lead is None else Status.STALLED, point, lead)
+    own = case._replace(problem=violation, options=options, first_objective=0.0)
+    finding = examine(own, violation.project(point), NO_HINTS)
+    if finding.reason.confirms:
+        return Verdict(Status.INFEASIBLE, point)
+    return Verdict(Status.STALLED, point, finding.lead)
 
 
 def _linear_conflict(case: Case, point: Point, is_least: bool) -> Verdict:
@@ -114,10 +167,17 @@ def _linear_conflict(case: Case, point: Point, is_least: bool) -> Verdict:
     return Verdict(Status.INFEASIBLE, there._replace(y=proof.y, z=proof.z))
 
 
+def _hidden_conflict(case: Case, point: Point) -> Verdict | None:
+    """INFEASIBLE, if the linear rows have a conflict that the point's huge terms may hide."""
+    if not np.count_nonzero(case.problem.linear_rows):
+        return None
+    conflict = _linear_conflict(case, point, False)
+    return conflict if conflict.status is Status.INFEASIBLE else None
+
+
 def _unbounded(case: Case, point: Point) -> Verdict:
-    if np.count_nonzero(case.problem.linear_rows):  # huge terms can hide a conflict
-        if (conflict := _linear_conflict(case, point, False)).status is Status.INFEASIBLE:
-            return conflict
+    if (conflict := _hidden_conflict(case, point)) is not None:
+        return conflict
     if not is_roughly_feasible(case, point):
         return Verdict(Status.STALLED, point)
     lead = end_of_fall(case, point) if has_run_away(case, point) else Lead(point.x, abs(point.x))

@@ -87,7 +87,7 @@ class UserDifferences(DifferenceAccuracy):
 
     def calibrate(self, x: Array, fit: bool) -> Noise:
         evaluator, domain = self._evaluator, self.domain
-        values, sizes = evaluator.stacked(x), np.maximum(abs(x), domain.sizes)
+        values, sizes = evaluator.stacked(x), domain.scales(x)
         noise: Array = np.zeros(values.size)
         if any(function.jac is not None for function in self._functions):
             called = evaluator.positions(evaluator.functions)  # the linear rows have no noise

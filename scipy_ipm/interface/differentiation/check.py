@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ import numpy as np
 from ...arrays import EPSILON, Array, Indices, irregular
 from ...derivatives.layout import sampler_of
 from ...derivatives.noise import inward_step, noise_level
+from ...problem.base import Problem
 from ...problem.interior import push_inside
+from ...problem.reduced import Reduced
 from ...problem.sizes.survey import guess_sizes
 from ..evaluation.functions import Function
 from ..model import UserProblem
@@ -19,6 +22,8 @@ _STEPS = 1e-2 * 0.25 ** np.arange(10)
 _TOLERANCE = 1e-4
 _GROUPS = 200  # with more variables, groups are checked first and only faulty ones are split
 _LISTED = 5
+_ASIDE = 1e-3  # in sizes: a solution is often on a kink, where any slope may be right
+_DIFFERENCED_UP_TO = 1000  # variables; with more, each gradient would cost as much as the solve
 
 
 class _Fault(NamedTuple):
@@ -32,10 +37,12 @@ class _Comparison:
     """One supplied matrix, which should be the Jacobian of `function` at `x`."""
 
     def __init__(
-        self, user: UserProblem, function: Callable[[Array], Array], matrix: Any, x: Array
-    ) -> None:
+        self, user: UserProblem, function: Callable[[Array], Array], matrix: Any, x: Array,
+        sizes: Array | None = None,
+    ) -> None:  # fmt: skip
         self._function, self._matrix, self._x = function, matrix.copy(), x
-        sizes, self._value = np.maximum(abs(x), user.differences.sizes), function(x).copy()
+        sizes = user.domain.scales(x) if sizes is None else sizes
+        self._value = function(x).copy()
         self._reach = (
             inward_step(x, _STEPS[0] * sizes * irregular(x.size), user.lower, user.upper)
             / _STEPS[0]
@@ -84,11 +91,7 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
     """For each supplied derivative: its name, whether it is a gradient, and its comparison."""
     comparisons = []
     for function in user.functions:
-        place = user.evaluator.places[function]
-
-        def value(at: Array, place: slice = place) -> Array:
-            return user.evaluator.stacked(at)[place]
-
+        value = partial(_value, user, function)
         if function.jac is not None:
             comparison = _Comparison(user, value, user.jacobian_of(function, x), x)
             comparisons.append((function.jac.name, function is user.cost, comparison))
@@ -140,6 +143,46 @@ def check_derivatives(user: UserProblem) -> None:
 def suspect_derivatives(user: UserProblem, x: Array) -> list[str]:
     """The names of the supplied derivatives that are wrong along one direction near `x`."""
     free = np.flatnonzero(user.lower < user.upper)
-    sizes = np.maximum(abs(x), user.differences.sizes)
-    x = x + inward_step(x, 1e-3 * sizes * irregular(x.size), user.lower, user.upper)  # off any kink
+    x = _off_any_kink(user, x, user.domain.scales(x))
     return [name for name, _, comparison in _comparisons(user, x) if comparison.faults(free)]
+
+
+def _off_any_kink(user: UserProblem, x: Array, sizes: Array) -> Array:
+    return x + inward_step(x, _ASIDE * sizes * irregular(x.size), user.lower, user.upper)
+
+
+class JacobianChecker:
+    """Checks the supplied first derivatives of `user`, of which the solver sees `problem`."""
+
+    def __init__(self, user: UserProblem, problem: Problem) -> None:
+        self._user, self._reduced = user, problem if isinstance(problem, Reduced) else None
+        self._wrong: list[Function] = []
+
+    def suspects(self, x: Array, sizes: Array | None) -> list[str]:
+        """The names of those that are wrong along one direction near `x`, now or earlier."""
+        user, reduced = self._user, self._reduced
+        if reduced is not None:
+            x, sizes = (
+                reduced.inner_x(x),
+                None if sizes is None else reduced.all_variables(sizes, 0.0),
+            )
+        sizes = user.domain.scales(x) if sizes is None else sizes
+        x, free = _off_any_kink(user, x, sizes), np.flatnonzero(user.lower < user.upper)
+        for function in user.functions:
+            if function.jac is not None and not self._wrong.count(function):
+                value, matrix = partial(_value, user, function), user.jacobian_of(function, x)
+                if _Comparison(user, value, matrix, x, sizes).faults(free):
+                    self._wrong.append(function)
+        return [function.jac.name for function in self._wrong if function.jac]
+
+    def with_differences(self) -> Problem | None:
+        """The problem with differences in their place; None if it has too many variables."""
+        user, reduced = self._user, self._reduced
+        if user.lower.size > _DIFFERENCED_UP_TO:
+            return None
+        user.replace_by_differences(self._wrong)
+        return user if reduced is None else Reduced(user, reduced.reduction)
+
+
+def _value(user: UserProblem, function: Function, x: Array) -> Array:
+    return user.evaluator.stacked(x)[user.evaluator.places[function]]

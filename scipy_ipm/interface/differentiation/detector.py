@@ -54,7 +54,9 @@ class SparsityDetector:
         graded = [f for f in user.functions if f.jac and not f.has_hessian]
         if misled is None:
             x = problem.inner_x(x) if isinstance(problem, Reduced) else x
-            user.differences.resize(guess_sizes(user, x) if options.scaling else np.ones(x.size))
+            sizes = guess_sizes(user, x) if options.scaling else np.ones(x.size)
+            origin = user.domain.origin
+            user.differences.resize(sizes if origin is None else np.where(origin, 1.0, sizes))
         else:
             x = misled.x
             if self.structure is not None:
@@ -90,7 +92,7 @@ class SparsityDetector:
     def without_guesses(self, point: Point) -> Point:
         """The point with derivatives that owe nothing to the structure."""
         problem = self._problem
-        if not (problem.is_differenced and point.is_finite()):
+        if not (self._user.is_differenced and point.is_finite()):
             return point
         x = problem.inner_x(point.x) if isinstance(problem, Reduced) else point.x
         self._user.differences.localise(x)

@@ -43,7 +43,7 @@ class JointDifferences:
         """Prepare a `stencil` at `x` that stores no zeros, by moving each variable alone there."""
         if self._is_large:
             domain = self._settings[0]
-            length = CENTRAL_STEP * np.maximum(abs(x), domain.sizes)
+            length = CENTRAL_STEP * domain.scales(x)
             moved = x + inward_step(x, length, domain.lower, domain.upper)
             layout = GroupedLayout(responses(self.group.sample, x, value, moved).pattern)
             self._local = x, Differences(self.group.sample, layout, *self._settings)

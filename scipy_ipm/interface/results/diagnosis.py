@@ -12,7 +12,7 @@ import numpy as np
 from ...arrays import Array, all_finite, excess, max_norm
 from ...problem.base import Point
 from ...stages.outcome import Outcome
-from ...status import Exit, Status, Stop
+from ...status import Exit, Reason, Status, Stop
 from ..differentiation.check import suspect_derivatives
 from ..model import UserProblem
 
@@ -33,6 +33,14 @@ _AT_A_KINK = (
     "Optimization terminated successfully, at a kink: the functions are not smooth here, and the "
     "gradients around the point balance."
 )
+_ON_A_PLATEAU = (
+    "Optimization terminated successfully, on a plateau: these have no effect here: {}. "
+    "If they should, the model has saturated, and another x0 may lead to a lower point."
+)
+_REPLACED = (
+    " But {} disagrees with the function's values, so differences took its place. "
+    "Use the option `check_derivatives` to find the entries."
+)
 _AT_NOISE_FLOOR = (
     "Optimization terminated successfully, at the noise floor: rounding in the functions or "
     "their differences allows no more accuracy."
@@ -43,25 +51,40 @@ def explain(
     user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Array], Array]
 ) -> tuple[str, list[Conflict]]:
     """The message for an outcome, whose point in all variables is `point`, and any conflicts."""
+    message, conflicts = _explained(user, outcome, point, full_x)
+    return message + (_REPLACED.format(_listing(user.replaced)) if user.replaced else ""), conflicts
+
+
+def _explained(
+    user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Array], Array]
+) -> tuple[str, list[Conflict]]:
     status, claim, is_fixed = outcome.status, outcome.claim, not outcome.claim.point.x.size
     if status is Status.INFEASIBLE:
         conflicts = _conflicts(user, point)
         return _infeasible(conflicts, is_fixed), conflicts
     if status is Status.SOLVED and is_fixed:
         return _FIXED + (" at values that satisfy the constraints." if user.blocks else "."), []
-    if status is Status.SOLVED and claim.exit is Exit.AT_FLOOR:
-        return _AT_NOISE_FLOOR, []
-    if status is Status.SOLVED and claim.exit is Exit.KINK:
-        return _AT_A_KINK, []
+    if status is Status.SOLVED:
+        return _solved(outcome, full_x), []
     if status is Status.NOT_FINITE:
-        return _not_finite(
-            user,
-            point if claim.witness is None else None,
-            full_x((claim.witness or claim.point).x),
-        ), []
+        if claim.culprit is None:
+            return _not_finite(user, point, point.x), []
+        return _not_finite(user, None, full_x(claim.culprit)), []
     if status is Status.UNBOUNDED:
         return _unbounded(user, point), []
     return _stalled(user, point) if status is Status.STALLED else _MESSAGES[status], []
+
+
+def _solved(outcome: Outcome, full_x: Callable[[Array], Array]) -> str:
+    finding, x = outcome.finding, outcome.claim.point.x
+    assert finding is not None
+    if finding.reason is Reason.KINK:
+        return _AT_A_KINK
+    if finding.idle is not None:
+        idle = np.flatnonzero(full_x(np.where(finding.idle, np.nan, x)) != full_x(x))
+        return _ON_A_PLATEAU.format(_listing([f"x[{j}]" for j in idle.tolist()]))
+    is_noisy = finding.reason is Reason.NOISE_FLOOR or outcome.claim.exit is Exit.AT_FLOOR
+    return _AT_NOISE_FLOOR if is_noisy else _MESSAGES[Status.SOLVED]
 
 
 def _listing(names: Sequence[str]) -> str:

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from ...arrays import Array, max_norm
 from ...form.form import Iterate
-from ...form.hessian import DENSE_UP_TO
 from ...ipm.restoration.gauss_newton import GaussNewton
+from ...linalg.maps import Scaler
 from ...problem.base import Point
+from ...problem.scaled import Scaling
 from ...status import Exit, Stop
+from ...termination.case import NO_HINTS, Hints
 from ..outcome import Claim
 from ..polish import polish
 from .optimality import OptimalityPhase
 
 _CLOSING_STEPS = 20  # each at least halves the distance to a curved constraint
-_FLAT = 4e-6  # of the objective's scale: the search for saddles would not see so little curvature
+_FLAT = 4e-6  # of the objective's scale: negative curvature that gains no margin within the sizes
 
 
 def solved(phase: OptimalityPhase) -> Claim:
@@ -28,15 +29,29 @@ def solved(phase: OptimalityPhase) -> Claim:
     with suppress(Stop):  # a limit that strikes now takes nothing from the success
         it = polish(method, phase.accuracy, it, ending is Exit.AT_FLOOR)
     point = priced(method.form.point(it, method.barrier.mu))
-    witness = None if phase.previous is None else method.form.point(phase.previous, 0.0)
-    if not method.hessian.is_learned:
-        length = max(max_norm(it.x), 1.0)
-        bend = method.stepper.system.regularization.primal * length * length
-        is_flat = not bend or bend <= _FLAT * phase.accuracy.variation(it)
-        is_convex = bool(phase.trail) and is_flat
-        return Claim(ending, point, witness=witness, is_convex=is_convex)
-    trail = unscaled_trail(phase.trail, phase.scaling.sizes, point.x.size)
-    return Claim(ending, point, witness=witness, trail=trail)
+    return Claim(ending, point, hints=_hints(phase, it))
+
+
+def _hints(phase: OptimalityPhase, it: Iterate) -> Hints:
+    """The curvature that the phase ended with, in the original problem's units."""
+    method, (sizes, weight, _) = phase.method, phase.scaling
+    if sizes.size != phase.progress.problem.lower.size:  # it has explicit slacks
+        return NO_HINTS
+    if method.hessian.is_learned:
+        return Hints(learned=learned_hessian(method.hessian.export(), phase.scaling))
+    length, scaled = max(max_norm(it.x), 1.0), method.hessian.supplied
+    bend = method.stepper.system.regularization.primal * length * length
+    is_convex = phase.has_stepped and (not bend or bend <= _FLAT * phase.accuracy.variation(it))
+    unscale = Scaler(1 / (weight * sizes), 1 / sizes)
+    return Hints(lambda _: None if scaled is None else unscale(scaled), is_convex=is_convex)
+
+
+def learned_hessian(model: Array | None, scaling: Scaling) -> Array | None:
+    """A dense quasi-Newton matrix of the scaled problem, in the original units."""
+    if model is None or model.ndim != 2:
+        return None
+    learned: Array = model / (scaling.objective * scaling.sizes * scaling.sizes[:, None])
+    return learned
 
 
 def diverged(phase: OptimalityPhase, it: Iterate) -> Claim:
@@ -57,13 +72,8 @@ def failed(phase: OptimalityPhase, it: Iterate, ending: Exit) -> Claim:
     point = form.point(it, phase.method.barrier.mu)
     if (culprit := phase.method.line_search.non_finite) is None:
         return Claim(Exit.STUCK, point)
-    witness = form.problem.lift(form.own_point(it, 0.0)._replace(x=culprit))
-    return Claim(Exit.NOT_FINITE, point, witness=witness)
-
-
-def unscaled_trail(iterates: Sequence[Array], sizes: Array, n: int) -> Array | None:
-    """Iterates of a scaled problem as rows, in the `n` original variables."""
-    return (np.array(iterates) * sizes)[:, :n] if iterates and n <= DENSE_UP_TO else None
+    culprit = form.problem.lift(form.own_point(it, 0.0)._replace(x=culprit)).x
+    return Claim(Exit.NOT_FINITE, point, culprit=culprit)
 
 
 def priced(point: Point) -> Point:

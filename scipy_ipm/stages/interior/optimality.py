@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from functools import partial
 from math import inf, isfinite
 from typing import NamedTuple
@@ -10,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...active_set.step import guess_active
-from ...arrays import Array, max_norm, one_norm
+from ...arrays import max_norm, one_norm
 from ...form.form import Iterate, kkt_error
-from ...form.hessian import DENSE_UP_TO
 from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.barrier import Barrier
@@ -71,8 +69,8 @@ class OptimalityPhase:
     ----------
     answer : Answer or None
         The best acceptable iterate so far.
-    trail : deque of Array
-        The last iterates.
+    has_stepped : bool
+        Whether a Newton system has given a step.
     barrier, search : type
         The strategies for μ and for the step size that this phase needs.
     """
@@ -101,7 +99,7 @@ class OptimalityPhase:
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
         self._soft_steps = self._checks = self._jams = 0
         self.answer: Answer | None = None
-        self.trail: deque[Array] = deque(maxlen=2 * form.n if form.n <= DENSE_UP_TO else 1)
+        self.has_stepped = False
 
     @property
     def previous(self) -> Iterate | None:
@@ -165,7 +163,7 @@ class OptimalityPhase:
             it.smooth_objective / weight, violation, it.dual_error / weight,
             mu / weight if it.z.size else 0.0, it.step_size, phase or progress.stages[-1],
         )  # fmt: skip
-        self.trail.append(it.x)
+        self.has_stepped = True
         self.accuracy.is_coarse = (
             self.accuracy.is_coarse and method.form.problem.differences.is_coarse
         )

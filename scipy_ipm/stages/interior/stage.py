@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import inf
 
 import numpy as np
@@ -23,8 +24,10 @@ from ...problem.scaled import Scaled, Scaling, choose_scaling
 from ...problem.sizes.probe import steepest_slopes
 from ...problem.sizes.survey import followed_sizes, guess_sizes, survey_sizes, without_dust
 from ...status import Exit
+from ...termination.case import Hints
 from ...termination.runaway import FAR, PLUNGED
 from ...termination.scales import NoiseFloor, Scales, first_scales
+from ...termination.verdict import Verdict
 from ..accuracy import Accuracy
 from ..opening import Opening, suits
 from ..outcome import SUPPLIED_UP_TO, Claim, Knowledge, WarmStart
@@ -48,11 +51,16 @@ _REJOIN, _LEAST_REJOINED = 1e-2, 1e-9  # μ over the error that active-set steps
 
 
 class InteriorStage:
-    """Solves `problem`, which is `progress.problem` or a reformulation of it."""
+    """Solves `problem`, which is `progress.problem` or a reformulation of it.
+
+    Whenever the variables have outgrown their sizes, `find_ray` may show the problem unbounded.
+    """
 
     def __init__(
-        self, problem: Problem, options: Options, progress: Progress, patience: float = inf
-    ) -> None:
+        self, problem: Problem, options: Options, progress: Progress, patience: float = inf,
+        find_ray: Callable[[Point], Verdict | None] | None = None,
+    ) -> None:  # fmt: skip
+        self._find_ray = find_ray
         self._problem, self._options, self._progress = problem, options, progress
         self._patience, self._deadline = patience, progress.iterations + patience
         self._linear_solver = self._new_linear_solver()
@@ -131,7 +139,7 @@ class InteriorStage:
         last = phase.method.form.point(it, 0.0)
         is_convex = not phase.method.stepper.system.regularization.primal
         is_convex = is_convex and is_quadratic_between(problem, hessian, point, last.x)
-        return Claim(Exit.STUCK, last, self.knowledge, is_convex=is_convex)
+        return Claim(Exit.STUCK, last, self.knowledge, hints=Hints(is_convex=is_convex))
 
     def open(
         self, x: Array, warm: WarmStart | None = None, sizes: Array | None = None
@@ -156,10 +164,11 @@ class InteriorStage:
         self._scales, last = opening.scales, scaled.lift(opening.point)
         knowledge = self.knowledge
         if ending is not None:
-            witness = opening.method.previous and scaled.lift(opening.method.previous)
-            trail = claims.unscaled_trail(opening.trail, self._scaling.sizes, last.x.size)
-            return Claim(ending, claims.priced(last), knowledge, witness, trail)
+            learned = claims.learned_hessian(opening.method.model.matrix, self._scaling)
+            return Claim(ending, claims.priced(last), knowledge, hints=Hints(learned=learned))
         self._opening = None
+        if (claim := self._on_a_ray(last)) is not None:
+            return claim
         if opening.error <= _NEARLY_SOLVED and knowledge is not None:
             return self.resume(last.x, WarmStart(last.y, last.z, 0.0, knowledge))
         if (
@@ -303,10 +312,16 @@ class InteriorStage:
                 return claims.diverged(phase, it)._replace(knowledge=self.knowledge)
             if ending is not Exit.RESCALE:
                 break
+            if (claim := self._on_a_ray(problem.lift(point))) is not None:
+                return claim
             sizes = followed_sizes(self._scaling.sizes, point.x)
             self._resize_differences(sizes)
             self._rescale(point, sizes, phase.accuracy.scales.variation(problem.lift(point)))
         return claims.failed(phase, it, ending)._replace(knowledge=self.knowledge)
+
+    def _on_a_ray(self, point: Point) -> Claim | None:
+        found = self._find_ray and self._find_ray(point)
+        return found and Claim(Exit.DIVERGED, point, self.knowledge, verdict=found)
 
     def _resize_differences(self, sizes: Array) -> None:
         """Explicit slacks come last among the variables, and are not differenced."""

@@ -1,0 +1,150 @@
+"""The limits that hold at a point, and their multipliers: the rows', and then the bounds'."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..arrays import Array, Mask, dot, max_norm, scatter, two_norm
+from ..linalg.matrix import row_maxima, to_dense
+from ..linalg.qp import nonnegative_least_squares
+from .axes import Axes
+from .case import Case
+from .normals import Normals
+from .system import DEPENDENT
+
+_FITTED = 0.3  # of the rise: multipliers that leave no more of the slope need no new fit
+_NEAR = 30.0  # widths: a limit further away gets no multiplier
+_CLEAR = 10.0  # times what the point's own error could do to a multiplier
+_FAINTEST = 1e-3  # of the rise: the least such error, where nothing curves
+_EXCHANGES = 8  # of limits in a sparse fit, from a stage's nearly right guess
+
+
+class ActiveSet:
+    """Fits multipliers of the right sign, and holds the limits where they are clearly not zero.
+
+    Attributes
+    ----------
+    point : Point
+        With those multipliers.
+    is_refitted : bool
+        Whether they differ from the given point's.
+    below, above : Array
+        The room to each limit. It is 0 on the side where one is violated.
+    gap : float
+        What the objective gains, to first order, if all limits with a multiplier are reached.
+    is_held : Mask
+        The limits that trial points keep. The others stay inequalities.
+    """
+
+    def __init__(self, case: Case, axes: Axes) -> None:
+        problem, point, rise = case.problem, axes.point, axes.tolerance.rise
+        assert point.jacobian is not None
+        self.case, self.axes, self.point, m = case, axes, point, point.y.size
+        self.normals = Normals(point.jacobian, axes.steps, case.threads)
+        self.lower = np.concatenate((problem.row_lower, problem.lower))
+        self.upper = np.concatenate((problem.row_upper, problem.upper))
+        values = np.concatenate((point.constraints, point.x))
+        self.widths = self.normals.widths
+        self.is_equality = self.upper - self.lower <= DEPENDENT * self.widths
+        self.below = np.maximum(values - self.lower, 0.0) * ~self.is_equality
+        self.above = np.maximum(self.upper - values, 0.0) * ~self.is_equality
+
+        given = np.concatenate((point.y, point.z))
+        multipliers = np.where(self._gaps(given) <= _NEAR * self.widths, given, 0.0)
+        error = max(two_norm(self._residual(multipliers)), DEPENDENT * dot(abs(given), self.widths))
+        cost = dot(abs(multipliers), self._gaps(multipliers))
+        is_near = (np.minimum(self.below, self.above) <= _NEAR * self.widths) & (self.widths > 0)
+        needs_fit = error > _FITTED * rise or cost > _FITTED * axes.tolerance.margin
+        self.is_refitted = needs_fit and bool(np.count_nonzero(is_near))
+        if self.is_refitted:
+            fit = self._dense_fit if self.normals.is_dense else self._sparse_fit
+            multipliers = fit(multipliers, is_near)
+        self.multipliers, gaps = multipliers, self._gaps(multipliers)
+        self.point = point._replace(y=multipliers[:m], z=multipliers[m:])
+        self.residual = self._residual(multipliers) / axes.steps
+        self.gap = dot(abs(multipliers), gaps)
+
+        self.is_held = self.is_equality
+        if np.count_nonzero(multipliers):
+            # A gain of one margin can move a variable by a few steps, and so change its slope.
+            bent = axes.steps**2 * np.sqrt(axes.curvature * rise)
+            doubts = np.concatenate((row_maxima(point.jacobian, bent), bent)) + rise * gaps
+            doubts = np.maximum(doubts / self.widths, _FAINTEST * rise)
+            is_clear = abs(multipliers) * self.widths > _CLEAR * doubts
+            is_reached = abs(multipliers) * gaps <= axes.tolerance.margin
+            self.is_held = self.is_equality | is_clear & is_reached
+
+    def close(self) -> None:
+        """Release the factorisations."""
+        self.normals.close()
+
+    def hold_all(self) -> None:
+        """Hold every limit that has a multiplier, however small."""
+        self.is_held = self.is_equality | (self.multipliers != 0)
+
+    def basis(self, most: int) -> Array | None:
+        """The moves along the held limits, orthonormal in steps; None if there are over `most`."""
+        if np.count_nonzero(~self.is_held[self.point.y.size :]) > most + self.point.y.size:
+            return None
+        scaled = self.normals.projector(self.is_held).basis(most)
+        return None if scaled is None else self.normals.moves(scaled, self.is_held)
+
+    def _gaps(self, multipliers: Array) -> Array:
+        return np.where(multipliers > 0, self.above, np.where(multipliers < 0, self.below, 0.0))
+
+    def _residual(self, multipliers: Array) -> Array:
+        m = self.point.y.size
+        return (self.point.lagrangian_gradient(multipliers[:m]) + multipliers[m:]) * self.axes.steps
+
+    def _dense_fit(self, guess: Array, is_near: Mask) -> Array:
+        """The multipliers with the least `|residual|² + Σ (multiplier gap)²`."""
+        point, steps, widths = self.point, self.axes.steps, self.widths
+        assert point.gradient is not None and point.jacobian is not None
+        up = np.flatnonzero(is_near & (self.above <= _NEAR * widths))
+        down = np.flatnonzero(is_near & (self.below <= _NEAR * widths))
+        limits, signs = np.concatenate((up, down)), np.repeat([1.0, -1.0], [up.size, down.size])
+        signs /= widths[limits]
+        normals = np.concatenate((to_dense(point.jacobian), np.eye(steps.size)))[limits]
+        # The least gap keeps huge multipliers from using the error in dependent rows.
+        gaps = np.concatenate((self.above[up], self.below[down])) * abs(signs) + DEPENDENT
+        system = np.concatenate(((normals * steps).T * signs, np.diag(gaps)))
+        target = np.concatenate((-point.gradient * steps, np.zeros(limits.size)))
+        if not (size := max_norm(target)):
+            return 0 * guess
+        with suppress(RuntimeError, ValueError, np.linalg.LinAlgError):
+            found = nonnegative_least_squares(system, target / size)[0]
+            return scatter(limits, size * found * signs, guess.size)
+        return guess
+
+    def _sparse_fit(self, guess: Array, is_near: Mask) -> Array:
+        """The least change to the `guess` that leaves the least residual, by block pivoting."""
+        m, rise = self.point.y.size, self.axes.tolerance.rise
+        is_reached = is_near & (np.minimum(self.below, self.above) <= _FITTED * self.widths)
+        sides = np.where(self.above < self.below, 1.0, -1.0) * ~self.is_equality
+        is_used = self.is_equality | is_reached & ((guess != 0) | (not np.count_nonzero(guess)))
+        best, least = guess, np.inf
+        for _ in range(_EXCHANGES):
+            (rows, free), multipliers = self.normals.parts(is_used), guess * is_used
+            self.normals.close()  # only the last factorisation can serve again
+            change = self.normals.projector(is_used).split(-self._residual(multipliers)[free])[1]
+            multipliers[:m][rows] += change / self.widths[:m][rows]
+            multipliers[m:] = 0.0
+            slopes = self.point.lagrangian_gradient(multipliers[:m])
+            multipliers[m:] = -slopes * is_reached[m:] * (~free | (slopes * sides[m:] < 0))
+            is_wrong = multipliers * sides < 0
+            multipliers[is_wrong] = 0.0
+            residual = self._residual(multipliers)
+            if (error := two_norm(residual)) < least:
+                best, least = multipliers, error
+            is_pressed = is_reached & (
+                sides * self.normals.changes(-residual * self.axes.steps) > 0
+            )
+            wanted = is_used & ~is_wrong
+            if not np.count_nonzero(is_wrong):
+                wanted |= is_pressed | (multipliers != 0)
+            if error <= _FAINTEST * rise or np.array_equal(wanted, is_used):
+                break
+            is_used = wanted
+        return best

@@ -1,0 +1,174 @@
+"""The first look at a point: how far each variable alone must move to change the Lagrangian.
+
+These steps are the units in which the rest of the verdict works, so that neither a variable's own
+unit nor its distance from zero enters. They prove nothing, since a valley may run between the axes.
+"""
+
+from __future__ import annotations
+
+from math import isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, all_finite, dot, irregular, largest, one_norm
+from ..derivatives.differences import CENTRAL_STEP
+from ..derivatives.noise import inward_step
+from ..linalg.matrix import Matrix, absolute, column_range, is_finite, row_maxima
+from ..problem.base import Point
+from ..problem.probing import probe_at
+from .case import Case
+from .tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance, gradient_terms
+
+# Of its size, the step of a variable with no curvature, and the longest of one with some. At the
+# first, a variable that matters as much as the objective's scale makes the usual rise.
+LOCAL, _LONGEST_STEP = 3e-4, 0.1
+FINEST = 1e3 * EPSILON  # of a variable: a shorter step is mostly rounding
+_RETAKES, _MOST_STRETCH = 6, 1e3  # so the steps of differences can change by 18 decades
+_WIDE = 1e2  # rises: a longer probe may have stepped over the shape of the function
+_SILENT_REACH = 1e10  # sizes over which a variable that no difference shows might matter
+_BALANCINGS = 3  # each takes the root of the imbalance between a Hessian's rows
+_MISMATCH = 1e-2  # of the rise: far more than the trapezoid rule's error, and less than any gain
+
+
+class Axes(NamedTuple):
+    """What is known along the variables.
+
+    Attributes
+    ----------
+    point : Point
+        With its differences taken again where their steps did not suit.
+    curvature : Array
+        The magnitude of the Lagrangian's second derivative, or 0 where none showed.
+    steps : Array
+        Over which each variable changes the Lagrangian by about the tolerance's `rise`.
+    reach : Array
+        How far each variable might plausibly move.
+    is_mismatched : bool
+        Whether a value differed from what the supplied derivatives predict.
+    """
+
+    point: Point
+    tolerance: DecreaseTolerance
+    curvature: Array
+    steps: Array
+    reach: Array
+    is_mismatched: bool
+
+
+def measure_axes(case: Case, point: Point, hessian: Matrix | None, noise: float) -> Axes:
+    """Look along the variables, given the Lagrangian's `hessian` if it is known."""
+    problem, is_mismatched = case.problem, False
+    curvature: Array = np.zeros(point.x.size)
+    if problem.is_differenced:
+        point, curvature = _by_differences(case, point, noise)
+    sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), _row_lengths(point))
+    # A small size is a guess that the first probe respects. After that only curvature limits a step.
+    units = np.maximum(sizes, 1.0)
+    axes = _axes(case, point, curvature, units if problem.lacks_gradient else sizes, noise)
+    if hessian is not None and is_finite(hessian):
+        for _ in range(_BALANCINGS):
+            known = row_maxima(hessian, axes.steps) / axes.steps
+            known = np.where(axes.curvature > 0, np.sqrt(known * axes.curvature), known)
+            axes = _axes(case, point, known, units, noise)
+    if not problem.lacks_gradient:
+        for _ in range(_RETAKES):
+            probed, energy, is_mismatched = _by_gradient(case, axes)
+            if hessian is not None:
+                break
+            old, axes = axes, _axes(case, point, curvature + probed, units, noise)
+            is_wide = energy > _WIDE * point.x.size * axes.tolerance.rise
+            if not (is_wide or largest(axes.steps / old.steps) > _MOST_STRETCH):
+                break
+    return axes._replace(is_mismatched=is_mismatched)
+
+
+def _axes(case: Case, point: Point, curvature: Array, sizes: Array, noise: float) -> Axes:
+    tolerance = decrease_tolerance(case, point, curvature, noise)
+    bent = np.sqrt(tolerance.rise / curvature)
+    steps = np.where(curvature > 0, np.minimum(bent, _LONGEST_STEP * sizes), LOCAL * sizes)
+    steps = np.minimum(steps, tolerance.rise / LOCAL / gradient_terms(point))
+    steps = np.maximum(steps, FINEST * abs(point.x + case.problem.origin))
+    reach = np.maximum(np.maximum(sizes, 1.0), steps / LOCAL)
+    return Axes(point, tolerance, curvature, steps, reach, False)
+
+
+def _by_gradient(case: Case, axes: Axes) -> tuple[Array, float, bool]:
+    """From one generic step: rough curvatures, their rise, and whether the value is unexpected."""
+    problem, point, n = case.problem, axes.point, axes.steps.size
+    step = inward_step(point.x, axes.steps * irregular(n), problem.lower, problem.upper)
+    probe = probe_at(problem, point.x + step)
+    if not isfinite(probe.objective):
+        return np.zeros(n), 0.0, False
+    step, jacobian = probe.x - point.x, point.jacobian
+    if point.y.size and not problem.is_differenced:
+        jacobian = problem.jacobian(probe.x)
+    probe = probe._replace(gradient=problem.gradient(probe.x), jacobian=jacobian)
+    before = point.lagrangian_gradient(point.y)
+    if not all_finite(change := probe.lagrangian_gradient(point.y) - before):
+        return np.zeros(n), 0.0, False
+    error = probe.objective - point.objective - dot(before + 0.5 * change, step)
+    if problem.is_differenced:  # only the objective's derivative is on trial
+        assert point.gradient is not None
+        error += dot(before - point.gradient, step)
+    else:
+        error += dot(point.y, probe.constraints - point.constraints)
+    energy, tolerance = one_norm(change * step), axes.tolerance
+    allowed = _MISMATCH * max(tolerance.rise, energy / n**0.5) + NOISE_LEVELS * tolerance.noise
+    is_audible = abs(change) > NOISE_LEVELS * EPSILON * gradient_terms(point)
+    return np.where(is_audible & (step != 0), abs(change / step), 0.0), energy, abs(error) > allowed
+
+
+def _by_differences(case: Case, point: Point, noise: float) -> tuple[Point, Array]:
+    """Central differences, whose steps are changed until each can be believed."""
+    stretch, steps = None, None
+    for _ in range(_RETAKES):
+        stencil = case.problem.differences.stencil(point, 1.0, stretch)
+        if steps is not None and np.array_equal(stencil.steps, steps):  # the bounds are near
+            break
+        steps = stencil.steps
+        error = max(stencil.rounding, noise if case.problem.lacks_gradient else 0.0)
+        curvature = abs(stencil.curvature)
+        curvature = curvature * (curvature * steps**2 > NOISE_LEVELS * error)
+        point = point._replace(gradient=stencil.gradient, jacobian=stencil.jacobian)
+        tolerance = decrease_tolerance(case, point, curvature, max(noise, error))
+        stretch = _stretch(case, point, steps, curvature, error, tolerance)
+        if not np.count_nonzero(stretch != 1):
+            break
+    return point, curvature
+
+
+def _stretch(
+    case: Case, point: Point, steps: Array, curvature: Array, error: float,
+    tolerance: DecreaseTolerance,
+) -> Array:  # fmt: skip
+    """The factor for each step that is so short that noise could hide a gain, or else too long."""
+    assert point.gradient is not None
+    x, stretch, rise = abs(point.x), np.ones(steps.size), curvature * steps**2
+    finest = FINEST * abs(point.x + case.problem.origin)
+    if np.count_nonzero(is_wide := (rise > _WIDE * tolerance.rise) & (steps > 2 * finest)):
+        shorter = np.maximum(np.sqrt(tolerance.rise / rise), finest / steps)
+        stretch = np.where(is_wide, np.maximum(shorter, 1 / _MOST_STRETCH), 1.0)
+    is_plain = abs(point.lagrangian_gradient(point.y)) * steps > NOISE_LEVELS * error
+    if np.count_nonzero(is_unseen := (curvature == 0) & ~is_plain):
+        rows, unit = _row_lengths(point), np.maximum(x, 1.0)
+        slopes = np.where(abs(point.gradient) * steps > NOISE_LEVELS * error, point.gradient, 0.0)
+        lengths = np.minimum(np.where(rows > 0, rows, np.inf), tolerance.scale / abs(slopes))
+        lengths = np.maximum(np.fmin(lengths, _SILENT_REACH * unit), x)
+        # A length over which the variable does nothing to the Lagrangian is no evidence.
+        is_idle = gradient_terms(point) * lengths < tolerance.margin
+        lengths = np.where(is_idle, np.maximum(lengths, unit), lengths)
+        wanted = np.minimum(error * lengths / tolerance.margin, _MOST_STRETCH * unit)
+        longer = np.minimum(wanted, np.maximum(_MOST_STRETCH * steps, CENTRAL_STEP * unit))
+        stretch = np.where(is_unseen & (wanted > 2 * steps), longer / steps, stretch)
+    return stretch
+
+
+def _row_lengths(point: Point) -> Array:
+    """The least move of each variable that changes a row by all its terms; 0 if it is in none."""
+    assert point.jacobian is not None
+    if not point.y.size:
+        return np.zeros(point.x.size)
+    terms = absolute(point.jacobian).dot(abs(point.x)) + abs(point.constraints)
+    steepest = column_range(point.jacobian, 1 / (terms + np.finfo(float).tiny))[1]
+    return np.where(steepest > 0, np.minimum(1 / steepest, _SILENT_REACH), 0.0)

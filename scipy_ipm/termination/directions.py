@@ -1,0 +1,159 @@
+"""The directions along which a local model says that a lower point may lie."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Mask, dot, max_norm, two_norm
+from ..linalg.qp import QuadraticProgram
+from .active import ActiveSet
+from .lagrangian import Lagrangian
+from .model import LocalModel, in_steps, random_signs
+from .system import DEPENDENT
+from .tolerance import NOISE_LEVELS
+
+ASKEW = 1e-7  # the angle by which a flat direction may be off
+_FURTHEST = 1e6  # reaches, to which a slight but measured curvature may send Newton's step
+_DECISIVE = 4.0  # margins that a first step should promise, so that a parabola still gains one
+_SADDLES, _PROJECTIONS = 3, 8  # negative directions to try, and steps to fit each to weak limits
+_SOFTEST = 4  # directions that are searched one by one
+_FIRST_PART = 1e-2  # of a flat direction, whose whole length is no longer local
+
+
+class Direction(NamedTuple):
+    """A first step to try, the gain that the model promises for it, and the slope along it."""
+
+    step: Array
+    gain: float = 0.0
+    slope: float = 0.0
+
+
+def decrement(model: LocalModel) -> float:
+    """What Newton's step would gain if the model is definite, and no other limit were met."""
+    return 0.5 * dot(model.slopes, model.slopes / model.curvatures)
+
+
+class Directions:
+    """Fits a model's directions to the limits that are not held, which stay inequalities."""
+
+    def __init__(self, lagrangian: Lagrangian, model: LocalModel) -> None:
+        active = self._active = lagrangian.active
+        self._lagrangian, self._model, self._tolerance = lagrangian, model, active.axes.tolerance
+        is_limited = (active.below < inf) | (active.above < inf)
+        self._loose = np.flatnonzero(is_limited & ~active.is_held & model.is_complete)
+        self._normals = active.normals.changes(model.basis)[self._loose]
+        # A direction that runs along a limit must not be blocked by its own error.
+        errors = np.where(model.is_flat, ASKEW, DEPENDENT) * in_steps(lagrangian, model.basis)
+        self._normals[abs(self._normals) <= np.outer(active.widths[self._loose], errors)] = 0.0
+        slopes = model.slopes - active.multipliers[self._loose].dot(self._normals)
+        is_lost = model.is_flat & (abs(slopes) <= NOISE_LEVELS * self._tolerance.noise)
+        self._slopes = slopes * ~is_lost
+
+    def newton(self) -> Direction:
+        """The model's least point, with negative curvature mirrored and flat directions limited."""
+        model, active, slopes = self._model, self._active, self._slopes
+        metric = np.where(
+            model.curvatures != 0,
+            np.maximum(abs(model.curvatures), abs(slopes) / _FURTHEST),
+            np.maximum(abs(slopes), self._tolerance.rise),
+        )
+        room = active.below[self._loose], active.above[self._loose]
+        weights = self._nearest(-slopes / metric, metric, *room)
+        slope = dot(slopes, weights)
+        gain = -slope - 0.5 * dot(np.maximum(model.curvatures, 0.0), weights**2)
+        gap = _held_gap(active)
+        return Direction(weights.dot(model.basis), gain + gap, slope - 2 * gap)
+
+    def rays(self) -> Iterator[Direction]:
+        """The steepest of the flat directions: one that no limit ends, or else no near one."""
+        is_flat, active = self._model.is_flat, self._active
+        if not np.count_nonzero(self._slopes * is_flat):
+            return
+        for far in (inf, abs(self._normals).sum(axis=1)):
+            weights = self._in_cone(-self._slopes, is_flat, far)
+            slope = dot(self._slopes, weights)
+            if -slope > DEPENDENT * two_norm(self._slopes * is_flat) ** 2:
+                part = _FIRST_PART / max_norm(weights)
+                yield Direction(part * weights.dot(self._model.basis), 0.0, part * slope)
+            if not np.count_nonzero(np.minimum(active.below, active.above)[self._loose] > 0):
+                break
+
+    def negative(self) -> Iterator[Direction]:
+        """Directions of negative curvature that the weakly active limits allow."""
+        model, every = self._model, np.ones(self._slopes.size, bool)
+        is_negative, near = model.curvatures < 0, _DECISIVE * self._active.widths[self._loose]
+        order = np.argsort(model.curvatures / in_steps(self._lagrangian, model.basis) ** 2)
+        starts = [1.0 * (np.arange(every.size) == j) for j in order[:_SADDLES] if is_negative[j]]
+        if len(starts) > 1 and self._loose.size:
+            starts.append(is_negative * random_signs(1, every.size)[0])
+        for start in starts:
+            for sign in (-1.0, 1.0) if dot(start, self._slopes) > 0 else (1.0, -1.0):
+                # Projecting in turn on the limits' cone and on the negative directions finds the
+                # direction in the cone that has the largest share of them.
+                weights, bend = sign * start, 0.0
+                for _ in range(_PROJECTIONS):
+                    weights = self._in_cone(weights * is_negative, every, near)
+                    bend = dot(model.curvatures, weights**2)
+                    if bend < 0 or not (length := two_norm(weights)) > DEPENDENT:
+                        break
+                    weights = weights / length
+                if bend < 0 and two_norm(weights) > DEPENDENT**0.5:
+                    part = (2 * _DECISIVE * self._tolerance.margin / -bend) ** 0.5
+                    part = min(part, _FIRST_PART / (max_norm(weights * model.is_flat) or 1e-300))
+                    yield Direction(part * weights.dot(model.basis))
+
+    def softest(self) -> Iterator[Direction]:
+        """Both ways along the directions in which higher derivatives may outweigh the second."""
+        model = self._model
+        is_soft = model.is_flat | (not model.is_quadratic)
+        basis = model.basis * np.where(model.is_flat, _FIRST_PART, _DECISIVE)[:, None]
+        order = np.argsort(-in_steps(self._lagrangian, model.basis))
+        steps = list(basis[order[is_soft[order]][:_SOFTEST]])
+        if (count := np.count_nonzero(model.is_flat)) > 1:
+            mixed = list(random_signs(2, count).dot(basis[model.is_flat]))
+            steps = mixed if count > _SOFTEST else steps + mixed
+        for step in steps:
+            yield Direction(step)
+            yield Direction(-step)
+
+    def _in_cone(self, target: Array, is_used: Mask, far: Array | float) -> Array:
+        """The nearest weights, on some directions, that near no limit which is closer than `far`."""
+        below, above = self._active.below[self._loose], self._active.above[self._loose]
+        room = (np.where(side < far, 0.0, inf) for side in (below, above))
+        return self._nearest(target, 1.0 * is_used, *room)
+
+    def _nearest(self, target: Array, metric: Array, below: Array, above: Array) -> Array:
+        """The weights nearest to `target` within the room; zero where the `metric` is."""
+        used = np.flatnonzero(metric)
+        weights, roots = target * (metric > 0), np.sqrt(metric[used])
+        changes = self._normals.dot(weights)
+        if not np.count_nonzero((changes > above) | (changes < -below)):
+            return weights
+        size = max_norm(weights[used] * roots)
+        normals = self._normals[:, used] * (size / roots)
+        lengths = np.linalg.norm(normals, axis=1)
+        rows = np.flatnonzero(lengths * used.size**0.5 > np.minimum(below, above))
+        program = QuadraticProgram(
+            np.eye(used.size), -weights[used] * roots / size, normals[rows] / lengths[rows, None],
+            -below[rows] / lengths[rows], above[rows] / lengths[rows], np.ones(rows.size, bool),
+        )  # fmt: skip
+        if (solution := program.solve(np.zeros(rows.size))) is not None:
+            weights[used] = solution.step * size / roots
+        return weights
+
+
+def steepest(active: ActiveSet) -> Direction:
+    """Down the residual of the multipliers, which keeps every limit that their fit has used."""
+    axes = active.axes
+    step = -active.residual * axes.steps**2 / axes.tolerance.rise
+    slope = dot(step, active.residual)
+    return Direction(step, -0.5 * slope, slope)
+
+
+def _held_gap(active: ActiveSet) -> float:
+    gaps = np.where(active.multipliers > 0, active.above, active.below)[active.is_held]
+    return float(np.nansum(abs(active.multipliers[active.is_held]) * gaps))

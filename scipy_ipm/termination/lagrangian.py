@@ -1,0 +1,111 @@
+"""The Lagrangian around a point, sampled along given directions and inside the bounds.
+
+Directions are the rows of an array. A curvature is measured about a centre further inside where a
+bound leaves no room, and the slope then comes from the point's gradient.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, all_finite
+from ..problem.probing import inside, probe_at, values_at
+from .active import ActiveSet
+
+_INSIDE = 3.0  # widths, by which the centre leaves rows beyond which the functions are undefined
+_DUST = 1e-9  # of a step: a centre that has moved by less has not moved
+
+
+class Lagrangian:
+    """`f + yᵀc + zᵀx`, less its value at the active set's point."""
+
+    def __init__(self, active: ActiveSet) -> None:
+        self.active, self._problem, self._point = active, active.case.problem, active.point
+        self._values = np.concatenate(((self._point.objective,), self._point.constraints))
+        self._weights = np.concatenate(((1.0,), self._point.y))
+
+    def on_grid(self, directions: Array) -> Array:
+        """The directions rounded so that they are added to the point without error."""
+        x = self._point.x + self._problem.origin
+        rounded: Array = (x + directions) - x
+        return rounded
+
+    def at(self, moves: Array) -> Array:
+        """The change over each of the moves; NaN where a function is not finite."""
+        table = values_at(self._problem, list(self._point.x + moves)) - self._values
+        changes = table.dot(self._weights) + moves.dot(self._point.z)
+        return np.where(np.isfinite(changes), changes, np.nan)
+
+    def differences(self, directions: Array) -> tuple[Array, Array]:
+        """The slope and the second derivative along each direction, by central differences."""
+        slopes, curvatures = self._central(directions, 0.0)
+        if not all_finite(curvatures) and self._inward is not None:
+            lost = np.isnan(curvatures)
+            slopes[lost], curvatures[lost] = self._central(directions[lost], self._inward)
+        return slopes, curvatures
+
+    def curvatures(self, directions: Array, slopes: Array) -> Array:
+        """The second derivative along each direction from one value, given the `slopes`."""
+        ends, curvatures = self._point.x + directions, np.full(slopes.size, np.nan)
+        fits = (ends == inside(self._problem, ends)).all(axis=1)
+        curvatures[fits] = 2 * (self.at(directions[fits]) - slopes[fits])
+        if np.count_nonzero(lost := np.isnan(curvatures)):
+            curvatures[lost] = self.differences(directions[lost])[1]
+        return curvatures
+
+    def product(self, direction: Array, has_rows: bool) -> Array:
+        """The Hessian times a direction, from two gradients. The rows' part is optional."""
+        problem, x = self._problem, self._point.x
+        for sign in (1.0, -1.0):
+            end = x + sign * direction
+            if np.array_equal(end, inside(problem, end)):
+                if all_finite(change := self._gradient_change(end, has_rows)):
+                    return sign * change
+        centre, part = self._room(direction[None], 0.0 if self._inward is None else self._inward)
+        ends = (x + centre[0] + sign * part * direction for sign in (1.0, -1.0))
+        ahead, behind = (self._gradient_change(end, has_rows) for end in ends)
+        product: Array = (ahead - behind) / (2 * part)
+        return product
+
+    def _gradient_change(self, x: Array, has_rows: bool) -> Array:
+        problem, point = self._problem, self._point
+        if not np.isfinite((probe := probe_at(problem, x)).objective):
+            return np.full(x.size, np.nan)
+        gradient = problem.gradient(probe.x)
+        has_rows = has_rows and bool(np.count_nonzero(point.y))
+        jacobian = problem.jacobian(probe.x) if has_rows else point.jacobian
+        there = probe._replace(gradient=gradient, jacobian=jacobian)
+        return there.lagrangian_gradient(point.y) - point.lagrangian_gradient(point.y)
+
+    def _central(self, directions: Array, offset: Array | float) -> tuple[Array, Array]:
+        centres, parts = self._room(directions, offset)
+        steps, count = directions * parts[:, None], len(directions)
+        is_moved = (abs(centres) > _DUST * self.active.axes.steps).any(axis=1)
+        middle = np.zeros(count)
+        changes = self.at(np.concatenate((centres + steps, centres - steps, centres[is_moved])))
+        ahead, behind, middle[is_moved] = np.split(changes, [count, 2 * count])
+        slopes = (ahead - behind) / (2 * parts)
+        slopes[is_moved] = directions[is_moved].dot(self.active.residual)
+        return slopes, (ahead + behind - 2 * middle) / parts**2
+
+    def _room(self, directions: Array, offset: Array | float) -> tuple[Array, Array]:
+        """The centres nearest to the `offset`, and the part of each direction that fits there."""
+        problem, x = self._problem, self._point.x
+        if not problem.is_bounded:
+            return 0 * directions + offset, np.ones(len(directions))
+        parts = 1 / np.maximum((2 * abs(directions) / (problem.upper - problem.lower)).max(1), 1.0)
+        extents = abs(directions) * parts[:, None]
+        return np.clip(offset, problem.lower - x + extents, problem.upper - x - extents), parts
+
+    @cached_property
+    def _inward(self) -> Array | None:
+        """A short move to the inside of the inequalities that are reached, if there are any."""
+        active, m = self.active, self._point.y.size
+        is_near = np.minimum(active.below, active.above) < _INSIDE * active.widths
+        is_near[m:] = False
+        if not np.count_nonzero(is_near := is_near & ~active.is_equality):
+            return None
+        shifts = np.where(active.below < active.above, _INSIDE, -_INSIDE) * active.widths * is_near
+        return active.normals.across(shifts[:m], active.is_held | is_near)

@@ -1,0 +1,84 @@
+"""Moves a point onto the limits by Newton's method, with steps of the least length."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack, closing
+from math import inf
+
+import numpy as np
+
+from ..arrays import Array, Mask, all_finite, dot, largest
+from ..linalg.matrix import absolute, is_finite
+from ..problem.base import Point
+from ..problem.probing import inside, probe_at
+from .active import ActiveSet
+from .errors import ROUNDING
+from .normals import Normals
+from .tolerance import NOISE_LEVELS
+
+_STEPS = 12
+_KEEP_JACOBIAN, _GO_ON = 0.1, 0.7  # the part of the error that a step may leave
+_CLOSE = 1e-6  # of its width: a row that is this near to its limit is on it
+
+
+class Projection:
+    """Onto the rows' limits `lower` and `upper`, near an active set. `noise` is the rows'."""
+
+    def __init__(self, active: ActiveSet, lower: Array, upper: Array, noise: Array | float) -> None:
+        self._active, self._problem, m = active, active.case.problem, lower.size
+        self._lower, self._upper, self._y = lower, upper, active.point.y * active.is_held[:m]
+        self._noise = NOISE_LEVELS * noise + _CLOSE * active.widths[:m] + np.finfo(float).tiny
+
+    def outside(self, rows: Array) -> Array:
+        """How far each row lies outside those limits."""
+        return abs(rows - np.minimum(np.maximum(rows, self._lower), self._upper))
+
+    def __call__(self, point: Point, targets: Array, cost: float) -> Point | None:
+        """A feasible point near this one; None if Newton's method finds none.
+
+        The held rows go to their `targets`, until missing those has no more than this `cost`.
+        """
+        active, problem, m = self._active, self._problem, point.y.size
+        normals, is_held, last, is_fresh = active.normals, active.is_held.copy(), inf, False
+        with ExitStack() as stack:
+            for _ in range(_STEPS):
+                if not all_finite(rows := point.constraints):
+                    break
+                nearest = np.minimum(np.maximum(rows, self._lower), self._upper)
+                shifts = np.where(active.is_held[:m], targets, nearest) - rows
+                is_violated = abs(rows - nearest) > (allowed := self._allowed(point.x))
+                if dot(self._y, -shifts) >= -cost and not np.count_nonzero(is_violated):
+                    return point
+                count, error = np.count_nonzero(is_held), largest(abs(shifts) / allowed)
+                if is_fresh and error > _GO_ON * last:
+                    break
+                if is_fresh := error > _KEEP_JACOBIAN * last:
+                    if not is_finite(jacobian := problem.jacobian(point.x)):
+                        break
+                    fresh = Normals(jacobian, active.axes.steps, active.case.threads)
+                    normals = stack.enter_context(closing(fresh))
+                is_held[:m] |= is_violated
+                x = self._corrected(point.x, shifts, normals, is_held)
+                point = probe_at(problem, x)
+                is_same = np.count_nonzero(is_held) == count and np.array_equal(x, point.x)
+                last = error if is_same else inf
+        return None
+
+    def _corrected(self, x: Array, shifts: Array, normals: Normals, is_held: Mask) -> Array:
+        """`x` with the rows shifted. Variables that press on a bound are added to `is_held`."""
+        for _ in range(_STEPS):
+            moved = x + normals.across(shifts, is_held)
+            is_pressed = (moved != x) & (inside(self._problem, moved) == x)
+            if not np.count_nonzero(is_pressed):
+                break
+            is_held[shifts.size :] |= is_pressed
+        return moved
+
+    def _allowed(self, x: Array) -> Array:
+        """By how much each row may lie outside at `x`."""
+        point, problem = self._active.point, self._problem
+        assert point.jacobian is not None
+        sizes = abs(x + problem.origin) + abs(x - point.x)
+        terms = absolute(point.jacobian).dot(sizes) + abs(point.constraints)
+        allowed: Array = ROUNDING * (terms + problem.constant_terms) + self._noise
+        return allowed

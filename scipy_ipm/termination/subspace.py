@@ -1,0 +1,113 @@
+"""The model of a large problem, over the few directions that are most likely to lead down."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import diags_array
+
+from ..arrays import Array, all_finite, dot, irregular, max_norm, two_norm
+from ..linalg.matrix import Matrix, to_scipy
+from .active import ActiveSet
+from .lagrangian import Lagrangian
+from .model import LocalModel, from_matrix, in_steps, random_signs, validated
+from .system import DEPENDENT, KKTSystem
+
+_FLAT_REACH = 100.0  # times its reach, which a variable with no curvature is allowed to move
+_ROUNDING = 1e-12  # of the rise: negative curvature over one step that is only rounding,
+_DETECTED = 1e-6  # or only the error of a Hessian from differences
+_INVERSE_ITERATIONS = 20  # towards the direction of least curvature
+_PRODUCTS = {False: 20, True: 4}  # by whether each gradient is differenced, and so costs n calls
+
+
+def flat_curvature(active: ActiveSet) -> Array:
+    """The curvature that each variable is granted: it gains a margin only far beyond its reach."""
+    granted: Array = active.axes.tolerance.margin / (_FLAT_REACH * active.axes.reach) ** 2
+    return granted
+
+
+def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) -> KKTSystem:
+    """That of the held limits, in steps and rises. The `ridge` is added to the Hessian."""
+    steps, free = active.axes.steps, np.flatnonzero(~active.is_held[active.point.y.size :])
+    square: Any = None
+    if hessian is not None:
+        scaling = diags_array(steps / active.axes.tolerance.rise**0.5, format="csr")[free]
+        square = scaling @ to_scipy(hessian) @ scaling.T
+    rows = active.normals.block(active.is_held, is_sparse=True)
+    return KKTSystem(square, rows, (ridge + 0 * steps)[free], active.case.threads)
+
+
+def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalModel:
+    """The model along Newton's step and, if the inertia shows any, along negative curvature."""
+    active, axes = lagrangian.active, lagrangian.active.axes
+    error = _DETECTED if active.case.problem.lacks_curvature else _ROUNDING
+    flat, moves = flat_curvature(active), partial(active.normals.moves, is_held=active.is_held)
+    ridge = (flat + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
+    force = -(active.residual * axes.steps)[~active.is_held[active.point.y.size :]]
+    with closing(kkt_system(active, hessian, ridge)) as system:
+        shifts = np.zeros(system.height)
+        found = [moves(system.solve(force / axes.tolerance.rise, shifts)[0])]
+        if system.shift and hessian is not None:
+            vector = _generic(force.size)
+            for _ in range(_INVERSE_ITERATIONS):
+                vector = system.solve(vector / max_norm(vector), shifts)[0]
+                if dot(direction := moves(vector), hessian.dot(direction)) < 0:
+                    found.append(direction)
+                    break
+    basis = np.array(found)
+    if not (system.shift < np.inf and all_finite(basis)):
+        return _undefined(active)
+    if len(found) == 1 and -dot(found[0], active.residual) <= active.axes.tolerance.margin:
+        return no_descent(active)
+    basis = basis[(lengths := in_steps(lagrangian, basis)) > 0] / lengths[lengths > 0, None]
+    products = 0 * basis if hessian is None else hessian.dot(basis.T).T
+    return _over(lagrangian, basis, products)
+
+
+def by_lanczos(lagrangian: Lagrangian) -> LocalModel:
+    """The model over a Krylov space that starts from the slope and from a generic direction."""
+    active, problem = lagrangian.active, lagrangian.active.case.problem
+    steps, basis, products = active.axes.steps, np.zeros((0, active.residual.size)), []
+    forces = [-active.residual, _generic(steps.size) / steps]
+    while forces and len(basis) < _PRODUCTS[problem.lacks_gradient]:
+        direction = active.normals.tangent(forces.pop(0), active.is_held)
+        length = two_norm(direction / steps)
+        for _ in range(2):  # twice is enough for orthogonality
+            direction = direction - basis.dot(direction / steps**2).dot(basis)
+        if (left := two_norm(direction / steps)) > DEPENDENT**0.5 * length:
+            basis = np.vstack((basis, direction / left))
+            # At this length each variable moves by about one step.
+            size = 1 / max_norm(basis[-1] / steps)
+            products.append(lagrangian.product(size * basis[-1], True) / size)
+            if not all_finite(products[-1]):
+                return _undefined(active)
+            forces.append(products[-1])
+    return _over(lagrangian, basis, np.array(products)) if products else no_descent(active)
+
+
+def _generic(size: int) -> Array:
+    vector: Array = irregular(size) * random_signs(1, size)[0]
+    return vector
+
+
+def _over(lagrangian: Lagrangian, basis: Array, products: Array) -> LocalModel:
+    matrix = basis.dot(products.T)
+    model = no_descent(lagrangian.active)._replace(
+        basis=basis, slopes=basis.dot(lagrangian.active.residual), is_flat=np.ones(len(basis), bool)
+    )
+    error = max_norm((matrix - matrix.T).ravel()) / len(basis)
+    return validated(lagrangian, from_matrix(lagrangian, model, matrix, error)[0])
+
+
+def no_descent(active: ActiveSet) -> LocalModel:
+    """The model of a point at which no direction leads down."""
+    basis, nothing = np.zeros((0, active.residual.size)), np.zeros(0)
+    return LocalModel(basis, nothing, nothing, np.zeros(0, bool), True, False)
+
+
+def _undefined(active: ActiveSet) -> LocalModel:
+    basis, unknown = np.zeros((1, active.residual.size)), np.full(1, np.nan)
+    return LocalModel(basis, np.zeros(1), unknown, np.ones(1, bool), False, False)

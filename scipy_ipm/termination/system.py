@@ -1,0 +1,142 @@
+"""Linear algebra on the active rows A: their null space, and the KKT matrix `[H Aᵀ; A 0]`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..arrays import EPSILON, Array, max_norm
+from ..derivatives.quasi_newton import Curvature
+from ..kkt.choice import LinearSolver
+from ..kkt.newton import NewtonSystem
+from ..linalg.incidence import Incidence
+from ..linalg.matrix import Pattern, Sparse
+from ..linalg.threads import ThreadLimit
+
+DEPENDENT = 1e-8  # the sine between a row and the others, below which differences show no angle
+_RIDGE = 1e-12  # for dependent rows, whose entries are at most 1
+_PASSES = 30  # of refinement; each shrinks a ridge's effect by ridge / (eigenvalue + ridge)
+
+
+class KKTSystem:
+    """Factorises `[H + ridge, Aᵀ; A, 0]` once, for SciPy's sparse arrays H and A.
+
+    Attributes
+    ----------
+    height : int
+        The number of rows.
+    shift : float
+        What had to be added to H to make it convex along the rows; infinite if nothing helped.
+    """
+
+    def __init__(self, hessian: Any, rows: Any, ridge: Array, threads: ThreadLimit) -> None:
+        m, n = rows.shape
+        self._hessian, self._rows, self._ridge, self._n = hessian, rows, ridge, n
+        self.height = m
+        self._solver = LinearSolver("auto", n, m, m, threads)
+        self._solver.is_convex = hessian is None
+        nothing = Incidence(np.zeros(0, np.intp), np.zeros(0), m)
+        self._system = NewtonSystem(self._solver, n, nothing)
+        square = Curvature(None if hessian is None else _own(hessian))
+        is_factored = self._system.factor(square, _own(rows), ridge, 0.0, _RIDGE)
+        self.shift = self._system.regularization.primal if is_factored else np.inf
+
+    def close(self) -> None:
+        """Release the factorisation."""
+        self._solver.close()
+
+    def solve(self, force: Array, shifts: Array) -> tuple[Array, Array]:
+        """x and y with `(H + ridge + shift) x + Aᵀy = force` and `A x = shifts`."""
+        x, y, last = np.zeros(force.size), np.zeros(shifts.size), np.inf
+        for _ in range(_PASSES if self.shift < np.inf else 0):
+            left = force - (self._ridge + self.shift) * x - self._rows.T @ y
+            left -= 0.0 if self._hessian is None else self._hessian @ x
+            change = self._system.solve(np.append(left, shifts - self._rows @ x))
+            if not (size := max_norm(change[: self._n])) < last:
+                break
+            x, y, last = x + change[: self._n], y + change[self._n :], size
+            if size <= EPSILON**0.5 * max_norm(x):
+                break
+        return x, y
+
+
+class Projector:
+    """Splits vectors between the null space of rows whose entries are at most 1, and the rest.
+
+    The rows are an array, which gets a pivoted QR factorisation, or else sparse.
+
+    Attributes
+    ----------
+    dimension : int
+        Of the null space. If the rows are sparse, they are counted as independent.
+    """
+
+    def __init__(self, rows: Any, threads: ThreadLimit) -> None:
+        (m, n), self._system = rows.shape, None
+        self._m, self.dimension = m, max(n - m, 0)
+        self._range, self._null = np.zeros((n, 0)), None
+        if m and n and not isinstance(rows, np.ndarray):
+            self._system = KKTSystem(None, rows, np.ones(n), threads)
+        elif m and n:
+            factors, pivots, reflectors, *_ = lapack.dgeqp3(rows.T, 34 * (m + 1))
+            rank = int(np.count_nonzero(abs(factors.diagonal()) > DEPENDENT))
+            square = np.zeros((n, n), order="F")
+            square[:, :rank] = factors[:, :rank]
+            square = lapack.dorgqr(square, reflectors[:rank], 32 * n)[0] if rank else np.eye(n)
+            self._range, self._null, self.dimension = square[:, :rank], square[:, rank:], n - rank
+            self._triangle, self._independent = factors[:rank, :rank], pivots[:rank] - 1
+
+    def close(self) -> None:
+        """Release the factorisation."""
+        if self._system is not None:
+            self._system.close()
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """x in the null space and y, with `x + Aᵀy = vector`."""
+        y = np.zeros(self._m)
+        if self._system is not None:
+            return self._system.solve(vector, y)
+        if not self._range.size:
+            return vector, y
+        across = vector.dot(self._range)
+        y[self._independent] = lapack.dtrtrs(self._triangle, across)[0]
+        return vector - self._range.dot(across), y
+
+    def normal(self, shifts: Array) -> Array:
+        """The shortest x with `A x = shifts`."""
+        nothing = np.zeros(len(self._range))
+        if self._system is not None:
+            return self._system.solve(nothing, shifts)[0]
+        if not self._range.size:
+            return nothing
+        step: Array = self._range.dot(
+            lapack.dtrtrs(self._triangle, shifts[self._independent], trans=1)[0]
+        )
+        return step
+
+    def basis(self, most: int) -> Array | None:
+        """An orthonormal basis of the null space, as rows; None if it has more than `most`."""
+        n, random = len(self._range), np.random.default_rng(0)
+        if self.dimension > most:
+            return None
+        if self._system is None:
+            return np.eye(n) if self._null is None else self._null.T
+        basis = np.zeros((0, n))
+        while len(basis) <= most:
+            vector = random.normal(size=n)
+            for _ in range(2):  # the second pass removes what rounding left of the first
+                vector = self.split(vector)[0]
+                vector -= basis.dot(vector).dot(basis)
+                if not (length := float(np.linalg.norm(vector))) > DEPENDENT**0.5:
+                    return basis
+                vector /= length
+            basis = np.vstack((basis, vector))
+        return None
+
+
+def _own(matrix: Any) -> Sparse:
+    matrix = matrix.tocsr().sorted_indices()
+    indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    return Sparse(Pattern(matrix.shape, *indices), matrix.data)

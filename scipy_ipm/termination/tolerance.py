@@ -1,0 +1,94 @@
+"""By how much a point must be lower than another to count as lower."""
+
+from __future__ import annotations
+
+from math import frexp
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import EPSILON, Array, dot, largest, max_norm
+from ..linalg.matrix import absolute
+from ..problem.base import Point
+from .case import Case
+from .errors import ACCEPTABLE
+
+# An objective that ends at 0 has no size of its own. Its scale is then this part of its slope
+# against the limits, or else of its variation. Neither counts beyond the user's unit.
+_OF_THE_SLOPE, _OF_THE_VARIATION = 1e-3, 1e-8
+_SINGLE = 2.0**-24  # the last digit of single precision
+NOISE_LEVELS = 10.0  # a smaller difference between two values may be noise
+_RISE, _RISE_OVER_NOISE = 0.1, 300.0  # of the tolerance and the noise: local, but with two digits
+_MAX_NOISE = 1e-3  # of the objective, its fall or its variation: more hides any minimum
+_RUN_AWAY = 1e6  # times the start or the user's unit
+
+
+class DecreaseTolerance(NamedTuple):
+    """Sizes of changes in the objective.
+
+    Attributes
+    ----------
+    margin : float
+        The least decrease that refutes a minimum.
+    noise : float
+        The error in a value of the Lagrangian.
+    rise : float
+        The second difference that probes aim at.
+    is_far_out : bool
+        Whether a long fall has taken x far from the start. That may end in rounding alone.
+    is_swamped : bool
+        Whether the noise is so large that no test at this point means anything.
+    """
+
+    scale: float
+    margin: float
+    noise: float
+    rise: float
+    is_far_out: bool
+    is_swamped: bool
+
+
+def gradient_terms(point: Point) -> Array:
+    """`|∇f| + |J|ᵀ|y|`, the magnitudes that cancel in the Lagrangian's gradient."""
+    assert point.gradient is not None and point.jacobian is not None
+    terms = abs(point.gradient)
+    return terms + absolute(point.jacobian).T.dot(abs(point.y)) if point.y.size else terms
+
+
+def decrease_tolerance(
+    case: Case, point: Point, curvature: Array | float = 0.0, noise: float = 0.0
+) -> DecreaseTolerance:
+    """The tolerance at a point with this `curvature` along each variable, and measured `noise`.
+
+    The scale is |f|, unless the objective varies by much less or by much more than that.
+    """
+    problem, options, value = case.problem, case.options, abs(point.objective)
+    terms, x, start = gradient_terms(point), abs(point.x), abs(case.start)
+    lengths, fall = np.maximum(x, start), abs(case.first_objective - point.objective)
+    variation = max(max_norm((terms + curvature * lengths) * lengths), fall)
+    variation = variation or max_norm(terms + curvature) or value or EPSILON
+    floor = _OF_THE_SLOPE * min(max_norm(terms * lengths), 1.0)
+    scale = max(min(value, variation), floor, _OF_THE_VARIATION * min(variation, 1.0))
+
+    grid = EPSILON * abs(point.x + problem.origin)
+    rounding = _rounding(point.objective) + dot(terms + curvature * grid, grid)
+    if point.y.size:
+        rounding += EPSILON * dot(abs(point.y), abs(point.constraints) + problem.constant_terms)
+    if problem.is_differenced:  # what a move of the user's own step could gain is noise
+        steps = problem.differences.coarseness(point.x)
+        rounding += dot(curvature * steps, steps) / NOISE_LEVELS
+    noise = max(noise, rounding)
+    near = np.minimum(lengths, np.maximum(start, 1.0))
+    allowed = max(options.tol, options.barrier_tol, ACCEPTABLE) * scale
+    is_swamped = noise > _MAX_NOISE * max(value, fall, max_norm((terms + curvature * near) * near))
+    is_far_out = -2 * fall < point.objective < 0 and largest(x / np.maximum(start, 1.0)) > _RUN_AWAY
+    is_swamped |= is_far_out and NOISE_LEVELS * noise > allowed
+    rise = max(_RISE * min(allowed, ACCEPTABLE * scale), _RISE_OVER_NOISE * noise)
+    return DecreaseTolerance(scale, allowed + NOISE_LEVELS * noise, noise, rise, is_far_out, is_swamped)
+
+
+def _rounding(value: float) -> float:
+    """The last digit of a value. One with the digits of single precision is taken to be such."""
+    fraction = frexp(value)[0]
+    is_single = (fraction / _SINGLE).is_integer() and not (fraction / _SINGLE**0.5).is_integer()
+    return abs(value) * (2 * _SINGLE if is_single else EPSILON)
