@@ -35,7 +35,9 @@ def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tup
     return problem, first
 
 
-def _shifted(user: UserProblem, problem: Problem, origin: Array, entries: Entries | None) -> Reduced:
+def _shifted(
+    user: UserProblem, problem: Problem, origin: Array, entries: Entries | None
+) -> Reduced:
     reduced = problem if isinstance(problem, Reduced) else Reduced(user, Reduction.of(user))
     user.domain.origin = whole = reduced.all_variables(origin, 0.0)
     reduction = reduced.reduction._replace(origin=whole)

@@ -13,28 +13,20 @@ from ..termination.verdict import Verdict, verdict
 from .progress import Progress
 
 _STEPS, _SURPRISES = 60, 12  # in all, and of those whose gain the model did not predict
-_FINAL_STEPS = 2  # after the first confirmed point, whose x may still have only three digits
+_LEADING_ON = Reason.SLOPE, Reason.UNSETTLED
 
 
 def newton_steps(case: Case, found: Verdict, hints: Hints, progress: Progress) -> Verdict:
     """The verdict on the last point that the steps reach from a refuted one."""
-    surprises, first = 0, found
+    surprises = 0
     for _ in range(_STEPS):
-        if (finding := found.finding) is None or finding.reason is not Reason.SLOPE:
+        if (finding := found.finding) is None or finding.reason not in _LEADING_ON:
             break
         surprises += not finding.is_as_promised
         assert finding.lower is not None and finding.model is not None
         if surprises > _SURPRISES or not finding.model.is_complete:
             break
         found = _moved(case, found, finding.lower, hints, progress)
-    for _ in range(_FINAL_STEPS if found is not first else 0):
-        if found.status is not Status.SOLVED or found.finding is None:
-            break
-        if (lower := found.finding.closer()) is None:
-            break
-        if (closer := _moved(case, found, lower, hints, progress)).status is not Status.SOLVED:
-            break
-        found = closer
     return found
 
 

@@ -36,7 +36,9 @@ _PATIENCE, _PROGRESS = 10, (0.5, 1e-6, 0.1)  # steps, and n more, for the error,
 _JUMP = 1e-4  # an error that a kink could be the cause of,
 _NEARBY, _SKEWED = 1e-2, 0.1  # after a step so short, whose ends' slopes miss its rise by this part
 _AROUND, _LOOKS_APART = 2.5, 1.3  # steps to look over; the growth in iterations between two looks
-_FEW_STEPS = 3.0  # of the user's `eps` or of an offset's last digit, within which the functions say no more
+_FEW_STEPS = (
+    3.0  # of the user's `eps` or of an offset's last digit, within which the functions say no more
+)
 _ACCEPTABLE_PATIENCE = 2  # acceptable steps that do not halve the error have met the noise
 _OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver", "maxcor"
 

@@ -28,6 +28,7 @@ _RETAKES, _MOST_STRETCH = 6, 1e3  # so the steps of differences can change by 18
 _WIDE = 1e2  # rises: a longer probe may have stepped over the shape of the function
 _SILENT_REACH = 1e10  # sizes over which a variable that no difference shows might matter
 _BALANCINGS = 3  # each takes the root of the imbalance between a Hessian's rows
+_SHORTER = 0.03  # a second probe, beside the first
 _MISMATCH = 1e-2  # of the rise: far more than the trapezoid rule's error, and less than any gain
 
 
@@ -62,7 +63,7 @@ def measure_axes(case: Case, point: Point, hessian: Matrix | None, noise: float)
     curvature: Array = np.zeros(point.x.size)
     if problem.is_differenced:
         point, curvature = _by_differences(case, point, noise)
-    sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), _row_lengths(point))
+    sizes = np.maximum(abs(point.x), problem.differences.sizes)
     # A small size is a guess that the first probe respects. After that only curvature limits a step.
     units = np.maximum(sizes, 1.0)
     axes = _axes(case, point, curvature, units if problem.lacks_gradient else sizes, noise)
@@ -73,13 +74,18 @@ def measure_axes(case: Case, point: Point, hessian: Matrix | None, noise: float)
             axes = _axes(case, point, known, units, noise)
     if not problem.lacks_gradient:
         for _ in range(_RETAKES):
-            probed, energy, is_mismatched = _by_gradient(case, axes)
+            probed, energy, error = _by_gradient(case, axes, axes.steps)
+            tried = axes
             if hessian is not None:
                 break
             old, axes = axes, _axes(case, point, curvature + probed, units, noise)
             is_wide = energy > _WIDE * point.x.size * axes.tolerance.rise
             if not (is_wide or largest(axes.steps / old.steps) > _MOST_STRETCH):
                 break
+        if abs(error) > _MISMATCH * tried.tolerance.rise + NOISE_LEVELS * axes.tolerance.noise:
+            # A wrong slope's error shrinks with the step, and the trapezoid rule's with its cube.
+            shorter = _by_gradient(case, tried, _SHORTER * tried.steps)[2]
+            is_mismatched = abs(shorter) > max(_SHORTER**2 * abs(error), axes.tolerance.noise)
     return axes._replace(is_mismatched=is_mismatched)
 
 
@@ -93,30 +99,32 @@ def _axes(case: Case, point: Point, curvature: Array, sizes: Array, noise: float
     return Axes(point, tolerance, curvature, steps, reach, False)
 
 
-def _by_gradient(case: Case, axes: Axes) -> tuple[Array, float, bool]:
-    """From one generic step: rough curvatures, their rise, and whether the value is unexpected."""
+def _by_gradient(case: Case, axes: Axes, steps: Array) -> tuple[Array, float, float]:
+    """From one generic step: rough curvatures, their rise, and the trapezoid rule's error."""
     problem, point, n = case.problem, axes.point, axes.steps.size
-    step = inward_step(point.x, axes.steps * irregular(n), problem.lower, problem.upper)
+    step = inward_step(point.x, steps * irregular(n), problem.lower, problem.upper)
     probe = probe_at(problem, point.x + step)
     if not isfinite(probe.objective):
-        return np.zeros(n), 0.0, False
+        return np.zeros(n), 0.0, 0.0
     step, jacobian = probe.x - point.x, point.jacobian
     if point.y.size and not problem.is_differenced:
         jacobian = problem.jacobian(probe.x)
     probe = probe._replace(gradient=problem.gradient(probe.x), jacobian=jacobian)
     before = point.lagrangian_gradient(point.y)
     if not all_finite(change := probe.lagrangian_gradient(point.y) - before):
-        return np.zeros(n), 0.0, False
+        return np.zeros(n), 0.0, 0.0
     error = probe.objective - point.objective - dot(before + 0.5 * change, step)
     if problem.is_differenced:  # only the objective's derivative is on trial
         assert point.gradient is not None
         error += dot(before - point.gradient, step)
     else:
         error += dot(point.y, probe.constraints - point.constraints)
-    energy, tolerance = one_norm(change * step), axes.tolerance
-    allowed = _MISMATCH * max(tolerance.rise, energy / n**0.5) + NOISE_LEVELS * tolerance.noise
     is_audible = abs(change) > NOISE_LEVELS * EPSILON * gradient_terms(point)
-    return np.where(is_audible & (step != 0), abs(change / step), 0.0), energy, abs(error) > allowed
+    return (
+        np.where(is_audible & (step != 0), abs(change / step), 0.0),
+        one_norm(change * step),
+        error,
+    )
 
 
 def _by_differences(case: Case, point: Point, noise: float) -> tuple[Point, Array]:
@@ -171,4 +179,4 @@ def _row_lengths(point: Point) -> Array:
         return np.zeros(point.x.size)
     terms = absolute(point.jacobian).dot(abs(point.x)) + abs(point.constraints)
     steepest = column_range(point.jacobian, 1 / (terms + np.finfo(float).tiny))[1]
-    return np.where(steepest > 0, np.minimum(1 / steepest, _SILENT_REACH), 0.0)
+    return np.where(steepest > 0, 1 / steepest, 0.0)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
-from ..arrays import Array
+from ..arrays import Array, Mask
 from ..linalg.matrix import Matrix
 from ..linalg.threads import ThreadLimit
 from ..options import Options
@@ -27,6 +27,8 @@ class Case(NamedTuple):
     wrong_derivatives : callable or None
         Given a point and the variables' sizes there, it names the supplied first derivatives that
         disagree with the values nearby.
+    zoom : float
+        The part of the usual change in the objective that the verdict's probes aim at.
     """
 
     problem: Problem
@@ -37,6 +39,7 @@ class Case(NamedTuple):
     first_objective: float
     deadline: float = inf
     wrong_derivatives: Callable[[Array, Array | None], list[str]] | None = None
+    zoom: float = 1.0
 
 
 class Hints(NamedTuple):
@@ -54,6 +57,8 @@ class Hints(NamedTuple):
         Whether the inertia of a Newton system has just shown no negative curvature.
     is_noisy : bool
         Whether the noise had better be measured first.
+    unpriced : Mask or None
+        Rows that get no multiplier. Trial points must satisfy them all the same.
     """
 
     hessian: Callable[[Array], Matrix | None] | None = None
@@ -61,6 +66,7 @@ class Hints(NamedTuple):
     basis: Array | None = None
     is_convex: bool = False
     is_noisy: bool = False
+    unpriced: Mask | None = None
 
 
 NO_HINTS = Hints()

@@ -20,7 +20,8 @@ ASKEW = 1e-7  # the angle by which a flat direction may be off
 _FURTHEST = 1e6  # reaches, to which a slight but measured curvature may send Newton's step
 _DECISIVE = 4.0  # margins that a first step should promise, so that a parabola still gains one
 _SADDLES, _PROJECTIONS = 3, 8  # negative directions to try, and steps to fit each to weak limits
-_SOFTEST = 4  # directions that are searched one by one
+_SMALL = 0.1  # of the margin
+_SOFTEST = 3  # directions that are searched one by one
 _FIRST_PART = 1e-2  # of a flat direction, whose whole length is no longer local
 
 
@@ -54,7 +55,10 @@ class Directions:
         self._slopes = slopes * ~is_lost
 
     def newton(self) -> Direction:
-        """The model's least point, with negative curvature mirrored and flat directions limited."""
+        """The model's least point, with negative curvature mirrored and flat directions limited.
+
+        It promises nothing if it is not worth taking.
+        """
         model, active, slopes = self._model, self._active, self._slopes
         metric = np.where(
             model.curvatures != 0,
@@ -64,8 +68,12 @@ class Directions:
         room = active.below[self._loose], active.above[self._loose]
         weights = self._nearest(-slopes / metric, metric, *room)
         slope = dot(slopes, weights)
-        gain = -slope - 0.5 * dot(np.maximum(model.curvatures, 0.0), weights**2)
-        gap = _held_gap(active)
+        gains = -weights * (slopes + 0.5 * np.maximum(model.curvatures, 0.0) * weights)
+        gain, gap, tolerance = float(gains.sum()), _held_gap(active), self._tolerance
+        # A small gain that ends at a limit, or lies along a flat direction, leads no further.
+        bent = 0.5 * dot(abs(model.curvatures), weights**2)
+        if bent <= tolerance.settled and gain + gap <= _SMALL * tolerance.margin:
+            return Direction(0 * model.basis.sum(axis=0))
         return Direction(weights.dot(model.basis), gain + gap, slope - 2 * gap)
 
     def rays(self) -> Iterator[Direction]:
@@ -115,7 +123,8 @@ class Directions:
         steps = list(basis[order[is_soft[order]][:_SOFTEST]])
         if (count := np.count_nonzero(model.is_flat)) > 1:
             mixed = list(random_signs(2, count).dot(basis[model.is_flat]))
-            steps = mixed if count > _SOFTEST else steps + mixed
+            is_plateau = count <= _SOFTEST and not self._active.point.y.size
+            steps = steps + mixed[:1] if is_plateau else mixed
         for step in steps:
             yield Direction(step)
             yield Direction(-step)

@@ -64,10 +64,15 @@ def _sizes(case: Case, point: Point) -> Array:
     # From far enough away any minimum looks like a kink, so samples must be near in value too.
     most = _NEARBY * max(scale, min(moved, 1.0))
     for _ in range(_BISECTIONS):
-        aside = inward_step(point.x, ASIDE * sizes * irregular(sizes.size), problem.lower, problem.upper)
+        aside = inward_step(
+            point.x, ASIDE * sizes * irregular(sizes.size), problem.lower, problem.upper
+        )
         probe = probe_at(problem, point.x + aside)
         change = abs(probe.objective - point.objective)
-        if not (change := change + dot(abs(point.y), abs(probe.constraints - point.constraints))) > most:
+        if (
+            not (change := change + dot(abs(point.y), abs(probe.constraints - point.constraints)))
+            > most
+        ):
             break
         sizes = sizes * max(0.5 * most / change, 1 / _RETREAT**2)
     return sizes

@@ -6,14 +6,14 @@ Every other model only proposes directions, and the values along them decide.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Mask, all_finite, dot
+from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Sparse, column_maxima, is_finite
 from ..problem.base import Point
 from ..problem.probing import noise_in, probe_at
@@ -21,19 +21,23 @@ from ..status import Reason
 from .active import ActiveSet
 from .axes import LOCAL, Axes, measure_axes
 from .case import Case, Hints, Lead
+from .degenerate import degenerate_rows
 from .directions import Direction, Directions, decrement, steepest
 from .hull import kink_sizes, surround
 from .lagrangian import Lagrangian
-from .model import BY_VALUES_UP_TO, LocalModel, complete_model, random_signs
+from .model import BY_VALUES_UP_TO, LocalModel, complete_model, is_resolved, random_signs
 from .search import Found, Search
 from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
 from .tolerance import NOISE_LEVELS, gradient_terms
 
-_ROUNDS = 6  # of Newton's method, in which small gains may add up to the margin
+_ROUNDS = 10  # of Newton's method, in which small gains may add up to the margin
 _COMPLETE_UP_TO = 200  # directions, where a gradient or a Hessian is known
 _WORTHWHILE = 1e-2  # of the margin: a round that gains less has got nowhere
 _UNEXPLAINED = 100.0  # margins: a model that promises more in vain does not describe the functions
-_NOISIER = 3.0  # than was assumed, from which the model is measured again
+_ZOOM = 1e-3  # of the probes' rise, once or twice, where a model's promise is not kept
+_CRAWL = 0.3  # of the margin, which all those rounds together may gain
+# Noise makes the model be measured again if it is this much of what was assumed, and of the rise.
+_NOISIER, _QUIET = 3.0, 1e-5
 _BEYOND_NOISE = 1e-2  # of the objective's magnitude or unit: no noise explains such a gain
 _SAME_TERMS = 0.1  # new multipliers that change the gradient's terms by less keep the axes
 _FURTHER, _FADED = 10.0, 0.3  # a longer probe, and the part of its curvature that a kink loses
@@ -45,13 +49,14 @@ class Finding(NamedTuple):
     Attributes
     ----------
     point : Point
-        The point, with the derivatives and the multipliers that the test used.
+        With the derivatives and the multipliers that the test used. It is the one given, or the
+        end of Newton's steps from there that have gained less than the margin.
     lower : Point or None
         The lowest feasible point that it has seen, without derivatives.
     is_as_promised : bool
         Whether the model predicted the gain there.
-    closer : callable
-        From a confirmed point, it takes Newton's step. It gives None if that gains nothing.
+    is_in_vain : bool
+        Whether it promised a gain that no search found.
     idle : Mask or None
         On a plateau, the variables that have no effect.
     """
@@ -62,7 +67,7 @@ class Finding(NamedTuple):
     model: LocalModel | None = None
     lower: Point | None = None
     is_as_promised: bool = False
-    closer: Callable[[], Point | None] = lambda: None
+    is_in_vain: bool = False
     idle: Mask | None = None
 
     @property
@@ -83,46 +88,83 @@ class Finding(NamedTuple):
 
 def examine(case: Case, point: Point, hints: Hints) -> Finding:
     """Test a feasible point that has finite derivatives."""
-    noise, first, lowest = np.zeros(point.y.size + 1), None, point
-    is_measured = False
+    noise: Array | None = None
+    lowest = point
     for _ in range(_ROUNDS):
-        active, hessian = locate(case, lowest, hints, noise)
-        with closing(active):
-            if active.axes.is_mismatched and first is None and _has_wrong_derivative(active):
-                return Finding(Reason.WRONG_DERIVATIVE, point, active.axes)
-            gained = point.objective - lowest.objective
-            found = None
-            if is_measured or not hints.is_noisy:
-                found = _round(active, hessian, hints, noise, gained)
-            if not is_measured and (found is None or not _is_beyond_doubt(found)):
-                is_measured, noise = True, measure_noise(active)
-                if _weighted(noise, active.point) > _NOISIER * active.axes.tolerance.noise:
-                    continue
-            found = found or _round(active, hessian, hints, noise, gained)
-            first = first or found
-            if found.reason is not Reason.UNSETTLED:
-                break
-            assert found.lower is not None
-            hints = hints._replace(basis=found.model and found.model.basis)
-            moved = case.problem.differentiate(found.lower)
-            if not moved.is_finite():
-                break
-            lowest = moved._replace(y=found.point.y, z=found.point.z)
-    assert first is not None and found is not None
-    if found.reason is Reason.UNSETTLED:
-        found = found._replace(reason=Reason.NOISE_FLOOR)
-    if found.reason in (Reason.NOISE_FLOOR, Reason.ROUGH):
-        found = at_a_kink(case, first.point) or found
-    if found.reason is Reason.KINK or found is first:
-        return found
-    return found._replace(point=first.point)
+        found, noise = _round_with_noise(case, lowest, hints, noise, point.objective)
+        if found.reason is Reason.ROUGH or found.is_in_vain:
+            if case.zoom == 1 and (kink := at_a_kink(case, found.point)) is not None:
+                return kink
+            # In a curved valley the probes themselves may have left the quadratic part.
+            if found.axes and found.axes.tolerance.can_zoom and case.zoom > _ZOOM**2:
+                case, hints = (
+                    case._replace(zoom=case.zoom * _ZOOM),
+                    Hints(hints.hessian, is_noisy=True),
+                )
+                continue
+        if found.reason is not Reason.UNSETTLED:
+            break
+        assert found.lower is not None and found.model is not None and found.axes is not None
+        if not (moved := case.problem.differentiate(found.lower)).is_finite():
+            return found._replace(reason=Reason.UNDEFINED)
+        lowest = moved._replace(y=found.point.y, z=found.point.z)
+        hints = Hints(hints.hessian, basis=found.model.basis)
+    else:
+        assert found.axes is not None
+        # An objective that crawls towards 0 may never settle, and is judged by the margin alone.
+        (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
+        if found.lower and abs(lowest.objective) < 0.5 * scale and gain < _CRAWL * margin:
+            found = found._replace(reason=Reason.NOISE_FLOOR)
+    if found.reason.confirms and found.lower is not None:
+        if (moved := case.problem.differentiate(found.lower)).is_finite():
+            found = found._replace(point=moved._replace(y=found.point.y, z=found.point.z))
+    if found.reason.confirms and found.axes is not None:
+        if np.count_nonzero(rows := degenerate_rows(case, found.point, found.axes)):
+            second = glance(
+                case, found.point._replace(y=found.point.y * ~rows), Hints(unpriced=rows)
+            )
+            if second.reason in (Reason.SLOPE, Reason.SADDLE, Reason.UNBOUNDED, Reason.UNSETTLED):
+                return second._replace(point=found.point)
+    return found
+
+
+def glance(case: Case, point: Point, hints: Hints) -> Finding:
+    """The first round alone, which may refute the point but settles nothing."""
+    return _round_with_noise(case, point, hints, None, point.objective)[0]
+
+
+def _round_with_noise(
+    case: Case, point: Point, hints: Hints, noise: Array | None, first: float
+) -> tuple[Finding, Array | None]:
+    """One round, and the noise, which is measured when a result first depends on it."""
+    known = np.zeros(point.y.size + 1) if noise is None else noise
+    active, hessian = locate(case, point, hints, known)
+    with closing(active):
+        found, is_mismatched = None, active.axes.is_mismatched
+        if noise is None:
+            if not (hints.is_noisy or is_mismatched):
+                if _is_beyond_doubt(found := _round(active, hessian, hints, known, first)):
+                    return found, None
+            noise, tolerance = measure_noise(active), active.axes.tolerance
+            if _weighted(noise, active.point) > max(
+                _NOISIER * tolerance.noise, _QUIET * tolerance.rise
+            ):
+                return _round_with_noise(case, active.point, hints, noise, first)
+        if is_mismatched and _has_wrong_derivative(active):
+            return Finding(Reason.WRONG_DERIVATIVE, point), noise
+        return found or _round(active, hessian, hints, noise, first), noise
 
 
 def locate(case: Case, point: Point, hints: Hints, noise: Array) -> tuple[ActiveSet, Matrix | None]:
     """The active set at a point, and the Lagrangian's Hessian if it is known."""
     for _ in range(2):  # the axes need multipliers, and their fit needs the axes
         hessian = _hessian(case, point, hints)
-        active = ActiveSet(case, measure_axes(case, point, hessian, _weighted(noise, point)))
+        axes = measure_axes(case, point, hessian, _weighted(noise, point))
+        if hints.unpriced is not None:
+            assert axes.point.jacobian is not None
+            jacobian = Scaler(1.0 * ~hints.unpriced, None)(axes.point.jacobian)
+            axes = axes._replace(point=axes.point._replace(jacobian=jacobian))
+        active = ActiveSet(case, axes)
         before, point = gradient_terms(active.axes.point), active.point
         if not active.is_refitted:
             return active, hessian
@@ -184,19 +226,23 @@ def _model(lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> Loca
 
 
 def _round(
-    active: ActiveSet, hessian: Matrix | None, hints: Hints, noise: Array, gained: float
+    active: ActiveSet, hessian: Matrix | None, hints: Hints, noise: Array, first: float
 ) -> Finding:
-    """Measure the model, and search along what it proposes. Earlier rounds have `gained` a little."""
-    axes, lagrangian = active.axes, Lagrangian(active)
-    found, margin = Finding(Reason.ROUGH, active.point, axes), axes.tolerance.margin - gained
-    if axes.tolerance.is_swamped:
-        return found._replace(reason=Reason.SWAMPED)
-    model = _model(lagrangian, hessian, hints)
-    found = found._replace(model=model, closer=partial(_closer, lagrangian, model, noise))
-    down = steepest(active)
-    if model.is_definite and max(decrement(model) + active.gap, down.gain * _WORTHWHILE) <= margin:
-        return _confirmed(found)
-    search, best, is_blocked, promise = Search(active, noise[1:]), Found(0.0, None), False, 0.0
+    """Measure the model, and search along what it proposes. Gains count from the value `first`."""
+    axes, lagrangian, tolerance = active.axes, Lagrangian(active), active.axes.tolerance
+    margin = tolerance.margin - (first - active.point.objective)
+    if tolerance.is_swamped:
+        return Finding(Reason.SWAMPED, active.point, axes)
+    model, down = _model(lagrangian, hessian, hints), steepest(active)
+    found = Finding(Reason.ROUGH, active.point, axes, model)
+    if model.is_definite and active.gap <= margin and down.gain <= margin:
+        if (gain := decrement(model)) <= tolerance.settled:
+            if hints.basis is None or gain <= tolerance.noise:
+                return _confirmed(found)
+            # Newton's steps have led here, and one more gives x the digits that a stage would.
+            step = Direction(-(model.slopes / model.curvatures).dot(model.basis), gain, -2 * gain)
+            return _confirmed(found)._replace(lower=Search(active, noise[1:]).along(step).point)
+    search, best, promise, is_blocked = Search(active, noise[1:]), Found(0.0, None), 0.0, False
     for reason, direction in _proposals(lagrangian, model, down):
         trial = search.along(direction)
         if trial.is_endless:
@@ -205,26 +251,23 @@ def _round(
             return found._replace(
                 reason=reason, lower=trial.point, is_as_promised=trial.is_as_promised
             )
-        best, promise = max(best, trial, key=lambda seen: seen.gain), max(promise, direction.gain)
+        least = max(tolerance.settled, 0.0 if direction.gain else _WORTHWHILE * margin)
+        best = trial if trial.gain > max(best.gain, least) else best
+        promise = max(promise, direction.gain)
         is_blocked |= trial.is_blocked and direction.gain > margin
+    if best.point is not None:
+        return found._replace(reason=Reason.UNSETTLED, lower=best.point)
     if is_blocked or not all_finite(model.curvatures):
         return found._replace(reason=Reason.UNDEFINED)
-    if not model.is_quadratic and (axes.tolerance.is_far_out or _fades(lagrangian, model)):
+    if promise > _UNEXPLAINED * tolerance.margin or (
+        down.gain > margin and not is_resolved(lagrangian, model)
+    ):
         return found
-    if promise <= margin:
-        return _confirmed(found)
-    is_moving = best.gain > max(_WORTHWHILE * margin, NOISE_LEVELS * axes.tolerance.noise)
-    reason = Reason.NOISE_FLOOR if promise <= _UNEXPLAINED * margin else Reason.ROUGH
-    reason = Reason.UNSETTLED if is_moving else reason
-    return found._replace(reason=reason, lower=best.point)
-
-
-def _closer(lagrangian: Lagrangian, model: LocalModel, noise: Array) -> Point | None:
-    with closing(active := lagrangian.active):
-        newton = Directions(lagrangian, model).newton()
-        if not newton.gain > active.axes.tolerance.noise:
-            return None
-        return Search(active, noise[1:]).lower(newton.step, newton.gain)
+    if not model.is_quadratic and (tolerance.is_far_out or _fades(lagrangian, model)):
+        return found
+    if promise > tolerance.settled and (promise > margin or not model.is_quadratic):
+        return found._replace(reason=Reason.NOISE_FLOOR, is_in_vain=True)
+    return _confirmed(found)
 
 
 def _proposals(
@@ -236,7 +279,7 @@ def _proposals(
     if all_finite(model.curvatures):
         directions = Directions(lagrangian, model)
         yield from ((Reason.SLOPE, ray) for ray in directions.rays())
-        if (newton := directions.newton()).gain > _WORTHWHILE * margin:
+        if (newton := directions.newton()).gain:
             yield Reason.SLOPE, newton
         if saddles:
             yield from ((Reason.SADDLE, direction) for direction in directions.negative())
@@ -267,6 +310,9 @@ def _fades(lagrangian: Lagrangian, model: LocalModel) -> bool:
     direction = random_signs(1, len(curved))[0].dot(
         curved / np.maximum(abs(curved / axes.steps).max(axis=1), 1.0)[:, None]
     )
+    # Beside a bound a smooth function's curvature may fade too, as a logarithm's does.
+    problem, x = lagrangian.active.case.problem, axes.point.x
+    direction *= np.minimum(x - problem.lower, problem.upper - x) > 2 * _FURTHER * abs(direction)
     near, far = abs(lagrangian.differences(np.outer((1.0, _FURTHER), direction))[1])
     return bool(
         near > _FURTHER * NOISE_LEVELS * axes.tolerance.noise and far < _FADED * _FURTHER**2 * near
@@ -275,7 +321,7 @@ def _fades(lagrangian: Lagrangian, model: LocalModel) -> bool:
 
 def at_a_kink(case: Case, point: Point) -> Finding | None:
     """The finding by the gradients around the point; None if no kink is near."""
-    if (sizes := kink_sizes(case, point)) is None:
+    if not case.options.kinks or (sizes := kink_sizes(case, point)) is None:
         return None
     outcome = surround(case, point, sizes)
     if not isinstance(outcome, Lead):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import EPSILON, Array, Indices, Mask, all_finite, largest, max_norm
+from ..arrays import EPSILON, Array, Indices, Mask, all_finite, irregular, max_norm
 from ..linalg.matrix import Matrix
 from .axes import FINEST, LOCAL
 from .case import Hints
@@ -122,6 +122,11 @@ def validated(lagrangian: Lagrangian, model: LocalModel, probes: int = _FEW_PROB
     return model._replace(is_quadratic=misfit <= _MISFIT)
 
 
+def is_resolved(lagrangian: Lagrangian, model: LocalModel) -> bool:
+    """Whether the flat directions are known to be so over their reach, and not just lost in error."""
+    return not np.count_nonzero(_room(lagrangian, model.basis[model.is_flat]) > _MOST_RISE)
+
+
 def in_steps(lagrangian: Lagrangian, basis: Array) -> Array:
     """The length of each direction, in the axes' steps."""
     lengths: Array = np.linalg.norm(basis / lagrangian.active.axes.steps, axis=1)
@@ -146,10 +151,11 @@ def _misfit(lagrangian: Lagrangian, model: LocalModel, is_used: Mask, probes: in
     """An estimate of the norm of the model's error in some of its directions, in rises."""
     if not (count := np.count_nonzero(is_used)):
         return 0.0
-    signs = _AMPLITUDE * random_signs(min(probes, count + 1), count)
+    amplitudes = _AMPLITUDE * (0.25 + irregular(min(probes, int(count) + 1)))
+    signs = amplitudes[:, None] * random_signs(amplitudes.size, int(count))
     directions = lagrangian.on_grid(signs.dot(model.basis[is_used]))
     found = lagrangian.curvatures(directions, signs.dot(model.slopes[is_used]))
-    errors = found / _AMPLITUDE**2 - model.curvatures[is_used].sum()
+    errors = found / amplitudes**2 - model.curvatures[is_used].sum()
     return float(np.sqrt(0.5 * errors.dot(errors) / errors.size)) / _rise(lagrangian)
 
 
@@ -177,7 +183,8 @@ def _hinted(lagrangian: Lagrangian, basis: Array, hints: Hints) -> Array:
     steps = lagrangian.active.axes.steps
     if hints.basis is not None and len(hints.basis) == len(basis):
         weights = hints.basis.dot((basis / steps**2).T)
-        if np.linalg.cond(weights / np.linalg.norm(weights, axis=1)[:, None]) < 1 / FINEST:
+        units = weights / np.linalg.norm(weights, axis=1)[:, None]
+        if all_finite(units) and np.linalg.cond(units) < 1 / FINEST:
             basis = weights.dot(basis)
     elif hints.learned is not None:
         root, failed = lapack.dpotrf(basis.dot(hints.learned).dot(basis.T), lower=1)
@@ -206,14 +213,14 @@ def _by_gradients(
         matrix, rows = np.diag(model.curvatures), products.dot(basis.T)
         matrix[:, doubtful] = rows.T
         matrix[doubtful] = rows
-        # The Hessian is symmetric, so the rest is error. So is the gradient's rounding.
+        # The Hessian is symmetric, so the rest is error.
         error = max_norm((rows[:, doubtful] - rows[:, doubtful].T).ravel()) / NOISE_LEVELS
-        grid = EPSILON * abs(axes.point.x) * axes.curvature
-        error = max(error, largest(abs(basis[doubtful]).dot(grid)))
         model = model._replace(basis=basis, slopes=basis.dot(lagrangian.active.residual))
         model, factors = from_matrix(lagrangian, model, matrix, error)
         growth = factors / np.maximum((abs(model.basis) / longest).max(axis=1), 1.0)
-        if not (doubtful := np.flatnonzero(growth > _FINE**-0.5)).size:
+        if not (
+            doubtful := np.flatnonzero(growth > np.where(model.is_flat, _AMPLITUDE, _FINE**-0.5))
+        ).size:
             break
     return model
 

@@ -16,11 +16,13 @@ from ..problem.base import Point
 from ..problem.probing import inside, probe_at
 from .active import ActiveSet
 from .directions import ASKEW, Direction
+from .errors import ROUNDING
 from .projection import Projection
-from .tolerance import NOISE_LEVELS
+from .tolerance import NOISE_LEVELS, gradient_terms
 
 _KEPT = 0.3  # a gain within this part of the promise bears the model out
 _LONGER, _MUCH_LONGER, _SHORTER = 4.0, 100.0, 0.25  # between the steps of a search
+_DECADE = 10.0  # the same while nothing is gained
 _STEPS, _RETREATS = 60, 10  # outwards, and then back
 _SILENT = 10.0  # reaches, for which a direction with no change at all is followed
 _FAINT = 1e-2  # of the margin: a gain that is not worth pursuing
@@ -71,6 +73,7 @@ class Search:
         room = np.where(active.multipliers > 0, active.above, -active.below)
         self._gaps = np.where(active.is_held & (active.multipliers != 0), room, 0.0)
         self._y = self._point.y * active.is_held[:m]
+        self._terms = gradient_terms(self._point)  # whose rounding grows with the step
         lower = np.minimum(self._problem.row_lower, self._point.constraints)
         upper = np.maximum(self._problem.row_upper, self._point.constraints)
         self._projection = Projection(active, lower, upper, noise)
@@ -78,11 +81,17 @@ class Search:
     def along(self, direction: Direction) -> Found:
         """Lengthen the step until the objective rises, and then look back for a gain."""
         step, promise, slope = direction
+        self._least = (
+            min(self._active.axes.tolerance.settled, _KEPT * promise) or 0.5 * self._margin
+        )
         trial, reaches = self._trial(step, 1.0), max_norm(step / self._active.axes.reach)
         is_kept = abs(trial.change + promise) < _KEPT * promise
         if not reaches or (is_kept and promise < -2 * _KEPT * slope):  # a parabola's least point
-            return Found(-_rank(trial), trial.point, is_kept, trial.change == inf)
-        best = low = Trial(0.0, 0.0, None)
+            point = trial.point if trial.change < 0 else None
+            return Found(-_rank(trial), point, is_kept, trial.change == inf)
+        best = low = shown = Trial(0.0, 0.0, None)
+        if promise and not trial.change < 0:
+            return self._between(direction, low, trial, best)
         last_fall, faint = 0.0, NOISE_LEVELS * self._active.axes.tolerance.noise
         for _ in range(_STEPS):
             fall, best, length = (
@@ -93,22 +102,21 @@ class Search:
             if not trial.change <= best.change + self._margin:
                 return self._between(direction, low, trial, best)._replace(is_as_promised=is_kept)
             is_steady = fall > max(_DYING * last_fall, faint)
+            # Far along a ray the error in its direction would make other variables look runaway.
+            shown = best if reaches * low.length < _FAR**2 else shown
             if is_steady and self._has_no_end(step, low, trial):
-                return Found(-best.change, best.point, is_endless=True)
+                return Found(-shown.change, shown.point or best.point, is_endless=True)
             is_spent = reaches * length > _SILENT or -best.change > self._margin
             if is_spent and not is_steady and fall <= _FAINT * max(self._margin, -best.change):
                 break
             is_straight = low.length > 0 and fall > _DYING * -low.change * (length / low.length - 1)
             is_far = is_steady and (is_straight or reaches * length > _FAR)
             low, last_fall = trial, fall
-            longer = length * (_MUCH_LONGER if is_far else _LONGER)
-            trial = self._trial(step, longer if is_steady else min(longer, self._inwards(step, length)))
+            longer = length * (_MUCH_LONGER if is_far else _LONGER if is_steady else _DECADE)
+            trial = self._trial(
+                step, longer if is_steady else min(longer, self._inwards(step, length))
+            )
         return Found(-best.change, best.point, is_kept)
-
-    def lower(self, step: Array, gain: float) -> Point | None:
-        """The feasible point near the end of a step that promises this `gain`, if it is lower."""
-        trial = self._projected(self._moved(step, 1.0), 1.0, gain)
-        return trial.point if trial.change < 0 else None
 
     def _inwards(self, step: Array, length: float) -> float:
         """The next length at most, if the step takes a large variable towards zero.
@@ -124,11 +132,11 @@ class Search:
         step, _, slope = direction
         for _ in range(_RETREATS):
             if low.length:
-                is_cliff = high.change > _CLIFF * self._margin and best.change > -self._margin
-                if not (is_cliff or high.length > _LONGER * low.length):
+                is_cliff = _CLIFF * self._margin < high.change < inf and best.change > -self._margin
+                if not (is_cliff or (best.point and high.length > _DECADE * low.length)):
                     break
                 length = sqrt(low.length * high.length)
-            elif -slope * high.length > _FAINT * self._margin:
+            elif -slope * high.length > self._least:
                 least = -0.5 * slope * high.length / (high.change - slope * high.length)
                 length = high.length * min(max(least, _SHORTER**2), 2 * _SHORTER)
             elif not slope and high.change > _CLIFF * self._margin:
@@ -137,9 +145,12 @@ class Search:
                 break
             trial = self._trial(step, length)
             best = min(best, trial, key=_rank)
-            if trial.change > best.change + (self._margin if low.length or not slope else 0.0):
+            if (
+                trial.change >= best.change + self._margin * (low.length > 0 or not slope)
+                and trial is not best
+            ):
                 high = trial
-            elif not low.length and slope:
+            elif not low.length and slope and trial.change < 0:
                 break
             else:
                 low = trial
@@ -188,15 +199,16 @@ class Search:
         if not point.y.size:
             return Trial(length, change, point) if isfinite(change) else Trial(length, inf, None)
         change += dot(self._y, point.constraints - self._targets(length))
-        if -_FAINT * self._margin < change < inf:
+        if -self._least < change < inf:
             return Trial(length, change, None)
-        return self._projected(point, length, max(self._margin, -change))
+        return self._projected(point, length, max(self._least, -change))
 
     def _projected(self, point: Point, length: float, gain: float) -> Trial:
         feasible = self._projection(point, self._targets(length), _FAINT * gain)
         if feasible is None or not isfinite(change := feasible.objective - self._point.objective):
             return Trial(length, inf, None)
         change += dot(abs(self._y), self._projection.outside(feasible.constraints))
+        change += ROUNDING * dot(self._terms, abs(feasible.x - self._point.x))
         return Trial(length, change, feasible)
 
 

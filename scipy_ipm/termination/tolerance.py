@@ -13,9 +13,12 @@ from ..problem.base import Point
 from .case import Case
 from .errors import ACCEPTABLE
 
-# An objective that ends at 0 has no size of its own. Its scale is then this part of its slope
-# against the limits, or else of its variation. Neither counts beyond the user's unit.
-_OF_THE_SLOPE, _OF_THE_VARIATION = 1e-3, 1e-8
+# An objective that ends at 0 has no size of its own. Its scale is then the first part of its
+# variation, or of the user's unit if that is less. Newton's steps pursue it to the second part.
+_OF_THE_VARIATION, _FINE = 1e-3, 1e-8
+# Of the margin. Along a curved valley each of Newton's steps gains little, so one that merely
+# promises less than the margin does not show that the end is near.
+_SETTLED = 1e-4
 _SINGLE = 2.0**-24  # the last digit of single precision
 NOISE_LEVELS = 10.0  # a smaller difference between two values may be noise
 _RISE, _RISE_OVER_NOISE = 0.1, 300.0  # of the tolerance and the noise: local, but with two digits
@@ -30,6 +33,8 @@ class DecreaseTolerance(NamedTuple):
     ----------
     margin : float
         The least decrease that refutes a minimum.
+    settled : float
+        The gain of Newton's step below which no further step is needed to see where they lead.
     noise : float
         The error in a value of the Lagrangian.
     rise : float
@@ -42,10 +47,16 @@ class DecreaseTolerance(NamedTuple):
 
     scale: float
     margin: float
+    settled: float
     noise: float
     rise: float
     is_far_out: bool
     is_swamped: bool
+
+    @property
+    def can_zoom(self) -> bool:
+        """Whether the noise would allow shorter probes."""
+        return self.rise > 2 * _RISE_OVER_NOISE * self.noise
 
 
 def gradient_terms(point: Point) -> Array:
@@ -66,9 +77,13 @@ def decrease_tolerance(
     terms, x, start = gradient_terms(point), abs(point.x), abs(case.start)
     lengths, fall = np.maximum(x, start), abs(case.first_objective - point.objective)
     variation = max(max_norm((terms + curvature * lengths) * lengths), fall)
-    variation = variation or max_norm(terms + curvature) or value or EPSILON
-    floor = _OF_THE_SLOPE * min(max_norm(terms * lengths), 1.0)
-    scale = max(min(value, variation), floor, _OF_THE_VARIATION * min(variation, 1.0))
+    variation = variation or min(
+        filter(None, (max_norm(terms + curvature), value)), default=EPSILON
+    )
+    scale = max(min(value, variation), _OF_THE_VARIATION * min(variation, 1.0))
+    # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
+    floor = _OF_THE_VARIATION * min(max_norm(terms * lengths), 1.0)
+    fine = max(min(value, variation), floor, _FINE * min(variation, 1.0))
 
     grid = EPSILON * abs(point.x + problem.origin)
     rounding = _rounding(point.objective) + dot(terms + curvature * grid, grid)
@@ -83,8 +98,10 @@ def decrease_tolerance(
     is_swamped = noise > _MAX_NOISE * max(value, fall, max_norm((terms + curvature * near) * near))
     is_far_out = -2 * fall < point.objective < 0 and largest(x / np.maximum(start, 1.0)) > _RUN_AWAY
     is_swamped |= is_far_out and NOISE_LEVELS * noise > allowed
-    rise = max(_RISE * min(allowed, ACCEPTABLE * scale), _RISE_OVER_NOISE * noise)
-    return DecreaseTolerance(scale, allowed + NOISE_LEVELS * noise, noise, rise, is_far_out, is_swamped)
+    rise = max(_RISE * ACCEPTABLE * case.zoom * fine, _RISE_OVER_NOISE * noise)
+    settled = max(ACCEPTABLE * min(fine, _SETTLED * scale), (allowed / scale) ** 2 * fine)
+    margin, settled = allowed + NOISE_LEVELS * noise, min(settled, allowed) + NOISE_LEVELS * noise
+    return DecreaseTolerance(scale, margin, settled, noise, rise, is_far_out, is_swamped)
 
 
 def _rounding(value: float) -> float:

@@ -18,10 +18,9 @@ from ..problem.feasibility import infeasibility, limit_units
 from ..problem.violation import Violation
 from ..status import Exit, Reason, Status
 from .case import NO_HINTS, Case, Hints, Lead
-from .corner import in_its_corner
 from .farkas import certified, least_violation
 from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
-from .minimum import Finding, at_a_kink, examine, locate
+from .minimum import Finding, at_a_kink, examine, glance, locate
 from .projection import Projection
 from .runaway import end_of_fall, has_run_away, is_running
 
@@ -52,7 +51,8 @@ def verdict(case: Case, claim: Exit, point: Point, hints: Hints = NO_HINTS) -> V
         point = (
             point._replace(y=0 * point.y, z=0 * point.z) if claim is Exit.LEAST_VIOLATION else point
         )
-        found = _minimum(case, point, hints, claim is Exit.KINK)
+        finding = at_a_kink(case, point) if claim is Exit.KINK else None
+        found = _of_finding(case, finding or examine(case, point, hints))
         return found._replace(status=refusal) if found.status is Status.STALLED else found
     if claim is Exit.LEAST_VIOLATION:
         return _infeasible(case, point, violated)
@@ -72,7 +72,7 @@ def find_ray(case: Case, point: Point) -> Verdict | None:
         return None
     if (feasible := _restored(case, point)) is None:
         return None
-    found = _minimum(case, feasible, NO_HINTS, False)
+    found = _of_finding(case, glance(case, feasible, NO_HINTS))
     return found if found.status in (Status.UNBOUNDED, Status.INFEASIBLE) else None
 
 
@@ -100,16 +100,7 @@ def linear_conflict(case: Case, point: Point) -> Point | None:
     return found.point if found.status is Status.INFEASIBLE else None
 
 
-def _minimum(case: Case, point: Point, hints: Hints, is_at_kink: bool) -> Verdict:
-    finding = (at_a_kink(case, point) if is_at_kink else None) or examine(case, point, hints)
-    if finding.reason.confirms and finding.reason is not Reason.KINK:
-        if (corner := in_its_corner(case, finding.point)) is not None:
-            second = examine(case, corner, NO_HINTS)
-            finding = (
-                second._replace(point=finding.point)
-                if second.reason in (Reason.SLOPE, Reason.SADDLE)
-                else finding
-            )
+def _of_finding(case: Case, finding: Finding) -> Verdict:
     point, lower = finding.point, finding.lower
     if finding.reason.confirms:
         return Verdict(Status.SOLVED, point, None, finding)
@@ -149,7 +140,7 @@ def _infeasible(case: Case, point: Point, violated: Array) -> Verdict:
     options = Options(tol=_LESSENED)
     own = case._replace(problem=violation, options=options, first_objective=0.0)
     finding = examine(own, violation.project(point), NO_HINTS)
-    if finding.reason.confirms:
+    if finding.reason.confirms or finding.reason is Reason.UNSETTLED:
         return Verdict(Status.INFEASIBLE, point)
     return Verdict(Status.STALLED, point, finding.lead)
 

@@ -1,0 +1,33 @@
+"""Finds rows whose slope all but vanishes at a point, where huge multipliers may balance anything.
+
+Beside `x = y = 0` the row `x y = 0` has a tiny slope, which a huge multiplier makes as large as
+needed. In the corner itself it has none, and either variable is free to leave.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Mask, irregular
+from ..derivatives.noise import inward_step
+from ..linalg.matrix import absolute
+from ..problem.base import Point
+from ..problem.probing import probe_at
+from .axes import LOCAL, Axes
+from .case import Case
+
+
+def degenerate_rows(case: Case, point: Point, axes: Axes) -> Mask:
+    """The rows with a multiplier that bend more than they slope over a short step."""
+    assert point.gradient is not None and point.jacobian is not None
+    problem, x = case.problem, point.x
+    if not np.count_nonzero(is_priced := (point.y != 0) & ~problem.linear_rows):
+        return is_priced
+    # The axes' steps will not do, since huge multipliers have shortened them.
+    lengths = axes.tolerance.scale / abs(point.gradient)
+    lengths = LOCAL * np.where(lengths < np.inf, lengths, axes.reach)
+    lengths = np.minimum(lengths, LOCAL * np.maximum(axes.reach, abs(x).max()))
+    step = inward_step(x, lengths * irregular(x.size), problem.lower, problem.upper)
+    bends = probe_at(problem, x + step).constraints - point.constraints - point.jacobian.dot(step)
+    is_degenerate: Mask = is_priced & (abs(bends) > absolute(point.jacobian).dot(abs(step)))
+    return is_degenerate
