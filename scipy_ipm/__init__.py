@@ -2,6 +2,7 @@
 
 from .analysis.covariance import covariance
 from .analysis.sensitivity import sensitivity
+from .analysis.verify import verify
 from .interface.results.plot import plot_convergence
 from .method import ripopt, ripopt_method, ripopt_shgo
 
@@ -12,4 +13,5 @@ __all__ = [
     "ripopt_method",
     "ripopt_shgo",
     "sensitivity",
+    "verify",
 ]

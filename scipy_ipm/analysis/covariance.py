@@ -39,7 +39,7 @@ def covariance(result: Any, *, variables: ArrayLike | None = None, **model: Any)
     Raises
     ------
     ValueError
-        If `result.x` is no local minimum.
+        If `result.x` is no local minimum, or the curvature there cannot be measured to 1%.
 
     Warns
     -----
@@ -59,11 +59,13 @@ def covariance(result: Any, *, variables: ArrayLike | None = None, **model: Any)
     wanted = _read_variables(variables, x.size)
     require_memory(wanted.size, wanted.size, "The covariance", "Choose fewer `variables`.")
     with budget.solving(), closing(Optimum(read_model(model, x, budget), x, budget)) as optimum:
-        matrix, column = np.zeros((wanted.size, wanted.size)), np.zeros(x.size)
-        for place in np.flatnonzero(np.isin(wanted, optimum.free)):
-            force = 1.0 * (optimum.free == wanted[place])
-            column[optimum.free] = optimum.response(force, np.zeros(optimum.rows.size))
-            matrix[place] = column[wanted]
+        matrix, free = np.zeros((wanted.size, wanted.size)), optimum.reduced.free
+        basis = optimum.inverse.basis
+        for place in np.flatnonzero(np.isin(wanted, free)):
+            is_pushed = free == wanted[place]
+            slopes = 1.0 * is_pushed if basis is None else basis[:, is_pushed].ravel()
+            move = optimum.inverse.response(slopes)
+            matrix[place] = optimum.reduced.all_variables(move, 0.0)[wanted]
     optimum.warn()
     symmetric: Array = 0.5 * (matrix + matrix.T)
     np.fill_diagonal(symmetric, np.maximum(symmetric.diagonal(), 0.0))

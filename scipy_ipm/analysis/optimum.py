@@ -1,116 +1,93 @@
-"""A minimum with its active limits, its multipliers and its factorised KKT matrix."""
+"""A confirmed minimum, with its active limits and the inverse of its curvature along them."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
+from contextlib import closing
+from typing import NoReturn
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
-from scipy.sparse import diags_array
 
-from ..arrays import Array, all_finite, dot, max_norm, scatter
-from ..derivatives.layout import TABLE_ENTRIES
-from ..interface.differentiation.structured import weighted_gradient
+from ..arrays import Array, Indices, all_finite, irregular
+from ..interface.differentiation.check import JacobianChecker
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
+from ..interface.reducing import without_fixed_variables
+from ..options import Options
 from ..problem.base import Point
-from .lagrangian import FITTED_UP_TO, Lagrangian, first_steps, fitted_steps, noise_at
-from .limits import multipliers, name_of, near_limits
-from .system import SolutionSystem
+from ..problem.reduced import Reduced
+from ..status import Reason
+from ..termination.case import Case, Hints
+from ..termination.minimum import Finding, examine, locate, measure_noise
+from .given import name_of, prepared, worst_violation
+from .inverse import inverse_curvature
 
-_SIZE_IN_STEPS = 1e3  # a fitted step is about this part of the distance over which a function bends
-_ON, _WEAK = 1e-9, 1e-5  # in sizes: a gap that is none; a gap and a push that decide nothing
-_FLAT = 1e-12, 1e-8  # equilibrated curvature that is rounding: if supplied, and if differenced
-# What one Newton step may still gain, of |f| and of its variation: other methods stop this early.
-_GAIN, _GAIN_NEAR_ZERO = 1e-5, 1e-4
+_VIOLATED = 1e-4  # which no method calls feasible
+# What Newton's steps may still gain, of |f| and of the scale that it has at 0: other methods stop
+# this early.
+_GAIN, _GAIN_NEAR_ZERO = 1e-5, 0.1
+_STEPS = 20  # of those, each of which gains the verdict's margin at least
+_DIGITS = 1e6  # noise levels, by which the probes should rise for a curvature with enough digits
+_REACHED = 0.03  # widths: a limit that is this near counts as active
+_INVOLVED = 1e-3  # a row's share in a combination of rows that cancels
 _NAMED = 8  # more are only counted
+_CAUSES = {
+    Reason.KINK: "the functions have a kink there",
+    Reason.WRONG_DERIVATIVE: "a supplied derivative disagrees with the values; see `verify`",
+    Reason.UNDEFINED: "the functions are not finite around it",
+}
 
 
 class Optimum:
-    """Raises `ValueError` unless `x` is a local minimum of `user`.
+    """Raises `ValueError` unless `x` is a local minimum of `user`, with a curvature to trust.
 
     Attributes
     ----------
-    free, rows : Indices
-        The variables that no bound holds, and the rows that are held at a limit.
-    sides : Array
-        For each row and then each variable, 1 if it is held at its upper limit, and else -1.
-    weights : Array
-        Of the objective and the rows, in the Lagrangian.
-    residual : Array
-        The Lagrangian's gradient in the free variables.
-    undetermined : Indices
-        The variables that can move with no change in the objective.
+    reduced : Reduced
+        The problem without its fixed variables, to which the following refer.
+    active : ActiveSet
+        At the minimum itself, to which Newton's steps have led from `x`.
+    inverse : InverseCurvature
     """
 
     def __init__(self, user: UserProblem, x: Array, budget: EvaluationBudget) -> None:
-        self._user, self.x, m = user, user.start, user.row_lower.size
-        if not all_finite(user.evaluator.stacked(self.x)):
+        self._user, options = user, Options(catol=_VIOLATED)
+        problem = self.reduced = without_fixed_variables(user)
+        first = problem.evaluate(user.start[problem.free], derivatives=False)
+        if not all_finite(np.append(first.constraints, first.objective)):
             raise ValueError("result.x is no minimum: the functions are not finite there.")
-        noise = noise_at(user, self.x)
-        is_small = x.size <= FITTED_UP_TO
-        steps = fitted_steps(user, self.x, noise) if is_small else first_steps(self.x)
-        user.differences.resize(
-            np.minimum(_SIZE_IN_STEPS * steps, 1.0) if is_small else np.ones(x.size)
-        )
-        self.sizes, point = np.maximum(abs(self.x), user.differences.sizes), self._differentiated()
-        assert point.gradient is not None
-        gradient = point.gradient * self.sizes
-        limits = near_limits(user, x, point, self.sizes)
-        prices = multipliers(limits, gradient)
-        self.weights = np.append(
-            1.0, scatter(limits.indices, prices / limits.lengths, m + x.size)[:m]
-        )
-        is_firm = (limits.sides == 0) | (limits.gaps <= _ON)
-        is_pinned = scatter(limits.indices, 1.0 * is_firm, m + x.size)[m:] > 0
-        hessian = Lagrangian(user, self.weights, steps * ~is_pinned).hessian(self.x, noise)
-        if not all_finite(hessian.data):
-            raise ValueError("The functions have no finite second derivatives at result.x.")
-        hessian = (diags_array(self.sizes) @ hessian @ diags_array(self.sizes)).tocsr()
-        self.scale = max(max_norm(gradient), max_norm(hessian.data)) or 1.0
-        bends = np.maximum(abs(hessian.diagonal()), max_norm(gradient) or self.scale)
-        # How far each limit's multiplier would move the point, were the limit taken away.
-        pushes = abs(prices) / np.maximum(limits.normals.power(2) @ bends, np.finfo(float).tiny)
-        is_held = is_firm | (pushes > limits.gaps)
-        self._weak = limits.indices[
-            (limits.sides != 0) & (np.maximum(pushes, limits.gaps) <= _WEAK)
-        ]
-        held, is_row = limits.indices[is_held], limits.indices < m
-        self.rows, self.free = held[held < m], np.setdiff1d(np.arange(x.size), held - m)
-        self.sides = scatter(limits.indices, limits.sides, m + x.size)
-        self.steps, self.lengths = (
-            scatter(self.free, steps[self.free], x.size),
-            limits.lengths[is_held & is_row],
-        )
-        rows = limits.normals[np.flatnonzero(is_held & is_row)][:, self.free]
-        is_differenced = not all(function.jac and function.hess for function in user.functions)
-        square = hessian[self.free][:, self.free]
-        self._system = SolutionSystem(
-            square, rows, self.scale, _FLAT[is_differenced], budget.threads
-        )
-        try:
-            self._check(point, gradient + limits.normals.T @ prices, bends)
-        except ValueError:
-            self.close()
-            raise
+        checker = JacobianChecker(user, problem)
+        case, point, hints = prepared(user, problem, first, options, checker, budget)
+        if not point.is_finite():
+            raise ValueError("The functions have no finite derivatives at result.x.")
+        if (violation := worst_violation(user, x, case, point)) is not None:
+            raise ValueError(f"result.x is no minimum: it {violation}.")
+        point = _minimum_near(case, point, hints, problem) if point.x.size else point
+        with closing(active := locate(case, point, hints, np.zeros(point.y.size + 1))[0]):
+            noise, tolerance = measure_noise(active), active.axes.tolerance
+        level = max(noise[0] + abs(active.point.y).dot(noise[1:]), tolerance.noise)
+        case = case._replace(zoom=max(_DIGITS * level / tolerance.rise, 1.0))
+        active, hessian = locate(case, active.point, hints, noise)
+        is_reached = np.minimum(active.below, active.above) <= _REACHED * active.widths
+        self._weak = np.flatnonzero(is_reached & ~active.is_held & (active.widths > 0))
+        active.is_held = active.is_held | is_reached
+        self.active, self.inverse = active, inverse_curvature(active, hessian)
+        self._dependent = self._dependent_rows()
 
     def close(self) -> None:
-        """Release the factorisation."""
-        self._system.close()
+        """Release the factorisations."""
+        self.inverse.close()
+        self.active.close()
 
-    def response(self, force: Array, shifts: Array) -> Array:
-        """dx of the free variables with `H dx + Aᵀdy = force` and `A dx = shifts`."""
-        sizes, is_singular = (
-            self.sizes[self.free],
-            self.undetermined.size + self._dependent.size > 0,
-        )
-        solution = self._system.solve(np.append(force * sizes, shifts / self.lengths), is_singular)
-        step: Array = solution[: sizes.size] * sizes
-        return step
+    @property
+    def undetermined(self) -> Indices:
+        """The user's variables that can move with no change in the objective."""
+        return self.reduced.free[self.inverse.undetermined]
 
     def warn(self) -> None:
-        """Name what makes an answer doubtful, on behalf of the public function's caller."""
+        """Name what limits the meaning of an answer, on behalf of the public function's caller."""
         doubts = {
             "Weakly active, so that the answer holds on one side only": self._names(self._weak),
             "Dependent on other active limits, so that they cannot move alone": self._names(
@@ -123,37 +100,51 @@ class Optimum:
                 more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
                 warnings.warn(f"{text}: {', '.join(names[:_NAMED])}{more}.", OptimizeWarning, 3)
 
-    def _names(self, indices: Iterable[int]) -> list[str]:
-        return [name_of(self._user, int(index)) for index in indices]
+    def _names(self, limits: Iterable[int]) -> list[str]:
+        m = self._user.row_lower.size
+        return [
+            name_of(self._user, int(i if i < m else m + self.reduced.free[i - m])) for i in limits
+        ]
 
-    def _differentiated(self) -> Point:
-        user, point = self._user, self._user.evaluate(self.x, derivatives=False)
-        user.differences.sharpen()
-        if user.is_differenced and self.x.size * point.y.size > TABLE_ENTRIES:
-            user.differences.localise(self.x)
-            given = weighted_gradient(user, [user.cost], np.ones(1), self.x)
-            gradient, jacobian, *_ = user.differences.stencil(
-                point._replace(gradient=given), 1.0, None
-            )
-            point = point._replace(gradient=gradient, jacobian=jacobian)
-        elif not (point := user.differentiate(point)).is_finite():
-            raise ValueError("The functions have no finite derivatives at result.x.")
-        return point
+    def _dependent_rows(self) -> Indices:
+        """The held rows whose multipliers cannot be told from the force that they exert."""
+        normals, is_held = self.active.normals, self.active.is_held
+        rows = np.flatnonzero(normals.parts(is_held)[0])
+        given = irregular(rows.size)
+        force = normals.block(is_held, not normals.is_dense).T @ given
+        found = normals.projector(is_held).split(force)[1]
+        return rows[abs(found - given) > _INVOLVED]
 
-    def _check(self, point: Point, residual: Array, bends: Array) -> None:
-        """Find what is singular, and raise unless the scaled `residual` leaves nothing to gain."""
-        if not self._system.is_convex:
-            raise ValueError("result.x is no minimum: the objective curves down along the limits.")
-        singular, count = self._system.singular(), self.free.size
-        self.undetermined, self._dependent = (
-            self.free[singular[:count]],
-            self.rows[singular[count:]],
+
+def _minimum_near(case: Case, point: Point, hints: Hints, problem: Reduced) -> Point:
+    """The confirmed point that Newton's steps reach from this one, with next to no gain."""
+    first = point
+    for _ in range(_STEPS):
+        found = examine(case, point, hints)
+        lowest = found.lower or found.point
+        if found.reason in (Reason.SADDLE, Reason.UNBOUNDED) or found.axes is None:
+            _refuse(found)
+        allowed = _GAIN * abs(first.objective) + _GAIN_NEAR_ZERO * min(
+            found.axes.tolerance.scale, 1e-3
         )
-        self.residual = (residual / self.sizes)[self.free]
-        newton = dot(self.residual, self.response(self.residual, np.zeros(self.rows.size)))
-        gain = 0.5 * max(newton, max_norm(residual**2 / bends))
-        if not gain <= _GAIN * abs(point.objective) + _GAIN_NEAR_ZERO * min(self.scale, 1.0):
+        if (gain := first.objective - lowest.objective) > allowed + found.axes.tolerance.margin:
+            leader = problem.free[np.argmax(abs(lowest.x - first.x) / found.axes.steps)]
             raise ValueError(
                 f"result.x is no minimum: the objective can fall by about {gain:.3g}, "
-                f"mostly through x[{np.argmax(residual**2 / bends)}]."
+                f"mostly through x[{leader}]."
             )
+        if found.reason.confirms:
+            return found.point
+        if found.reason is not Reason.SLOPE:
+            break
+        point = problem.differentiate(lowest)._replace(y=found.point.y, z=found.point.z)
+    _refuse(found)
+
+
+def _refuse(found: Finding) -> NoReturn:
+    if found.reason in (Reason.SADDLE, Reason.UNBOUNDED):
+        is_bent = found.model is not None and np.count_nonzero(found.model.curvatures < 0)
+        how = "curves down" if is_bent else "can fall"
+        raise ValueError(f"result.x is no minimum: the objective {how} along the limits.")
+    cause = _CAUSES.get(found.reason, "the functions are too rough or too noisy there")
+    raise ValueError(f"The curvature at result.x cannot be trusted: {cause}.")

@@ -22,9 +22,20 @@ def read_solution(result: Any) -> Array:
     x = result.get("x") if isinstance(result, Mapping) else getattr(result, "x", None)
     if x is None:
         raise TypeError(f"result must have a field x, but is a {type(result).__name__} with none.")
-    point = as_floats(x, "result.x holds").ravel()
+    return _vector(x, "result.x")
+
+
+def read_point(result_or_x: Any) -> Array:
+    """The same from a result, or from the point itself."""
+    if isinstance(result_or_x, Mapping) or hasattr(result_or_x, "x"):
+        return read_solution(result_or_x)
+    return _vector(result_or_x, "result_or_x")
+
+
+def _vector(x: Any, name: str) -> Array:
+    point = as_floats(x, f"{name} holds").ravel()
     if not (point.size and all_finite(point)):
-        raise ValueError("result.x must have at least one entry, and all must be finite.")
+        raise ValueError(f"{name} must have at least one entry, and all must be finite.")
     return point
 
 

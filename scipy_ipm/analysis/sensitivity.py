@@ -10,18 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..arrays import Array, all_finite, dot, max_norm
+from ..arrays import Array, all_finite, dot, max_norm, smallest
+from ..interface.differentiation.structured import weighted_gradient
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.evaluation.coerce import as_floats
 from ..interface.model import UserProblem
 from ..options import Options
-from .lagrangian import Lagrangian
-from .limits import all_limits
+from ..problem.probing import values_at
+from ..termination.axes import LOCAL
 from .optimum import Optimum
 from .reading import read_model, read_solution
 
 _STEP = 1e-4  # of the parameter, or of 1 if it is 0
-_FAINT, _GROWTH = 1e-7, 100.0  # a scaled response that rounding would spoil, and a longer step
+_FAINT = 1e-3  # of the verdict's steps: a response that rounding would spoil
+_GROWTH, _TRIES = 100.0, 16  # of the step, while the response is faint or else not linear
+_TRUSTED = 1e-2  # the part by which the responses to a step and to half of it may disagree
 
 
 def sensitivity(
@@ -50,7 +53,7 @@ def sensitivity(
     Raises
     ------
     ValueError
-        If `result.x` is no local minimum.
+        If `result.x` is no local minimum, or a derivative there cannot be measured to 1%.
 
     Warns
     -----
@@ -81,59 +84,104 @@ def sensitivity(
     with budget.solving(), closing(Optimum(user := problem(values), x, budget)) as optimum:
         conditions = _Conditions(optimum, user, problem, values)
         for k in range(values.size):
-            gradient, rows, dx, value = conditions.derivative(k)
-            dx[optimum.free] = optimum.response(-gradient, -rows)
-            change.x[:, k], change.fun[k] = (
-                dx,
-                value.item() + dot(optimum.residual, dx[optimum.free]),
-            )
+            change.x[:, k], change.fun[k] = conditions.derivative(k)
     optimum.warn()
     change.x[optimum.undetermined] = np.nan
     return change
 
 
 class _Conditions:
-    """The KKT conditions as the parameters move, and with them only the variables on bounds."""
+    """The KKT conditions at a minimum, as the parameters move. All vectors are the user's."""
 
     def __init__(
         self, optimum: Optimum, user: UserProblem, problem: Callable[[Array], UserProblem], p: Array
     ) -> None:
+        active, reduced, m = optimum.active, optimum.reduced, user.row_lower.size
         self._optimum, self._problem, self._p = optimum, problem, p
+        self._x, self._weights = reduced.inner_x(active.point.x), np.append(1.0, active.point.y)
+        self._steps = reduced.all_variables(active.axes.steps, 0.0)
+        is_upper = active.above < active.below
+        self._is_upper = np.append(is_upper[:m], reduced.all_variables(1.0 * is_upper[m:], 0.0) > 0)
+        self._is_held = np.append(
+            active.is_held[:m], reduced.all_variables(1.0 * active.is_held[m:], 1.0) > 0
+        )
         self._limits = self._held_limits(user)
-        free, sizes = optimum.free, optimum.sizes
-        self._ends = np.cumsum((free.size, optimum.rows.size, sizes.size))
-        units = sizes[free] / optimum.scale, 1 / optimum.lengths, 1 / sizes, [0.0]
-        self._weights = np.concatenate(units)
 
-    def derivative(self, k: int) -> list[Array]:
-        """By `p[k]`: of the Lagrangian's gradient, the active rows, x, and the Lagrangian."""
-        step = _STEP * (abs(self._p[k]) or 1.0)
-        while (
-            max_norm(self._weights * (far := self._difference(k, step))) < _FAINT and step < _STEP
-        ):
-            step = min(_GROWTH * step, _STEP)
-        slopes = (8 * self._difference(k, 0.5 * step) - far) / (6 * step)  # Richardson
-        if not all_finite(slopes):
-            raise ValueError(f"The model is not finite on both sides of p[{k}] = {self._p[k]:.6g}.")
-        return np.split(slopes, self._ends)
+    def derivative(self, k: int) -> tuple[Array, float]:
+        """Of x and of the objective, by `p[k]`."""
+        step, last = _STEP * (abs(self._p[k]) or 1.0), 0.0
+        for _ in range(_TRIES):
+            moves = step * np.outer((0.5, -0.5, 1.0, -1.0), np.arange(self._p.size) == k)
+            problems = [self._problem(self._p + move) for move in moves]
+            near, far = self._change(*problems[:2]), self._change(*problems[2:])
+            if not all_finite(slopes := (8 * near - far) / (6 * step)):  # Richardson
+                raise ValueError(
+                    f"The model is not finite on both sides of p[{k}] = {self._p[k]:.6g}."
+                )
+            size, error = self._size(far), self._size(2 * near - far)
+            if size < _FAINT and step < _STEP and last <= 0:
+                last, step = -1.0, min(_GROWTH * step, _STEP)
+            elif error > _TRUSTED * max(size, _FAINT):
+                last, step = 1.0, step / _GROWTH
+            else:
+                return slopes[:-1], slopes.item(-1)
+        raise ValueError(
+            f"The derivative by p[{k}] cannot be trusted: the model is not smooth in it."
+        )
 
-    def _difference(self, k: int, step: float) -> Array:
-        move = step * (np.arange(self._p.size) == k)
-        return self._at(self._p + move) - self._at(self._p - move)
+    def _size(self, change: Array) -> float:
+        """Of a change in x and the objective, in the steps and the rise of the verdict's probes."""
+        active = self._optimum.active
+        moves = change[self._optimum.reduced.free] / active.axes.steps
+        return max(max_norm(moves), LOCAL * abs(change.item(-1)) / active.axes.tolerance.rise)
+
+    def _change(self, ahead: UserProblem, behind: UserProblem) -> Array:
+        """The difference in x and then in the objective between two problems, to first order."""
+        optimum, m = self._optimum, ahead.row_lower.size
+        active, reduced = optimum.active, optimum.reduced
+        moves = [self._held_limits(user) - self._limits for user in (ahead, behind)]
+        ends = [
+            np.clip(self._x + move[m:], user.lower, user.upper)
+            for user, move in zip((ahead, behind), moves, strict=True)
+        ]
+        values = ahead.evaluator.stacked(ends[0]) - behind.evaluator.stacked(ends[1])
+        values[1:] -= (moves[0] - moves[1])[:m]
+        # First across the held rows, as far as they have moved, and then along them.
+        across = reduced.all_variables(active.normals.across(-values[1:], active.is_held), 0.0)
+        slopes = self._slopes(ahead, ends[0] + across / 2) - self._slopes(
+            behind, ends[1] - across / 2
+        )
+        along = reduced.all_variables(optimum.inverse.response(-slopes), 0.0)
+        return np.append(ends[0] - ends[1] + across + along, dot(self._weights, values))
 
     def _held_limits(self, user: UserProblem) -> Array:
-        lower, upper = all_limits(user)
-        if lower.size != self._optimum.sides.size:
+        lower, upper = np.append(user.row_lower, user.lower), np.append(user.row_upper, user.upper)
+        if lower.size != self._is_held.size:
             raise ValueError("model must give the same number of constraint rows for every p.")
-        return np.where(self._optimum.sides > 0, upper, lower)
+        return np.where(self._is_held, np.where(self._is_upper, upper, lower), 0.0)
 
-    def _at(self, p: Array) -> Array:
-        optimum, user = self._optimum, self._problem(p)
-        moves, m = self._held_limits(user) - self._limits, user.row_lower.size
-        moves[m + optimum.free] = 0.0
-        x = np.clip(optimum.x + moves[m:], user.lower, user.upper)
-        objective, values = user.values(x)
-        rows = values[optimum.rows] - moves[optimum.rows]
-        gradient = Lagrangian(user, optimum.weights, optimum.steps).gradient(x)[optimum.free]
-        value = objective + dot(optimum.weights[1:][optimum.rows], rows)
-        return np.concatenate((gradient, rows, moves[m:], [value]))
+    def _slopes(self, user: UserProblem, x: Array) -> Array:
+        """Of the Lagrangian, along the inverse's basis or else along the variables."""
+        basis, reduced = self._optimum.inverse.basis, self._optimum.reduced
+        x, own = np.clip(x, user.lower, user.upper), np.zeros(self._weights.size)
+        gradient = weighted_gradient(user, user.functions, self._weights, x)
+        for block in user.blocks:
+            if block.function is None and block.lower.size:
+                gradient += block.matrix.T @ self._weights[1:][block.rows]
+        slopes: Array = (
+            gradient[reduced.free] if basis is None else basis.dot(gradient[reduced.free])
+        )
+        for function in (function for function in user.functions if function.spec):
+            own[user.evaluator.places[function]] = self._weights[user.evaluator.places[function]]
+        for index in range(slopes.size if own.any() else 0):
+            if basis is not None:
+                step, unit = reduced.all_variables(basis[index], 0.0), 1.0
+            elif not self._is_held[own.size - 1 + (j := reduced.free[index])]:
+                step, unit = self._steps * (np.arange(x.size) == j), self._steps[j]
+            else:
+                continue
+            room = np.minimum(x - user.lower, user.upper - x)[step != 0] / abs(step[step != 0])
+            step = (part := smallest(np.append(room, 1.0))) * step
+            first, second = values_at(user, (x + step, x - step))
+            slopes[index] += dot(own, first - second) / (2 * part * unit)
+        return slopes

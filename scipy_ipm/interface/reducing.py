@@ -35,6 +35,14 @@ def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tup
     return problem, first
 
 
+def without_fixed_variables(user: UserProblem) -> Reduced:
+    """The problem in the variables whose bounds differ, with all its rows."""
+    reduction = Reduction.of(user)
+    if np.count_nonzero(user.linear_rows):
+        reduction = reduction.with_constants(_linear_entries(user))
+    return Reduced(user, reduction)
+
+
 def _shifted(
     user: UserProblem, problem: Problem, origin: Array, entries: Entries | None
 ) -> Reduced:
@@ -50,8 +58,7 @@ def _smaller(
     if entries and options.presolve and (presolved := _presolved(user, entries)):
         return _with_constant_rows_settled(*presolved, options), presolved[1]
     if np.count_nonzero(user.lower == user.upper):
-        reduction = Reduction.of(user)
-        problem = Reduced(user, reduction.with_constants(entries) if entries else reduction)
+        problem = without_fixed_variables(user)
         first = _start_in(problem, user, problem.free, budget)
         return _with_constant_rows_settled(problem, first, options), first
     return user, _start_in(user, user, slice(None), budget)

@@ -13,14 +13,13 @@ from ..termination.verdict import Verdict, verdict
 from .progress import Progress
 
 _STEPS, _SURPRISES = 60, 12  # in all, and of those whose gain the model did not predict
-_LEADING_ON = Reason.SLOPE, Reason.UNSETTLED
 
 
 def newton_steps(case: Case, found: Verdict, hints: Hints, progress: Progress) -> Verdict:
     """The verdict on the last point that the steps reach from a refuted one."""
     surprises = 0
     for _ in range(_STEPS):
-        if (finding := found.finding) is None or finding.reason not in _LEADING_ON:
+        if (finding := found.finding) is None or finding.reason is not Reason.SLOPE:
             break
         surprises += not finding.is_as_promised
         assert finding.lower is not None and finding.model is not None

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Mask, irregular
+from ..arrays import DUST, Mask, irregular
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import absolute
 from ..problem.base import Point
@@ -24,9 +24,10 @@ def degenerate_rows(case: Case, point: Point, axes: Axes) -> Mask:
     if not np.count_nonzero(is_priced := (point.y != 0) & ~problem.linear_rows):
         return is_priced
     # The axes' steps will not do, since huge multipliers have shortened them.
-    lengths = axes.tolerance.scale / abs(point.gradient)
-    lengths = LOCAL * np.where(lengths < np.inf, lengths, axes.reach)
-    lengths = np.minimum(lengths, LOCAL * np.maximum(axes.reach, abs(x).max()))
+    sizes = np.maximum(abs(x), problem.differences.sizes)
+    lengths = LOCAL * np.minimum(
+        axes.tolerance.scale / abs(point.gradient), np.where(sizes < DUST, 1.0, sizes)
+    )
     step = inward_step(x, lengths * irregular(x.size), problem.lower, problem.upper)
     bends = probe_at(problem, x + step).constraints - point.constraints - point.jacobian.dot(step)
     is_degenerate: Mask = is_priced & (abs(bends) > absolute(point.jacobian).dot(abs(step)))

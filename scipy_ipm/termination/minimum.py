@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Mask, all_finite, dot
+from ..arrays import EPSILON, Array, Mask, all_finite, dot, max_norm
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Sparse, column_maxima, is_finite
 from ..problem.base import Point
@@ -25,7 +25,7 @@ from .degenerate import degenerate_rows
 from .directions import Direction, Directions, decrement, steepest
 from .hull import kink_sizes, surround
 from .lagrangian import Lagrangian
-from .model import BY_VALUES_UP_TO, LocalModel, complete_model, is_resolved, random_signs
+from .model import BY_VALUES_UP_TO, LocalModel, complete_model, is_resolved
 from .search import Found, Search
 from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
 from .tolerance import NOISE_LEVELS, gradient_terms
@@ -40,7 +40,7 @@ _CRAWL = 0.3  # of the margin, which all those rounds together may gain
 _NOISIER, _QUIET = 3.0, 1e-5
 _BEYOND_NOISE = 1e-2  # of the objective's magnitude or unit: no noise explains such a gain
 _SAME_TERMS = 0.1  # new multipliers that change the gradient's terms by less keep the axes
-_FURTHER, _FADED = 10.0, 0.3  # a longer probe, and the part of its curvature that a kink loses
+_LEVEL = 10.0  # margins over a variable's size: the slope that is left where a stage converges
 
 
 class Finding(NamedTuple):
@@ -55,8 +55,8 @@ class Finding(NamedTuple):
         The lowest feasible point that it has seen, without derivatives.
     is_as_promised : bool
         Whether the model predicted the gain there.
-    is_in_vain : bool
-        Whether it promised a gain that no search found.
+    is_stationary : bool
+        Whether the gradient is negligible, where the model alone did not decide.
     idle : Mask or None
         On a plateau, the variables that have no effect.
     """
@@ -67,7 +67,7 @@ class Finding(NamedTuple):
     model: LocalModel | None = None
     lower: Point | None = None
     is_as_promised: bool = False
-    is_in_vain: bool = False
+    is_stationary: bool = False
     idle: Mask | None = None
 
     @property
@@ -88,44 +88,52 @@ class Finding(NamedTuple):
 
 def examine(case: Case, point: Point, hints: Hints) -> Finding:
     """Test a feasible point that has finite derivatives."""
+    found = _newton_rounds(case, point, hints)
+    if not found.reason.confirms or found.axes is None:
+        return found
+    if found.lower is not None and (closer := _moved(case, found)) is not None:
+        found = found._replace(point=closer)
+    if np.count_nonzero(rows := degenerate_rows(case, found.point, found.axes)):
+        unpriced, tolerance = found.point._replace(y=found.point.y * ~rows), found.axes.tolerance
+        second = glance(case, unpriced, Hints(unpriced=rows))
+        if second.lower and found.point.objective - second.lower.objective > tolerance.settled:
+            return second._replace(point=found.point)
+    return found
+
+
+def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
+    """Take Newton's steps until they settle, or together have gained the margin."""
     noise: Array | None = None
     lowest = point
     for _ in range(_ROUNDS):
         found, noise = _round_with_noise(case, lowest, hints, noise, point.objective)
-        if found.reason is Reason.ROUGH or found.is_in_vain:
+        if found.reason is Reason.ROUGH and found.axes is not None:
             if case.zoom == 1 and (kink := at_a_kink(case, found.point)) is not None:
                 return kink
+            if not (found.axes.tolerance.can_zoom and case.zoom > _ZOOM**2):
+                return found
             # In a curved valley the probes themselves may have left the quadratic part.
-            if found.axes and found.axes.tolerance.can_zoom and case.zoom > _ZOOM**2:
-                case, hints = (
-                    case._replace(zoom=case.zoom * _ZOOM),
-                    Hints(hints.hessian, is_noisy=True),
-                )
-                continue
-        if found.reason is not Reason.UNSETTLED:
-            break
-        assert found.lower is not None and found.model is not None and found.axes is not None
-        if not (moved := case.problem.differentiate(found.lower)).is_finite():
+            case, hints = case._replace(zoom=case.zoom * _ZOOM), Hints(hints.hessian, is_noisy=True)
+        elif found.reason is not Reason.UNSETTLED or found.model is None:
+            return found
+        elif (moved := _moved(case, found)) is None:
             return found._replace(reason=Reason.UNDEFINED)
-        lowest = moved._replace(y=found.point.y, z=found.point.z)
-        hints = Hints(hints.hessian, basis=found.model.basis)
-    else:
-        assert found.axes is not None
-        # An objective that crawls towards 0 may never settle, and is judged by the margin alone.
-        (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
-        if found.lower and abs(lowest.objective) < 0.5 * scale and gain < _CRAWL * margin:
-            found = found._replace(reason=Reason.NOISE_FLOOR)
-    if found.reason.confirms and found.lower is not None:
-        if (moved := case.problem.differentiate(found.lower)).is_finite():
-            found = found._replace(point=moved._replace(y=found.point.y, z=found.point.z))
-    if found.reason.confirms and found.axes is not None:
-        if np.count_nonzero(rows := degenerate_rows(case, found.point, found.axes)):
-            second = glance(
-                case, found.point._replace(y=found.point.y * ~rows), Hints(unpriced=rows)
-            )
-            if second.reason in (Reason.SLOPE, Reason.SADDLE, Reason.UNBOUNDED, Reason.UNSETTLED):
-                return second._replace(point=found.point)
+        else:
+            lowest, hints = moved, Hints(hints.hessian, basis=found.model.basis)
+    # An objective that crawls towards 0 may never settle, and is judged by the margin alone.
+    assert found.axes is not None
+    (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
+    is_near_zero = abs(lowest.objective) < (0.5 * scale if found.is_stationary else margin)
+    if found.reason is Reason.UNSETTLED and is_near_zero and gain < _CRAWL * margin:
+        return found._replace(reason=Reason.NOISE_FLOOR)
     return found
+
+
+def _moved(case: Case, found: Finding) -> Point | None:
+    """The finding's lower point with its derivatives, if those are finite."""
+    assert found.lower is not None
+    moved = case.problem.differentiate(found.lower)
+    return moved._replace(y=found.point.y, z=found.point.z) if moved.is_finite() else None
 
 
 def glance(case: Case, point: Point, hints: Hints) -> Finding:
@@ -255,19 +263,30 @@ def _round(
         best = trial if trial.gain > max(best.gain, least) else best
         promise = max(promise, direction.gain)
         is_blocked |= trial.is_blocked and direction.gain > margin
+    found = found._replace(is_stationary=_is_stationary(active))
     if best.point is not None:
         return found._replace(reason=Reason.UNSETTLED, lower=best.point)
     if is_blocked or not all_finite(model.curvatures):
         return found._replace(reason=Reason.UNDEFINED)
-    if promise > _UNEXPLAINED * tolerance.margin or (
-        down.gain > margin and not is_resolved(lagrangian, model)
-    ):
-        return found
-    if not model.is_quadratic and (tolerance.is_far_out or _fades(lagrangian, model)):
-        return found
-    if promise > tolerance.settled and (promise > margin or not model.is_quadratic):
-        return found._replace(reason=Reason.NOISE_FLOOR, is_in_vain=True)
-    return _confirmed(found)
+    # The searches have found nothing. That counts if the model was sound, or if there is no slope.
+    is_convex = model.is_quadratic and not np.count_nonzero(model.curvatures < 0)
+    is_sound = is_convex and promise <= tolerance.margin and is_resolved(lagrangian, model)
+    is_level = found.is_stationary and (model.is_quadratic or not tolerance.is_far_out)
+    if is_sound or (is_level and promise <= _UNEXPLAINED * tolerance.margin):
+        return _confirmed(found) if promise <= margin else found._replace(reason=Reason.NOISE_FLOOR)
+    return found
+
+
+def _is_stationary(active: ActiveSet) -> bool:
+    """Whether the Lagrangian's gradient is small over the variables' sizes, or lost in noise."""
+    problem, (point, tolerance, curvature, steps, *_) = active.case.problem, active.axes
+    sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
+    rounding = EPSILON * (gradient_terms(active.point) + curvature * abs(point.x + problem.origin))
+    if problem.is_differenced and active.case.zoom == 1:
+        rounding += tolerance.noise / steps
+    return max_norm(np.maximum(abs(active.residual) - NOISE_LEVELS * rounding, 0.0) * sizes) <= (
+        _LEVEL * (tolerance.margin - NOISE_LEVELS * tolerance.noise)
+    )
 
 
 def _proposals(
@@ -300,23 +319,6 @@ def _confirmed(found: Finding) -> Finding:
             return found._replace(reason=Reason.PLATEAU, idle=idle)
     is_noisy = 2 * NOISE_LEVELS * tolerance.noise > tolerance.margin
     return found._replace(reason=Reason.NOISE_FLOOR if is_noisy else Reason.MINIMUM)
-
-
-def _fades(lagrangian: Lagrangian, model: LocalModel) -> bool:
-    """Whether a second difference fails to grow with the square of its step, as at a kink."""
-    axes, curved = lagrangian.active.axes, model.basis[~model.is_flat]
-    if not curved.size:
-        return False
-    direction = random_signs(1, len(curved))[0].dot(
-        curved / np.maximum(abs(curved / axes.steps).max(axis=1), 1.0)[:, None]
-    )
-    # Beside a bound a smooth function's curvature may fade too, as a logarithm's does.
-    problem, x = lagrangian.active.case.problem, axes.point.x
-    direction *= np.minimum(x - problem.lower, problem.upper - x) > 2 * _FURTHER * abs(direction)
-    near, far = abs(lagrangian.differences(np.outer((1.0, _FURTHER), direction))[1])
-    return bool(
-        near > _FURTHER * NOISE_LEVELS * axes.tolerance.noise and far < _FADED * _FURTHER**2 * near
-    )
 
 
 def at_a_kink(case: Case, point: Point) -> Finding | None:

@@ -6,6 +6,7 @@ It takes a stage's point and multipliers as guesses, and none of that stage's si
 from __future__ import annotations
 
 from contextlib import closing
+from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
@@ -14,10 +15,11 @@ import numpy as np
 from ..arrays import Array, all_finite, excess, largest
 from ..options import Options
 from ..problem.base import Point, Problem
-from ..problem.feasibility import infeasibility, limit_units
+from ..problem.feasibility import infeasibility, limit_units, row_terms
 from ..problem.violation import Violation
 from ..status import Exit, Reason, Status
 from .case import NO_HINTS, Case, Hints, Lead
+from .errors import ROUNDING
 from .farkas import certified, least_violation
 from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
 from .minimum import Finding, at_a_kink, examine, glance, locate
@@ -48,11 +50,7 @@ def verdict(case: Case, claim: Exit, point: Point, hints: Hints = NO_HINTS) -> V
         return _unbounded(case, point)
     violated = violated_rows(case, point)
     if not np.count_nonzero(violated):
-        point = (
-            point._replace(y=0 * point.y, z=0 * point.z) if claim is Exit.LEAST_VIOLATION else point
-        )
-        finding = at_a_kink(case, point) if claim is Exit.KINK else None
-        found = _of_finding(case, finding or examine(case, point, hints))
+        found = _feasible(case, claim, point, hints)
         return found._replace(status=refusal) if found.status is Status.STALLED else found
     if claim is Exit.LEAST_VIOLATION:
         return _infeasible(case, point, violated)
@@ -72,20 +70,26 @@ def find_ray(case: Case, point: Point) -> Verdict | None:
         return None
     if (feasible := _restored(case, point)) is None:
         return None
-    found = _of_finding(case, glance(case, feasible, NO_HINTS))
+    found = _of_finding(
+        case,
+        glance(case._replace(options=replace(case.options, saddles=False)), feasible, NO_HINTS),
+    )
     return found if found.status in (Status.UNBOUNDED, Status.INFEASIBLE) else None
 
 
 def _restored(case: Case, point: Point) -> Point | None:
     """The point, or else a feasible one near it; None if there is none."""
     problem = case.problem
-    if not np.count_nonzero(violated_rows(case, point)):
+    if not np.count_nonzero(
+        problem.violations(point.constraints) > ROUNDING * row_terms(problem, point)
+    ):
         return point
     with closing(locate(case, point, NO_HINTS, np.zeros(point.y.size + 1))[0]) as active:
         targets = np.clip(point.constraints, problem.row_lower, problem.row_upper)
         found = Projection(active, problem.row_lower, problem.row_upper, 0.0)(point, targets, inf)
     if found is None or not (found := problem.differentiate(found)).is_finite():
         return None
+    found = found._replace(y=point.y, z=point.z)
     return None if np.count_nonzero(violated_rows(case, found)) else found
 
 
@@ -100,13 +104,25 @@ def linear_conflict(case: Case, point: Point) -> Point | None:
     return found.point if found.status is Status.INFEASIBLE else None
 
 
+def _feasible(case: Case, claim: Exit, point: Point, hints: Hints) -> Verdict:
+    if claim in (Exit.STUCK, Exit.NOT_FINITE, Exit.LEAST_VIOLATION) and point.y.size:
+        # The tolerance on rows is meant for an iteration that was closing in on them.
+        if (restored := _restored(case, point._replace(y=point.y * (claim is Exit.STUCK)))) is None:
+            return Verdict(Status.STALLED, point)
+        point = restored
+    finding = at_a_kink(case, point) if claim is Exit.KINK else None
+    return _of_finding(case, finding or examine(case, point, hints))
+
+
 def _of_finding(case: Case, finding: Finding) -> Verdict:
     point, lower = finding.point, finding.lower
     if finding.reason.confirms:
         return Verdict(Status.SOLVED, point, None, finding)
     if finding.reason is Reason.UNBOUNDED:
         assert lower is not None
-        return _hidden_conflict(case, point) or Verdict(Status.UNBOUNDED, point.moved_to(lower))
+        return _hidden_conflict(case, point) or Verdict(
+            Status.UNBOUNDED, point.moved_to(lower), None, finding
+        )
     return Verdict(Status.STALLED, point, finding.lead, finding)
 
 

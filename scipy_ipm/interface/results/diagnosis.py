@@ -13,6 +13,7 @@ from ...arrays import Array, all_finite, excess, max_norm
 from ...problem.base import Point
 from ...stages.outcome import Outcome
 from ...status import Exit, Reason, Status, Stop
+from ...termination.minimum import Finding
 from ..differentiation.check import suspect_derivatives
 from ..model import UserProblem
 
@@ -34,11 +35,11 @@ _AT_A_KINK = (
     "gradients around the point balance."
 )
 _ON_A_PLATEAU = (
-    "Optimization terminated successfully, on a plateau: these have no effect here: {}. "
+    " It lies on a plateau, where these have no effect: {}. "
     "If they should, the model has saturated, and another x0 may lead to a lower point."
 )
 _REPLACED = (
-    " But {} disagrees with the function's values, so differences took its place. "
+    " The supplied {} disagrees with the function's values, so differences took its place. "
     "Use the option `check_derivatives` to find the entries."
 )
 _AT_NOISE_FLOOR = (
@@ -52,7 +53,16 @@ def explain(
 ) -> tuple[str, list[Conflict]]:
     """The message for an outcome, whose point in all variables is `point`, and any conflicts."""
     message, conflicts = _explained(user, outcome, point, full_x)
-    return message + (_REPLACED.format(_listing(user.replaced)) if user.replaced else ""), conflicts
+    return message + remarks(user, outcome.finding, full_x), conflicts
+
+
+def remarks(user: UserProblem, finding: Finding | None, full_x: Callable[[Array], Array]) -> str:
+    """Sentences on a plateau and on wrong derivatives, each after a space; often none."""
+    text = _REPLACED.format(_listing(user.replaced)) if user.replaced else ""
+    if finding is None or finding.idle is None:
+        return text
+    idle = np.flatnonzero(np.isnan(full_x(np.where(finding.idle, np.nan, finding.point.x))))
+    return _ON_A_PLATEAU.format(_listing([f"x[{j}]" for j in idle.tolist()])) + text
 
 
 def _explained(
@@ -65,7 +75,7 @@ def _explained(
     if status is Status.SOLVED and is_fixed:
         return _FIXED + (" at values that satisfy the constraints." if user.blocks else "."), []
     if status is Status.SOLVED:
-        return _solved(outcome, full_x), []
+        return _solved(outcome), []
     if status is Status.NOT_FINITE:
         if claim.culprit is None:
             return _not_finite(user, point, point.x), []
@@ -75,15 +85,11 @@ def _explained(
     return _stalled(user, point) if status is Status.STALLED else _MESSAGES[status], []
 
 
-def _solved(outcome: Outcome, full_x: Callable[[Array], Array]) -> str:
-    finding, x = outcome.finding, outcome.claim.point.x
-    assert finding is not None
-    if finding.reason is Reason.KINK:
+def _solved(outcome: Outcome) -> str:
+    reason = outcome.finding and outcome.finding.reason
+    if reason is Reason.KINK:
         return _AT_A_KINK
-    if finding.idle is not None:
-        idle = np.flatnonzero(full_x(np.where(finding.idle, np.nan, x)) != full_x(x))
-        return _ON_A_PLATEAU.format(_listing([f"x[{j}]" for j in idle.tolist()]))
-    is_noisy = finding.reason is Reason.NOISE_FLOOR or outcome.claim.exit is Exit.AT_FLOOR
+    is_noisy = reason is Reason.NOISE_FLOOR or outcome.claim.exit is Exit.AT_FLOOR
     return _AT_NOISE_FLOOR if is_noisy else _MESSAGES[Status.SOLVED]
 
 

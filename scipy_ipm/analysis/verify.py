@@ -1,0 +1,182 @@
+"""The verdict on a point that any method has found."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import replace
+from math import inf, isfinite
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..arrays import Array, all_finite, max_norm
+from ..interface.differentiation.check import JacobianChecker
+from ..interface.differentiation.detector import SparsityDetector
+from ..interface.evaluation.budget import EvaluationBudget
+from ..interface.model import UserProblem
+from ..interface.reducing import reduce
+from ..interface.results.diagnosis import remarks
+from ..options import Options
+from ..problem.base import Point
+from ..problem.reduced import Reduced
+from ..stages.cascade import solve
+from ..stages.outcome import Claim, Outcome
+from ..stages.progress import Progress
+from ..status import Exit, Reason, Status
+from ..termination.case import Case, Hints
+from ..termination.feasibility import violated_rows
+from ..termination.tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance
+from ..termination.verdict import verdict
+from .given import prepared, worst_violation
+from .reading import read_model, read_point
+
+_TOLERANCE = 3e-4  # of |f|: SciPy's methods seldom stop further than this from a minimum
+# Of the tolerance: for the rows, and for the test of the lowest point that is found.
+_OF_ROWS, _OF_THE_TEST = 0.1, 0.25
+_ITERATIONS = 300  # of the solve that shows how much lower a refuted point's minimum is
+_ZERO = 1e-3  # of the objective at the point: a minimum this low is taken for 0
+_NEAR_ZERO = 5.0  # tolerances: of the objective's scale at such a minimum, or else of each variable
+_ROUNDED = 1e-5  # of that scale: the objective has no digits to spare below this
+_UNTESTED = {
+    Reason.UNDEFINED: "the functions are not finite around it, or no feasible point is near it",
+    Reason.SWAMPED: "rounding or noise in the functions hides their shape there",
+    Reason.WRONG_DERIVATIVE: "a supplied derivative disagrees with the function's values",
+}
+
+
+def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> OptimizeResult:
+    """Test whether a point is a local minimum, whichever method has found it.
+
+    Parameters
+    ----------
+    result_or_x : scipy.optimize.OptimizeResult or array_like
+        The point. Of a result, only `x` is read.
+    tol : float, optional
+        The part of the objective by which a nearby point may be lower. The default, 3e-4, accepts
+        the accuracy at which SciPy's methods stop. Constraints may be violated by a tenth of it.
+    **model
+        The keyword arguments of `minimize`, but for `x0` and `method`.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        `success` is true if the point is a minimum, and `message` says why not. `verdict` is
+        ``"confirmed"``, ``"refuted"`` or ``"inconclusive"``. `x` and `fun` hold a better feasible
+        point if a refutation has found one, and else the given point. `nfev` counts the calls.
+
+    Examples
+    --------
+    >>> from scipy_ipm import verify
+    >>> saddle = verify([0, 0], fun=lambda x: (x[0] * x[1] - 1) ** 2)
+    >>> saddle.success, round(saddle.fun, 6)
+    (False, 0.0)
+    >>> verify([1, 1], fun=lambda x: (x[0] * x[1] - 1) ** 2).success
+    True
+    """
+    tol = _TOLERANCE if tol is None else tol
+    if not (isinstance(tol, Real) and 0 < tol < inf):
+        raise ValueError(f"tol must be a positive number, not {tol!r}.")
+    options = Options(
+        tol=_OF_THE_TEST * tol, catol=_OF_ROWS * tol, maxiter=_ITERATIONS, presolve=False,
+        fallback=("differenced-hessian",),
+    )  # fmt: skip
+    x, budget = read_point(result_or_x), EvaluationBudget(options)
+    with budget.solving():
+        user = read_model(model, x, budget)
+        objective = user.objective(user.start)
+        answer, message, better = _Audit(user, options, budget, tol).of(x)
+        x, objective = (x, objective) if better is None else better
+        user.evaluator.visit(np.clip(x, user.lower, user.upper))  # as after a solve
+    return OptimizeResult(
+        success=answer == "confirmed", verdict=answer, message=message, x=x, fun=float(objective),
+        nfev=user.cost.fun.count,
+    )  # fmt: skip
+
+
+class _Audit:
+    """Judges the start of `user`, and solves on from there to see what a refutation is worth."""
+
+    def __init__(
+        self, user: UserProblem, options: Options, budget: EvaluationBudget, tol: float
+    ) -> None:
+        self._user, self._options, self._budget, self._tol = user, options, budget, tol
+        self._problem, self._first = reduce(user, budget, options)
+        self._checker = JacobianChecker(user, self._problem)
+
+    def of(self, x: Array) -> tuple[str, str, tuple[Array, float] | None]:
+        """The answer, its message, and a better point with its objective."""
+        user, first = self._user, self._first
+        if not (isfinite(first.objective) and all_finite(first.constraints)):
+            return "refuted", "The point is no minimum: the functions are not finite there.", None
+        given = user, self._problem, first, self._options, self._checker, self._budget
+        case, point, hints = prepared(*given)
+        violation = worst_violation(user, x, case, point) if point.is_finite() else None
+        reason, outcome = self._descent(case, point, hints)
+        lowest, finding = outcome.claim.point, outcome.finding
+        lowest = lowest if lowest.is_finite() else point.moved_to(lowest)
+        is_feasible = not (lowest.is_finite() and np.count_nonzero(violated_rows(case, lowest)))
+        better = self._whole(lowest.x), lowest.objective
+        if violation is not None:
+            return (
+                "refuted",
+                f"The point is no minimum: it {violation}.",
+                better if is_feasible else None,
+            )
+        if outcome.status is Status.UNBOUNDED:
+            return "refuted", "The point is no minimum: the objective falls without limit.", better
+        if is_feasible and point.is_finite():
+            tolerance = finding.axes.tolerance if finding and finding.axes else None
+            if self._is_lower(lowest, point, tolerance or decrease_tolerance(case, point)):
+                kind = "It is a saddle or on a plateau, and " if reason is Reason.SADDLE else ""
+                message = (
+                    f"The point is no minimum. {kind}{'a' if kind else 'A'} feasible point is "
+                    f"lower by {point.objective - lowest.objective:.3g}: see `x` and `fun`."
+                )
+                return "refuted", message + remarks(user, None, self._whole), better
+        if outcome.status is Status.SOLVED:
+            return (
+                "confirmed",
+                "The point is a local minimum." + remarks(user, finding, self._whole),
+                None,
+            )
+        cause = _UNTESTED.get(reason, "the functions are not smooth there, or bend too sharply")
+        return "inconclusive", f"No lower point was found, but the test failed: {cause}.", None
+
+    def _descent(self, case: Case, point: Point, hints: Hints) -> tuple[Reason, Outcome]:
+        """The verdict's reason at the point, and the outcome of a solve unless it confirms."""
+        if not point.x.size:
+            return Reason.MINIMUM, Outcome(Status.SOLVED, Claim(Exit.CONVERGED, point))
+        status, judged, lead, finding = verdict(case, Exit.KINK, point, hints)
+        reason = Reason.UNDEFINED if finding is None else finding.reason
+        if status in (Status.SOLVED, Status.UNBOUNDED):
+            return reason, Outcome(status, Claim(Exit.CONVERGED, judged), finding=finding)
+        problem, options = self._problem, replace(self._options, catol=Options.catol)
+        start = point if lead is None else problem.evaluate(lead.x, derivatives=False)
+        with closing(Progress(problem, options, self._budget.threads, None)) as progress:
+            helpers = SparsityDetector(self._user, problem, options), self._checker
+            outcome = solve(start, options, progress, None, *helpers, inf)
+        if outcome.status is not Status.SOLVED and finding and finding.lower:
+            if progress.rank[0] or outcome.claim.point.objective > finding.lower.objective:
+                return reason, Outcome(
+                    Status.STALLED, Claim(Exit.STUCK, finding.lower), finding=finding
+                )
+        return reason, outcome
+
+    def _is_lower(self, lowest: Point, point: Point, tolerance: DecreaseTolerance) -> bool:
+        """Whether the gain is more than `tol` allows."""
+        tol, gain = self._tol, point.objective - lowest.objective
+        allowed = tol * max(abs(point.objective), _ROUNDED * tolerance.scale)
+        if gain <= allowed + 2 * NOISE_LEVELS * tolerance.noise:
+            return False
+        if lowest.objective > _ZERO * abs(point.objective):
+            return True
+        # Beside a minimum of 0 no value is close in ratio, so the step to it counts too.
+        sizes = np.maximum(abs(point.x), self._problem.differences.sizes)
+        is_near = max_norm((lowest.x - point.x) / sizes) <= _NEAR_ZERO * tol
+        is_zero = -_ZERO * point.objective <= lowest.objective
+        return not ((is_near and is_zero) or gain <= _NEAR_ZERO * tol * tolerance.scale)
+
+    def _whole(self, x: Array) -> Array:
+        return self._problem.inner_x(x) if isinstance(self._problem, Reduced) else x.copy()
