@@ -81,10 +81,10 @@ def _judged(case: Case, rungs: Rungs, claim: Claim, progress: Progress) -> Outco
         if is_at_kink(case, claim):
             claim = finish_at_kink(case, claim, progress)
         claim = with_idle_variables_reset(case, claim)
-        is_at_floor = claim.exit in (Exit.AT_FLOOR, Exit.STUCK)
-        hints = claim.hints._replace(is_noisy=is_at_floor)
-        found = claim.verdict or verdict(case, claim.exit, claim.point, hints)
-        status, point, lead, finding = newton_steps(case, found, hints, progress)
+        if claim.exit in (Exit.AT_FLOOR, Exit.STUCK):
+            claim = claim._replace(hints=claim.hints._replace(is_noisy=True))
+        found = claim.verdict or verdict(case, claim.exit, claim.point, claim.hints)
+        status, point, lead, finding = newton_steps(case, found, claim, progress)
         reason = finding and finding.reason
         if status is Status.SOLVED:
             lead = _lower_iterate(case, rungs, point, progress)

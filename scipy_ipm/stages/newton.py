@@ -6,34 +6,105 @@ basis costs few calls, and converges in valleys that are too narrow for a stage'
 
 from __future__ import annotations
 
+from math import inf
+
+import numpy as np
+
+from ..arrays import Array, dot
 from ..problem.base import Point
+from ..problem.probing import inside, probe_at
 from ..status import Exit, Reason, Status
 from ..termination.case import Case, Hints
-from ..termination.verdict import Verdict, verdict
+from ..termination.minimum import glance
+from ..termination.tolerance import NOISE_LEVELS
+from ..termination.verdict import Verdict, restored, verdict
+from .outcome import Claim
 from .progress import Progress
 
-_STEPS, _SURPRISES = 60, 12  # in all, and of those whose gain the model did not predict
+_STEPS, _SETBACKS = 100, 12  # in all, and in which the model's promise and the predictor both fail
+_CRAWLING = 3  # steps, after which Newton's method has had its chance to converge
+_LONGER, _SHORTER = 2.0, 0.25  # the predictor's step, after a success and after a failure
+_CORRECTIONS = 3  # Newton steps back to the valley's floor
 
 
-def newton_steps(case: Case, found: Verdict, hints: Hints, progress: Progress) -> Verdict:
-    """The verdict on the last point that the steps reach from a refuted one."""
-    surprises = 0
-    for _ in range(_STEPS):
-        if (finding := found.finding) is None or finding.reason is not Reason.SLOPE:
+def newton_steps(case: Case, found: Verdict, claim: Claim, progress: Progress) -> Verdict:
+    """The verdict on the last point that the steps reach from the `claim`'s, if that is refuted."""
+    if not _suits(found, claim):
+        return found
+    setbacks, earlier, factor = 0, found.point.x, _LONGER
+    for count in range(_STEPS):
+        finding = found.finding
+        if finding is None or finding.lower is None or finding.model is None:
             break
-        surprises += not finding.is_as_promised
-        assert finding.lower is not None and finding.model is not None
-        if surprises > _SURPRISES or not finding.model.is_complete:
+        if found.status is not Status.STALLED or setbacks > _SETBACKS:
             break
-        found = _moved(case, found, finding.lower, hints, progress)
-    return found
+        progress.allow_iteration()
+        case.problem.differences.sharpen()
+        hints = Hints(basis=finding.model.basis, is_noisy=claim.hints.is_noisy)
+        lower, further = finding.lower._replace(y=found.point.y, z=found.point.z), None
+        if count >= _CRAWLING:
+            further = _along_the_valley(case, lower, factor * (lower.x - earlier), hints)
+            setbacks += further is None and not finding.is_as_promised
+            factor *= _SHORTER
+        if further or count < _CRAWLING or factor < _SHORTER**2:
+            earlier, factor = lower.x, _LONGER
+        point = case.problem.differentiate(further or lower)
+        progress.record_point(point, "newton")
+        found = verdict(case, Exit.CONVERGED, point, hints)
+    return _polished(case, found)
 
 
-def _moved(case: Case, found: Verdict, lower: Point, hints: Hints, progress: Progress) -> Verdict:
-    assert found.finding is not None and found.finding.model is not None
-    progress.allow_iteration()
-    case.problem.differences.sharpen()
-    point = case.problem.differentiate(lower)._replace(y=found.point.y, z=found.point.z)
-    progress.record_point(point, "newton")
-    hints = Hints(basis=found.finding.model.basis, is_noisy=hints.is_noisy)
-    return verdict(case, Exit.CONVERGED, point, hints)
+def _suits(found: Verdict, claim: Claim) -> bool:
+    """Whether the model is complete, and the stage itself is not the better way on."""
+    if (finding := found.finding) is None or finding.model is None:
+        return False
+    if finding.reason not in (Reason.SLOPE, Reason.UNSETTLED) or not finding.model.is_complete:
+        return False
+    return claim.exit is Exit.STUCK or not np.count_nonzero(finding.model.curvatures < 0)
+
+
+def _polished(case: Case, found: Verdict) -> Verdict:
+    """A confirmed point after a few more steps, which give x the digits that a stage would."""
+    finding = found.finding
+    if found.status is not Status.SOLVED or finding is None or finding.model is None:
+        return found
+    assert finding.axes is not None
+    model, point, last = finding.model, found.point, inf
+    is_bent = ~model.is_flat & (model.curvatures > 0)
+    basis, curvatures, trial = model.basis[is_bent], model.curvatures[is_bent], point
+    highest = point.objective + NOISE_LEVELS * finding.axes.tolerance.noise
+    # The gains are now below the objective's rounding, so the slopes must show the progress.
+    for _ in range(1 + _CORRECTIONS * (not case.problem.is_differenced)):
+        slopes = basis.dot(trial.lagrangian_gradient(trial.y) + trial.z)
+        if not (gain := dot(slopes, slopes / curvatures)) < last:
+            break
+        point, last = trial, gain
+        moved = case.problem.evaluate(
+            inside(case.problem, point.x - (slopes / curvatures).dot(basis))
+        )
+        if (
+            not moved.is_finite()
+            or (feasible := restored(case, moved._replace(y=point.y, z=point.z))) is None
+        ):
+            break
+        if (trial := feasible).objective > highest:
+            break
+    else:
+        point = trial if trial.objective < point.objective else point
+    return found._replace(point=point)
+
+
+def _along_the_valley(case: Case, point: Point, step: Array, hints: Hints) -> Point | None:
+    """A lower point from a predictor `step` and Newton's corrections, as in continuation.
+
+    A straight step soon climbs the wall of a curved valley, so a line search must keep it short.
+    """
+    trial = probe_at(case.problem, point.x + step)
+    for _ in range(_CORRECTIONS):
+        trial = case.problem.differentiate(trial)._replace(y=point.y, z=point.z)
+        if not trial.is_finite() or (feasible := restored(case, trial)) is None:
+            return None
+        trial = glance(case, feasible, hints).lower or feasible
+        if trial.objective < point.objective:
+            return trial._replace(y=point.y, z=point.z)
+    return None

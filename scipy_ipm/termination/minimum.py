@@ -91,8 +91,6 @@ def examine(case: Case, point: Point, hints: Hints) -> Finding:
     found = _newton_rounds(case, point, hints)
     if not found.reason.confirms or found.axes is None:
         return found
-    if found.lower is not None and (closer := _moved(case, found)) is not None:
-        found = found._replace(point=closer)
     if np.count_nonzero(rows := degenerate_rows(case, found.point, found.axes)):
         unpriced, tolerance = found.point._replace(y=found.point.y * ~rows), found.axes.tolerance
         second = glance(case, unpriced, Hints(unpriced=rows))
@@ -244,12 +242,8 @@ def _round(
     model, down = _model(lagrangian, hessian, hints), steepest(active)
     found = Finding(Reason.ROUGH, active.point, axes, model)
     if model.is_definite and active.gap <= margin and down.gain <= margin:
-        if (gain := decrement(model)) <= tolerance.settled:
-            if hints.basis is None or gain <= tolerance.noise:
-                return _confirmed(found)
-            # Newton's steps have led here, and one more gives x the digits that a stage would.
-            step = Direction(-(model.slopes / model.curvatures).dot(model.basis), gain, -2 * gain)
-            return _confirmed(found)._replace(lower=Search(active, noise[1:]).along(step).point)
+        if decrement(model) <= tolerance.settled:
+            return _confirmed(found)
     search, best, promise, is_blocked = Search(active, noise[1:]), Found(0.0, None), 0.0, False
     for reason, direction in _proposals(lagrangian, model, down):
         trial = search.along(direction)

@@ -81,9 +81,7 @@ class Search:
     def along(self, direction: Direction) -> Found:
         """Lengthen the step until the objective rises, and then look back for a gain."""
         step, promise, slope = direction
-        self._least = (
-            min(self._active.axes.tolerance.settled, _KEPT * promise) or 0.5 * self._margin
-        )
+        self._least = self._active.axes.tolerance.settled if promise else 0.5 * self._margin
         trial, reaches = self._trial(step, 1.0), max_norm(step / self._active.axes.reach)
         is_kept = abs(trial.change + promise) < _KEPT * promise
         if not reaches or (is_kept and promise < -2 * _KEPT * slope):  # a parabola's least point

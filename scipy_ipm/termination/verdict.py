@@ -68,7 +68,7 @@ def find_ray(case: Case, point: Point) -> Verdict | None:
     """
     if not (point.is_finite() and is_running(case, point)):
         return None
-    if (feasible := _restored(case, point)) is None:
+    if (feasible := restored(case, point)) is None:
         return None
     found = _of_finding(
         case,
@@ -77,7 +77,7 @@ def find_ray(case: Case, point: Point) -> Verdict | None:
     return found if found.status in (Status.UNBOUNDED, Status.INFEASIBLE) else None
 
 
-def _restored(case: Case, point: Point) -> Point | None:
+def restored(case: Case, point: Point) -> Point | None:
     """The point, or else a feasible one near it; None if there is none."""
     problem = case.problem
     if not np.count_nonzero(
@@ -107,9 +107,9 @@ def linear_conflict(case: Case, point: Point) -> Point | None:
 def _feasible(case: Case, claim: Exit, point: Point, hints: Hints) -> Verdict:
     if claim in (Exit.STUCK, Exit.NOT_FINITE, Exit.LEAST_VIOLATION) and point.y.size:
         # The tolerance on rows is meant for an iteration that was closing in on them.
-        if (restored := _restored(case, point._replace(y=point.y * (claim is Exit.STUCK)))) is None:
+        if (feasible := restored(case, point._replace(y=point.y * (claim is Exit.STUCK)))) is None:
             return Verdict(Status.STALLED, point)
-        point = restored
+        point = feasible
     finding = at_a_kink(case, point) if claim is Exit.KINK else None
     return _of_finding(case, finding or examine(case, point, hints))
 
