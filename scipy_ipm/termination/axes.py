@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import EPSILON, Array, all_finite, dot, irregular, largest, one_norm
 from ..derivatives.differences import CENTRAL_STEP
 from ..derivatives.noise import inward_step
-from ..linalg.matrix import Matrix, absolute, column_range, is_finite, row_maxima
+from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from .case import Case
@@ -67,11 +67,8 @@ def measure_axes(case: Case, point: Point, hessian: Matrix | None, noise: float)
     # A small size is a guess that the first probe respects. After that only curvature limits a step.
     units = np.maximum(sizes, 1.0)
     axes = _axes(case, point, curvature, units if problem.lacks_gradient else sizes, noise)
-    if hessian is not None and is_finite(hessian):
-        for _ in range(_BALANCINGS):
-            known = row_maxima(hessian, axes.steps) / axes.steps
-            known = np.where(axes.curvature > 0, np.sqrt(known * axes.curvature), known)
-            axes = _axes(case, point, known, units, noise)
+    if hessian is not None:
+        axes = _axes(case, point, _balanced(hessian, axes), units, noise)
     if not problem.lacks_gradient:
         for _ in range(_RETAKES):
             probed, energy, error = _by_gradient(case, axes, axes.steps)
@@ -97,6 +94,16 @@ def _axes(case: Case, point: Point, curvature: Array, sizes: Array, noise: float
     steps = np.maximum(steps, FINEST * abs(point.x + case.problem.origin))
     reach = np.maximum(np.maximum(sizes, 1.0), steps / LOCAL)
     return Axes(point, tolerance, curvature, steps, reach, False)
+
+
+def _balanced(hessian: Matrix, axes: Axes) -> Array:
+    """Curvatures that bound the Hessian's rows too, as its diagonal may be zero at a saddle."""
+    steps, longest = axes.steps, _LONGEST_STEP * axes.reach
+    curvature = row_maxima(hessian, steps) / steps
+    for _ in range(_BALANCINGS):
+        steps = np.minimum(np.sqrt(axes.tolerance.rise / curvature), longest)
+        curvature = np.sqrt(curvature * row_maxima(hessian, steps) / steps)
+    return curvature
 
 
 def _by_gradient(case: Case, axes: Axes, steps: Array) -> tuple[Array, float, float]:

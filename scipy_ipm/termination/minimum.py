@@ -35,6 +35,7 @@ _COMPLETE_UP_TO = 200  # directions, where a gradient or a Hessian is known
 _WORTHWHILE = 1e-2  # of the margin: a round that gains less has got nowhere
 _UNEXPLAINED = 100.0  # margins: a model that promises more in vain does not describe the functions
 _ZOOM = 1e-3  # of the probes' rise, once or twice, where a model's promise is not kept
+_VANISHED = 1e-6  # of its first value: an objective that has fallen so far is not near 0 by chance
 _CRAWL = 0.3  # of the margin, which all those rounds together may gain
 # Noise makes the model be measured again if it is this much of what was assumed, and of the rise.
 _NOISIER, _QUIET = 3.0, 1e-5
@@ -109,7 +110,7 @@ def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
             if case.zoom == 1 and (kink := at_a_kink(case, found.point)) is not None:
                 return kink
             if not (found.axes.tolerance.can_zoom and case.zoom > _ZOOM**2):
-                return found
+                break
             # In a curved valley the probes themselves may have left the quadratic part.
             case, hints = case._replace(zoom=case.zoom * _ZOOM), Hints(hints.hessian, is_noisy=True)
         elif found.reason is not Reason.UNSETTLED or found.model is None:
@@ -121,8 +122,9 @@ def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
     # An objective that crawls towards 0 may never settle, and is judged by the margin alone.
     assert found.axes is not None
     (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
-    is_near_zero = abs(lowest.objective) < (0.5 * scale if found.is_stationary else margin)
-    if found.reason is Reason.UNSETTLED and is_near_zero and gain < _CRAWL * margin:
+    is_crawling = found.reason is Reason.UNSETTLED and found.is_stationary and gain < _CRAWL * margin
+    has_vanished = 0 < lowest.objective <= margin < _VANISHED * case.first_objective
+    if has_vanished or (is_crawling and abs(lowest.objective) < 0.5 * scale):
         return found._replace(reason=Reason.NOISE_FLOOR)
     return found
 

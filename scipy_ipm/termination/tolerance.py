@@ -40,7 +40,8 @@ class DecreaseTolerance(NamedTuple):
     rise : float
         The second difference that probes aim at.
     is_far_out : bool
-        Whether a long fall has taken x far from the start. That may end in rounding alone.
+        Whether x has run far from the start, into a deep fall or into noise. Such a run may end
+        where it meets rounding, with or without a minimum.
     is_swamped : bool
         Whether the noise is so large that no test at this point means anything.
     """
@@ -96,7 +97,8 @@ def decrease_tolerance(
     near = np.minimum(lengths, np.maximum(start, 1.0))
     allowed = max(options.tol, options.barrier_tol, ACCEPTABLE) * scale
     is_swamped = noise > _MAX_NOISE * max(value, fall, max_norm((terms + curvature * near) * near))
-    is_far_out = -2 * fall < point.objective < 0 and largest(x / np.maximum(start, 1.0)) > _RUN_AWAY
+    is_far_out = -2 * fall < point.objective < 0 or noise > NOISE_LEVELS * rounding
+    is_far_out = is_far_out and largest(x / np.maximum(start, 1.0)) > _RUN_AWAY
     is_swamped |= is_far_out and NOISE_LEVELS * noise > allowed
     rise = max(_RISE * ACCEPTABLE * case.zoom * fine, _RISE_OVER_NOISE * noise)
     settled = max(ACCEPTABLE * min(fine, _SETTLED * scale), (allowed / scale) ** 2 * fine)
