@@ -35,7 +35,8 @@ from .reading import read_model, read_point
 _TOLERANCE = 3e-4  # of |f|: SciPy's methods seldom stop further than this from a minimum
 # Of the tolerance: for the rows, and for the test of the lowest point that is found.
 _OF_ROWS, _OF_THE_TEST = 0.1, 0.25
-_ITERATIONS = 300  # of the solve that shows how much lower a refuted point's minimum is
+# Of the solve that shows how much lower a refuted point's minimum is, and more for each variable.
+_ITERATIONS, _ITERATIONS_EACH = 300, 10
 _ZERO = 1e-3  # of the objective at the point: a minimum this low is taken for 0
 _NEAR_ZERO = 5.0  # tolerances: of the objective's scale at such a minimum, or else of each variable
 _ROUNDED = 1e-5  # of that scale: the objective has no digits to spare below this
@@ -78,11 +79,12 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
     tol = _TOLERANCE if tol is None else tol
     if not (isinstance(tol, Real) and 0 < tol < inf):
         raise ValueError(f"tol must be a positive number, not {tol!r}.")
+    x = read_point(result_or_x)
     options = Options(
-        tol=_OF_THE_TEST * tol, catol=_OF_ROWS * tol, maxiter=_ITERATIONS, presolve=False,
+        tol=_OF_THE_TEST * tol, catol=_OF_ROWS * tol, maxiter=_ITERATIONS + _ITERATIONS_EACH * x.size, presolve=False,
         fallback=("differenced-hessian",),
     )  # fmt: skip
-    x, budget = read_point(result_or_x), EvaluationBudget(options)
+    budget = EvaluationBudget(options)
     with budget.solving():
         user = read_model(model, x, budget)
         objective = user.objective(user.start)

@@ -6,16 +6,16 @@ from math import inf, sqrt
 
 import numpy as np
 
-from ..arrays import Array, dot, irregular, quotient
+from ..arrays import Array, dot, irregular, max_norm, quotient
 from ..derivatives.noise import inward_step
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from .bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from .case import Case, Lead
-from .feasibility import dust_length
-from .tolerance import decrease_tolerance
+from .tolerance import decrease_tolerance, gradient_terms
 
-_CANCELLED = 1e-4  # of each variable's slopes: what the combination may leave
+_CANCELLED = 1e-4  # of each variable's slopes: what the combination may leave, or else a margin over its size
+_TELLING = 1e-2  # of the objective's scale
 _NEARBY = 3e-5  # of the objective's scale: the most that a sample beside the point may differ by
 _SAMPLES, _SAMPLES_EACH = 10, 4  # and for each variable; n + 1 can surround zero
 _DECISIVE = 4.0  # margins that a probe promises, and by which it may rise and still be near
@@ -41,7 +41,7 @@ def surround(case: Case, point: Point, sizes: Array) -> Point | Lead:
         slopes = np.max([weights.dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0)
         allowed = max(margin, _DECISIVE * ASIDE * dot(slopes, sizes))
         unit = allowed / _CANCELLED**2
-        lengths = unit / np.maximum(slopes, allowed / sizes)
+        lengths = unit / np.maximum(slopes, margin / _CANCELLED / sizes)
         if (descent := bundle.descent(point, lengths, unit)) is None:
             return nowhere
         if descent.fall <= allowed:
@@ -58,9 +58,10 @@ def _sizes(case: Case, point: Point) -> Array:
     assert point.gradient is not None
     problem, scale = case.problem, decrease_tolerance(case, point).scale
     moved = max(scale, abs(case.first_objective - point.objective))
-    # Seen from further than a variable has ever been from zero, a steep wall passes for a kink.
-    units = np.where(abs(case.start) > dust_length(case), np.minimum(abs(case.start), 1.0), 1.0)
-    sizes: Array = np.maximum(abs(point.x), np.fmin(moved / abs(point.gradient), units))
+    # Small variables have a unit of their own if they matter at that size, and else stand for 0.
+    matter = dot(gradient_terms(point), abs(point.x)) > _TELLING * moved
+    unit = min(max_norm(point.x), 1.0) if matter else 1.0
+    sizes: Array = np.maximum(abs(point.x), np.fmin(moved / abs(point.gradient), unit))
     # From far enough away any minimum looks like a kink, so samples must be near in value too.
     most = _NEARBY * max(scale, min(moved, 1.0))
     for _ in range(_BISECTIONS):
@@ -81,7 +82,7 @@ def _sizes(case: Case, point: Point) -> Array:
 def _probe(case: Case, descent: Descent, margin: float) -> tuple[Array, float]:
     """A point along the step that is clearly lower, or else just past where the fall ends."""
     problem, point = case.problem, descent.point
-    cost = dot(abs(point.y), problem.violations(point.constraints))
+    cost = dot(abs(point.y), own := problem.violations(point.constraints))
     equalities = point.y * (problem.row_lower == problem.row_upper)
     short, long, part = 0.0, inf, min(quotient(_DECISIVE * margin, descent.fall), 1.0)
     for _ in range(_BISECTIONS):
@@ -89,8 +90,8 @@ def _probe(case: Case, descent: Descent, margin: float) -> tuple[Array, float]:
         change = probe.objective - point.objective - cost
         change += dot(equalities, probe.constraints - point.constraints)
         outside = problem.violations(probe.constraints) * (equalities == 0)
-        change += _PENALTY * dot(abs(point.y), outside)
-        if np.count_nonzero((outside > problem.violations(point.constraints)) & (point.y == 0)):
+        change += dot(abs(point.y), outside + _PENALTY * np.maximum(outside - own, 0.0))
+        if np.count_nonzero((outside > own) & (point.y == 0)):
             change = max(change, 0.0)  # a row with no price has a cut to add
         if not change <= _DECISIVE * margin:
             long = part

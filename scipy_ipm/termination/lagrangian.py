@@ -15,15 +15,25 @@ from ..problem.probing import inside, probe_at, values_at
 from .active import ActiveSet
 
 _INSIDE = 3.0  # widths, by which the centre leaves rows beyond which the functions are undefined
+_FURTHEST_CENTRE = 1e4  # steps; further from the point, the rounding of a value rivals the rise
 _DUST = 1e-9  # of a step: a centre that has moved by less has not moved
 
 
 class Lagrangian:
-    """`f + yᵀc + zᵀx`, less its value at the active set's point."""
+    """`f + yᵀc + zᵀx`, less its value at the active set's point.
+
+    Attributes
+    ----------
+    reach : Array
+        How far a direction may move each variable.
+    """
 
     def __init__(self, active: ActiveSet) -> None:
         self.active, self._problem, self._point = active, active.case.problem, active.point
         self._values = np.concatenate(((self._point.objective,), self._point.constraints))
+        m, axes = self._point.y.size, active.axes
+        room = np.minimum(active.below[m:], active.above[m:])
+        self.reach = np.minimum(axes.reach, room + _FURTHEST_CENTRE * axes.steps)
         self._weights = np.concatenate(((1.0,), self._point.y))
 
     def on_grid(self, directions: Array) -> Array:

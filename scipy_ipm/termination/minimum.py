@@ -122,7 +122,9 @@ def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
     # An objective that crawls towards 0 may never settle, and is judged by the margin alone.
     assert found.axes is not None
     (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
-    is_crawling = found.reason is Reason.UNSETTLED and found.is_stationary and gain < _CRAWL * margin
+    is_crawling = (
+        found.reason is Reason.UNSETTLED and found.is_stationary and gain < _CRAWL * margin
+    )
     has_vanished = 0 < lowest.objective <= margin < _VANISHED * case.first_objective
     if has_vanished or (is_crawling and abs(lowest.objective) < 0.5 * scale):
         return found._replace(reason=Reason.NOISE_FLOOR)

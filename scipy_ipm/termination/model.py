@@ -8,12 +8,13 @@ valley is. Directions whose curvature is lost among the others' are measured aga
 from __future__ import annotations
 
 from functools import cache
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import EPSILON, Array, Indices, Mask, all_finite, irregular, max_norm
+from ..arrays import EPSILON, Array, Indices, Mask, all_finite, irregular, max_norm, smallest
 from ..linalg.matrix import Matrix
 from .axes import FINEST, LOCAL
 from .case import Hints
@@ -28,7 +29,7 @@ _RETREAT = 0.03  # of a direction that has left the functions' domain
 # Of the largest curvature: less is measured again after one-sided differences, and after others.
 _ROUGH, _FINE = 1e-2, 1e-4
 _FLAT = 1e-2  # of the rise: a direction with less over its whole reach is flat
-# The norm of a model's error, in rises, below which it still has the right sign in every direction.
+# The norm of a model's error, over its least curvature, below which it still has the right sign in every direction.
 _MISFIT = 0.4
 _EXACT = 1e-6  # the same beside flat directions, whose curvature any error would rival
 _PROBES, _FEW_PROBES = 6, 2  # of that error: in a guessed model, and in one that was measured
@@ -143,12 +144,12 @@ def random_signs(count: int, size: int) -> Array:
 
 def _room(lagrangian: Lagrangian, basis: Array) -> Array:
     """The factor by which each direction can be lengthened within the variables' reach."""
-    room: Array = 1 / (abs(basis) / lagrangian.active.axes.reach).max(axis=1)
+    room: Array = 1 / (abs(basis) / lagrangian.reach).max(axis=1)
     return room
 
 
 def _misfit(lagrangian: Lagrangian, model: LocalModel, is_used: Mask, probes: int) -> float:
-    """An estimate of the norm of the model's error in some of its directions, in rises."""
+    """An estimate of the norm of the model's error in some of its directions, over its least curvature."""
     if not (count := np.count_nonzero(is_used)):
         return 0.0
     amplitudes = _AMPLITUDE * (0.25 + irregular(min(probes, int(count) + 1)))
@@ -156,7 +157,8 @@ def _misfit(lagrangian: Lagrangian, model: LocalModel, is_used: Mask, probes: in
     directions = lagrangian.on_grid(signs.dot(model.basis[is_used]))
     found = lagrangian.curvatures(directions, signs.dot(model.slopes[is_used]))
     errors = found / amplitudes**2 - model.curvatures[is_used].sum()
-    return float(np.sqrt(0.5 * errors.dot(errors) / errors.size)) / _rise(lagrangian)
+    least = smallest(abs(model.curvatures[~model.is_flat]), inf)
+    return float(np.sqrt(0.5 * errors.dot(errors) / errors.size)) / min(least, _rise(lagrangian))
 
 
 def _rise(lagrangian: Lagrangian) -> float:
