@@ -140,7 +140,9 @@ class _Factorised:
 def _are_parabolas(lagrangian: Lagrangian, directions: Array, curvatures: Array) -> Mask:
     """Whether each curvature also holds over half its direction, and is more than rounding."""
     problem, tolerance = lagrangian.active.case.problem, lagrangian.active.axes.tolerance
-    errors = abs(4 * lagrangian.differences(lagrangian.on_grid(0.5 * directions))[1] - curvatures)
+    errors = abs(
+        4 * lagrangian.second_differences(lagrangian.on_grid(0.5 * directions)) - curvatures
+    )
     noise = 4 * NOISE_LEVELS * tolerance.noise
     least = _FLAT[problem.lacks_curvature] * tolerance.rise * in_steps(lagrangian, directions) ** 2
     is_seen = (_TRUSTED * curvatures > noise) | (curvatures > least)
@@ -150,7 +152,7 @@ def _are_parabolas(lagrangian: Lagrangian, directions: Array, curvatures: Array)
 
 def _check(lagrangian: Lagrangian, directions: Array, curvatures: Array) -> None:
     """Raise unless values at twice the length bear out these curvatures."""
-    found = lagrangian.differences(lagrangian.on_grid(2 * directions))[1] / 4
+    found = lagrangian.second_differences(lagrangian.on_grid(2 * directions)) / 4
     noise = NOISE_LEVELS * lagrangian.active.axes.tolerance.noise
     if not (abs(found - curvatures) <= _TRUSTED * curvatures + noise).all():
         _distrust("the functions are too noisy, or too far from quadratic, to measure it")

@@ -24,7 +24,7 @@ from ..problem.reduced import Reduced
 from ..stages.cascade import solve
 from ..stages.outcome import Claim, Outcome
 from ..stages.progress import Progress
-from ..status import Exit, Reason, Status
+from ..status import Exit, Reason, Status, Stop
 from ..termination.case import Case, Hints
 from ..termination.feasibility import violated_rows
 from ..termination.tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance
@@ -37,6 +37,7 @@ _TOLERANCE = 3e-4  # of |f|: SciPy's methods seldom stop further than this from 
 _OF_ROWS, _OF_THE_TEST = 0.1, 0.25
 # Of the solve that shows how much lower a refuted point's minimum is, and more for each variable.
 _ITERATIONS, _ITERATIONS_EACH = 300, 10
+_MORE_CALLS, _FEW_CALLS = 3, 500  # than the test has made, and at least, if the point is refuted
 _ZERO = 1e-3  # of the objective at the point: a minimum this low is taken for 0
 _NEAR_ZERO = 5.0  # tolerances: of the objective's scale at such a minimum, or else of each variable
 _ROUNDED = 1e-5  # of that scale: the objective has no digits to spare below this
@@ -155,8 +156,21 @@ class _Audit:
         if status in (Status.SOLVED, Status.UNBOUNDED):
             return reason, Outcome(status, Claim(Exit.CONVERGED, judged), finding=finding)
         problem, options = self._problem, replace(self._options, catol=Options.catol)
+        most = max(_MORE_CALLS * self._budget.calls, _FEW_CALLS)
+
+        def enough(progress: Progress) -> None:
+            """A refuted point needs a better one, and not the best."""
+            if (
+                point.is_finite()
+                and self._budget.calls > most
+                and not progress.rank[0]
+                and progress.best is not None
+            ):
+                if self._is_lower(progress.best(), point, decrease_tolerance(case, point)):
+                    raise Stop(Status.CALLBACK)
+
         start = point if lead is None else problem.evaluate(lead.x, derivatives=False)
-        with closing(Progress(problem, options, self._budget.threads, None)) as progress:
+        with closing(Progress(problem, options, self._budget.threads, enough)) as progress:
             helpers = SparsityDetector(self._user, problem, options), self._checker
             outcome = solve(start, options, progress, None, *helpers, inf)
         if outcome.status is not Status.SOLVED and finding and finding.lower:

@@ -1,7 +1,7 @@
 """The Lagrangian around a point, sampled along given directions and inside the bounds.
 
 Directions are the rows of an array. A curvature is measured about a centre further inside where a
-bound leaves no room, and the slope then comes from the point's gradient.
+bound leaves no room.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from .active import ActiveSet
 
 _INSIDE = 3.0  # widths, by which the centre leaves rows beyond which the functions are undefined
 _FURTHEST_CENTRE = 1e4  # steps; further from the point, the rounding of a value rivals the rise
+_LONG = 10.0  # steps
 _DUST = 1e-9  # of a step: a centre that has moved by less has not moved
 
 
@@ -50,11 +51,22 @@ class Lagrangian:
 
     def differences(self, directions: Array) -> tuple[Array, Array]:
         """The slope and the second derivative along each direction, by central differences."""
-        slopes, curvatures = self._central(directions, 0.0)
+        slopes, curvatures, centres = self._central(directions, 0.0)
         if not all_finite(curvatures) and self._inward is not None:
             lost = np.isnan(curvatures)
-            slopes[lost], curvatures[lost] = self._central(directions[lost], self._inward)
+            found = self._central(directions[lost], self._inward)
+            slopes[lost], curvatures[lost], centres[lost] = found
+        if np.count_nonzero(moved := centres.any(axis=1)):
+            slopes[moved] = self._at_the_point(directions[moved], centres[moved], slopes[moved])
         return slopes, curvatures
+
+    def second_differences(self, directions: Array) -> Array:
+        """The second derivatives alone."""
+        curvatures = self._central(directions, 0.0)[1]
+        if not all_finite(curvatures) and self._inward is not None:
+            lost = np.isnan(curvatures)
+            curvatures[lost] = self._central(directions[lost], self._inward)[1]
+        return curvatures
 
     def curvatures(self, directions: Array, slopes: Array) -> Array:
         """The second derivative along each direction from one value, given the `slopes`."""
@@ -62,7 +74,7 @@ class Lagrangian:
         fits = (ends == inside(self._problem, ends)).all(axis=1)
         curvatures[fits] = 2 * (self.at(directions[fits]) - slopes[fits])
         if np.count_nonzero(lost := np.isnan(curvatures)):
-            curvatures[lost] = self.differences(directions[lost])[1]
+            curvatures[lost] = self.second_differences(directions[lost])
         return curvatures
 
     def product(self, direction: Array, has_rows: bool) -> Array:
@@ -89,16 +101,30 @@ class Lagrangian:
         there = probe._replace(gradient=gradient, jacobian=jacobian)
         return there.lagrangian_gradient(point.y) - point.lagrangian_gradient(point.y)
 
-    def _central(self, directions: Array, offset: Array | float) -> tuple[Array, Array]:
+    def _central(self, directions: Array, offset: Array | float) -> tuple[Array, Array, Array]:
+        """Slopes and second derivatives, and the centres about which they were taken."""
         centres, parts = self._room(directions, offset)
         steps, count = directions * parts[:, None], len(directions)
         is_moved = (abs(centres) > _DUST * self.active.axes.steps).any(axis=1)
-        middle = np.zeros(count)
         changes = self.at(np.concatenate((centres + steps, centres - steps, centres[is_moved])))
-        ahead, behind, middle[is_moved] = np.split(changes, [count, 2 * count])
-        slopes = (ahead - behind) / (2 * parts)
-        slopes[is_moved] = directions[is_moved].dot(self.active.residual)
-        return slopes, (ahead + behind - 2 * middle) / parts**2
+        ahead, behind, middle = changes[:count], changes[count : 2 * count], np.zeros(count)
+        middle[is_moved], centres[~is_moved] = changes[2 * count :], 0.0
+        return (ahead - behind) / (2 * parts), (ahead + behind - 2 * middle) / parts**2, centres
+
+    def _at_the_point(self, directions: Array, centres: Array, slopes: Array) -> Array:
+        """The slopes at the point itself, given those at the `centres`.
+
+        A long direction would magnify the error of a differenced gradient. So its slope is
+        extrapolated from a second centre, twice as far inside.
+        """
+        problem, known = self._problem, directions.dot(self.active.residual)
+        if problem.lacks_gradient:
+            ends = self._point.x + 2 * centres + np.multiply.outer((1.0, -1.0), directions)
+            is_long = (abs(directions) > _LONG * self.active.axes.steps).any(axis=1)
+            is_used = is_long & (ends == inside(problem, ends)).all(axis=(0, 2))
+            ahead, behind = (self.at(side[is_used] - self._point.x) for side in ends)
+            known[is_used] = 2 * slopes[is_used] - 0.5 * (ahead - behind)
+        return np.where(np.isnan(known), directions.dot(self.active.residual), known)
 
     def _room(self, directions: Array, offset: Array | float) -> tuple[Array, Array]:
         """The centres nearest to the `offset`, and the part of each direction that fits there."""

@@ -262,12 +262,18 @@ def _round(
         promise = max(promise, direction.gain)
         is_blocked |= trial.is_blocked and direction.gain > margin
     found = found._replace(is_stationary=_is_stationary(active))
-    if best.point is not None:
+    # Where the model is no quadratic, as beside a logarithm's bound, small gains lead nowhere.
+    is_aimless = (
+        found.is_stationary
+        and not model.is_quadratic
+        and best.gain < tolerance.rise / active.case.zoom
+    )
+    if best.point is not None and not is_aimless:
         return found._replace(reason=Reason.UNSETTLED, lower=best.point)
     if is_blocked or not all_finite(model.curvatures):
         return found._replace(reason=Reason.UNDEFINED)
     # The searches have found nothing. That counts if the model was sound, or if there is no slope.
-    is_convex = model.is_quadratic and not np.count_nonzero(model.curvatures < 0)
+    is_convex = model.is_quadratic and not np.count_nonzero((model.curvatures < 0) & ~model.is_flat)
     is_sound = is_convex and promise <= tolerance.margin and is_resolved(lagrangian, model)
     is_level = found.is_stationary and (model.is_quadratic or not tolerance.is_far_out)
     if is_sound or (is_level and promise <= _UNEXPLAINED * tolerance.margin):
@@ -279,6 +285,8 @@ def _is_stationary(active: ActiveSet) -> bool:
     """Whether the Lagrangian's gradient is small over the variables' sizes, or lost in noise."""
     problem, (point, tolerance, curvature, steps, *_) = active.case.problem, active.axes
     sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
+    m = point.y.size  # a variable beside a bound may bend sharply, and is judged over its step
+    sizes = np.where(np.minimum(active.below, active.above)[m:] < steps, steps, sizes)
     rounding = EPSILON * (gradient_terms(active.point) + curvature * abs(point.x + problem.origin))
     if problem.is_differenced and active.case.zoom == 1:
         rounding += tolerance.noise / steps

@@ -26,7 +26,7 @@ _RETAKES = 6  # of one direction, until its second difference is in the followin
 _LEAST_RISE, _MOST_RISE = 1e-3, 30.0
 _CLEAR = 1e4  # noise levels: a second difference that can be scaled up without a new sample
 _RETREAT = 0.03  # of a direction that has left the functions' domain
-# Of the largest curvature: less is measured again after one-sided differences, and after others.
+# Of the largest curvature: less is measured again after values, and after gradients.
 _ROUGH, _FINE = 1e-2, 1e-4
 _FLAT = 1e-2  # of the rise: a direction with less over its whole reach is flat
 # The norm of a model's error, over its least curvature, below which it still has the right sign in every direction.
@@ -124,8 +124,12 @@ def validated(lagrangian: Lagrangian, model: LocalModel, probes: int = _FEW_PROB
 
 
 def is_resolved(lagrangian: Lagrangian, model: LocalModel) -> bool:
-    """Whether the flat directions are known to be so over their reach, and not just lost in error."""
-    return not np.count_nonzero(_room(lagrangian, model.basis[model.is_flat]) > _MOST_RISE)
+    """Whether the flat directions are so over their whole reach, and not just lost in error."""
+    return not np.count_nonzero(_is_short(lagrangian, model))
+
+
+def _is_short(lagrangian: Lagrangian, model: LocalModel) -> Mask:
+    return model.is_flat & (_room(lagrangian, model.basis) > _MOST_RISE)
 
 
 def in_steps(lagrangian: Lagrangian, basis: Array) -> Array:
@@ -175,7 +179,7 @@ def _checked(
     lengths = in_steps(lagrangian, model.basis)
     local = model.curvatures / lengths**2
     direction = (random_signs(1, lengths.size) / lengths).dot(model.basis)
-    error = abs(lagrangian.differences(lagrangian.on_grid(direction))[1].item() - local.sum())
+    error = abs(lagrangian.second_differences(lagrangian.on_grid(direction)).item() - local.sum())
     error -= NOISE_LEVELS * lagrangian.active.axes.tolerance.noise
     return model, np.flatnonzero(~(abs(local) >= NOISE_LEVELS * error))
 
@@ -245,10 +249,12 @@ def _by_values(
             if not is_exact:
                 return model._replace(is_quadratic=True)
             doubtful, is_last = np.flatnonzero(every), True
-        is_central = attempt > 0 or is_last
-        matrix = _with_cross_terms(lagrangian, model, doubtful, is_central)
+        if doubtful.size < every.size:  # an error in their curvatures would enter the cross terms
+            model = _diagonal(lagrangian, model, np.delete(np.flatnonzero(every), doubtful))
+        matrix = _with_cross_terms(lagrangian, model, doubtful, attempt > 0 or is_last)
         model, factors = from_matrix(lagrangian, model, matrix, noise)
-        doubtful = np.flatnonzero(factors > (_FINE if is_central else _ROUGH) ** -0.5)
+        is_lost = (model.curvatures <= 0) & ~model.is_flat | _is_short(lagrangian, model)
+        doubtful = np.flatnonzero((factors > _ROUGH**-0.5) | is_lost & (factors > _AMPLITUDE))
         if is_exact and not (is_last and not doubtful.size):
             doubtful = np.flatnonzero(every)
         if not doubtful.size:
@@ -300,7 +306,7 @@ def _with_cross_terms(
     ):
         directions = lagrangian.on_grid(model.basis[one] + model.basis[other])
         if is_central:
-            sums = lagrangian.differences(directions)[1]
+            sums = lagrangian.second_differences(directions)
         else:
             sums = lagrangian.curvatures(directions, model.slopes[one] + model.slopes[other])
         terms = 0.5 * (sums - model.curvatures[one] - model.curvatures[other])
