@@ -123,3 +123,14 @@ MARATOS = {
 }
 DOUBLE_WELL = {"fun": lambda x: (x @ x - 1) ** 2, "jac": lambda x: 4 * (x @ x - 1) * x, "x0": [0.0]}
 OVERSHOOT = rosenbrock() | {"hess": lambda x: 10 * np.eye(2)}
+
+
+def large_with_a_wrong_hessian(n=250):
+    """Its minimum is at ones. It has too many directions for the verdict's model to solve it."""
+    weights = np.geomspace(1, 100, n)
+    return {
+        "fun": lambda x: weights @ np.cosh(x - 1),
+        "jac": lambda x: weights * np.sinh(x - 1),
+        "hess": lambda x: sparse.diags_array(np.full(n, 1e9)),
+        "x0": np.zeros(n),
+    }

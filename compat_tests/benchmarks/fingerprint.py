@@ -83,7 +83,7 @@ def fingerprint(name: str, mode: str, options: dict, units: int = 0) -> str:
     if name in CASES:
         CASES[name](partial(minimize, method=partial(method, digest, False)))
     else:
-        problem = restate(runner.load(name), units)[0] if units else runner.load(name)
+        problem = restate(runner.load(name), units, 1, False)[0] if units else runner.load(name)
         solve = partial(method, digest, bool(options))
         solvers.through_minimize(solve, problem, mode, **LIMITS | options)
     return f"{name} {mode} {options} {units} {digest.hexdigest()[:16]}"

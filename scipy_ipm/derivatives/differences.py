@@ -44,7 +44,8 @@ class Domain:
         """The length to which each variable's steps at `x` are in proportion."""
         if self.origin is None:
             return np.maximum(abs(x), self.sizes)
-        return np.maximum(np.maximum(abs(x - self.origin), self.sizes), _COARSEST * abs(x))
+        sizes: Array = np.maximum(self.sizes, _COARSEST * abs(x))
+        return np.maximum(abs(x - self.origin), sizes)
 
 
 class Parabolas(NamedTuple):

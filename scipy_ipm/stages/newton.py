@@ -40,7 +40,7 @@ def newton_steps(case: Case, found: Verdict, claim: Claim, progress: Progress) -
             break
         progress.allow_iteration()
         case.problem.differences.sharpen()
-        hints = Hints(basis=finding.model.basis, is_noisy=claim.hints.is_noisy)
+        hints = Hints(basis=finding.model.basis, is_noisy=claim.hints.is_noisy, has_converged=False)
         lower, further = finding.lower._replace(y=found.point.y, z=found.point.z), None
         if count >= _CRAWLING:
             further = _along_the_valley(case, lower, factor * (lower.x - earlier), hints)

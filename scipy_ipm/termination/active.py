@@ -6,18 +6,20 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..arrays import Array, Mask, dot, max_norm, scatter, two_norm
+from ..arrays import EPSILON, Array, Mask, dot, max_norm, scatter, two_norm
 from ..linalg.matrix import row_maxima, to_dense
 from ..linalg.qp import nonnegative_least_squares
-from .axes import Axes
+from .axes import LOCAL, Axes
 from .case import Case
 from .normals import Normals
 from .system import DEPENDENT
+from .tolerance import NOISE_LEVELS, gradient_terms
 
 _FITTED = 0.3  # of the rise: multipliers that leave no more of the slope need no new fit
 _NEAR = 30.0  # widths: a limit further away gets no multiplier
 _CLEAR = 10.0  # times what the point's own error could do to a multiplier
 _FAINTEST = 1e-3  # of the rise: the least such error, where nothing curves
+_LEVEL = 10.0  # margins over a variable's size: the slope that is left where a stage converges
 _EXCHANGES = 8  # of limits in a sparse fit, from a stage's nearly right guess
 
 
@@ -83,6 +85,24 @@ class ActiveSet:
     def hold_all(self) -> None:
         """Hold every limit that has a multiplier, however small."""
         self.is_held = self.is_equality | (self.multipliers != 0)
+
+    def is_stationary(self, allows_noise: bool) -> bool:
+        """Whether the Lagrangian's gradient is negligible over the variables' sizes.
+
+        The error that noise leaves in differences counts only if the caller `allows_noise`.
+        """
+        problem, (point, tolerance, curvature, steps, *_) = self.case.problem, self.axes
+        sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
+        # A variable beside a bound may bend sharply, as in a logarithm, and is judged over its step.
+        sizes = np.where(np.minimum(self.below, self.above)[point.y.size :] < steps, steps, sizes)
+        errors = EPSILON * (gradient_terms(self.point) + curvature * abs(point.x + problem.origin))
+        if problem.is_differenced:
+            is_noisy = allows_noise and self.case.zoom == 1
+            errors += (tolerance.noise if is_noisy else EPSILON * abs(point.objective)) / steps
+        slopes = np.maximum(abs(self.residual) - NOISE_LEVELS * errors, 0.0)
+        return max_norm(slopes * sizes) <= _LEVEL * (
+            tolerance.margin - NOISE_LEVELS * tolerance.noise
+        )
 
     def basis(self, most: int) -> Array | None:
         """The moves along the held limits, orthonormal in steps; None if there are over `most`."""

@@ -57,6 +57,8 @@ class Hints(NamedTuple):
         Whether the inertia of a Newton system has just shown no negative curvature.
     is_noisy : bool
         Whether the noise had better be measured first.
+    has_converged : bool
+        If not, a point at which rows have lost their slope is taken for where the iteration jammed.
     unpriced : Mask or None
         Rows that get no multiplier. Trial points must satisfy them all the same.
     """
@@ -66,6 +68,7 @@ class Hints(NamedTuple):
     basis: Array | None = None
     is_convex: bool = False
     is_noisy: bool = False
+    has_converged: bool = True
     unpriced: Mask | None = None
 
 

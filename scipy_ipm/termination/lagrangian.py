@@ -124,7 +124,8 @@ class Lagrangian:
             is_used = is_long & (ends == inside(problem, ends)).all(axis=(0, 2))
             ahead, behind = (self.at(side[is_used] - self._point.x) for side in ends)
             known[is_used] = 2 * slopes[is_used] - 0.5 * (ahead - behind)
-        return np.where(np.isnan(known), directions.dot(self.active.residual), known)
+        found: Array = np.where(np.isnan(known), directions.dot(self.active.residual), known)
+        return found
 
     def _room(self, directions: Array, offset: Array | float) -> tuple[Array, Array]:
         """The centres nearest to the `offset`, and the part of each direction that fits there."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask, all_finite, dot, max_norm
+from ..arrays import Array, Mask, all_finite, dot
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Sparse, column_maxima, is_finite
 from ..problem.base import Point
@@ -23,6 +23,7 @@ from .axes import LOCAL, Axes, measure_axes
 from .case import Case, Hints, Lead
 from .degenerate import degenerate_rows
 from .directions import Direction, Directions, decrement, steepest
+from .errors import ACCEPTABLE
 from .hull import kink_sizes, surround
 from .lagrangian import Lagrangian
 from .model import BY_VALUES_UP_TO, LocalModel, complete_model, is_resolved
@@ -41,7 +42,6 @@ _CRAWL = 0.3  # of the margin, which all those rounds together may gain
 _NOISIER, _QUIET = 3.0, 1e-5
 _BEYOND_NOISE = 1e-2  # of the objective's magnitude or unit: no noise explains such a gain
 _SAME_TERMS = 0.1  # new multipliers that change the gradient's terms by less keep the axes
-_LEVEL = 10.0  # margins over a variable's size: the slope that is left where a stage converges
 
 
 class Finding(NamedTuple):
@@ -97,6 +97,8 @@ def examine(case: Case, point: Point, hints: Hints) -> Finding:
         second = glance(case, unpriced, Hints(unpriced=rows))
         if second.lower and found.point.objective - second.lower.objective > tolerance.settled:
             return second._replace(point=found.point)
+        if second.reason is Reason.UNDEFINED and not hints.has_converged:
+            return second._replace(point=found.point)
     return found
 
 
@@ -125,7 +127,7 @@ def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
     is_crawling = (
         found.reason is Reason.UNSETTLED and found.is_stationary and gain < _CRAWL * margin
     )
-    has_vanished = 0 < lowest.objective <= margin < _VANISHED * case.first_objective
+    has_vanished = 0 < lowest.objective <= ACCEPTABLE * scale < _VANISHED * case.first_objective
     if has_vanished or (is_crawling and abs(lowest.objective) < 0.5 * scale):
         return found._replace(reason=Reason.NOISE_FLOOR)
     return found
@@ -261,7 +263,7 @@ def _round(
         best = trial if trial.gain > max(best.gain, least) else best
         promise = max(promise, direction.gain)
         is_blocked |= trial.is_blocked and direction.gain > margin
-    found = found._replace(is_stationary=_is_stationary(active))
+    found = found._replace(is_stationary=active.is_stationary(model.is_quadratic))
     # Where the model is no quadratic, as beside a logarithm's bound, small gains lead nowhere.
     is_aimless = (
         found.is_stationary
@@ -279,20 +281,6 @@ def _round(
     if is_sound or (is_level and promise <= _UNEXPLAINED * tolerance.margin):
         return _confirmed(found) if promise <= margin else found._replace(reason=Reason.NOISE_FLOOR)
     return found
-
-
-def _is_stationary(active: ActiveSet) -> bool:
-    """Whether the Lagrangian's gradient is small over the variables' sizes, or lost in noise."""
-    problem, (point, tolerance, curvature, steps, *_) = active.case.problem, active.axes
-    sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
-    m = point.y.size  # a variable beside a bound may bend sharply, and is judged over its step
-    sizes = np.where(np.minimum(active.below, active.above)[m:] < steps, steps, sizes)
-    rounding = EPSILON * (gradient_terms(active.point) + curvature * abs(point.x + problem.origin))
-    if problem.is_differenced and active.case.zoom == 1:
-        rounding += tolerance.noise / steps
-    return max_norm(np.maximum(abs(active.residual) - NOISE_LEVELS * rounding, 0.0) * sizes) <= (
-        _LEVEL * (tolerance.margin - NOISE_LEVELS * tolerance.noise)
-    )
 
 
 def _proposals(

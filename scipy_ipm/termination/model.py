@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import EPSILON, Array, Indices, Mask, all_finite, irregular, max_norm, smallest
+from ..arrays import EPSILON, Array, Indices, Mask, all_finite, dot, irregular, max_norm, smallest
 from ..linalg.matrix import Matrix
 from .axes import FINEST, LOCAL
 from .case import Hints
@@ -76,7 +76,8 @@ def complete_model(
     """
     problem, count = lagrangian.active.case.problem, len(basis)
     model = LocalModel(basis, basis.dot(lagrangian.active.residual), *np.zeros((2, count)))
-    model, doubtful = model._replace(is_flat=np.ones(count, bool)), np.arange(count)
+    model = model._replace(is_flat=np.ones(count, bool))
+    doubtful: Indices = np.arange(count)
     if not count:
         return model._replace(is_quadratic=True)
     if hessian is not None:
@@ -162,7 +163,9 @@ def _misfit(lagrangian: Lagrangian, model: LocalModel, is_used: Mask, probes: in
     found = lagrangian.curvatures(directions, signs.dot(model.slopes[is_used]))
     errors = found / amplitudes**2 - model.curvatures[is_used].sum()
     least = smallest(abs(model.curvatures[~model.is_flat]), inf)
-    return float(np.sqrt(0.5 * errors.dot(errors) / errors.size)) / min(least, _rise(lagrangian))
+    return float(np.sqrt(0.5 * errors.dot(errors) / errors.size)) / min(
+        least or inf, _rise(lagrangian)
+    )
 
 
 def _rise(lagrangian: Lagrangian) -> float:
@@ -181,7 +184,16 @@ def _checked(
     direction = (random_signs(1, lengths.size) / lengths).dot(model.basis)
     error = abs(lagrangian.second_differences(lagrangian.on_grid(direction)).item() - local.sum())
     error -= NOISE_LEVELS * lagrangian.active.axes.tolerance.noise
-    return model, np.flatnonzero(~(abs(local) >= NOISE_LEVELS * error))
+    doubtful = np.flatnonzero(~(abs(local) >= NOISE_LEVELS * error))
+    if error < _FINE * max_norm(local) and _is_level(lagrangian, model.basis):
+        return model, doubtful[:0]
+    return model, doubtful
+
+
+def _is_level(lagrangian: Lagrangian, basis: Array) -> bool:
+    """Whether the slopes leave so little to gain that a slight curvature cannot matter."""
+    gain = dot(abs(basis.dot(lagrangian.active.residual)), _room(lagrangian, basis))
+    return gain < _FLAT * lagrangian.active.axes.tolerance.margin
 
 
 def _hinted(lagrangian: Lagrangian, basis: Array, hints: Hints) -> Array:
@@ -257,7 +269,7 @@ def _by_values(
         doubtful = np.flatnonzero((factors > _ROUGH**-0.5) | is_lost & (factors > _AMPLITUDE))
         if is_exact and not (is_last and not doubtful.size):
             doubtful = np.flatnonzero(every)
-        if not doubtful.size:
+        if not doubtful.size or (not is_exact and _is_level(lagrangian, model.basis[doubtful])):
             break
     return validated(lagrangian, model)
 

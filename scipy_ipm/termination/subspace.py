@@ -60,7 +60,8 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
     basis = np.array(found)
     if not (system.shift < np.inf and all_finite(basis)):
         return _undefined(active)
-    if len(found) == 1 and -dot(found[0], active.residual) <= active.axes.tolerance.margin:
+    is_small = -dot(found[0], active.residual) <= axes.tolerance.margin
+    if len(found) == 1 and is_small and active.is_stationary(True):
         return no_descent(active)
     basis = basis[(lengths := in_steps(lagrangian, basis)) > 0] / lengths[lengths > 0, None]
     products = 0 * basis if hessian is None else hessian.dot(basis.T).T
@@ -70,8 +71,9 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
 def by_lanczos(lagrangian: Lagrangian) -> LocalModel:
     """The model over a Krylov space that starts from the slope and from a generic direction."""
     active, problem = lagrangian.active, lagrangian.active.case.problem
-    steps, basis, products = active.axes.steps, np.zeros((0, active.residual.size)), []
-    forces = [-active.residual, _generic(steps.size) / steps]
+    steps, basis = active.axes.steps, np.zeros((0, active.residual.size))
+    products: list[Array] = []
+    forces: list[Array] = [-active.residual, _generic(steps.size) / steps]
     while forces and len(basis) < _PRODUCTS[problem.lacks_gradient]:
         direction = active.normals.tangent(forces.pop(0), active.is_held)
         length = two_norm(direction / steps)

@@ -125,7 +125,7 @@ class Projector:
             return np.eye(n) if self._null is None else self._null.T
         basis = np.zeros((0, n))
         while len(basis) <= most:
-            vector = random.normal(size=n)
+            vector: Array = random.normal(size=n)
             for _ in range(2):  # the second pass removes what rounding left of the first
                 vector = self.split(vector)[0]
                 vector -= basis.dot(vector).dot(basis)

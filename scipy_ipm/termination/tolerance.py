@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, dot, largest, max_norm
+from ..arrays import DUST, EPSILON, Array, dot, largest, max_norm
 from ..linalg.matrix import absolute
 from ..problem.base import Point
 from .case import Case
@@ -19,10 +19,13 @@ _OF_THE_VARIATION, _FINE = 1e-3, 1e-8
 # Of the margin. Along a curved valley each of Newton's steps gains little, so one that merely
 # promises less than the margin does not show that the end is near.
 _SETTLED = 1e-4
+_LEAST = 1e-100  # a scale whose small parts do not yet underflow
 _SINGLE = 2.0**-24  # the last digit of single precision
 NOISE_LEVELS = 10.0  # a smaller difference between two values may be noise
 _RISE, _RISE_OVER_NOISE = 0.1, 300.0  # of the tolerance and the noise: local, but with two digits
-_MAX_NOISE = 1e-3  # of the objective, its fall or its variation: more hides any minimum
+# Of the objective or its unit: more noise hides any minimum. Of its fall: what the rounding of x
+# may leave of a sum of squares that has vanished.
+_MAX_NOISE, _VANISHED = 1e-3, 1e-20
 _RUN_AWAY = 1e6  # times the start or the user's unit
 
 
@@ -77,14 +80,19 @@ def decrease_tolerance(
     problem, options, value = case.problem, case.options, abs(point.objective)
     terms, x, start = gradient_terms(point), abs(point.x), abs(case.start)
     lengths, fall = np.maximum(x, start), abs(case.first_objective - point.objective)
-    variation = max(max_norm((terms + curvature * lengths) * lengths), fall)
-    variation = variation or min(
-        filter(None, (max_norm(terms + curvature), value)), default=EPSILON
+    sizes = np.maximum(lengths, problem.differences.sizes)
+    variation = max(max_norm((terms + curvature * sizes) * sizes), fall) or value or EPSILON
+    # The sizes of variables near 0 are only guesses, which must not make the tolerance looser.
+    seen = max(max_norm((terms + curvature * lengths) * lengths), fall)
+    scale = max(
+        min(value, variation),
+        _OF_THE_VARIATION * min(seen, 1.0),
+        EPSILON * min(variation, 1.0),
+        _LEAST,
     )
-    scale = max(min(value, variation), _OF_THE_VARIATION * min(variation, 1.0))
     # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
     floor = _OF_THE_VARIATION * min(max_norm(terms * lengths), 1.0)
-    fine = max(min(value, variation), floor, _FINE * min(variation, 1.0))
+    fine = max(min(value, variation), floor, _FINE / _OF_THE_VARIATION * scale)
 
     grid = EPSILON * abs(point.x + problem.origin)
     rounding = _rounding(point.objective) + dot(terms + curvature * grid, grid)
@@ -94,9 +102,9 @@ def decrease_tolerance(
         steps = problem.differences.coarseness(point.x)
         rounding += dot(curvature * steps, steps) / NOISE_LEVELS
     noise = max(noise, rounding)
-    near = np.minimum(lengths, np.maximum(start, 1.0))
     allowed = max(options.tol, options.barrier_tol, ACCEPTABLE) * scale
-    is_swamped = noise > _MAX_NOISE * max(value, fall, max_norm((terms + curvature * near) * near))
+    is_swamped = noise > max(_MAX_NOISE * max(value, min(variation, 1.0)), _VANISHED * fall, _LEAST)
+    is_swamped &= not value <= NOISE_LEVELS * noise <= DUST  # a difference of numbers near 1
     is_far_out = -2 * fall < point.objective < 0 or noise > NOISE_LEVELS * rounding
     is_far_out = is_far_out and largest(x / np.maximum(start, 1.0)) > _RUN_AWAY
     is_swamped |= is_far_out and NOISE_LEVELS * noise > allowed
@@ -107,7 +115,7 @@ def decrease_tolerance(
 
 
 def _rounding(value: float) -> float:
-    """The last digit of a value. One with the digits of single precision is taken to be such."""
+    """The last digit of a value. A fraction with the digits of single precision is taken for such."""
     fraction = frexp(value)[0]
     is_single = (fraction / _SINGLE).is_integer() and not (fraction / _SINGLE**0.5).is_integer()
-    return abs(value) * (2 * _SINGLE if is_single else EPSILON)
+    return abs(value) * (2 * _SINGLE if is_single and not value.is_integer() else EPSILON)

@@ -109,7 +109,7 @@ def _feasible(case: Case, claim: Exit, point: Point, hints: Hints) -> Verdict:
         # The tolerance on rows is meant for an iteration that was closing in on them.
         if (feasible := restored(case, point._replace(y=point.y * (claim is Exit.STUCK)))) is None:
             return Verdict(Status.STALLED, point)
-        point = feasible
+        point, hints = feasible, hints._replace(has_converged=False)
     finding = at_a_kink(case, point) if claim is Exit.KINK else None
     return _of_finding(case, finding or examine(case, point, hints))
 

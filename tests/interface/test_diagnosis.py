@@ -93,11 +93,14 @@ def test_unbounded_names_the_runaway(fun):
     assert "x[0]" not in result.message and "x[2]" not in result.message
 
 
-def test_a_stall_blames_a_wrong_derivative_and_only_a_wrong_one():
+def test_a_wrong_derivative_is_named_and_only_a_wrong_one():
     wrong = solve(rosenbrock("gradient") | {"jac": lambda x: rosen_der(x) * [1, -1] + 1})
-    assert wrong.status == 8 and "derivative: jac" in wrong.message
+    assert wrong.success and wrong.fun < 1e-12 and "supplied jac disagrees" in wrong.message
+    too_large = solve({"fun": lambda x: x @ x, "jac": lambda x: 2 * x - 1, "x0": np.ones(1500)})
+    assert too_large.status == 8 and "derivative: jac" in too_large.message
+    assert too_large.stages == ["main"]
     valley = {
-        "fun": lambda x: abs(x[0] - x[1] ** 2) + 0.1 * (x[1] - 1) ** 2,
+        "fun": lambda x: 1 + abs(x[0] - x[1] ** 2) + 0.1 * (x[1] - 1) ** 2,
         "jac": lambda x: (
             np.copysign(1, x[0] - x[1] ** 2) * np.array([1, -2 * x[1]]) + [0, 0.2 * (x[1] - 1)]
         ),

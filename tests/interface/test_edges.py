@@ -98,9 +98,9 @@ def test_limits_that_stand_for_none_cost_a_convex_program_little(limit, is_signe
     assert huge.nit <= 2 * plain.nit
 
 
-def test_the_diagnosis_of_a_failure_keeps_maxfun():
+def test_the_check_of_a_wrong_derivative_keeps_maxfun():
     problem = bowl("gradient", np.ones(3)) | {"jac": lambda x: 2 * (x + 1)}
     whole = solve(problem, fallback=False)
-    assert whole.status == 8 and "wrong derivative" in whole.message
-    for limit in range(whole.nfev - 15, whole.nfev + 1):
+    assert whole.success and "jac disagrees" in whole.message
+    for limit in range(1, whole.nfev + 1):
         assert solve(problem, fallback=False, maxfun=limit).nfev <= limit

@@ -17,6 +17,7 @@ from tests.problems import (
     OVERSHOOT,
     QUARTIC,
     hs71,
+    large_with_a_wrong_hessian,
     portfolio,
     rosenbrock,
     smoothing,
@@ -240,7 +241,7 @@ def test_saddles():
 
 
 def test_fallback():
-    problem = rosenbrock() | {"hess": lambda x: 1e7 * np.eye(2)}
+    problem = large_with_a_wrong_hessian()
     assert solve(problem, fallback=False).stages == ["main"]
     result = solve(problem, fallback=["quasi-newton", "sqp"])
     assert result.success and result.stages == ["main", "quasi-newton"]

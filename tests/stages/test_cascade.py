@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint
 from scipy_ipm.options import RUNGS
 from scipy_ipm.stages.interior.stage import InteriorStage
 from scipy_ipm.stages.rungs import Rungs
-from tests.problems import HS71_X, hs71, rosenbrock, solve
+from tests.problems import HS71_X, hs71, large_with_a_wrong_hessian, rosenbrock, solve
 
 FEASIBLE = [2, 4, 4, 2]
 
@@ -44,8 +44,8 @@ def test_rungs_share_the_limits(rung, impatient):
     assert budget - result.nfev in (0, 1)  # the last call is kept for going back to the result
 
 
-def test_a_wrong_hessian_is_overcome_only_with_fallback():
-    problem = rosenbrock() | {"hess": lambda x: 1e7 * np.eye(2)}
+def test_a_wrong_hessian_of_a_large_problem_is_overcome_only_with_fallback():
+    problem = large_with_a_wrong_hessian()
     assert not solve(problem, fallback=False).success
     for fallback in (True, ["quasi-newton"]):
         result = solve(problem, fallback=fallback)

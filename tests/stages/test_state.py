@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import NonlinearConstraint, rosen_der
+from scipy.optimize import NonlinearConstraint
 
 from scipy_ipm.ipm.step import Stepper
 from scipy_ipm.stages.accuracy import Accuracy
@@ -44,6 +44,8 @@ def test_each_stage_starts_with_no_curvature_and_no_noise(monkeypatch):
         return make(self, *arguments)
 
     monkeypatch.setattr(InteriorStage, "_prepare", watch)
-    result = solve(rosenbrock("gradient") | {"jac": lambda x: rosen_der(x) * [1, -1] + 1})
+    result = solve(
+        rosenbrock("gradient") | {"constraints": {"type": "eq", "fun": lambda x: x @ x + 1}}
+    )
     assert not result.success and len(firsts) > 2
     assert all(not scales.curvature and scales.noise.x is None for scales in firsts.values())

@@ -179,7 +179,8 @@ def test_what_is_declared_is_not_probed():
     )
     aim = np.linspace(-1, 2, N)
     result = solve(chain(constraints=rows, jac=lambda x: 2 * (x - aim)))
-    assert result.success and result.constr_nfev[0] < 10 * result.nit + N
+    assert result.success and not result.structure
+    assert result.constr_nfev[0] < 10 * result.nit + 2 * N  # the verdict has N / 2 directions
 
 
 @pytest.mark.parametrize("kind", ["dense", "noisy"])

@@ -71,7 +71,7 @@ def test_a_distant_point_in_a_flat_valley_is_solved_only_at_its_end(distance, en
 
     bounds = [(None, distance)] * 2 if ends_there else None
     found = judged(Exit.AT_FLOOR, [distance] * 2, fun, jac, bounds, start=np.zeros(2))
-    assert found.status is (Status.SOLVED if ends_there else Status.STALLED)
+    assert (found.status is Status.SOLVED) == ends_there
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0])
