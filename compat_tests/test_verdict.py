@@ -93,13 +93,13 @@ def test_a_kink_is_solved(build, n, has_jac):
 
 @pytest.mark.parametrize("seed", range(48))
 def test_either_or_rows_end_at_a_minimum_of_their_branch(seed):
-    rng = np.random.default_rng(seed)
+    rng, unit = np.random.default_rng(seed), 1e3 ** (seed // 2 % 3)
     price, run = rng.uniform(2, 8, 6), np.tril(np.ones((6, 6)))
     cost, level = np.r_[price, -price], np.c_[0.9 * run, -run / 0.9]
-    rows = [LinearConstraint(level, 0, 1.5), {"type": "eq", "fun": lambda v: v[:6] * v[6:]}]
+    rows = [LinearConstraint(level, 0, 1.5 * unit), {"type": "eq", "fun": lambda v: v[:6] * v[6:]}]
     result = minimize(
-        lambda v: cost @ v, np.full(12, 0.5 * (seed % 2)), method=ripopt_method,
-        bounds=[(0, 1)] * 12, constraints=rows,
+        lambda v: cost @ v, np.full(12, 0.5 * unit * (seed % 2)), method=ripopt_method,
+        bounds=[(0, unit)] * 12, constraints=rows,
     )  # fmt: skip
     best = linprog(cost, np.r_[level, -level], np.repeat([1.5, 0], 6), bounds=(0, 1))
-    assert result.success and result.fun == pytest.approx(best.fun, abs=1e-5)
+    assert result.success and result.fun / unit == pytest.approx(best.fun, abs=1e-5)

@@ -52,7 +52,7 @@ def ripopt_method(
     -------
     scipy.optimize.OptimizeResult
         With the fields of both those methods, and those in ``docs/results.md``. `success` is
-        true only if `x` is feasible and first-order optimal.
+        true only if a separate test has confirmed `x` as a local minimum.
 
     Examples
     --------

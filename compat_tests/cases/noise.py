@@ -101,21 +101,17 @@ def case_unused_variables_stay_put(minimize):
     close(res.x[2:], x0[2:], 1e-6)
 
 
-def honest_on_rosenbrock(minimize, fun, options):
-    """The user's steps are too short for single precision. They fake no optimum, and alone are to
-    blame for a stall: it comes after real progress, and without them the minimum is reached."""
-    res = minimize(fun, [-1.2, 1], options=options)
-    if res.success:
-        close(res.x, [1, 1], 0.05)
-    else:
-        assert res.status in (8, 9) and res.fun < rosen([-1.2, 1]) / 4, res.message
-    close(minimize(fun, [-1.2, 1]).x, [1, 1], 1e-3)
+def solves_rosenbrock(minimize, fun, options):
+    """The user's steps are too short for single precision. The minimum is reached all the same."""
+    for start in ([-1.2, 1], [0, 0]):
+        solved(minimize(fun, start, options=options), [1, 1], 0.05)
+        solved(minimize(fun, start), [1, 1], 1e-3)
 
 
 def case_float32_with_a_fixed_scheme(minimize):
     """Forward differences that float32 rounds to zero do not prove a point optimal."""
     for fun in (lambda x: np.float32(rosen(x)), lambda x: float(rosen(x.astype(np.float32)))):
-        honest_on_rosenbrock(minimize, fun, {"finite_diff_scheme": "2-point"})
+        solves_rosenbrock(minimize, fun, {"finite_diff_scheme": "2-point"})
 
 
 def case_float32_with_a_fixed_step(minimize):
@@ -126,4 +122,4 @@ def case_float32_with_a_fixed_step(minimize):
 
     for options in ({"eps": 1.49e-8}, {"finite_diff_rel_step": 1e-8}):
         solved(minimize(bowl, [3, 3], options=options), [1, 2], 0.05)
-        honest_on_rosenbrock(minimize, lambda x: np.float32(rosen(x)), options)
+        solves_rosenbrock(minimize, lambda x: np.float32(rosen(x)), options)

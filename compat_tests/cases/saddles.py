@@ -57,3 +57,25 @@ def case_a_refuted_success_is_never_returned(minimize):
 
     res = minimize(fun, np.zeros(20), jac=jac, hess=hess)
     assert res.success and np.linalg.eigvalsh(hess(res.x))[0] > 0
+
+
+def case_a_saddle_among_many_directions(minimize):
+    """The path never leaves the first axis, and only the last of the others curves down."""
+    for n in 10, 30, 100:
+        d = np.r_[1.0, 10 ** np.random.default_rng(n).uniform(0, 3, n - 2), -0.5]
+        res = minimize(
+            lambda x: 1 + d @ x**2 / 2 + x[-1] ** 4,
+            np.eye(n)[0],
+            jac=lambda x: d * x + 4 * x[-1] ** 3 * np.eye(n)[-1],
+        )
+        assert res.success
+        close(res.fun, 1 - 1 / 64)
+
+
+def case_a_saddle_behind_bounds_that_hold_nothing(minimize):
+    """At the corner every multiplier is zero, and the way down is into the box."""
+    res = minimize(
+        lambda x: 1 + x @ x - 3 * x[0] * x[1] + np.sum(x**4), np.zeros(4), bounds=[(0, None)] * 4
+    )
+    assert res.success
+    close(res.fun, 0.875)

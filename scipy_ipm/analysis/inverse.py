@@ -11,15 +11,15 @@ from ..linalg.matrix import Matrix
 from ..linalg.memory import require_memory
 from ..termination.active import ActiveSet
 from ..termination.case import NO_HINTS
-from ..termination.lagrangian import Lagrangian
-from ..termination.model import LocalModel, complete_model, in_steps, random_signs
+from ..termination.curvature import complete_model
+from ..termination.lagrangian import LONG, Lagrangian
+from ..termination.model import LocalModel, in_steps, random_signs
 from ..termination.subspace import kkt_system
 from ..termination.tolerance import NOISE_LEVELS
 
 _COMPLETE_UP_TO = 200  # directions, where a Hessian could be factorised instead
 _TRUSTED = 1e-2  # the relative error in a curvature, at most
 _CHECKS = 3  # directions along which values must bear that out
-_SOFT = 10.0  # steps: a direction this long may owe its curvature to higher derivatives
 # Of the variables' own curvature: less is rounding if it is supplied, and if it is differenced.
 _FLAT = {False: 1e-12, True: 1e-8}
 _INVOLVED = 1e-3  # a variable's share in a direction with no curvature
@@ -68,12 +68,14 @@ class _Conjugate:
         if not all_finite(model.curvatures):
             raise ValueError("The functions have no finite second derivatives at result.x.")
         lengths, is_known = in_steps(lagrangian, model.basis), model.curvatures > 0
-        soft = np.flatnonzero(is_known & (model.is_flat | (lengths > _SOFT)))
+        soft = np.flatnonzero(is_known & (model.is_flat | (lengths > LONG)))
         is_known[soft] = _are_parabolas(lagrangian, model.basis[soft], model.curvatures[soft])
-        shares = (
-            abs(model.basis[~is_known]) / lagrangian.active.axes.steps / lengths[~is_known, None]
+        # A move of under a step bends the Lagrangian too little to be told from none.
+        moves = abs(model.basis[~is_known]) / lagrangian.active.axes.steps
+        least = np.clip(
+            _INVOLVED * lengths[~is_known], 1 / LONG, 0.5 * moves.max(axis=1, initial=0)
         )
-        self.undetermined: Mask = np.asarray((shares > _INVOLVED).any(axis=0))
+        self.undetermined: Mask = np.asarray((moves > least[:, None]).any(axis=0))
         self._directions, self._curvatures = model.basis[is_known], model.curvatures[is_known]
         self.basis: Array | None = self._directions
         if (count := len(self._directions)) > 0:

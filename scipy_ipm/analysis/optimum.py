@@ -20,7 +20,9 @@ from ..problem.base import Point
 from ..problem.reduced import Reduced
 from ..status import Reason
 from ..termination.case import Case, Hints
-from ..termination.minimum import Finding, examine, locate, measure_noise
+from ..termination.finding import Finding
+from ..termination.locate import lagrangian_noise, locate, measure_noise
+from ..termination.minimum import examine
 from .given import name_of, prepared, worst_violation
 from .inverse import inverse_curvature
 
@@ -65,9 +67,10 @@ class Optimum:
         if (violation := worst_violation(user, x, case, point)) is not None:
             raise ValueError(f"result.x is no minimum: it {violation}.")
         point = _minimum_near(case, point, hints, problem) if point.x.size else point
+        case = case._replace(is_precise=True)
         with closing(active := locate(case, point, hints, np.zeros(point.y.size + 1))[0]):
             noise, tolerance = measure_noise(active), active.axes.tolerance
-        level = max(noise[0] + abs(active.point.y).dot(noise[1:]), tolerance.noise)
+        level = max(lagrangian_noise(noise, active.point), tolerance.noise)
         case = case._replace(zoom=max(_DIGITS * level / tolerance.rise, 1.0))
         active, hessian = locate(case, active.point, hints, noise)
         is_reached = np.minimum(active.below, active.above) <= _REACHED * active.widths

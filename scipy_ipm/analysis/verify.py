@@ -82,8 +82,8 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
         raise ValueError(f"tol must be a positive number, not {tol!r}.")
     x = read_point(result_or_x)
     options = Options(
-        tol=_OF_THE_TEST * tol, catol=_OF_ROWS * tol, maxiter=_ITERATIONS + _ITERATIONS_EACH * x.size, presolve=False,
-        fallback=("differenced-hessian",),
+        tol=_OF_THE_TEST * tol, catol=_OF_ROWS * tol, presolve=False,
+        maxiter=_ITERATIONS + _ITERATIONS_EACH * x.size, fallback=("differenced-hessian",),
     )  # fmt: skip
     budget = EvaluationBudget(options)
     with budget.solving():

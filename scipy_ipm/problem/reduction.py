@@ -135,7 +135,7 @@ class Reduction(NamedTuple):
         return cls(lower, upper, np.arange(problem.row_lower.size))
 
     def with_constants(self, entries: Entries) -> Reduction:
-        """The same, with what its fixed variables and origin add to the rows that have these `entries`."""
+        """The same, with what its fixed variables and origin add to rows with these `entries`."""
         lower, upper = self.lower[entries.shape[0] :], self.upper[entries.shape[0] :]
         values = np.where(lower == upper, lower, 0.0 if self.origin is None else self.origin)
         fixed = entries.where(values[entries.columns] != 0)

@@ -45,16 +45,13 @@ def solve(
     rungs = Rungs(case, progress)
     try:
         outcome = _judged(case, rungs, rungs.main(warm_start, detector), progress)
-        if (
-            outcome.status in (Status.STALLED, Status.INFEASIBLE)
-            and outcome.claim.point.is_finite()
-        ):
-            if checker.suspects(outcome.claim.point.x, None):
-                if (mended := checker.with_differences()) is None:
-                    return _best_failure([outcome._replace(status=Status.STALLED)], progress)
-                progress.problem, case = mended, case._replace(problem=mended)
-                rungs = Rungs(case, progress)
-                outcome = _judged(case, rungs, rungs.main(None, detector), progress)
+        last, may_be_misled = outcome.claim.point, (Status.STALLED, Status.INFEASIBLE)
+        if outcome.status in may_be_misled and last.is_finite() and checker.suspects(last.x, None):
+            if (mended := checker.with_differences()) is None:  # no restart could help
+                return _best_failure([outcome._replace(status=Status.STALLED)], progress)
+            progress.problem, case = mended, case._replace(problem=mended)
+            rungs = Rungs(case, progress)
+            outcome = _judged(case, rungs, rungs.main(None, detector), progress)
         return _descend(case, rungs, outcome, progress)
     except Stop as stop:
         assert progress.latest is not None and progress.best is not None

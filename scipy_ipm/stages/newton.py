@@ -16,8 +16,9 @@ from ..problem.probing import inside, probe_at
 from ..status import Exit, Reason, Status
 from ..termination.case import Case, Hints
 from ..termination.minimum import glance
+from ..termination.projection import restored
 from ..termination.tolerance import NOISE_LEVELS
-from ..termination.verdict import Verdict, restored, verdict
+from ..termination.verdict import Verdict, verdict
 from .outcome import Claim
 from .progress import Progress
 

@@ -9,7 +9,7 @@ from ..problem.base import Point
 from ..problem.scaled import Scaling
 from ..status import Exit, Status
 from ..termination.case import NO_HINTS, Hints
-from ..termination.minimum import Finding
+from ..termination.finding import Finding
 from ..termination.verdict import Verdict
 
 SUPPLIED_UP_TO = 50  # variables; with more, inverting the user's Hessian would slow the solve

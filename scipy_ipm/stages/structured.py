@@ -31,7 +31,7 @@ class DerivativeChecker(Protocol):
         """The names of the first derivatives that disagree with the values near `x`."""
 
     def with_differences(self) -> Problem | None:
-        """The problem with differences in place of all suspects so far; None if that is too dear."""
+        """The problem with differences in place of the suspects; None if that is too dear."""
 
 
 def solve_on_structure(

@@ -44,7 +44,7 @@ class ActiveSet:
         problem, point, rise = case.problem, axes.point, axes.tolerance.rise
         assert point.jacobian is not None
         self.case, self.axes, self.point, m = case, axes, point, point.y.size
-        self.normals = Normals(point.jacobian, axes.steps, case.threads)
+        self.normals = Normals(point.jacobian, axes.steps, case)
         self.lower = np.concatenate((problem.row_lower, problem.lower))
         self.upper = np.concatenate((problem.row_upper, problem.upper))
         values = np.concatenate((point.constraints, point.x))
@@ -58,7 +58,9 @@ class ActiveSet:
         error = max(two_norm(self._residual(multipliers)), DEPENDENT * dot(abs(given), self.widths))
         cost = dot(abs(multipliers), self._gaps(multipliers))
         is_near = (np.minimum(self.below, self.above) <= _NEAR * self.widths) & (self.widths > 0)
-        needs_fit = error > _FITTED * rise or cost > _FITTED * axes.tolerance.margin
+        needs_fit = (
+            case.is_precise or error > _FITTED * rise or cost > _FITTED * axes.tolerance.margin
+        )
         self.is_refitted = needs_fit and bool(np.count_nonzero(is_near))
         if self.is_refitted:
             fit = self._dense_fit if self.normals.is_dense else self._sparse_fit
@@ -93,7 +95,7 @@ class ActiveSet:
         """
         problem, (point, tolerance, curvature, steps, *_) = self.case.problem, self.axes
         sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
-        # A variable beside a bound may bend sharply, as in a logarithm, and is judged over its step.
+        # Beside a bound a logarithm bends sharply, so such a variable is judged over its step.
         sizes = np.where(np.minimum(self.below, self.above)[point.y.size :] < steps, steps, sizes)
         errors = EPSILON * (gradient_terms(self.point) + curvature * abs(point.x + problem.origin))
         if problem.is_differenced:

@@ -64,7 +64,7 @@ def measure_axes(case: Case, point: Point, hessian: Matrix | None, noise: float)
     if problem.is_differenced:
         point, curvature = _by_differences(case, point, noise)
     sizes = np.maximum(abs(point.x), problem.differences.sizes)
-    # A small size is a guess that the first probe respects. After that only curvature limits a step.
+    # The first probe respects a small size. That is only a guess, so later steps may exceed it.
     units = np.maximum(sizes, 1.0)
     axes = _axes(case, point, curvature, units if problem.lacks_gradient else sizes, noise)
     if hessian is not None:
@@ -90,8 +90,11 @@ def _axes(case: Case, point: Point, curvature: Array, sizes: Array, noise: float
     tolerance = decrease_tolerance(case, point, curvature, noise)
     bent = np.sqrt(tolerance.rise / curvature)
     steps = np.where(curvature > 0, np.minimum(bent, _LONGEST_STEP * sizes), LOCAL * sizes)
-    steps = np.minimum(steps, tolerance.rise / LOCAL / gradient_terms(point))
-    steps = np.maximum(steps, FINEST * abs(point.x + case.problem.origin))
+    # A variable that rests at 0 shows no size, but its slope tells on what scale it matters.
+    sloped, problem = tolerance.rise / LOCAL / gradient_terms(point), case.problem
+    plausible = _LONGEST_STEP * np.minimum(problem.upper - problem.lower, largest(sizes))
+    steps = np.where((curvature == 0) & (sloped < plausible), sloped, np.minimum(steps, sloped))
+    steps = np.maximum(steps, FINEST * abs(point.x + problem.origin))
     reach = np.maximum(np.maximum(sizes, 1.0), steps / LOCAL)
     return Axes(point, tolerance, curvature, steps, reach, False)
 

@@ -29,6 +29,8 @@ class Case(NamedTuple):
         disagree with the values nearby.
     zoom : float
         The part of the usual change in the objective that the verdict's probes aim at.
+    is_precise : bool
+        Whether multipliers and null spaces need the digits that error bars do, at a higher cost.
     """
 
     problem: Problem
@@ -40,6 +42,7 @@ class Case(NamedTuple):
     deadline: float = inf
     wrong_derivatives: Callable[[Array, Array | None], list[str]] | None = None
     zoom: float = 1.0
+    is_precise: bool = False
 
 
 class Hints(NamedTuple):

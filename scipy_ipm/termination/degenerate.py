@@ -18,7 +18,7 @@ from .case import Case
 
 
 def degenerate_rows(case: Case, point: Point, axes: Axes) -> Mask:
-    """The rows with a multiplier that bend more than they slope over a short step."""
+    """The rows that bend more than they slope over a short step, if any has a multiplier."""
     assert point.gradient is not None and point.jacobian is not None
     problem, x = case.problem, point.x
     is_priced: Mask = (point.y != 0) & ~problem.linear_rows
@@ -33,5 +33,6 @@ def degenerate_rows(case: Case, point: Point, axes: Axes) -> Mask:
     lengths = LOCAL * np.minimum(axes.tolerance.scale / abs(point.gradient), sizes)
     step = inward_step(x, lengths * irregular(x.size), problem.lower, problem.upper)
     bends = probe_at(problem, x + step).constraints - point.constraints - point.jacobian.dot(step)
-    is_degenerate: Mask = is_priced & (abs(bends) > absolute(point.jacobian).dot(abs(step)))
-    return is_degenerate
+    is_degenerate: Mask = abs(bends) > absolute(point.jacobian).dot(abs(step))
+    is_degenerate &= ~problem.linear_rows
+    return is_degenerate & (is_degenerate & is_priced).any()

@@ -122,7 +122,7 @@ class Directions:
         order = np.argsort(-in_steps(self._lagrangian, model.basis))
         steps = list(basis[order[is_soft[order]][:_SOFTEST]])
         if (count := np.count_nonzero(model.is_flat)) > 1:
-            mixed = list(random_signs(2, count).dot(basis[model.is_flat]))
+            mixed = list(random_signs(2, int(count)).dot(basis[model.is_flat]))
             is_plateau = count <= _SOFTEST and not self._active.point.y.size
             steps = steps + mixed[:1] if is_plateau else mixed
         for step in steps:
@@ -130,7 +130,7 @@ class Directions:
             yield Direction(-step)
 
     def _in_cone(self, target: Array, is_used: Mask, far: Array | float) -> Array:
-        """The nearest weights, on some directions, that near no limit which is closer than `far`."""
+        """The nearest weights on some directions that approach no limit within `far`."""
         below, above = self._active.below[self._loose], self._active.above[self._loose]
         room = (np.where(side < far, 0.0, inf) for side in (below, above))
         return self._nearest(target, 1.0 * is_used, *room)

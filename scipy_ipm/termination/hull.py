@@ -14,7 +14,8 @@ from .bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from .case import Case, Lead
 from .tolerance import decrease_tolerance, gradient_terms
 
-_CANCELLED = 1e-4  # of each variable's slopes: what the combination may leave, or else a margin over its size
+# Of each variable's slopes, the combination may leave this part, or else a margin over its size.
+_CANCELLED = 1e-4
 _TELLING = 1e-2  # of the objective's scale
 _NEARBY = 3e-5  # of the objective's scale: the most that a sample beside the point may differ by
 _SAMPLES, _SAMPLES_EACH = 10, 4  # and for each variable; n + 1 can surround zero

@@ -16,7 +16,7 @@ from .active import ActiveSet
 
 _INSIDE = 3.0  # widths, by which the centre leaves rows beyond which the functions are undefined
 _FURTHEST_CENTRE = 1e4  # steps; further from the point, the rounding of a value rivals the rise
-_LONG = 10.0  # steps
+LONG = 10.0  # steps: over such a direction, errors and higher derivatives may rival the curvature
 _DUST = 1e-9  # of a step: a centre that has moved by less has not moved
 
 
@@ -27,6 +27,8 @@ class Lagrangian:
     ----------
     reach : Array
         How far a direction may move each variable.
+    rise : float
+        The second difference that a direction should make.
     """
 
     def __init__(self, active: ActiveSet) -> None:
@@ -34,6 +36,7 @@ class Lagrangian:
         self._values = np.concatenate(((self._point.objective,), self._point.constraints))
         m, axes = self._point.y.size, active.axes
         room = np.minimum(active.below[m:], active.above[m:])
+        self.rise = axes.tolerance.rise
         self.reach = np.minimum(axes.reach, room + _FURTHEST_CENTRE * axes.steps)
         self._weights = np.concatenate(((1.0,), self._point.y))
 
@@ -120,7 +123,7 @@ class Lagrangian:
         problem, known = self._problem, directions.dot(self.active.residual)
         if problem.lacks_gradient:
             ends = self._point.x + 2 * centres + np.multiply.outer((1.0, -1.0), directions)
-            is_long = (abs(directions) > _LONG * self.active.axes.steps).any(axis=1)
+            is_long = (abs(directions) > LONG * self.active.axes.steps).any(axis=1)
             is_used = is_long & (ends == inside(problem, ends)).all(axis=(0, 2))
             ahead, behind = (self.at(side[is_used] - self._point.x) for side in ends)
             known[is_used] = 2 * slopes[is_used] - 0.5 * (ahead - behind)

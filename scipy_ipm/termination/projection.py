@@ -10,9 +10,13 @@ import numpy as np
 from ..arrays import Array, Mask, all_finite, dot, largest
 from ..linalg.matrix import absolute, is_finite
 from ..problem.base import Point
+from ..problem.feasibility import row_terms
 from ..problem.probing import inside, probe_at
 from .active import ActiveSet
+from .case import NO_HINTS, Case
 from .errors import ROUNDING
+from .feasibility import violated_rows
+from .locate import locate
 from .normals import Normals
 from .tolerance import NOISE_LEVELS
 
@@ -55,7 +59,7 @@ class Projection:
                 if is_fresh := error > _KEEP_JACOBIAN * last:
                     if not is_finite(jacobian := problem.jacobian(point.x)):
                         break
-                    fresh = Normals(jacobian, active.axes.steps, active.case.threads)
+                    fresh = Normals(jacobian, active.axes.steps, active.case)
                     normals = stack.enter_context(closing(fresh))
                 is_held[:m] |= is_violated
                 x = self._corrected(point.x, shifts, normals, is_held)
@@ -82,3 +86,18 @@ class Projection:
         terms = absolute(point.jacobian).dot(sizes) + abs(point.constraints)
         allowed: Array = ROUNDING * (terms + problem.constant_terms) + self._noise
         return allowed
+
+
+def restored(case: Case, point: Point) -> Point | None:
+    """The point, or else a feasible one near it; None if there is none."""
+    problem = case.problem
+    rounding = ROUNDING * row_terms(problem, point)
+    if not np.count_nonzero(problem.violations(point.constraints) > rounding):
+        return point
+    with closing(locate(case, point, NO_HINTS, np.zeros(point.y.size + 1))[0]) as active:
+        targets = np.clip(point.constraints, problem.row_lower, problem.row_upper)
+        found = Projection(active, problem.row_lower, problem.row_upper, 0.0)(point, targets, inf)
+    if found is None or not (found := problem.differentiate(found)).is_finite():
+        return None
+    found = found._replace(y=point.y, z=point.z)
+    return None if np.count_nonzero(violated_rows(case, found)) else found

@@ -51,7 +51,7 @@ class Found(NamedTuple):
     is_as_promised : bool
         Whether the first step gained what the model promised.
     is_blocked : bool
-        Whether even the shortest step was undefined or infeasible, so that nothing was learned.
+        Whether an undefined or infeasible point, and no rise, ended the search.
     is_endless : bool
         Whether the objective falls without limit.
     """
@@ -81,8 +81,7 @@ class Search:
     def along(self, direction: Direction) -> Found:
         """Lengthen the step until the objective rises, and then look back for a gain."""
         step, promise, slope = direction
-        self._least = self._active.axes.tolerance.settled if promise else 0.5 * self._margin
-        trial, reaches = self._trial(step, 1.0), max_norm(step / self._active.axes.reach)
+        trial, reaches = self._trial(direction, 1.0), max_norm(step / self._active.axes.reach)
         is_kept = abs(trial.change + promise) < _KEPT * promise
         if not reaches or (is_kept and promise < -2 * _KEPT * slope):  # a parabola's least point
             point = trial.point if trial.change < 0 else None
@@ -92,11 +91,8 @@ class Search:
             return self._between(direction, low, trial, best)
         last_fall, faint = 0.0, NOISE_LEVELS * self._active.axes.tolerance.noise
         for _ in range(_STEPS):
-            fall, best, length = (
-                low.change - trial.change,
-                min(best, trial, key=_rank),
-                trial.length,
-            )
+            fall, length = low.change - trial.change, trial.length
+            best = min(best, trial, key=_rank)
             if not trial.change <= best.change + self._margin:
                 return self._between(direction, low, trial, best)._replace(is_as_promised=is_kept)
             is_steady = fall > max(_DYING * last_fall, faint)
@@ -111,9 +107,8 @@ class Search:
             is_far = is_steady and (is_straight or reaches * length > _FAR)
             low, last_fall = trial, fall
             longer = length * (_MUCH_LONGER if is_far else _LONGER if is_steady else _DECADE)
-            trial = self._trial(
-                step, longer if is_steady else min(longer, self._inwards(step, length))
-            )
+            longer = longer if is_steady else min(longer, self._inwards(step, length))
+            trial = self._trial(direction, longer)
         return Found(-best.change, best.point, is_kept)
 
     def _inwards(self, step: Array, length: float) -> float:
@@ -127,26 +122,24 @@ class Search:
 
     def _between(self, direction: Direction, low: Trial, high: Trial, best: Trial) -> Found:
         """Look for a gain short of the step `high`, at which the objective rose."""
-        step, _, slope = direction
+        slope = direction.slope
         for _ in range(_RETREATS):
             if low.length:
                 is_cliff = _CLIFF * self._margin < high.change < inf and best.change > -self._margin
                 if not (is_cliff or (best.point and high.length > _DECADE * low.length)):
                     break
                 length = sqrt(low.length * high.length)
-            elif -slope * high.length > self._least:
+            elif -slope * high.length > self._least(direction):
                 least = -0.5 * slope * high.length / (high.change - slope * high.length)
                 length = high.length * min(max(least, _SHORTER**2), 2 * _SHORTER)
             elif not slope and high.change > _CLIFF * self._margin:
                 length = high.length * _SHORTER**2
             else:
                 break
-            trial = self._trial(step, length)
+            trial = self._trial(direction, length)
             best = min(best, trial, key=_rank)
-            if (
-                trial.change >= best.change + self._margin * (low.length > 0 or not slope)
-                and trial is not best
-            ):
+            slack = self._margin if low.length or not slope else 0.0
+            if trial is not best and trial.change >= best.change + slack:
                 high = trial
             elif not low.length and slope and trial.change < 0:
                 break
@@ -183,6 +176,10 @@ class Search:
         outside = self._problem.violations(probe_at(self._problem, x).constraints)
         return bool((outside <= absolute(self._point.jacobian).dot(error)).all())
 
+    def _least(self, direction: Direction) -> float:
+        """The least gain that is of interest. Without a promise, only a refutation is."""
+        return self._active.axes.tolerance.settled if direction.gain else 0.5 * self._margin
+
     def _moved(self, step: Array, length: float) -> Point:
         gaps = self._gaps[self._point.y.size :]
         return probe_at(self._problem, self._point.x + min(length, 1.0) * gaps + length * step)
@@ -191,15 +188,15 @@ class Search:
         """The values at which the held rows are kept."""
         return self._point.constraints + min(length, 1.0) * self._gaps[: self._point.y.size]
 
-    def _trial(self, step: Array, length: float) -> Trial:
-        point = self._moved(step, length)
+    def _trial(self, direction: Direction, length: float) -> Trial:
+        point = self._moved(direction.step, length)
         change = point.objective - self._point.objective
         if not point.y.size:
             return Trial(length, change, point) if isfinite(change) else Trial(length, inf, None)
         change += dot(self._y, point.constraints - self._targets(length))
-        if -self._least < change < inf:
+        if -self._least(direction) < change < inf:
             return Trial(length, change, None)
-        return self._projected(point, length, max(self._least, -change))
+        return self._projected(point, length, max(self._least(direction), -change))
 
     def _projected(self, point: Point, length: float, gain: float) -> Trial:
         feasible = self._projection(point, self._targets(length), _FAINT * gain)

@@ -37,7 +37,7 @@ def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) 
         scaling = diags_array(steps / active.axes.tolerance.rise**0.5, format="csr")[free]
         square = scaling @ to_scipy(hessian) @ scaling.T
     rows = active.normals.block(active.is_held, is_sparse=True)
-    return KKTSystem(square, rows, (ridge + 0 * steps)[free], active.case.threads)
+    return KKTSystem(square, rows, (ridge + 0 * steps)[free], active.case)
 
 
 def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalModel:

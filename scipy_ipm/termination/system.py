@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse import bmat, diags_array, eye_array
+from scipy.sparse.linalg import splu
 
 from ..arrays import EPSILON, Array, max_norm
 from ..derivatives.quasi_newton import Curvature
@@ -13,10 +16,11 @@ from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
 from ..linalg.incidence import Incidence
 from ..linalg.matrix import Pattern, Sparse
-from ..linalg.threads import ThreadLimit
+from .case import Case
 
 DEPENDENT = 1e-8  # the sine between a row and the others, below which differences show no angle
 _RIDGE = 1e-12  # for dependent rows, whose entries are at most 1
+_PIVOT = 0.1  # of its column: a diagonal pivot this large is kept, which spares fill
 _PASSES = 30  # of refinement; each shrinks a ridge's effect by ridge / (eigenvalue + ridge)
 
 
@@ -29,19 +33,23 @@ class KKTSystem:
         The number of rows.
     shift : float
         What had to be added to H to make it convex along the rows; infinite if nothing helped.
+        A precise factorisation does not show that, and has 0.
     """
 
-    def __init__(self, hessian: Any, rows: Any, ridge: Array, threads: ThreadLimit) -> None:
+    def __init__(self, hessian: Any, rows: Any, ridge: Array, case: Case) -> None:
         m, n = rows.shape
         self._hessian, self._rows, self._ridge, self._n = hessian, rows, ridge, n
-        self.height = m
-        self._solver = LinearSolver("auto", n, m, m, threads)
+        self._solver = LinearSolver("auto", n, m, m, case.threads)
+        self.height, self.shift = m, 0.0
+        if case.is_precise and m:
+            self._regularised = _pivoted(hessian, rows, ridge)
+            return
         self._solver.is_convex = hessian is None
-        nothing = Incidence(np.zeros(0, np.intp), np.zeros(0), m)
-        self._system = NewtonSystem(self._solver, n, nothing)
+        system = NewtonSystem(self._solver, n, Incidence(np.zeros(0, np.intp), np.zeros(0), m))
         square = Curvature(None if hessian is None else _own(hessian))
-        is_factored = self._system.factor(square, _own(rows), ridge, 0.0, _RIDGE)
-        self.shift = self._system.regularization.primal if is_factored else np.inf
+        is_factored = system.factor(square, _own(rows), ridge, 0.0, _RIDGE)
+        self.shift = system.regularization.primal if is_factored else np.inf
+        self._regularised = system.solve
 
     def close(self) -> None:
         """Release the factorisation."""
@@ -53,7 +61,7 @@ class KKTSystem:
         for _ in range(_PASSES if self.shift < np.inf else 0):
             left = force - (self._ridge + self.shift) * x - self._rows.T @ y
             left -= 0.0 if self._hessian is None else self._hessian @ x
-            change = self._system.solve(np.append(left, shifts - self._rows @ x))
+            change = self._regularised(np.append(left, shifts - self._rows @ x))
             if not (size := max_norm(change[: self._n])) < last:
                 break
             x, y, last = x + change[: self._n], y + change[self._n :], size
@@ -73,12 +81,12 @@ class Projector:
         Of the null space. If the rows are sparse, they are counted as independent.
     """
 
-    def __init__(self, rows: Any, threads: ThreadLimit) -> None:
+    def __init__(self, rows: Any, case: Case) -> None:
         (m, n), self._system = rows.shape, None
         self._m, self.dimension = m, max(n - m, 0)
         self._range, self._null = np.zeros((n, 0)), None
         if m and n and not isinstance(rows, np.ndarray):
-            self._system = KKTSystem(None, rows, np.ones(n), threads)
+            self._system = KKTSystem(None, rows, np.ones(n), case)
         elif m and n:
             factors, pivots, reflectors, *_ = lapack.dgeqp3(rows.T, 34 * (m + 1))
             rank = int(np.count_nonzero(abs(factors.diagonal()) > DEPENDENT))
@@ -136,7 +144,32 @@ class Projector:
         return None
 
 
+def _pivoted(hessian: Any, rows: Any, ridge: Array) -> Callable[[Array], Array]:
+    """Solves by LU, which does not square the rows' condition number as elimination does.
+
+    With H scaled down to the least singular value that counts, the pivots fall on A (Björck).
+    """
+    (m, n), square = rows.shape, diags_array(ridge) + (0 if hessian is None else hessian)
+    matrix = bmat([[DEPENDENT * square, rows.T], [rows, -DEPENDENT * eye_array(m)]], "csc")
+    factor, weights = (
+        splu(_narrowed(matrix), diag_pivot_thresh=_PIVOT),
+        np.repeat([DEPENDENT, 1.0], [n, m]),
+    )
+
+    def solve(rhs: Array) -> Array:
+        solution: Array = factor.solve(weights * rhs)
+        solution[n:] /= DEPENDENT
+        return solution
+
+    return solve
+
+
+def _narrowed(matrix: Any) -> Any:
+    """The matrix with 32-bit indices, which the factorisations need."""
+    matrix.indptr, matrix.indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    return matrix
+
+
 def _own(matrix: Any) -> Sparse:
-    matrix = matrix.tocsr().sorted_indices()
-    indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
-    return Sparse(Pattern(matrix.shape, *indices), matrix.data)
+    matrix = _narrowed(matrix.tocsr().sorted_indices())
+    return Sparse(Pattern(matrix.shape, matrix.indptr, matrix.indices), matrix.data)

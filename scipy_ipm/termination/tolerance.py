@@ -14,8 +14,8 @@ from .case import Case
 from .errors import ACCEPTABLE
 
 # An objective that ends at 0 has no size of its own. Its scale is then the first part of its
-# variation, or of the user's unit if that is less. Newton's steps pursue it to the second part.
-_OF_THE_VARIATION, _FINE = 1e-3, 1e-8
+# variation, or of the user's unit if that is less. Newton's steps pursue the second part of that.
+_OF_THE_VARIATION, _FINE = 1e-3, 1e-5
 # Of the margin. Along a curved valley each of Newton's steps gains little, so one that merely
 # promises less than the margin does not show that the end is near.
 _SETTLED = 1e-4
@@ -77,45 +77,49 @@ def decrease_tolerance(
 
     The scale is |f|, unless the objective varies by much less or by much more than that.
     """
-    problem, options, value = case.problem, case.options, abs(point.objective)
-    terms, x, start = gradient_terms(point), abs(point.x), abs(case.start)
-    lengths, fall = np.maximum(x, start), abs(case.first_objective - point.objective)
-    sizes = np.maximum(lengths, problem.differences.sizes)
-    variation = max(max_norm((terms + curvature * sizes) * sizes), fall) or value or EPSILON
-    # The sizes of variables near 0 are only guesses, which must not make the tolerance looser.
-    seen = max(max_norm((terms + curvature * lengths) * lengths), fall)
-    scale = max(
-        min(value, variation),
-        _OF_THE_VARIATION * min(seen, 1.0),
-        EPSILON * min(variation, 1.0),
-        _LEAST,
-    )
-    # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
-    floor = _OF_THE_VARIATION * min(max_norm(terms * lengths), 1.0)
-    fine = max(min(value, variation), floor, _FINE / _OF_THE_VARIATION * scale)
+    terms, value = gradient_terms(point), abs(point.objective)
+    lengths = np.maximum(abs(point.x), abs(case.start))
+    fall = abs(case.first_objective - point.objective)
 
+    def variation_over(lengths: Array) -> float:
+        return max(max_norm((terms + curvature * lengths) * lengths), fall)
+
+    # The sizes of variables near 0 are only guesses, so they may cap the scale but not raise it.
+    variation = variation_over(np.maximum(lengths, case.problem.differences.sizes))
+    variation = variation or value or EPSILON
+    own, least = min(value, variation), max(EPSILON * min(variation, 1.0), _LEAST)
+    scale = max(own, _OF_THE_VARIATION * min(variation_over(lengths), 1.0), least)
+    # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
+    fine = max(own, _OF_THE_VARIATION * min(max_norm(terms * lengths), 1.0), _FINE * scale)
+
+    relative = max(case.options.tol, case.options.barrier_tol, ACCEPTABLE)
+    rounding = _rounding(case, point, terms, curvature)
+    noise, allowed = max(noise, rounding), relative * scale
+    settled = min(max(ACCEPTABLE * min(fine, _SETTLED * scale), relative**2 * fine), allowed)
+    rise = max(_RISE * ACCEPTABLE * case.zoom * fine, _RISE_OVER_NOISE * noise)
+
+    has_run_away = largest(abs(point.x) / np.maximum(abs(case.start), 1.0)) > _RUN_AWAY
+    is_deep, doubt = -2 * fall < point.objective < 0, NOISE_LEVELS * noise
+    is_far_out = has_run_away and (is_deep or noise > NOISE_LEVELS * rounding)
+    most = max(_MAX_NOISE * max(value, min(variation, 1.0)), _VANISHED * fall, _LEAST)
+    is_zero = value <= doubt <= DUST  # a difference of numbers near 1
+    is_swamped = (noise > most and not is_zero) or (is_far_out and doubt > allowed)
+    return DecreaseTolerance(
+        scale, allowed + doubt, settled + doubt, noise, rise, is_far_out, is_swamped
+    )
+
+
+def _rounding(case: Case, point: Point, terms: Array, curvature: Array | float) -> float:
+    """The error in the Lagrangian that the rounding of x and of the values must cause."""
+    problem, fraction = case.problem, frexp(point.objective)[0]
+    # A value with just the digits of single precision, and that is not merely round, has no more.
+    is_single = (fraction / _SINGLE).is_integer() and not (fraction / _SINGLE**0.5).is_integer()
+    digit = 2 * _SINGLE if is_single and not point.objective.is_integer() else EPSILON
     grid = EPSILON * abs(point.x + problem.origin)
-    rounding = _rounding(point.objective) + dot(terms + curvature * grid, grid)
+    rounding = digit * abs(point.objective) + dot(terms + curvature * grid, grid)
     if point.y.size:
         rounding += EPSILON * dot(abs(point.y), abs(point.constraints) + problem.constant_terms)
     if problem.is_differenced:  # what a move of the user's own step could gain is noise
         steps = problem.differences.coarseness(point.x)
         rounding += dot(curvature * steps, steps) / NOISE_LEVELS
-    noise = max(noise, rounding)
-    allowed = max(options.tol, options.barrier_tol, ACCEPTABLE) * scale
-    is_swamped = noise > max(_MAX_NOISE * max(value, min(variation, 1.0)), _VANISHED * fall, _LEAST)
-    is_swamped &= not value <= NOISE_LEVELS * noise <= DUST  # a difference of numbers near 1
-    is_far_out = -2 * fall < point.objective < 0 or noise > NOISE_LEVELS * rounding
-    is_far_out = is_far_out and largest(x / np.maximum(start, 1.0)) > _RUN_AWAY
-    is_swamped |= is_far_out and NOISE_LEVELS * noise > allowed
-    rise = max(_RISE * ACCEPTABLE * case.zoom * fine, _RISE_OVER_NOISE * noise)
-    settled = max(ACCEPTABLE * min(fine, _SETTLED * scale), (allowed / scale) ** 2 * fine)
-    margin, settled = allowed + NOISE_LEVELS * noise, min(settled, allowed) + NOISE_LEVELS * noise
-    return DecreaseTolerance(scale, margin, settled, noise, rise, is_far_out, is_swamped)
-
-
-def _rounding(value: float) -> float:
-    """The last digit of a value. A fraction with the digits of single precision is taken for such."""
-    fraction = frexp(value)[0]
-    is_single = (fraction / _SINGLE).is_integer() and not (fraction / _SINGLE**0.5).is_integer()
-    return abs(value) * (2 * _SINGLE if is_single and not value.is_integer() else EPSILON)
+    return rounding

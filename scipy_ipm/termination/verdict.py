@@ -1,11 +1,10 @@
 """The one place that says solved, infeasible or unbounded.
 
-It takes a stage's point and multipliers as guesses, and none of that stage's sizes or scales.
+It takes a stage's point, multipliers, sizes and curvature as guesses, and checks them by values.
 """
 
 from __future__ import annotations
 
-from contextlib import closing
 from dataclasses import replace
 from math import inf
 from typing import NamedTuple
@@ -15,15 +14,15 @@ import numpy as np
 from ..arrays import Array, all_finite, excess, largest
 from ..options import Options
 from ..problem.base import Point, Problem
-from ..problem.feasibility import infeasibility, limit_units, row_terms
+from ..problem.feasibility import infeasibility, limit_units
 from ..problem.violation import Violation
 from ..status import Exit, Reason, Status
 from .case import NO_HINTS, Case, Hints, Lead
-from .errors import ROUNDING
 from .farkas import certified, least_violation
 from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
-from .minimum import Finding, at_a_kink, examine, glance, locate
-from .projection import Projection
+from .finding import Finding
+from .minimum import at_a_kink, examine, glance
+from .projection import restored
 from .runaway import end_of_fall, has_run_away, is_running
 
 _LESSENED = 1e-3  # of the violation: a smaller gain is no step towards removing it
@@ -70,35 +69,14 @@ def find_ray(case: Case, point: Point) -> Verdict | None:
         return None
     if (feasible := restored(case, point)) is None:
         return None
-    found = _of_finding(
-        case,
-        glance(case._replace(options=replace(case.options, saddles=False)), feasible, NO_HINTS),
-    )
+    downhill = case._replace(options=replace(case.options, saddles=False))
+    found = _of_finding(case, glance(downhill, feasible, NO_HINTS))
     return found if found.status in (Status.UNBOUNDED, Status.INFEASIBLE) else None
-
-
-def restored(case: Case, point: Point) -> Point | None:
-    """The point, or else a feasible one near it; None if there is none."""
-    problem = case.problem
-    if not np.count_nonzero(
-        problem.violations(point.constraints) > ROUNDING * row_terms(problem, point)
-    ):
-        return point
-    with closing(locate(case, point, NO_HINTS, np.zeros(point.y.size + 1))[0]) as active:
-        targets = np.clip(point.constraints, problem.row_lower, problem.row_upper)
-        found = Projection(active, problem.row_lower, problem.row_upper, 0.0)(point, targets, inf)
-    if found is None or not (found := problem.differentiate(found)).is_finite():
-        return None
-    found = found._replace(y=point.y, z=point.z)
-    return None if np.count_nonzero(violated_rows(case, found)) else found
 
 
 def linear_conflict(case: Case, point: Point) -> Point | None:
     """A point with the proof, if this one violates linear rows that conflict."""
-    if not (
-        point.is_finite()
-        and np.count_nonzero(violated_rows(case, point) * case.problem.linear_rows)
-    ):
+    if not (point.is_finite() and (violated_rows(case, point) * case.problem.linear_rows).any()):
         return None
     found = _linear_conflict(case, point, False)
     return found.point if found.status is Status.INFEASIBLE else None
@@ -120,9 +98,8 @@ def _of_finding(case: Case, finding: Finding) -> Verdict:
         return Verdict(Status.SOLVED, point, None, finding)
     if finding.reason is Reason.UNBOUNDED:
         assert lower is not None
-        return _hidden_conflict(case, point) or Verdict(
-            Status.UNBOUNDED, point.moved_to(lower), None, finding
-        )
+        far = Verdict(Status.UNBOUNDED, point.moved_to(lower), None, finding)
+        return _hidden_conflict(case, point) or far
     return Verdict(Status.STALLED, point, finding.lead, finding)
 
 
@@ -156,7 +133,7 @@ def _infeasible(case: Case, point: Point, violated: Array) -> Verdict:
     options = Options(tol=_LESSENED)
     own = case._replace(problem=violation, options=options, first_objective=0.0)
     finding = examine(own, violation.project(point), NO_HINTS)
-    if finding.reason.confirms or finding.reason is Reason.UNSETTLED:
+    if finding.reason.confirms:
         return Verdict(Status.INFEASIBLE, point)
     return Verdict(Status.STALLED, point, finding.lead)
 

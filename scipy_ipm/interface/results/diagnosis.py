@@ -13,7 +13,7 @@ from ...arrays import Array, all_finite, excess, max_norm
 from ...problem.base import Point
 from ...stages.outcome import Outcome
 from ...status import Exit, Reason, Status, Stop
-from ...termination.minimum import Finding
+from ...termination.finding import Finding
 from ..differentiation.check import suspect_derivatives
 from ..model import UserProblem
 

@@ -1,4 +1,4 @@
-"""Finds variables, such as dates and map coordinates, that matter on a far finer scale than their size.
+"""Finds variables, such as dates and coordinates, that matter on a scale far below their size.
 
 Steps in proportion to such a variable would leap over all that the functions do. So it is solved
 for as its distance from the start.

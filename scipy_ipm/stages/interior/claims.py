@@ -10,6 +10,7 @@ from ...arrays import Array, max_norm
 from ...form.form import Iterate
 from ...ipm.restoration.gauss_newton import GaussNewton
 from ...linalg.maps import Scaler
+from ...linalg.matrix import Sparse
 from ...problem.base import Point
 from ...problem.scaled import Scaling
 from ...status import Exit, Stop
@@ -39,11 +40,16 @@ def _hints(phase: OptimalityPhase, it: Iterate) -> Hints:
         return NO_HINTS
     if method.hessian.is_learned:
         return Hints(learned=learned_hessian(method.hessian.export(), phase.scaling))
+    if method.hessian.supplied is None and phase.progress.problem.lacks_curvature:
+        method.hessian.at(it)  # the start was stationary, so no step has asked for it
     length, scaled = max(max_norm(it.x), 1.0), method.hessian.supplied
     bend = method.stepper.system.regularization.primal * length * length
     is_convex = phase.has_stepped and (not bend or bend <= _FLAT * phase.accuracy.variation(it))
     unscale = Scaler(1 / (weight * sizes), 1 / sizes)
-    return Hints(lambda _: None if scaled is None else unscale(scaled), is_convex=is_convex)
+    return Hints(
+        lambda _: Sparse.zeros(sizes.size) if scaled is None else unscale(scaled),
+        is_convex=is_convex,
+    )
 
 
 def learned_hessian(model: Array | None, scaling: Scaling) -> Array | None:

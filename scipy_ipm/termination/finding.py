@@ -1,0 +1,70 @@
+"""What the test of a feasible point has found."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Mask
+from ..linalg.matrix import column_maxima
+from ..problem.base import Point
+from ..status import Reason
+from .axes import Axes
+from .case import Lead
+from .model import LocalModel
+from .tolerance import NOISE_LEVELS
+
+
+class Finding(NamedTuple):
+    """What the test of a point has found.
+
+    Attributes
+    ----------
+    point : Point
+        With the derivatives and the multipliers that the test used. It is the one given, or the
+        end of Newton's steps from there that have gained less than the margin.
+    lower : Point or None
+        The lowest feasible point that it has seen, without derivatives.
+    is_as_promised : bool
+        Whether the model predicted the gain there.
+    is_stationary : bool
+        Whether the gradient is negligible, where the model alone did not decide.
+    idle : Mask or None
+        On a plateau, the variables that have no effect.
+    """
+
+    reason: Reason
+    point: Point
+    axes: Axes | None = None
+    model: LocalModel | None = None
+    lower: Point | None = None
+    is_as_promised: bool = False
+    is_stationary: bool = False
+    idle: Mask | None = None
+
+    @property
+    def lead(self) -> Lead:
+        """Where a stage should go on from a point that is not confirmed."""
+        x = self.point.x if self.lower is None else self.lower.x
+        if self.axes is None or self.lower is None:
+            return Lead(x, np.zeros(x.size))
+        scale, curvature = self.axes.tolerance.scale, self.axes.curvature
+        moves = abs(x - self.point.x)
+        has_moved = moves > abs(self.point.x)
+        bends = np.where((curvature > 0) & ~has_moved, np.sqrt(scale / curvature), 0.0)
+        return Lead(x, np.maximum(np.maximum(moves, abs(x)), bends) * (has_moved | (bends > 0)))
+
+
+def confirmed(found: Finding) -> Finding:
+    """The finding of a minimum, with what a user should know of it."""
+    assert found.axes is not None
+    point, (_, tolerance, curvature, _, reach, _) = found.point, found.axes
+    assert point.gradient is not None and point.jacobian is not None and found.model is not None
+    if np.count_nonzero(found.model.is_flat):
+        change = (abs(point.gradient) + curvature * reach) * reach
+        idle = (change <= tolerance.margin) & (column_maxima(point.jacobian) == 0)
+        if np.count_nonzero(idle):
+            return found._replace(reason=Reason.PLATEAU, idle=idle)
+    is_noisy = 2 * NOISE_LEVELS * tolerance.noise > tolerance.margin
+    return found._replace(reason=Reason.NOISE_FLOOR if is_noisy else Reason.MINIMUM)

@@ -1,0 +1,66 @@
+"""The first steps of any test of a point: its axes, its active set and its noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, dot
+from ..linalg.maps import Scaler
+from ..linalg.matrix import Matrix, Sparse, is_finite
+from ..problem.base import Point
+from ..problem.probing import noise_in
+from .active import ActiveSet
+from .axes import LOCAL, measure_axes
+from .case import Case, Hints
+from .tolerance import gradient_terms
+
+_INVISIBLE = 3e-8  # of a variable's size: the square of less is lost beside 1
+_SAME_TERMS = 0.1  # new multipliers that change the gradient's terms by less keep the axes
+
+
+def locate(case: Case, point: Point, hints: Hints, noise: Array) -> tuple[ActiveSet, Matrix | None]:
+    """The active set at a point, and the Lagrangian's Hessian if it is known."""
+    for _ in range(2):  # the axes need multipliers, and their fit needs the axes
+        hessian = _hessian(case, point, hints)
+        axes = measure_axes(case, point, hessian, lagrangian_noise(noise, point))
+        if hints.unpriced is not None:
+            assert axes.point.jacobian is not None
+            jacobian = Scaler(1.0 * ~hints.unpriced, None)(axes.point.jacobian)
+            axes = axes._replace(point=axes.point._replace(jacobian=jacobian))
+        active = ActiveSet(case, axes)
+        before, point = gradient_terms(active.axes.point), active.point
+        if not active.is_refitted:
+            return active, hessian
+        if not np.count_nonzero(abs(gradient_terms(point) - before) > _SAME_TERMS * before):
+            break
+        active.close()
+    return active, _hessian(case, point, hints)
+
+
+def measure_noise(active: ActiveSet) -> Array:
+    """The noise in the objective and in each row."""
+    problem, point = active.case.problem, active.point
+    sizes = active.axes.steps / LOCAL
+    if may_miss_terms(active):
+        sizes = np.maximum(sizes, np.minimum(problem.differences.sizes, 1.0))
+    return noise_in(problem, point.x, sizes, lambda values: values, point.y.size + 1)
+
+
+def may_miss_terms(active: ActiveSet) -> bool:
+    """Whether a step is so short that a term such as `cos(x) - 1` would round to exactly 0."""
+    sizes = np.minimum(active.case.problem.differences.sizes, 1.0)
+    return bool(np.count_nonzero(active.axes.steps < _INVISIBLE * sizes))
+
+
+def lagrangian_noise(noise: Array, point: Point) -> float:
+    return noise.item(0) + dot(noise[1:], abs(point.y))
+
+
+def _hessian(case: Case, point: Point, hints: Hints) -> Matrix | None:
+    problem = case.problem
+    if problem.lacks_curvature:
+        hessian = hints.hessian(point.y) if hints.hessian else None
+    else:
+        hessian = problem.hessian(point.x, point.y, 1.0)
+        hessian = Sparse.zeros(point.x.size) if hessian is None else hessian
+    return hessian if hessian is not None and is_finite(hessian) else None

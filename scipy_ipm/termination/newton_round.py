@@ -1,0 +1,147 @@
+"""One round of the test for a minimum: measure the local model, and search where it points.
+
+A model that the values bear out, and that promises next to nothing, confirms the point. Every other
+model only proposes directions, and the values along them decide.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing
+
+import numpy as np
+
+from ..arrays import Array, all_finite, dot
+from ..linalg.matrix import Matrix
+from ..problem.base import Point
+from ..status import Reason
+from .active import ActiveSet
+from .axes import LOCAL
+from .case import Case, Hints
+from .curvature import BY_VALUES_UP_TO, complete_model
+from .directions import Direction, Directions, decrement, steepest
+from .finding import Finding, confirmed
+from .lagrangian import Lagrangian
+from .locate import lagrangian_noise, locate, may_miss_terms, measure_noise
+from .model import LocalModel, is_resolved
+from .search import Found, Search
+from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
+
+_COMPLETE_UP_TO = 200  # directions, where a gradient or a Hessian is known
+_WORTHWHILE = 1e-2  # of the margin: a smaller gain that no model promised is not followed
+_UNEXPLAINED = 100.0  # margins: a model that promises more in vain does not describe the functions
+# Noise makes the model be measured again if it is this much of what was assumed, and of the rise.
+_NOISIER, _QUIET = 3.0, 1e-5
+_BEYOND_NOISE = 1e-2  # of the objective's magnitude or unit: no noise explains such a gain
+
+
+def newton_round(
+    case: Case, point: Point, hints: Hints, noise: Array | None, first: float
+) -> tuple[Finding, Array | None]:
+    """One round, and the noise, which is measured when a result first depends on it."""
+    known = np.zeros(point.y.size + 1) if noise is None else noise
+    active, hessian = locate(case, point, hints, known)
+    with closing(active):
+        found, is_mismatched = None, active.axes.is_mismatched
+        if noise is None:
+            if not (hints.is_noisy or is_mismatched or may_miss_terms(active)):
+                if _is_beyond_doubt(found := _round(active, hessian, hints, known, first)):
+                    return found, None
+            noise, tolerance = measure_noise(active), active.axes.tolerance
+            assumed = max(_NOISIER * tolerance.noise, _QUIET * tolerance.rise)
+            if lagrangian_noise(noise, active.point) > assumed:
+                return newton_round(case, active.point, hints, noise, first)
+        if is_mismatched and _has_wrong_derivative(active):
+            return Finding(Reason.WRONG_DERIVATIVE, point), noise
+        return found or _round(active, hessian, hints, noise, first), noise
+
+
+def _has_wrong_derivative(active: ActiveSet) -> bool:
+    check = active.case.wrong_derivatives
+    return check is not None and bool(check(active.point.x, active.axes.steps / LOCAL))
+
+
+def _is_beyond_doubt(found: Finding) -> bool:
+    """Whether the finding stands whatever the noise."""
+    if found.reason in (Reason.UNBOUNDED, Reason.MINIMUM, Reason.PLATEAU):
+        is_flat = found.model is not None and bool(np.count_nonzero(found.model.is_flat))
+        return found.model is None or (found.model.is_quadratic and not is_flat)
+    if found.reason not in (Reason.SLOPE, Reason.SADDLE) or found.lower is None:
+        return False
+    gain = found.point.objective - found.lower.objective
+    return found.is_as_promised or gain > _BEYOND_NOISE * max(abs(found.point.objective), 1.0)
+
+
+def _model(lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> LocalModel:
+    """The complete model where that is affordable, and else one over a few directions."""
+    active = lagrangian.active
+    problem, margin = active.case.problem, active.axes.tolerance.margin
+    is_cheap = hessian is not None or not problem.lacks_gradient
+    if active.normals.is_dense or hessian is None:
+        if (basis := active.basis(_COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO)) is not None:
+            return complete_model(lagrangian, basis, hessian, hints, False)
+    if hints.is_convex and dot(active.residual, active.residual / flat_curvature(active)) < margin:
+        return no_descent(active)
+    active.hold_all()
+    return by_lanczos(lagrangian) if hessian is None else by_factorisation(lagrangian, hessian)
+
+
+def _round(
+    active: ActiveSet, hessian: Matrix | None, hints: Hints, noise: Array, first: float
+) -> Finding:
+    """Measure the model, and search along what it proposes. Gains count from the value `first`."""
+    axes, lagrangian, tolerance = active.axes, Lagrangian(active), active.axes.tolerance
+    margin = tolerance.margin - (first - active.point.objective)
+    if tolerance.is_swamped:
+        return Finding(Reason.SWAMPED, active.point, axes)
+    model, down = _model(lagrangian, hessian, hints), steepest(active)
+    found = Finding(Reason.ROUGH, active.point, axes, model)
+    if model.is_definite and active.gap <= margin and down.gain <= margin:
+        if decrement(model) <= tolerance.settled:
+            return confirmed(found)
+    search, best, promise, is_blocked = Search(active, noise[1:]), Found(0.0, None), 0.0, False
+    for reason, direction in _proposals(lagrangian, model, down):
+        trial = search.along(direction)
+        if trial.is_endless:
+            return found._replace(reason=Reason.UNBOUNDED, lower=trial.point)
+        if trial.gain > margin:
+            return found._replace(
+                reason=reason, lower=trial.point, is_as_promised=trial.is_as_promised
+            )
+        least = max(tolerance.settled, 0.0 if direction.gain else _WORTHWHILE * margin)
+        best = trial if trial.gain > max(best.gain, least) else best
+        promise = max(promise, direction.gain)
+        is_blocked |= trial.is_blocked and direction.gain > margin
+    is_stationary = active.is_stationary(model.is_quadratic)
+    found = found._replace(is_stationary=is_stationary)
+    # Where the model is no quadratic, as beside a logarithm's bound, small gains lead nowhere.
+    is_slight = best.gain < tolerance.rise / active.case.zoom and not model.is_quadratic
+    if best.point is not None and not (is_slight and is_stationary):
+        return found._replace(reason=Reason.UNSETTLED, lower=best.point)
+    if is_blocked or not all_finite(model.curvatures):
+        return found._replace(reason=Reason.UNDEFINED)
+    # The searches have found nothing. That counts if the model was sound, or if there is no slope.
+    is_convex = model.is_quadratic and not np.count_nonzero((model.curvatures < 0) & ~model.is_flat)
+    is_sound = is_convex and promise <= tolerance.margin and is_resolved(lagrangian, model)
+    is_level = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
+    if is_sound or (is_level and promise <= _UNEXPLAINED * tolerance.margin):
+        return confirmed(found) if promise <= margin else found._replace(reason=Reason.NOISE_FLOOR)
+    return found
+
+
+def _proposals(
+    lagrangian: Lagrangian, model: LocalModel, down: Direction
+) -> Iterator[tuple[Reason, Direction]]:
+    """The directions to search, the most likely first."""
+    active = lagrangian.active
+    margin, saddles = active.axes.tolerance.margin, active.case.options.saddles
+    if all_finite(model.curvatures):
+        directions = Directions(lagrangian, model)
+        yield from ((Reason.SLOPE, ray) for ray in directions.rays())
+        if (newton := directions.newton()).gain:
+            yield Reason.SLOPE, newton
+        if saddles:
+            yield from ((Reason.SADDLE, direction) for direction in directions.negative())
+            yield from ((Reason.SADDLE, direction) for direction in directions.softest())
+    if down.gain > margin:
+        yield Reason.SLOPE, down._replace(gain=0.0)
