@@ -33,8 +33,8 @@ from .given import prepared, worst_violation
 from .reading import read_model, read_point
 
 _TOLERANCE = 3e-4  # of |f|: SciPy's methods seldom stop further than this from a minimum
-# Of the tolerance: for the rows, and for the test of the lowest point that is found.
-_OF_ROWS, _OF_THE_TEST = 0.1, 0.25
+# Of the tolerance: for the slopes, the rows and the objective at the lowest point that is found.
+_OF_SLOPES, _OF_ROWS, _OF_THE_TEST = 0.01, 0.1, 0.25
 # Of the solve that shows how much lower a refuted point's minimum is, and more for each variable.
 _ITERATIONS, _ITERATIONS_EACH = 300, 10
 _MORE_CALLS, _FEW_CALLS = 3, 500  # than the test has made, and at least, if the point is refuted
@@ -82,7 +82,7 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
         raise ValueError(f"tol must be a positive number, not {tol!r}.")
     x = read_point(result_or_x)
     options = Options(
-        tol=_OF_THE_TEST * tol, catol=_OF_ROWS * tol, presolve=False,
+        tol=_OF_SLOPES * tol, catol=_OF_ROWS * tol, barrier_tol=_OF_THE_TEST * tol, presolve=False,
         maxiter=_ITERATIONS + _ITERATIONS_EACH * x.size, fallback=("differenced-hessian",),
     )  # fmt: skip
     budget = EvaluationBudget(options)

@@ -91,16 +91,19 @@ class ActiveSet:
     def is_stationary(self, allows_noise: bool) -> bool:
         """Whether the Lagrangian's gradient is negligible over the variables' sizes.
 
-        The error that noise leaves in differences counts only if the caller `allows_noise`.
+        A slope that noise hides counts as none if the objective has vanished in that noise, or if
+        it is differenced and the caller `allows_noise`.
         """
         problem, (point, tolerance, curvature, steps, *_) = self.case.problem, self.axes
         sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
         # Beside a bound a logarithm bends sharply, so such a variable is judged over its step.
         sizes = np.where(np.minimum(self.below, self.above)[point.y.size :] < steps, steps, sizes)
         errors = EPSILON * (gradient_terms(self.point) + curvature * abs(point.x + problem.origin))
-        if problem.is_differenced:
-            is_noisy = allows_noise and self.case.zoom == 1
-            errors += (tolerance.noise if is_noisy else EPSILON * abs(point.objective)) / steps
+        is_lost = abs(point.objective) <= NOISE_LEVELS * tolerance.noise
+        if self.case.zoom == 1 and (is_lost or (allows_noise and problem.is_differenced)):
+            errors += tolerance.noise / steps
+        elif problem.is_differenced:
+            errors += EPSILON * abs(point.objective) / steps
         slopes = np.maximum(abs(self.residual) - NOISE_LEVELS * errors, 0.0)
         return max_norm(slopes * sizes) <= _LEVEL * (
             tolerance.margin - NOISE_LEVELS * tolerance.noise

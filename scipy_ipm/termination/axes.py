@@ -28,6 +28,7 @@ _RETAKES, _MOST_STRETCH = 6, 1e3  # so the steps of differences can change by 18
 _WIDE = 1e2  # rises: a longer probe may have stepped over the shape of the function
 _SILENT_REACH = 1e10  # sizes over which a variable that no difference shows might matter
 _BALANCINGS = 3  # each takes the root of the imbalance between a Hessian's rows
+_APPROXIMATE = 1e-4  # the relative error of derivatives that a framework takes by differences
 _SHORTER = 0.03  # a second probe, beside the first
 _MISMATCH = 1e-2  # of the rise: far more than the trapezoid rule's error, and less than any gain
 
@@ -79,7 +80,8 @@ def measure_axes(case: Case, point: Point, hessian: Matrix | None, noise: float)
             is_wide = energy > _WIDE * point.x.size * axes.tolerance.rise
             if not (is_wide or largest(axes.steps / old.steps) > _MOST_STRETCH):
                 break
-        if abs(error) > _MISMATCH * tried.tolerance.rise + NOISE_LEVELS * axes.tolerance.noise:
+        allowed = _MISMATCH * tried.tolerance.rise + NOISE_LEVELS * axes.tolerance.noise
+        if abs(error) > allowed + _APPROXIMATE * dot(gradient_terms(point), tried.steps):
             # A wrong slope's error shrinks with the step, and the trapezoid rule's with its cube.
             shorter = _by_gradient(case, tried, _SHORTER * tried.steps)[2]
             is_mismatched = abs(shorter) > max(_SHORTER**2 * abs(error), axes.tolerance.noise)

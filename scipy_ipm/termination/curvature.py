@@ -23,6 +23,7 @@ from .model import (
     LocalModel,
     from_matrix,
     in_steps,
+    is_resolved,
     is_short,
     misfit_of,
     random_signs,
@@ -171,7 +172,8 @@ def _by_values(
             doubtful = np.flatnonzero(every)
         if is_exact:
             model = _principal_axes(lagrangian, model)
-        if not doubtful.size or (not is_exact and _is_level(lagrangian, model.basis[doubtful])):
+        is_enough = not is_exact and is_resolved(lagrangian, model)
+        if not doubtful.size or (is_enough and _is_level(lagrangian, model.basis[doubtful])):
             break
     return validated(lagrangian, model)
 

@@ -29,6 +29,7 @@ from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
 
 _COMPLETE_UP_TO = 200  # directions, where a gradient or a Hessian is known
 _WORTHWHILE = 1e-2  # of the margin: a smaller gain that no model promised is not followed
+_PARTIAL = 0.1  # the same for a model over a few directions, whatever it promised
 _UNEXPLAINED = 100.0  # margins: a model that promises more in vain does not describe the functions
 # Noise makes the model be measured again if it is this much of what was assumed, and of the rise.
 _NOISIER, _QUIET = 3.0, 1e-5
@@ -116,6 +117,8 @@ def _round(
     found = found._replace(is_stationary=is_stationary)
     # Where the model is no quadratic, as beside a logarithm's bound, small gains lead nowhere.
     is_slight = best.gain < tolerance.rise / active.case.zoom and not model.is_quadratic
+    # Nor can a few directions of a large problem settle it.
+    is_slight |= best.gain < _PARTIAL * margin and not model.is_complete
     if best.point is not None and not (is_slight and is_stationary):
         return found._replace(reason=Reason.UNSETTLED, lower=best.point)
     if is_blocked or not all_finite(model.curvatures):
@@ -142,6 +145,7 @@ def _proposals(
             yield Reason.SLOPE, newton
         if saddles:
             yield from ((Reason.SADDLE, direction) for direction in directions.negative())
+        if saddles and (model.is_complete or not model.is_quadratic):
             yield from ((Reason.SADDLE, direction) for direction in directions.softest())
     if down.gain > margin:
         yield Reason.SLOPE, down._replace(gain=0.0)

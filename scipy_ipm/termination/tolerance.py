@@ -19,6 +19,7 @@ _OF_THE_VARIATION, _FINE = 1e-3, 1e-5
 # Of the margin. Along a curved valley each of Newton's steps gains little, so one that merely
 # promises less than the margin does not show that the end is near.
 _SETTLED = 1e-4
+_CONDITION = 1e3  # a gradient as large as `tol` allows leaves about this many times tol² to gain
 _LEAST = 1e-100  # a scale whose small parts do not yet underflow
 _SINGLE = 2.0**-24  # the last digit of single precision
 NOISE_LEVELS = 10.0  # a smaller difference between two values may be noise
@@ -95,7 +96,8 @@ def decrease_tolerance(
     relative = max(case.options.tol, case.options.barrier_tol, ACCEPTABLE)
     rounding = _rounding(case, point, terms, curvature)
     noise, allowed = max(noise, rounding), relative * scale
-    settled = min(max(ACCEPTABLE * min(fine, _SETTLED * scale), relative**2 * fine), allowed)
+    asked = _CONDITION * case.options.tol**2 * fine
+    settled = min(max(ACCEPTABLE * min(fine, _SETTLED * scale), asked), allowed)
     rise = max(_RISE * ACCEPTABLE * case.zoom * fine, _RISE_OVER_NOISE * noise)
 
     has_run_away = largest(abs(point.x) / np.maximum(abs(case.start), 1.0)) > _RUN_AWAY

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
 from ...arrays import EPSILON, Array, Indices, irregular
 from ...derivatives.layout import sampler_of
@@ -91,7 +92,7 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
     """For each supplied derivative: its name, whether it is a gradient, and its comparison."""
     comparisons = []
     for function in user.functions:
-        value = partial(_value, user, function)
+        value = partial(_value, user, user.evaluator.places[function])
         if function.jac is not None:
             comparison = _Comparison(user, value, user.jacobian_of(function, x), x)
             comparisons.append((function.jac.name, function is user.cost, comparison))
@@ -168,11 +169,14 @@ class JacobianChecker:
             )
         sizes = user.domain.scales(x) if sizes is None else sizes
         x, free = _off_any_kink(user, x, sizes), np.flatnonzero(user.lower < user.upper)
-        for function in user.functions:
-            if function.jac is not None and not self._wrong.count(function):
-                value, matrix = partial(_value, user, function), user.jacobian_of(function, x)
-                if _Comparison(user, value, matrix, x, sizes).faults(free):
-                    self._wrong.append(function)
+        supplied = [f for f in user.functions if f.jac is not None and f not in self._wrong]
+        if supplied:  # in one comparison, since each point costs a call of every function
+            positions = np.r_[tuple(user.evaluator.places[f] for f in supplied)]
+            matrix = vstack([csr_array(user.jacobian_of(f, x), copy=True) for f in supplied], "csr")
+            value = partial(_value, user, positions)
+            owners = np.repeat(np.arange(len(supplied)), [f.size for f in supplied])
+            rows = [fault.row for fault in _Comparison(user, value, matrix, x, sizes).faults(free)]
+            self._wrong += [supplied[index] for index in np.unique(owners[rows])]
         return [function.jac.name for function in self._wrong if function.jac]
 
     def with_differences(self) -> Problem | None:
@@ -184,5 +188,5 @@ class JacobianChecker:
         return user if reduced is None else Reduced(user, reduced.reduction)
 
 
-def _value(user: UserProblem, function: Function, x: Array) -> Array:
-    return user.evaluator.stacked(x)[user.evaluator.places[function]]
+def _value(user: UserProblem, positions: Indices | slice, x: Array) -> Array:
+    return user.evaluator.stacked(x)[positions]
