@@ -156,28 +156,23 @@ class _Audit:
         if status in (Status.SOLVED, Status.UNBOUNDED):
             return reason, Outcome(status, Claim(Exit.CONVERGED, judged), finding=finding)
         problem, options = self._problem, replace(self._options, catol=Options.catol)
-        most = max(_MORE_CALLS * self._budget.calls, _FEW_CALLS)
+        most, lower = max(_MORE_CALLS * self._budget.calls, _FEW_CALLS), finding and finding.lower
 
         def enough(progress: Progress) -> None:
             """A refuted point needs a better one, and not the best."""
-            if (
-                point.is_finite()
-                and self._budget.calls > most
-                and not progress.rank[0]
-                and progress.best is not None
-            ):
-                if self._is_lower(progress.best(), point, decrease_tolerance(case, point)):
-                    raise Stop(Status.CALLBACK)
+            if not (self._budget.calls > most and point.is_finite()):
+                return
+            best = (None if progress.rank[0] else progress.best and progress.best()) or lower
+            if best and self._is_lower(best, point, decrease_tolerance(case, point)):
+                raise Stop(Status.CALLBACK)
 
         start = point if lead is None else problem.evaluate(lead.x, derivatives=False)
         with closing(Progress(problem, options, self._budget.threads, enough)) as progress:
             helpers = SparsityDetector(self._user, problem, options), self._checker
             outcome = solve(start, options, progress, None, *helpers, inf)
-        if outcome.status is not Status.SOLVED and finding and finding.lower:
-            if progress.rank[0] or outcome.claim.point.objective > finding.lower.objective:
-                return reason, Outcome(
-                    Status.STALLED, Claim(Exit.STUCK, finding.lower), finding=finding
-                )
+        if outcome.status is not Status.SOLVED and lower:
+            if progress.rank[0] or outcome.claim.point.objective > lower.objective:
+                return reason, Outcome(Status.STALLED, Claim(Exit.STUCK, lower), finding=finding)
         return reason, outcome
 
     def _is_lower(self, lowest: Point, point: Point, tolerance: DecreaseTolerance) -> bool:

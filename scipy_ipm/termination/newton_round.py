@@ -106,6 +106,7 @@ def _round(
         if trial.is_endless:
             return found._replace(reason=Reason.UNBOUNDED, lower=trial.point)
         if trial.gain > margin:
+            reason = reason if down.gain <= margin else Reason.SLOPE
             return found._replace(
                 reason=reason, lower=trial.point, is_as_promised=trial.is_as_promised
             )

@@ -184,7 +184,7 @@ def _unbounded(user: UserProblem, point: Point) -> str:
 
 def _stalled(user: UserProblem, point: Point) -> str:
     violation = max_norm(excess(point.constraints, user.row_lower, user.row_upper))
-    head = f"Stalled at a point that is not optimal (violation {violation:.2g})."
+    head = f"Stalled at a point that is not a confirmed minimum (violation {violation:.2g})."
     suspects: list[str] = []
     with suppress(Stop):
         suspects = suspect_derivatives(user, point.x)
