@@ -48,13 +48,12 @@ class Reason(Enum):
     SLOPE = auto()
     SADDLE = auto()
     UNBOUNDED = auto()
-    VIOLATION = auto()
     # It could not be tested:
     WRONG_DERIVATIVE = auto()
     UNDEFINED = auto()  # the probes were not finite, or could not be made feasible
     ROUGH = auto()  # the functions are not smooth, and their gradients do not balance
     SWAMPED = auto()  # by noise
-    UNSETTLED = auto()  # only between the verdict's own rounds
+    UNSETTLED = auto()  # Newton's steps go on gaining, but less than the margin
 
     @property
     def confirms(self) -> bool:

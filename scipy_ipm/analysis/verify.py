@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..arrays import Array, all_finite, max_norm
+from ..arrays import Array, all_finite, dot, max_norm
 from ..interface.differentiation.check import JacobianChecker
 from ..interface.differentiation.detector import SparsityDetector
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
 from ..interface.reducing import reduce
 from ..interface.results.diagnosis import remarks
+from ..linalg.matrix import Sparse
 from ..options import Options
 from ..problem.base import Point
 from ..problem.reduced import Reduced
@@ -115,39 +116,41 @@ class _Audit:
             return "refuted", "The point is no minimum: the functions are not finite there.", None
         given = user, self._problem, first, self._options, self._checker, self._budget
         case, point, hints = prepared(*given)
-        violation = worst_violation(user, x, case, point) if point.is_finite() else None
-        reason, outcome = self._descent(case, point, hints)
+        # Where a derivative is not finite, as a norm's at 0, the values must decide alone.
+        flat = point._replace(
+            gradient=0 * point.x, jacobian=Sparse.zeros(point.y.size, point.x.size)
+        )
+        known = point if point.is_finite() else flat
+        reason, outcome = self._descent(case, point, known, hints)
         lowest, finding = outcome.claim.point, outcome.finding
-        lowest = lowest if lowest.is_finite() else point.moved_to(lowest)
-        is_feasible = not (lowest.is_finite() and np.count_nonzero(violated_rows(case, lowest)))
-        better = self._whole(lowest.x), lowest.objective
-        if violation is not None:
-            return (
-                "refuted",
-                f"The point is no minimum: it {violation}.",
-                better if is_feasible else None,
-            )
+        lowest = lowest if lowest.is_finite() else known.moved_to(lowest)
+        is_feasible = not np.count_nonzero(violated_rows(case, lowest))
+        better = (self._whole(lowest.x), lowest.objective) if is_feasible else None
+        if (violation := worst_violation(user, x, case, known)) is not None:
+            return "refuted", f"The point is no minimum: it {violation}.", better
         if outcome.status is Status.UNBOUNDED:
             return "refuted", "The point is no minimum: the objective falls without limit.", better
-        if is_feasible and point.is_finite():
-            tolerance = finding.axes.tolerance if finding and finding.axes else None
-            if self._is_lower(lowest, point, tolerance or decrease_tolerance(case, point)):
-                kind = "It is a saddle or on a plateau, and " if reason is Reason.SADDLE else ""
-                message = (
-                    f"The point is no minimum. {kind}{'a' if kind else 'A'} feasible point is "
-                    f"lower by {point.objective - lowest.objective:.3g}: see `x` and `fun`."
-                )
-                return "refuted", message + remarks(user, None, self._whole), better
-        if outcome.status is Status.SOLVED:
-            return (
-                "confirmed",
-                "The point is a local minimum." + remarks(user, finding, self._whole),
-                None,
+        tolerance = finding.axes.tolerance if finding and finding.axes else None
+        tolerance = tolerance or decrease_tolerance(case, known)
+        if is_feasible and self._is_lower(lowest, point, tolerance):
+            kind = "It is a saddle or on a plateau. " if reason is Reason.SADDLE else ""
+            message = (
+                f"The point is no minimum. {kind}A feasible point is lower by "
+                f"{point.objective - lowest.objective:.3g}: see `x` and `fun`."
             )
+            return "refuted", message + remarks(user, None, self._whole), better
+        # A solve that has ended at some higher minimum says nothing of this point.
+        price = 2 * dot(abs(lowest.y), self._problem.violations(point.constraints))
+        priced = point._replace(objective=point.objective + price)
+        if outcome.status is Status.SOLVED and not self._is_lower(priced, lowest, tolerance):
+            message = "The point is a local minimum." + remarks(user, finding, self._whole)
+            return "confirmed", message, None
         cause = _UNTESTED.get(reason, "the functions are not smooth there, or bend too sharply")
         return "inconclusive", f"No lower point was found, but the test failed: {cause}.", None
 
-    def _descent(self, case: Case, point: Point, hints: Hints) -> tuple[Reason, Outcome]:
+    def _descent(
+        self, case: Case, point: Point, known: Point, hints: Hints
+    ) -> tuple[Reason, Outcome]:
         """The verdict's reason at the point, and the outcome of a solve unless it confirms."""
         if not point.x.size:
             return Reason.MINIMUM, Outcome(Status.SOLVED, Claim(Exit.CONVERGED, point))
@@ -157,13 +160,12 @@ class _Audit:
             return reason, Outcome(status, Claim(Exit.CONVERGED, judged), finding=finding)
         problem, options = self._problem, replace(self._options, catol=Options.catol)
         most, lower = max(_MORE_CALLS * self._budget.calls, _FEW_CALLS), finding and finding.lower
+        tolerance = decrease_tolerance(case, known)
 
         def enough(progress: Progress) -> None:
             """A refuted point needs a better one, and not the best."""
-            if not (self._budget.calls > most and point.is_finite()):
-                return
             best = (None if progress.rank[0] else progress.best and progress.best()) or lower
-            if best and self._is_lower(best, point, decrease_tolerance(case, point)):
+            if best and self._budget.calls > most and self._is_lower(best, point, tolerance):
                 raise Stop(Status.CALLBACK)
 
         start = point if lead is None else problem.evaluate(lead.x, derivatives=False)

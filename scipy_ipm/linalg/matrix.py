@@ -83,9 +83,9 @@ class Sparse:
         self.pattern, self.data, self.shape = pattern, data, pattern.shape
 
     @classmethod
-    def zeros(cls, size: int) -> Sparse:
-        """A square matrix with no entries."""
-        return cls(Pattern.from_keys((size, size), np.zeros(0, np.intp)), np.zeros(0))
+    def zeros(cls, height: int, width: int) -> Sparse:
+        """A matrix with no entries."""
+        return cls(Pattern.from_keys((height, width), np.zeros(0, np.intp)), np.zeros(0))
 
     @cached_property
     def csr(self) -> Any:

@@ -80,15 +80,10 @@ def _polished(case: Case, found: Verdict) -> Verdict:
         if not (gain := dot(slopes, slopes / curvatures)) < last:
             break
         point, last = trial, gain
-        moved = case.problem.evaluate(
-            inside(case.problem, point.x - (slopes / curvatures).dot(basis))
-        )
-        if (
-            not moved.is_finite()
-            or (feasible := restored(case, moved._replace(y=point.y, z=point.z))) is None
-        ):
-            break
-        if (trial := feasible).objective > highest:
+        x = inside(case.problem, point.x - (slopes / curvatures).dot(basis))
+        moved = case.problem.evaluate(x)._replace(y=point.y, z=point.z)
+        feasible = restored(case, moved) if moved.is_finite() else None
+        if feasible is None or (trial := feasible).objective > highest:
             break
     else:
         point = trial if trial.objective < point.objective else point

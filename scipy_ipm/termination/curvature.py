@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..arrays import Array, Indices, all_finite, dot, max_norm
+from ..derivatives.layout import TABLE_ENTRIES
 from ..linalg.matrix import Matrix
 from .axes import FINEST, LOCAL
 from .case import Hints
@@ -235,7 +236,7 @@ def _with_cross_terms(
     matrix, is_new = np.diag(model.curvatures), np.zeros(len(model.basis), bool)
     is_new[columns] = True
     first, second = np.nonzero(np.triu(is_new | is_new[:, None], 1))
-    batches = 1 + first.size * model.basis.shape[1] // 2**20  # to keep the points' memory small
+    batches = 1 + first.size * lagrangian.active.widths.size // TABLE_ENTRIES
     for one, other in np.array_split(np.array((first, second)), batches, axis=1):
         directions = lagrangian.on_grid(model.basis[one] + model.basis[other])
         if is_central:

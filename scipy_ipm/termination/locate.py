@@ -62,5 +62,5 @@ def _hessian(case: Case, point: Point, hints: Hints) -> Matrix | None:
         hessian = hints.hessian(point.y) if hints.hessian else None
     else:
         hessian = problem.hessian(point.x, point.y, 1.0)
-        hessian = Sparse.zeros(point.x.size) if hessian is None else hessian
+        hessian = Sparse.zeros(point.x.size, point.x.size) if hessian is None else hessian
     return hessian if hessian is not None and is_finite(hessian) else None

@@ -28,6 +28,7 @@ from .search import Found, Search
 from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
 
 _COMPLETE_UP_TO = 200  # directions, where a gradient or a Hessian is known
+_ENTRIES = 10**7  # of the directions and their effects on the rows, which are dense
 _WORTHWHILE = 1e-2  # of the margin: a smaller gain that no model promised is not followed
 _PARTIAL = 0.1  # the same for a model over a few directions, whatever it promised
 _UNEXPLAINED = 100.0  # margins: a model that promises more in vain does not describe the functions
@@ -79,7 +80,8 @@ def _model(lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> Loca
     problem, margin = active.case.problem, active.axes.tolerance.margin
     is_cheap = hessian is not None or not problem.lacks_gradient
     if active.normals.is_dense or hessian is None:
-        if (basis := active.basis(_COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO)) is not None:
+        most = _COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO
+        if (basis := active.basis(min(most, _ENTRIES // active.widths.size))) is not None:
             return complete_model(lagrangian, basis, hessian, hints, False)
     if hints.is_convex and dot(active.residual, active.residual / flat_curvature(active)) < margin:
         return no_descent(active)

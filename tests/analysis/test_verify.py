@@ -103,3 +103,13 @@ def test_the_result_is_plain_and_the_point_is_left_alone():
 def test_names_a_bad_argument(point, arguments, culprit):
     with pytest.raises((TypeError, ValueError), match=culprit):
         verify(point, **arguments)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize(("pull", "verdict"), [(3.0, "refuted"), (0.0, "confirmed")])
+def test_a_point_without_a_finite_derivative_is_judged_by_values(pull, verdict):
+    model = {
+        "fun": lambda x: 1 + np.linalg.norm(x) + x @ x - pull * x[0],
+        "jac": lambda x: x / np.linalg.norm(x) + 2 * x - [pull, 0],
+    }
+    assert verify([0.0, 0.0], **model).verdict == verdict

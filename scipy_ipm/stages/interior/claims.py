@@ -47,7 +47,7 @@ def _hints(phase: OptimalityPhase, it: Iterate) -> Hints:
     is_convex = phase.has_stepped and (not bend or bend <= _FLAT * phase.accuracy.variation(it))
     unscale = Scaler(1 / (weight * sizes), 1 / sizes)
     return Hints(
-        lambda _: Sparse.zeros(sizes.size) if scaled is None else unscale(scaled),
+        lambda _: Sparse.zeros(sizes.size, sizes.size) if scaled is None else unscale(scaled),
         is_convex=is_convex,
     )
 
