@@ -10,7 +10,7 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import Array, dot
+from ..arrays import Array, dot, max_norm
 from ..problem.base import Point
 from ..problem.probing import inside, probe_at
 from ..status import Exit, Reason, Status
@@ -25,13 +25,15 @@ from .progress import Progress
 _STEPS, _SETBACKS = 100, 12  # in all, and in which the model's promise and the predictor both fail
 _CRAWLING = 3  # steps, after which Newton's method has had its chance to converge
 _LONGER, _SHORTER = 2.0, 0.25  # the predictor's step, after a success and after a failure
+_MISSED = 3e-3  # of the rise: a hundred times the slope that a converged stage leaves
 _CORRECTIONS = 3  # Newton steps back to the valley's floor
 
 
 def newton_steps(case: Case, found: Verdict, claim: Claim, progress: Progress) -> Verdict:
     """The verdict on the last point that the steps reach from the `claim`'s, if that is refuted."""
     if not _suits(found, claim):
-        return found
+        is_missed = case.problem.lacks_gradient and _has_slope(found)
+        return _polished(case, found) if is_missed else found
     setbacks, earlier, factor = 0, found.point.x, _LONGER
     for count in range(_STEPS):
         finding = found.finding
@@ -64,6 +66,15 @@ def _suits(found: Verdict, claim: Claim) -> bool:
     return claim.exit is Exit.STUCK or not np.count_nonzero(finding.model.curvatures < 0)
 
 
+def _has_slope(found: Verdict) -> bool:
+    """Whether the model sees a slope that the stage's own differences have missed."""
+    if (finding := found.finding) is None or finding.model is None or finding.axes is None:
+        return False
+    model, tolerance = finding.model, finding.axes.tolerance
+    least = max(_MISSED * tolerance.rise, NOISE_LEVELS**2 * tolerance.noise)
+    return model.is_definite and max_norm(model.slopes) > least
+
+
 def _polished(case: Case, found: Verdict) -> Verdict:
     """A confirmed point after a few more steps, which give x the digits that a stage would."""
     finding = found.finding
@@ -77,6 +88,7 @@ def _polished(case: Case, found: Verdict) -> Verdict:
     # The gains are now below the objective's rounding, so the slopes must show the progress.
     for _ in range(1 + _CORRECTIONS * (not case.problem.is_differenced)):
         slopes = basis.dot(trial.lagrangian_gradient(trial.y) + trial.z)
+        slopes = model.slopes[is_bent] if last == inf else slopes
         if not (gain := dot(slopes, slopes / curvatures)) < last:
             break
         point, last = trial, gain

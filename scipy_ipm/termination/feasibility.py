@@ -16,6 +16,7 @@ from .scales import NOISE_MARGIN
 _FAR_OUT = 1e-10  # of its terms: the violation allowed to a row, however large that is
 _ROUNDING = 30 * EPSILON  # of its terms: what a row's sum and the last step may leave
 _OF_FIRST_VALUE = 1e-2  # a far start overstates a row's size, so it earns a tighter tolerance
+_VANISHED = 1e-9  # of a borrowed size: less than this, in a row's terms or first value, is zero
 _SWEEPS = 4  # rows through which a length is passed on to variables that are all zero
 _NOISE_UP_TO = 100  # tolerances; more is a violation, however rough the row
 
@@ -33,7 +34,12 @@ def violated_rows(case: Case, point: Point) -> Array:
         return 0 * outside
     # A row whose terms all vanish at the solution has no size of its own, and borrows one.
     units = np.fmax(terms, np.minimum(_OF_FIRST_VALUE * abs(case.first_constraints), 1.0))
-    units = np.maximum(units, row_maxima(jacobian, _lengths(case, point, terms)))
+    borrowed, first = (
+        row_maxima(jacobian, _lengths(case, point, terms)),
+        abs(case.first_constraints),
+    )
+    has_own = np.minimum(terms, first) > np.maximum(_OF_FIRST_VALUE * first, _VANISHED * borrowed)
+    units = np.where(has_own, units, np.maximum(units, borrowed))
     # Large terms excuse their rounding, but no violation that is large in the user's units.
     plain = np.maximum(row_maxima(jacobian, np.ones(x.size)), np.maximum(problem.limit_sizes, 1.0))
     earned = row_maxima(jacobian, np.maximum(abs(case.start), _earned(case, point)))

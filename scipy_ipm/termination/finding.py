@@ -13,7 +13,6 @@ from ..status import Reason
 from .axes import Axes
 from .case import Lead
 from .model import LocalModel
-from .tolerance import NOISE_LEVELS
 
 
 class Finding(NamedTuple):
@@ -66,5 +65,4 @@ def confirmed(found: Finding) -> Finding:
         idle = (change <= tolerance.margin) & (column_maxima(point.jacobian) == 0)
         if np.count_nonzero(idle):
             return found._replace(reason=Reason.PLATEAU, idle=idle)
-    is_noisy = 2 * NOISE_LEVELS * tolerance.noise > tolerance.margin
-    return found._replace(reason=Reason.NOISE_FLOOR if is_noisy else Reason.MINIMUM)
+    return found._replace(reason=Reason.NOISE_FLOOR if tolerance.is_noisy else Reason.MINIMUM)

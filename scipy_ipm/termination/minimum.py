@@ -18,7 +18,7 @@ from .newton_round import newton_round
 _ROUNDS = 10  # of Newton's method, in which small gains may add up to the margin
 _ZOOM = 1e-3  # of the probes' rise, once or twice, where a model's promise is not kept
 _VANISHED = 1e-6  # of its first value: an objective that has fallen so far is not near 0 by chance
-_CRAWL = 0.3  # of the margin, which all those rounds together may gain
+_CRAWL = 0.1  # of the margin or of such an objective, which all the rounds together may gain
 
 
 def examine(case: Case, point: Point, hints: Hints) -> Finding:
@@ -61,6 +61,7 @@ def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
     (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
     is_crawling = found.is_stationary and 0 < gain < _CRAWL * margin
     has_vanished = 0 < lowest.objective <= ACCEPTABLE * scale < _VANISHED * case.first_objective
+    has_vanished &= gain < _CRAWL * lowest.objective
     if has_vanished or (found.lower and is_crawling and abs(lowest.objective) < 0.5 * scale):
         return found._replace(reason=Reason.NOISE_FLOOR)
     return found

@@ -128,7 +128,10 @@ def _round(
         return found._replace(reason=Reason.UNDEFINED)
     # The searches have found nothing. That counts if the model was sound, or if there is no slope.
     is_convex = model.is_quadratic and not np.count_nonzero((model.curvatures < 0) & ~model.is_flat)
-    is_sound = is_convex and promise <= tolerance.margin and is_resolved(lagrangian, model)
+    is_sound = is_convex and promise <= _NOISIER * tolerance.settled
+    is_sound &= not model.is_flat.any() or (
+        is_resolved(lagrangian, model) and not tolerance.is_noisy
+    )
     is_level = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
     if is_sound or (is_level and promise <= _UNEXPLAINED * tolerance.margin):
         return confirmed(found) if promise <= margin else found._replace(reason=Reason.NOISE_FLOOR)

@@ -59,6 +59,11 @@ class DecreaseTolerance(NamedTuple):
     is_swamped: bool
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether most of the margin is noise."""
+        return 2 * NOISE_LEVELS * self.noise > self.margin
+
+    @property
     def can_zoom(self) -> bool:
         """Whether the noise would allow shorter probes."""
         return self.rise > 2 * _RISE_OVER_NOISE * self.noise
