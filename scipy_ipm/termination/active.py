@@ -105,9 +105,8 @@ class ActiveSet:
         elif problem.is_differenced:
             errors += EPSILON * abs(point.objective) / steps
         slopes = np.maximum(abs(self.residual) - NOISE_LEVELS * errors, 0.0)
-        return max_norm(slopes * sizes) <= _LEVEL * (
-            tolerance.margin - NOISE_LEVELS * tolerance.noise
-        )
+        allowed = tolerance.margin - NOISE_LEVELS * tolerance.noise
+        return max_norm(slopes * sizes) <= _LEVEL * allowed + tolerance.noise
 
     def basis(self, most: int) -> Array | None:
         """The moves along the held limits, orthonormal in steps; None if there are over `most`."""

@@ -33,11 +33,9 @@ def violated_rows(case: Case, point: Point) -> Array:
     if not np.count_nonzero(infeasibility(outside, np.minimum(terms, 1.0)) > tolerance):
         return 0 * outside
     # A row whose terms all vanish at the solution has no size of its own, and borrows one.
-    units = np.fmax(terms, np.minimum(_OF_FIRST_VALUE * abs(case.first_constraints), 1.0))
-    borrowed, first = (
-        row_maxima(jacobian, _lengths(case, point, terms)),
-        abs(case.first_constraints),
-    )
+    first = abs(case.first_constraints)
+    units = np.fmax(terms, np.minimum(_OF_FIRST_VALUE * first, 1.0))
+    borrowed = row_maxima(jacobian, _lengths(case, point, terms))
     has_own = np.minimum(terms, first) > np.maximum(_OF_FIRST_VALUE * first, _VANISHED * borrowed)
     units = np.where(has_own, units, np.maximum(units, borrowed))
     # Large terms excuse their rounding, but no violation that is large in the user's units.

@@ -129,9 +129,8 @@ def _round(
     # The searches have found nothing. That counts if the model was sound, or if there is no slope.
     is_convex = model.is_quadratic and not np.count_nonzero((model.curvatures < 0) & ~model.is_flat)
     is_sound = is_convex and promise <= _NOISIER * tolerance.settled
-    is_sound &= not model.is_flat.any() or (
-        is_resolved(lagrangian, model) and not tolerance.is_noisy
-    )
+    if np.count_nonzero(model.is_flat):
+        is_sound &= is_resolved(lagrangian, model) and not tolerance.is_noisy
     is_level = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
     if is_sound or (is_level and promise <= _UNEXPLAINED * tolerance.margin):
         return confirmed(found) if promise <= margin else found._replace(reason=Reason.NOISE_FLOOR)
