@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, all_finite, dot, irregular, largest, one_norm
+from ..arrays import EPSILON, Array, all_finite, dot, irregular, largest, one_norm, smallest
 from ..derivatives.differences import CENTRAL_STEP
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
@@ -27,6 +27,7 @@ FINEST = 1e3 * EPSILON  # of a variable: a shorter step is mostly rounding
 _RETAKES, _MOST_STRETCH = 6, 1e3  # so the steps of differences can change by 18 decades
 _WIDE = 1e2  # rises: a longer probe may have stepped over the shape of the function
 _SILENT_REACH = 1e10  # sizes over which a variable that no difference shows might matter
+_UNEVEN = 1e4  # steps that differ by less cannot make independent rows look dependent
 _BALANCINGS = 3  # each takes the root of the imbalance between a Hessian's rows
 _APPROXIMATE = 1e-4  # the relative error of derivatives that a framework takes by differences
 _SHORTER = 0.03  # a second probe, beside the first
@@ -96,6 +97,11 @@ def _axes(case: Case, point: Point, curvature: Array, sizes: Array, noise: float
     sloped, problem = tolerance.rise / LOCAL / gradient_terms(point), case.problem
     plausible = _LONGEST_STEP * np.minimum(problem.upper - problem.lower, largest(sizes))
     steps = np.where((curvature == 0) & (sloped < plausible), sloped, np.minimum(steps, sloped))
+    if point.y.size and largest(steps) > _UNEVEN * (shortest := smallest(steps)):
+        # Rows that share an overlong step look dependent, so an idle variable takes their scale.
+        lengths = _row_lengths(point)
+        is_overlong = (steps >= LOCAL * sizes) & (lengths > 0) & (steps > lengths)
+        steps = np.where(is_overlong, np.maximum(LOCAL * lengths, shortest), steps)
     steps = np.maximum(steps, FINEST * abs(point.x + problem.origin))
     reach = np.maximum(np.maximum(sizes, 1.0), steps / LOCAL)
     return Axes(point, tolerance, curvature, steps, reach, False)

@@ -73,6 +73,11 @@ def test_error_bars_do_not_depend_on_eliminating_the_states(seed, points, unit):
     assert_same_error_bars(seed, points, unit)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e-9, 1e-12])
+def test_tiny_states_that_the_objective_lacks_leave_the_rows_independent(unit):
+    assert_same_error_bars(0, 32, unit)
+
+
 @pytest.mark.parametrize("points", [600, 3000])
 def test_nor_do_they_with_thousands_of_states(points):
     assert_same_error_bars(1, points, 1.0)
