@@ -12,16 +12,17 @@ from scipy.optimize import OptimizeResult
 from .interface.arguments.options import read_options
 from .interface.differentiation.check import JacobianChecker, check_derivatives
 from .interface.differentiation.detector import SparsityDetector
+from .interface.edges import HiddenBounds
 from .interface.evaluation.budget import EvaluationBudget
 from .interface.evaluation.workers import spreading
 from .interface.model import UserProblem, read_start
-from .interface.reducing import reduce
+from .interface.reducing import options_for, reduce
 from .interface.results.callback import read_callback
 from .interface.results.printing import print_summary
 from .interface.results.result import Reporter
 from .interface.results.warm_start import read_warm_start
-from .stages.cascade import solve
 from .stages.progress import Progress
+from .stages.recovery import solve
 
 
 def ripopt_method(
@@ -73,13 +74,13 @@ def ripopt_method(
         warm_start = read_warm_start(settings.warm_start, user, problem)
         reporter = Reporter(user, problem, budget, settings)
         observer = read_callback(callback, reporter, budget)
-        with closing(Progress(problem, settings, budget.threads, observer)) as progress:
+        with closing(Progress(problem, settings, budget, observer)) as progress:
             if settings.check_derivatives:
                 with budget.unlimited():
                     check_derivatives(user)
             detector = SparsityDetector(user, problem, settings)
-            helpers = detector, JacobianChecker(user, problem)
-            outcome = solve(first, settings, progress, warm_start, *helpers, budget.deadline)
+            helpers = detector, JacobianChecker(user, problem), HiddenBounds(user, problem)
+            outcome = solve(first, options_for(problem, settings), progress, warm_start, *helpers)
         result = reporter.result(outcome, progress)
     result.structure = detector.summary
     if settings.verbose:

@@ -41,6 +41,7 @@ class Options:
     verbose: int = 0
     check_derivatives: bool = False
     warm_start: Any = None
+    domain_errors: tuple[type[Exception], ...] = (ValueError, ArithmeticError)
     return_all: bool = False
     # Not an option: whether some option shows that the caller was written for L-BFGS-B.
     is_limited_memory: bool = False
@@ -55,6 +56,7 @@ class Options:
 
     linear_solver: str = "auto"
     scaling: bool = True
+    x_scale: Array | None = None
     barrier_strategy: str = "probing"
     initial_barrier_parameter: float | None = None
     predictor_corrector: bool = True
@@ -71,6 +73,11 @@ class Options:
     kinks: bool = True
     saddles: bool = True
     fallback: tuple[str, ...] = tuple(rung for rung in RUNGS if rung not in _OPTIONAL_RUNGS)
+
+    @property
+    def names_its_rungs(self) -> bool:
+        """Whether the user has listed the fallbacks, which then all run whatever they cost."""
+        return bool(self.fallback) and self.fallback is not Options.fallback
 
     def are_default(self, names: tuple[str, ...]) -> bool:
         """Whether each of the named options has its default value."""

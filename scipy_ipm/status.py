@@ -67,3 +67,11 @@ class Stop(Exception):
     def __init__(self, status: Status) -> None:
         super().__init__(status)
         self.status = status
+
+
+class Blocked(Exception):
+    """The user's exceptions, which count as NaN, have held back several iterations running."""
+
+
+class BudgetSpent(Exception):
+    """The attempts after the first have worked for too long without a gain."""

@@ -104,12 +104,12 @@ def main() -> None:
                 write(f"`{name}={value!r}`", measure(keys, {"fallback": False} | change), alone)
         if args.only:
             return
-        cascade = measure(everything, {"fallback": RUNGS})
-        write("every rung", cascade, cascade)
+        every_rung = measure(everything, {"fallback": RUNGS})
+        write("every rung", every_rung, every_rung)
         for rung in RUNGS:  # without it, only the solves that reached it can differ
-            reached = [key for key, run in cascade.items() if rung in run["stages"]]
+            reached = [key for key, run in every_rung.items() if rung in run["stages"]]
             others = {"fallback": [other for other in RUNGS if other != rung]}
-            write(f"without `{rung}`", cascade | measure(reached, others), cascade)
+            write(f"without `{rung}`", every_rung | measure(reached, others), every_rung)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import EPSILON, Array, advanced, dot, max_norm, scatter, smallest
+from ..arrays import EPSILON, Array, advanced, dot, largest, max_norm, quotient, scatter, smallest
 from ..derivatives.quasi_newton import DensePair
 from ..form.hessian import first_curvature
 from ..linalg.matrix import to_dense
@@ -26,7 +26,14 @@ _TRIALS = 10  # then the derivatives are more likely at fault than the step's le
 _ROUNDING = 10 * EPSILON  # of the merit
 _INSIDE = 2 * EPSILON  # of a row's terms: an inequality is aimed at this far on its feasible side
 _SHY = 1e-6  # of the way to a bound is left the first time, as functions may be singular on it
-_FIRST_REACH, _REACH_GROWTH = 2.0, 10.0  # in sizes; a step that wanted more extends the reach so
+# The trust radius of each variable, in its sizes: at first, with a model from an earlier solve, and
+# then as a multiple of its longest move so far.
+_FIRST_RADIUS, _WARM_RADIUS, _RADIUS_GROWTH = 1e-3, 2.0, 10.0
+_LENGTHENING = 30.0  # the furthest that a parabola through a shorter trial is believed
+_VISIBLE = 1e-6  # of the merit: a trial that changes it by less shows no curvature
+_MOST_VIOLATION = 10.0  # times the first one, or 1; the merit ignores rows with no multiplier
+_DAMPED = 0.3  # of the multiple of the identity that would have cut a step as the search did
+SHARP_CUT = 0.1  # a step that the search has cut to this part owes little to the model
 _INDEPENDENT = 1e-6  # the sine of the angle between one equality and the others, beyond their error
 # A step this far off the line's best is retried, this far at most,.
 _RETRY, _FURTHEST_RETRY = 1.3, 4.0
@@ -58,6 +65,12 @@ def has_independent_equalities(problem: Problem, point: Point) -> bool:
     return not failed and smallest(factor.diagonal() ** 2 / products.diagonal()) > _INDEPENDENT**2
 
 
+def _least_of_parabola(trial: Trial, merit: float, slope: float) -> float:
+    """The part of the trial's step at which the parabola from this merit and slope is least."""
+    rise = trial.merit - merit - trial.alpha * slope
+    return -0.5 * trial.alpha * slope / rise if rise > 0 else inf
+
+
 class SequentialQP:
     """Steps from points of a scaled problem.
 
@@ -67,6 +80,8 @@ class SequentialQP:
         The last iterate, and the one before it or None.
     outside : Array
         Each row's violation there.
+    cut : float
+        The part of its first trial that the last line search kept.
     """
 
     def __init__(self, problem: Problem, point: Point, seed: Array | None) -> None:
@@ -93,7 +108,11 @@ class SequentialQP:
             self._inside = _INSIDE * is_inequality
             self._inside[m:] = 0.0
         self._sides: Array = np.where(is_inequality, np.sign(prices), 1.0)
-        self._penalties, self._reach = abs(point.y), _FIRST_REACH
+        self._penalties = abs(point.y)
+        self._radii = np.full(n, _FIRST_RADIUS if seed is None else _WARM_RADIUS)
+        self._most_violation = _MOST_VIOLATION * max(largest(self.outside), 1.0)
+        self._largest = max(max_norm(point.x), 1.0)  # the rows' terms grow with the variables
+        self.cut, self._has_overshot = 1.0, False
         self._retries = problem.lacks_gradient and n >= _RETRY_FROM
 
     def direction(self) -> Solution | None:
@@ -135,6 +154,14 @@ class SequentialQP:
             share = 4 + 6 * (dot(before, step) - rise) / mean
             change *= min(max(share, 1 / _CUBIC_RANGE), _CUBIC_RANGE)
         self.model.update(step, change)
+        if self._has_overshot and self.cut <= SHARP_CUT:
+            # Rows with no multiplier add no curvature, so Levenberg's term stands in for theirs.
+            assert old.gradient is not None
+            self.model.stiffen(quotient(_DAMPED * abs(dot(old.gradient, step)), dot(step, step)))
+        self._most_violation *= max(max_norm(new.x) / self._largest, 1.0)
+        self._largest = max(max_norm(new.x), self._largest)
+        moved = abs(step) / np.maximum(abs(old.x), 1.0)
+        self._radii = np.maximum(self._radii, _RADIUS_GROWTH * moved)
         self.previous, self.point, self.outside, self._sides = (
             old,
             new,
@@ -167,25 +194,36 @@ class SequentialQP:
         assert point.gradient is not None
         cost = dot(self._penalties, self.outside) if self.outside.size else 0.0
         merit, slope, alpha = point.objective + cost, dot(point.gradient, step) - cost, 1.0
-        if (length := max_norm(step)) > self._reach:
-            alpha = min(self._reach / max_norm(step / np.maximum(abs(point.x), 1.0)), 1.0)
-        first, rounding = alpha, _ROUNDING * abs(merit)
+        length, rounding = max_norm(step), _ROUNDING * abs(merit)
+        if (beyond := max_norm(step / np.maximum(abs(point.x), 1.0) / self._radii)) > 1:
+            alpha = min(max(1 / beyond, abs(_VISIBLE * merit / slope) if slope else 1.0), 1.0)
+        first, self._has_overshot = alpha, False
         for _ in range(_TRIALS):
             trial = self._trial(solution, alpha)
             highest = merit + rounding + _ARMIJO * alpha * min(slope, 0.0)
             if alpha == 1 and highest < trial.merit < inf and trial.merit - trial.objective > cost:
                 trial = self._corrected(solution, trial, highest)
-            # The parabola through the merit and its slope is least at this part of the step.
-            rise = trial.merit - merit - alpha * slope
-            least = -0.5 * alpha * slope / rise if rise > 0 else inf
+            self._has_overshot |= largest(trial.outside) > self._most_violation
+            least = _least_of_parabola(trial, merit, slope)
             if trial.merit <= highest:
+                self.cut = alpha / first
                 if alpha == first < 1:
-                    self._reach *= _REACH_GROWTH
+                    trial = self._lengthened(solution, trial, merit, slope)
+                    least = _least_of_parabola(trial, merit, slope)
                 return self._refined(solution, trial, least) if self._retries else trial
             alpha *= min(max(least, _CUTS[0]), _CUTS[1])
             if alpha * length < EPSILON or 0 < -alpha * slope < _CUTS[0] * rounding:
                 break
         return None
+
+    def _lengthened(self, solution: Solution, trial: Trial, merit: float, slope: float) -> Trial:
+        """Go beyond the trust radius, while the measured curvature and the values agree."""
+        while trial.alpha < 1 and (least := _least_of_parabola(trial, merit, slope)) > _RETRY:
+            longer = self._trial(solution, min(trial.alpha * min(least, _LENGTHENING), 1.0))
+            if not longer.merit < trial.merit:
+                break
+            trial = longer
+        return trial
 
     def _refined(self, solution: Solution, trial: Trial, least: float) -> Trial:
         """A better point on the line, since a value costs so much less than a gradient."""
@@ -220,6 +258,7 @@ class SequentialQP:
         if rows.size:
             outside = problem.violations(rows)
             merit += dot(self._penalties, outside)
+            merit = merit if largest(outside) <= self._most_violation else inf
         return Trial(alpha, x, objective, rows, outside, merit if isfinite(merit) else inf)
 
     def _within_bounds(self, x: Array, sides: Array) -> Array:

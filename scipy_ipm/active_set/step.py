@@ -75,7 +75,7 @@ class ActiveSet:
             return None
         w[form.bounded[reached]] = self._limits[reached]
         self._pinned = form.bounded[reached]
-        new = self._settle(w, reached, it)
+        new = self._settle(form.clipped(w), reached, it)
         kept = kept * (1 - form.bounds.pick(w - it.w) / it.distance)
         new.y, new.z = y, np.maximum(np.where(active, z, kept), 0.0)
         new.step_size, new.is_on_active_set = 1.0, True
@@ -157,5 +157,5 @@ class ActiveSet:
                 correction[self._pinned] = 0.0
                 if not max_norm(correction[: form.n]) < 1.0:
                     break
-                w = np.minimum(np.maximum(w + correction[: form.size], form.lower), form.upper)
+                w = form.clipped(w + correction[: form.size])
         return form.evaluate(w)

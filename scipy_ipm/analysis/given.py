@@ -15,7 +15,7 @@ from ..linalg.matrix import Matrix
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.sizes.survey import guess_sizes, survey_sizes
-from ..stages.structured import DerivativeChecker
+from ..stages.protocols import DerivativeChecker
 from ..structure.site import Misled
 from ..termination.case import Case, Hints
 from ..termination.feasibility import violated_rows

@@ -63,10 +63,11 @@ class Optimum:
         checker = JacobianChecker(user, problem)
         case, point, hints = prepared(user, problem, first, options, checker, budget)
         if not point.is_finite():
+            budget.domain_errors.raise_if_in_the_way()
             raise ValueError("The functions have no finite derivatives at result.x.")
         if (violation := worst_violation(user, x, case, point)) is not None:
             raise ValueError(f"result.x is no minimum: it {violation}.")
-        point = _minimum_near(case, point, hints, problem) if point.x.size else point
+        point = _minimum_near(case, point, hints, problem, budget) if point.x.size else point
         case = case._replace(is_precise=True)
         with closing(active := locate(case, point, hints, np.zeros(point.y.size + 1))[0]):
             noise, tolerance = measure_noise(active), active.axes.tolerance
@@ -119,7 +120,9 @@ class Optimum:
         return rows[abs(found - given) > _INVOLVED]
 
 
-def _minimum_near(case: Case, point: Point, hints: Hints, problem: Reduced) -> Point:
+def _minimum_near(
+    case: Case, point: Point, hints: Hints, problem: Reduced, budget: EvaluationBudget
+) -> Point:
     """The confirmed point that Newton's steps reach from this one, with next to no gain."""
     first = point
     for _ in range(_STEPS):
@@ -141,6 +144,7 @@ def _minimum_near(case: Case, point: Point, hints: Hints, problem: Reduced) -> P
         if found.reason is not Reason.SLOPE:
             break
         point = problem.differentiate(lowest)._replace(y=found.point.y, z=found.point.z)
+    budget.domain_errors.raise_if_in_the_way()
     _refuse(found)
 
 

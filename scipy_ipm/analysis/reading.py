@@ -8,6 +8,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult, minimize
 
 from ..arrays import Array, all_finite
+from ..interface.arguments.options import read_error_types
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.evaluation.coerce import as_floats
 from ..interface.model import UserProblem
@@ -47,6 +48,10 @@ def read_model(model: Any, x: Array, budget: EvaluationBudget) -> UserProblem:
         raise TypeError(
             f"The model takes the arguments of `minimize` but x0 and method: {unknown}."
         )
+
+    options = model.get("options")
+    if isinstance(options, Mapping) and (types := options.get("domain_errors")) is not None:
+        budget.domain_errors.types = read_error_types("domain_errors", types)
 
     def method(fun: Any, x0: Array, **given: Any) -> OptimizeResult:
         parts = (given[name] for name in ("args", "jac", "hess", "hessp", "bounds", "constraints"))

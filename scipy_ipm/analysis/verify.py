@@ -14,6 +14,7 @@ from scipy.optimize import OptimizeResult
 from ..arrays import Array, all_finite, dot, max_norm
 from ..interface.differentiation.check import JacobianChecker
 from ..interface.differentiation.detector import SparsityDetector
+from ..interface.edges import HiddenBounds
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
 from ..interface.reducing import reduce
@@ -22,9 +23,9 @@ from ..linalg.matrix import Sparse
 from ..options import Options
 from ..problem.base import Point
 from ..problem.reduced import Reduced
-from ..stages.cascade import solve
 from ..stages.outcome import Claim, Outcome
 from ..stages.progress import Progress
+from ..stages.recovery import solve
 from ..status import Exit, Reason, Status, Stop
 from ..termination.case import Case, Hints
 from ..termination.feasibility import violated_rows
@@ -91,6 +92,8 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
         user = read_model(model, x, budget)
         objective = user.objective(user.start)
         answer, message, better = _Audit(user, options, budget, tol).of(x)
+        if answer == "inconclusive":
+            budget.domain_errors.raise_if_in_the_way()
         x, objective = (x, objective) if better is None else better
         user.evaluator.visit(np.clip(x, user.lower, user.upper))  # as after a solve
     return OptimizeResult(
@@ -169,9 +172,11 @@ class _Audit:
                 raise Stop(Status.CALLBACK)
 
         start = point if lead is None else problem.evaluate(lead.x, derivatives=False)
-        with closing(Progress(problem, options, self._budget.threads, enough)) as progress:
+        with closing(Progress(problem, options, self._budget, enough)) as progress:
             helpers = SparsityDetector(self._user, problem, options), self._checker
-            outcome = solve(start, options, progress, None, *helpers, inf)
+            outcome = solve(
+                start, options, progress, None, *helpers, HiddenBounds(self._user, problem)
+            )
         if outcome.status is not Status.SOLVED and lower:
             if progress.rank[0] or outcome.claim.point.objective > lower.objective:
                 return reason, Outcome(Status.STALLED, Claim(Exit.STUCK, lower), finding=finding)

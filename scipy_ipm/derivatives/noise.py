@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, irregular
+from ..arrays import EPSILON, Array, irregular
 from .layout import Sampler
 
 # Uneven positions along a line, so that a staircase cannot pass for a straight line.
 _POSITIONS = np.cumsum(irregular(9)) / irregular(9).sum()
-_CUBICS = np.vander(_POSITIONS, 4)
-_ROUGH_PART = np.eye(9) - _CUBICS @ np.linalg.pinv(_CUBICS)
+_POWERS = [np.vander(_POSITIONS - 0.5, degree + 1) for degree in (3, 5)]
+_RESIDUALS = [np.eye(9) - powers @ np.linalg.pinv(powers) for powers in _POWERS]
+# Noise leaves about as much after a quintic as after a cubic, and shape far less (Moré and Wild).
+_FADING = 10.0
+_ROUNDING = 30 * EPSILON  # of a sum, with what the fit adds to it
 _SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2)
 
 
@@ -38,9 +41,21 @@ def noise_level(
     for spacing in _SPACINGS:
         line = inward_step(x, _POSITIONS.size * spacing * sizes * irregular(x.size), lower, upper)
         table = np.empty((_POSITIONS.size, count))
-        sampler([x + position * line for position in _POSITIONS], table)
-        changes = np.count_nonzero(np.diff(table, axis=0), axis=0)
-        estimate = 2 * np.median(abs(_ROUGH_PART.dot(table - table[0])), axis=0)
+        points = [x + position * line for position in _POSITIONS]
+        if spacing == _SPACINGS[0]:
+            sampler(points, table)
+        else:  # The ends alone show whether this line is still too short.
+            sampler(points[::8], table[::8])
+            if not np.count_nonzero(pending & (table[0] != table[-1])):
+                continue
+            sampler(points[1:-1], table[1:-1])
+        changes = np.count_nonzero(rises := abs(np.diff(table, axis=0)), axis=0)
+        cubic, quintic = (np.median(abs(fit.dot(table - table[0])), axis=0) for fit in _RESIDUALS)
+        estimate = 2 * np.minimum(cubic, _FADING * quintic)
+        if spacing > _SPACINGS[0]:  # noise that a shorter line missed is one stair at most
+            estimate = np.minimum(estimate, np.where(rises > 0, rises, np.inf).min(axis=0))
+        # Where the line climbs far above the value at x, it shows the rounding of those heights.
+        estimate *= estimate > _ROUNDING * np.ptp(table, axis=0)
         settled = pending & (changes > _POSITIONS.size // 2)
         noise[settled] = estimate[settled]
         pending &= ~settled

@@ -159,6 +159,11 @@ class DensePair(_DenseModel):
         for model in (self._safe, self._bold):
             model.load(exported)
 
+    def stiffen(self, shift: float) -> None:
+        """Add this multiple of the identity."""
+        for model in (self._safe, self._bold, self):
+            model.matrix = model.matrix + shift * np.eye(len(model.matrix))
+
     def update(self, step: Array, change: Array) -> None:
         safe, bold = self._safe, self._bold
         predicted = safe.matrix.dot(step)

@@ -12,7 +12,18 @@ from math import inf, isfinite
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Indices, dot, largest, max_norm, one_norm, smallest, total
+from ..arrays import (
+    EPSILON,
+    Array,
+    Indices,
+    Mask,
+    dot,
+    largest,
+    max_norm,
+    one_norm,
+    smallest,
+    total,
+)
 from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
@@ -80,6 +91,9 @@ def kkt_error(it: Iterate) -> float:
 class Form:
     """A problem in the form above. A `penalty` makes every row elastic at that price.
 
+    The bounds of `pinned` variables get no barrier, as equalities imply them. Only clipping keeps
+    the functions from being called beyond.
+
     Attributes
     ----------
     row_variables : Incidence
@@ -88,14 +102,19 @@ class Form:
         The gradients in w of the distances to the bounds.
     """
 
-    def __init__(self, problem: Problem, relaxation: Array, penalty: float = 0.0) -> None:
+    def __init__(
+        self, problem: Problem, relaxation: Array, penalty: float = 0.0, pinned: Mask | None = None
+    ) -> None:
         self.problem, self.relaxation, self.penalty = problem, relaxation, penalty
+        self.pinned = pinned
         self.n = problem.lower.size
         m = self.m = problem.row_lower.size
         is_inequality = problem.row_lower < problem.row_upper
         rows = self.slack_rows = is_inequality.nonzero()[0]
         self.target = np.where(is_inequality, 0.0, problem.row_lower)
         lower, upper = problem.lower, problem.upper
+        if pinned is not None:
+            lower, upper = np.where(pinned, -inf, lower), np.where(pinned, inf, upper)
         self._tracked = rows
         self._curved: tuple[Indices | slice, Indices, Array, Array] | None = None
         if rows.size:
@@ -145,12 +164,21 @@ class Form:
             return np.concatenate((product, self.row_variables.pick(y)))
         return product
 
+    def clipped(self, w: Array) -> Array:
+        """`w` within its bounds, those of the pinned variables included."""
+        w = np.minimum(np.maximum(w, self.lower), self.upper)
+        if self.pinned is not None:
+            np.clip(w[: self.n], self.problem.lower, self.problem.upper, out=w[: self.n])
+        return w
+
     def evaluate(self, w: Array, known: Point | None = None, follows: bool = False) -> Iterate:
         """The iterate at `w`, whose values may be `known`. This may adjust `w` in place.
 
         A slack that `follows` its curved row moves to the row's value, or halfway to its limit.
         """
         it, n = Iterate(), self.n
+        if self.pinned is not None:
+            np.clip(w[:n], self.problem.lower, self.problem.upper, out=w[:n])
         it.distance = self._distance(w)
         it.w, it.x = w, w[:n]
         objective, c = known[1:3] if known else self.problem.values(it.x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
+from math import inf
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..linalg.matrix import Matrix, is_finite, to_dense
 from ..linalg.memory import require_memory
 from ..options import Options
 from ..problem.base import Problem
+from ..problem.probing import probe_at
 from .form import Iterate
 
 DENSE_UP_TO = 650  # variables and equalities; beyond, the memory is limited
@@ -19,11 +21,23 @@ _PAIRS, _FEW_PAIRS_FROM = (20, 6), 5000  # each pair costs two more solves in ea
 _ROUNDING = 1e-14  # a relative step from which nothing can be learned
 _HUGE = 1e200  # a square that must not be squared again
 _CAUTION = 1.2  # the first step is nearly as long as a variable is large, but never lands on zero
+_PROBE, _AUDIBLE = 1e-3, 1e-6  # a step in sizes, and the part of f by which it must bend
 
 
 def first_curvature(gradient: Array, x: Array) -> float:
     """The multiple of the identity with which a model of the whole Hessian starts."""
     return max(1.0, _CAUTION * max_norm(gradient / np.maximum(abs(x), 1.0)))
+
+
+def _measured_curvature(problem: Problem, it: Iterate) -> float:
+    """The objective's curvature down its gradient, from one value; 0 where none shows."""
+    if not (length := max_norm(it.gradient / np.maximum(abs(it.x), 1.0))):
+        return 0.0
+    probe = probe_at(problem, it.x - _PROBE / length * it.gradient)
+    step = probe.x - it.x
+    rise = probe.objective - it.smooth_objective - dot(it.gradient, step)
+    is_clear = _AUDIBLE * abs(it.smooth_objective) < rise < inf
+    return 2 * rise / dot(step, step) if is_clear and np.count_nonzero(step) else 0.0
 
 
 class HessianModel:
@@ -97,6 +111,8 @@ class HessianModel:
     def _new_memory(self, it: Iterate) -> QuasiNewton:
         n, options, whole = it.x.size, self._options, self._problem.lacks_objective_hessian
         initial = first_curvature(it.gradient, it.x) if whole else 0.0
+        if whole and self.seed is None:
+            initial = max(initial, _measured_curvature(self._problem, it))
         kind = options.quasi_newton
         if kind == "auto":
             equalities = int(np.count_nonzero(self._problem.row_lower == self._problem.row_upper))

@@ -149,10 +149,11 @@ class UserProblem(Problem):
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         terms: list[Any] = []
         if self._curved or (weight and self.cost.hess):
-            self.evaluator.visit(x)
-            terms = [self.cost.weighted_hessian(x, weight)] if weight and self.cost.hess else []
+            (visit := self.evaluator.visit)(x)
+            if weight and self.cost.hess:
+                terms.append(self.cost.weighted_hessian(x, weight, visit))
             for function, rows in self._curved:
-                terms.append(function.hessian(x, y[rows]))
+                terms.append(function.hessian(x, y[rows], visit))
         if self._differenced_hessians is not None:
             own = np.concatenate(((weight,), y)) * self._differenced_hessians
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from math import isfinite
 
 import numpy as np
@@ -28,11 +29,20 @@ def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tup
     """The problem to solve, and the user's start as a point of it."""
     entries = _linear_entries(user) if np.count_nonzero(user.linear_rows) else None
     problem, first = _smaller(user, entries, budget, options)
-    if options.scaling and all_finite(first.x) and isfinite(first.objective):
+    scales = options_for(problem, options).x_scale
+    is_scaled = options.scaling or scales is not None
+    if is_scaled and all_finite(first.x) and isfinite(first.objective):
         with suppress(Stop):  # the limits allow no second point
-            if np.count_nonzero(origin := offsets(problem, first)):
+            if np.count_nonzero(origin := offsets(problem, first, scales)):
                 return _shifted(user, problem, origin, entries), first._replace(x=first.x - origin)
     return problem, first
+
+
+def options_for(problem: Problem, options: Options) -> Options:
+    """The options with `x_scale` for the variables that are left in `problem`."""
+    if options.x_scale is None or not isinstance(problem, Reduced):
+        return options
+    return replace(options, x_scale=options.x_scale[problem.free])
 
 
 def without_fixed_variables(user: UserProblem) -> Reduced:

@@ -69,6 +69,8 @@ class LineSearch:
         is_learned = stepper.form.problem.lacks_objective_hessian
         self._sharpest_cut = _LEARNED_CUT if is_learned else _HALF
         self._extrapolates = options.extrapolation and not is_learned and not stepper.form.penalty
+        # Without rows there is no Maratos effect, and a learned model's step earns no trust.
+        self._has_watchdog = options.watchdog and not (is_learned and not stepper.form.m)
         self._regularization = stepper.system.regularization
 
     @property
@@ -88,7 +90,7 @@ class LineSearch:
             reference = Reference(self._form, it, step, mu, tau, self.noise)
         if not isfinite(reference.slope):
             return None
-        if self._options.watchdog and (self._watched or self._shortened >= _WATCHDOG_AFTER):
+        if self._has_watchdog and (self._watched or self._shortened >= _WATCHDOG_AFTER):
             return self._watch(reference)
         return self._backtrack(reference, reference.longest)
 
@@ -100,6 +102,11 @@ class LineSearch:
     def allows(self, it: Iterate, mu: float) -> bool:
         """Whether the filter accepts the iterate."""
         return it.theta < self.theta_max and self._filter.accepts(it.theta, it.phi(mu))
+
+    def is_within_limits(self, it: Iterate, trial: Iterate, mu: float) -> bool:
+        """The test of a step that bypasses the filter: neither θ nor φ may explode."""
+        rise, scale = trial.phi(mu) - it.phi(mu), max(_LEAST_GROWN, abs(it.phi(mu)))
+        return trial.theta < self.theta_max and rise <= scale
 
     def restart(self) -> None:
         """Forget the past, because the derivatives have changed."""
@@ -265,7 +272,8 @@ class LineSearch:
         trial = self._trial(reference.iterate, reference.step, alpha)
         if paid := self._acceptance(watched, trial, watched.longest):
             self._watched = None
-        if paid or (self._watched_trials <= _WATCHDOG_TRIALS and trial.theta < self.theta_max):
+        is_trusted = self._watched_trials <= _WATCHDOG_TRIALS
+        if paid or (is_trusted and self.is_within_limits(watched.iterate, trial, watched.mu)):
             if self._take(reference, reference.step, trial, alpha, Acceptance.ARMIJO):
                 return trial
         self._watched = None

@@ -13,6 +13,7 @@ from .base import Point, Problem
 
 PUSH = 1e-2  # κ_1 and κ_2
 _GENTLER = 1e-3, 1e-7, 0.0  # parts of a push to try in turn
+_PUSHES, _GIVEN_UP = (PUSH, 1e-4, 1e-6, 1e-8), 0.1  # from where another method has got to
 _OFF_A_KINK = 1e-4  # in sizes: beyond any difference step
 _ON_THE_LIMIT = 1e-6  # in sizes
 _INWARD_STEPS = PUSH, 1e-4, 1e-7  # in sizes, to try in turn, as the rows may curve or be narrow
@@ -50,6 +51,15 @@ def interior_point(problem: Problem, x: Array, sizes: Array, push: float) -> Poi
         )
         return moved if moved.is_finite() else point
     return point
+
+
+def harmless_push(problem: Problem, point: Point, sizes: Array, gain: float) -> float:
+    """The longest push from `point` that gives up only a part of the `gain` that has led there."""
+    for push in _PUSHES[:-1]:
+        inside = push_inside(point.x, problem.lower, problem.upper, sizes, push)
+        if problem.objective(inside) <= point.objective + _GIVEN_UP * gain:
+            return push
+    return _PUSHES[-1]
 
 
 def _inside_kept_rows(problem: Problem, x: Array, sizes: Array) -> Array:

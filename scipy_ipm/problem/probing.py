@@ -29,6 +29,11 @@ def values_at(problem: Problem, points: Sequence[Array]) -> Array:
     return table
 
 
+def objective_noise(problem: Problem, x: Array, sizes: Array) -> float:
+    """The noise in the objective near `x`."""
+    return noise_in(problem, x, sizes, lambda values: values[:1], 1).item()
+
+
 def noise_in(
     problem: Problem, x: Array, sizes: Array, quantities: Callable[[Array], Array], count: int
 ) -> Array:

@@ -36,10 +36,8 @@ def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
 
     bounds = Bounds(problem.lower, problem.upper)
     for _ in range(_OUTER_ITERATIONS):
-        x = inside(
-            problem,
-            minimize(merit, x, jac=True, method="L-BFGS-B", bounds=bounds, options=dict(_INNER)).x,
-        )
+        inner = {"bounds": bounds, "callback": record.allow_inner_iteration, "options": {**_INNER}}
+        x = inside(problem, minimize(merit, x, jac=True, method="L-BFGS-B", **inner).x)
         record(x)
         updated = penalty * shifted(x)
         error, y = max_norm(updated - y) / penalty, updated

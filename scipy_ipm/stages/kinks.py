@@ -36,6 +36,14 @@ def is_at_kink(case: Case, claim: Claim) -> bool:
     return is_near_kink(case.problem, claim.point, _sizes(claim))
 
 
+def has_met_a_kink(case: Case, claim: Claim) -> bool:
+    """Whether a kink is why the verdict's quadratic model has failed at a claim of convergence."""
+    model = claim.verdict and claim.verdict.finding and claim.verdict.finding.model
+    if model is None or model.is_quadratic or claim.exit not in (Exit.CONVERGED, Exit.AT_FLOOR):
+        return False
+    return is_at_kink(case, claim._replace(exit=Exit.STUCK))
+
+
 def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
     """Go on from the claim's point until the planes promise less than the verdict would notice."""
     problem, sizes, centre = case.problem, _sizes(claim), claim.point

@@ -23,17 +23,18 @@ from .outcome import Claim
 from .progress import Progress
 
 _STEPS, _SETBACKS = 100, 12  # in all, and in which the model's promise and the predictor both fail
+_SHARE = 0.5  # of the recovery budget; the rest is left for another method
 _CRAWLING = 3  # steps, after which Newton's method has had its chance to converge
 _LONGER, _SHORTER = 2.0, 0.25  # the predictor's step, after a success and after a failure
 _MISSED = 3e-3  # of the rise: a hundred times the slope that a converged stage leaves
+_LARGE = 1e-2  # of the objective
 _CORRECTIONS = 3  # Newton steps back to the valley's floor
 
 
-def newton_steps(case: Case, found: Verdict, claim: Claim, progress: Progress) -> Verdict:
-    """The verdict on the last point that the steps reach from the `claim`'s, if that is refuted."""
-    if not _suits(found, claim):
-        is_missed = case.problem.lacks_gradient and _has_slope(found)
-        return _polished(case, found) if is_missed else found
+def newton_steps(case: Case, claim: Claim, progress: Progress) -> Claim:
+    """Step on from the refuted `claim`. The new one holds the verdict on the last point."""
+    found = claim.verdict
+    assert found is not None
     setbacks, earlier, factor = 0, found.point.x, _LONGER
     for count in range(_STEPS):
         finding = found.finding
@@ -41,9 +42,12 @@ def newton_steps(case: Case, found: Verdict, claim: Claim, progress: Progress) -
             break
         if found.status is not Status.STALLED or setbacks > _SETBACKS:
             break
+        if count >= _CRAWLING and progress.spent > _SHARE:
+            break
         progress.allow_iteration()
         case.problem.differences.sharpen()
-        hints = Hints(basis=finding.model.basis, is_noisy=claim.hints.is_noisy, has_converged=False)
+        is_noisy = finding.axes is not None and finding.axes.tolerance.has_noise
+        hints = Hints(basis=finding.model.basis, is_noisy=is_noisy, has_converged=False)
         lower, further = finding.lower._replace(y=found.point.y, z=found.point.z), None
         if count >= _CRAWLING:
             further = _along_the_valley(case, lower, factor * (lower.x - earlier), hints)
@@ -54,28 +58,34 @@ def newton_steps(case: Case, found: Verdict, claim: Claim, progress: Progress) -
         point = case.problem.differentiate(further or lower)
         progress.record_point(point, "newton")
         found = verdict(case, Exit.CONVERGED, point, hints)
-    return _polished(case, found)
+    found = polished(case, found)
+    return claim._replace(point=found.point, verdict=found, has_taken_newton_steps=True)
 
 
-def _suits(found: Verdict, claim: Claim) -> bool:
+def suits_newton(found: Verdict, claim: Claim) -> bool:
     """Whether the model is complete, and the stage itself is not the better way on."""
-    if (finding := found.finding) is None or finding.model is None:
+    if (finding := found.finding) is None or finding.model is None or claim.has_taken_newton_steps:
         return False
     if finding.reason not in (Reason.SLOPE, Reason.UNSETTLED) or not finding.model.is_complete:
         return False
+    if np.count_nonzero(finding.model.is_flat) and not finding.is_as_promised:
+        # The model knows no step length, so only a large gain is worth another search.
+        value = finding.point.objective
+        if finding.lower is None or value - finding.lower.objective < _LARGE * abs(value):
+            return False
     return claim.exit is Exit.STUCK or not np.count_nonzero(finding.model.curvatures < 0)
 
 
-def _has_slope(found: Verdict) -> bool:
+def has_missed_a_slope(case: Case, found: Verdict) -> bool:
     """Whether the model sees a slope that the stage's own differences have missed."""
     if (finding := found.finding) is None or finding.model is None or finding.axes is None:
         return False
     model, tolerance = finding.model, finding.axes.tolerance
     least = max(_MISSED * tolerance.rise, NOISE_LEVELS**2 * tolerance.noise)
-    return model.is_definite and max_norm(model.slopes) > least
+    return case.problem.lacks_gradient and model.is_definite and max_norm(model.slopes) > least
 
 
-def _polished(case: Case, found: Verdict) -> Verdict:
+def polished(case: Case, found: Verdict) -> Verdict:
     """A confirmed point after a few more steps, which give x the digits that a stage would."""
     finding = found.finding
     if found.status is not Status.SOLVED or finding is None or finding.model is None:

@@ -1,6 +1,6 @@
 """The opening of a small solve with no Hessian: SQP steps, for as long as all goes well.
 
-It has no remedies. At the first trouble the interior-point method takes over.
+At the first trouble the interior-point method takes over, unless the objective has settled.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ..active_set.sqp import SequentialQP, has_independent_equalities
+from ..active_set.sqp import SHARP_CUT, SequentialQP, has_independent_equalities
 from ..arrays import EPSILON, Array, dot, largest, max_norm
 from ..linalg.qp import Solution
 from ..log import Entry
@@ -33,12 +33,15 @@ _CENTRAL_FROM, _CENTRAL_SOON, _SHORT = 1e-5, 5e-4, 2e-2
 _EXACT = 1e-13  # a scaled violation that is only rounding
 _DRIFT = 1e4  # growth of a variable, which the interior-point stage follows by rescaling
 _PATIENCE, _PROGRESS = 10, (0.5, 1e-6, 0.1)  # steps, and n more, for the error, f or θ to fall so
+_CUT_STEPS = 3  # in a row, which the line search has cut sharply
+_SETTLED = 1e-6  # of the objective: after a step that gains less, trouble is most likely noise
 _JUMP = 1e-4  # an error that a kink could be the cause of,
 _NEARBY, _SKEWED = 1e-2, 0.1  # after a step so short, whose ends' slopes miss its rise by this part
 _AROUND, _LOOKS_APART = 2.5, 1.3  # steps to look over; the growth in iterations between two looks
 _FEW_STEPS = (
     3.0  # of the user's `eps` or of an offset's last digit, within which the functions say no more
 )
+_IDLE_STEPS, _IDLE = 2, 1e-13  # so many steps that change f by this part are lost in its rounding
 _ACCEPTABLE_PATIENCE = 2  # acceptable steps that do not halve the error have met the noise
 _OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver", "maxcor"
 
@@ -79,6 +82,7 @@ class Opening:
             progress.threads.hold("numpy", "scipy")
         self.point, self.error = scaled.project(point), inf
         self.method, self._iterates = SequentialQP(scaled, self.point, model), 1
+        self._cut_short = self._idle = 0
         self._grid = _FEW_STEPS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
         self._acceptable = Patience(_ACCEPTABLE_PATIENCE, 0.5)
 
@@ -99,11 +103,11 @@ class Opening:
             found = self._errors(solution) if self.error <= gate else None
             if found is not None and not is_coarse and (ending := self._ending(found, violation)):
                 return ending
-            if max_norm(solution.step) < self._grid:
+            if max_norm(solution.step) < self._grid or self._idle >= _IDLE_STEPS:
                 return self._stop(solution, Exit.AT_FLOOR)
             if progress.iterations >= deadline:
                 return self._stop(solution, Exit.STUCK)
-            if patience.is_over or max_norm(point.x) > _DRIFT:
+            if patience.is_over or self._cut_short >= _CUT_STEPS or max_norm(point.x) > _DRIFT:
                 return self._stop(solution, None)
             if is_coarse and self._is_near(solution):
                 scaled.differences.sharpen()
@@ -119,12 +123,11 @@ class Opening:
                 scaled.differences.sharpen()
                 method.differentiate_again()
             else:
-                is_acceptable = (
-                    found is not None
-                    and found.are_acceptable(self._options)
-                    and found.feasibility <= self._options.catol
-                )
-                is_at_floor = is_acceptable or self._is_below_the_users_step(solution)
+                # Feasible steps that find no descent have met noise, which the verdict measures.
+                feasibility = violation if found is None else min(found.feasibility, violation)
+                has_settled = method.previous is not None or found is not None
+                is_at_floor = has_settled and feasibility <= self._options.catol
+                is_at_floor = is_at_floor or self._is_below_the_users_step(solution)
                 return self._stop(solution, Exit.AT_FLOOR if is_at_floor else None)
             is_coarse = is_coarse and scaled.differences.is_coarse
         self.point, self.error = method.point, inf
@@ -153,14 +156,15 @@ class Opening:
         return Exit.AT_FLOOR if self._acceptable.is_over else None
 
     def _stop(self, solution: Solution, ending: Exit | None) -> Exit | None:
-        """End at the iterate. Trouble with no `ending` may be a kink's doing."""
+        """End at the iterate. Trouble with no `ending` may be the doing of a kink, or of noise."""
         point = self.point = self.method.priced(solution)
         if ending is None and self._options.kinks and self.error > _JUMP:
-            return (
-                Exit.KINK
-                if is_near_kink(self.scaled, point, np.maximum(abs(point.x), 1.0))
-                else None
-            )
+            if is_near_kink(self.scaled, point, np.maximum(abs(point.x), 1.0)):
+                return Exit.KINK
+        if ending is None and (old := self.method.previous) is not None:
+            is_feasible = largest(self.method.outside) <= self._options.catol
+            if is_feasible and abs(old.objective - point.objective) < _SETTLED * abs(old.objective):
+                return Exit.AT_FLOOR
         return ending
 
     def _may_have_crossed_a_kink(self) -> bool:
@@ -195,6 +199,13 @@ class Opening:
     def _record(self, alpha: float, residual: float) -> None:
         point, (_, weight, rows), progress = self.method.point, self.scaled.scaling, self._progress
         self._iterates += 1
+        self._cut_short = self._cut_short + 1 if self.method.cut <= SHARP_CUT else 0
+        old = self.method.previous
+        assert old is not None
+        is_idle = abs(old.objective - point.objective) <= _IDLE * abs(point.objective)
+        is_idle &= largest(self.method.outside) <= _EXACT and not self.scaled.differences.is_coarse
+        assert point.gradient is not None
+        self._idle = self._idle + 1 if is_idle and np.count_nonzero(point.gradient) else 0
         violation, infeasibility = (
             progress.ranked(self.method.outside / rows) if rows.size else (0.0, 0.0)
         )

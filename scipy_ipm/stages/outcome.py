@@ -47,7 +47,11 @@ class Claim(NamedTuple):
     idle : Mask or None
         The variables that had no slope in any function at the stage's start, if there were such.
     verdict : Verdict or None
-        If the stage has asked for it already.
+        If it has been asked for already.
+    is_convex : bool
+        Whether the problem is a convex program, in which a restart finds no other answer.
+    has_taken_newton_steps : bool
+        Whether steps on the verdict's model have led here, and so need not be tried again.
     """
 
     exit: Exit
@@ -57,6 +61,8 @@ class Claim(NamedTuple):
     hints: Hints = NO_HINTS
     idle: Mask | None = None
     verdict: Verdict | None = None
+    is_convex: bool = False
+    has_taken_newton_steps: bool = False
 
 
 class Outcome(NamedTuple):
@@ -66,3 +72,11 @@ class Outcome(NamedTuple):
     claim: Claim
     stage: str = "main"
     finding: Finding | None = None
+
+    @property
+    def has_conflict(self) -> bool:
+        """Whether the point is one of least violation, though a limit may have ended the solve."""
+        found = self.claim.verdict
+        if self.status is Status.STALLED or found is None:
+            return self.status is Status.INFEASIBLE
+        return found.status is Status.INFEASIBLE

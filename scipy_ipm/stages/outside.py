@@ -22,6 +22,10 @@ class Recorder:
     def __init__(self, problem: Problem, progress: Progress) -> None:
         self._problem, self._progress = problem, progress
 
+    def allow_inner_iteration(self, x: Array) -> None:
+        """Stop at the limits, in an iteration that does not count as ours."""
+        self._progress.allow_iteration()
+
     def __call__(self, x: Array) -> None:
         problem, progress = self._problem, self._progress
         point = problem.lift(problem.evaluate(inside(problem, x), derivatives=False))

@@ -4,17 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import inf, nan
+from typing import Protocol
 
 from ..arrays import Array, largest
 from ..kkt.choice import LinearSolver
-from ..linalg.threads import ThreadLimit
 from ..log import Entry, print_entry
 from ..options import Options
 from ..problem import feasibility
 from ..problem.base import Point, Problem
-from ..status import Status, Stop
+from ..status import BudgetSpent, Status, Stop
+from ..termination.finding import Finding
+from ..termination.scales import Scales
+from .budget import RecoveryBudget
+from .outcome import Knowledge
+from .protocols import Calls
 
 LazyPoint = Callable[[], Point]
+
+
+class Stage(Protocol):
+    """What the running method has learned."""
+
+    @property
+    def scales(self) -> Scales | None:
+        """The latest estimates."""
+
+    @property
+    def knowledge(self) -> Knowledge | None:
+        """What a warm start can use."""
 
 
 class Progress:
@@ -37,11 +54,14 @@ class Progress:
         self,
         problem: Problem,
         options: Options,
-        threads: ThreadLimit,
+        calls: Calls,
         observer: Callable[[Progress], None] | None,
     ) -> None:
         self.problem, self.row_units = problem, feasibility.limit_units(problem)
-        self._options, self.threads, self._observer = options, threads, observer
+        self._options, self.calls, self._observer = options, calls, observer
+        self.threads = calls.threads
+        self._budget: RecoveryBudget | None = None
+        self.running: Stage | None = None
         self.history: list[Entry] = []
         self.path: list[Array] = []  # each iterate, if the user has asked for them
         self.stages: list[str] = []
@@ -55,6 +75,45 @@ class Progress:
     def iterations(self) -> int:
         """The number of iterations so far, in all stages and phases."""
         return len(self.history)
+
+    @property
+    def scales(self) -> Scales | None:
+        """The running method's."""
+        return None if self.running is None else self.running.scales
+
+    @property
+    def knowledge(self) -> Knowledge | None:
+        """The running method's."""
+        return None if self.running is None else self.running.knowledge
+
+    @property
+    def latest_x(self) -> Array:
+        """The last iterate."""
+        assert self.latest is not None
+        return self.latest().x
+
+    def begin_stage(self, name: str) -> None:
+        """Name the iterations that follow, if the limits allow any."""
+        self.allow_iteration()
+        self.stages.append(name)
+
+    def note_failure(self, is_conflict: bool, finding: Finding | None) -> None:
+        """From the first failure on, work that gains nothing ends the solve."""
+        if self._options.names_its_rungs:
+            return
+        budget = self._budget or RecoveryBudget(self._work, self.rank, self.problem.lower.size)
+        self._budget, budget.has_conflict = budget, budget.has_conflict or is_conflict
+        budget.is_rough = finding is not None and finding.is_rough
+        self._charge(budget)
+
+    @property
+    def spent(self) -> float:
+        """The part of the recovery budget that has been used since the last gain."""
+        return 0.0 if self._budget is None else self._budget.spent(self._work)
+
+    def start_over(self, problem: Problem) -> None:
+        """Go on with `problem`, of which the failures so far say nothing."""
+        self.problem, self._budget = problem, None
 
     def violation(self, constraints: Array) -> tuple[float, float]:
         """The largest violation, and a relative measure that is 0 if it is negligible."""
@@ -80,6 +139,12 @@ class Progress:
         """The same for a point that is at hand."""
         self.offer(lambda: point, self.violation(point.constraints)[1], point.objective)
 
+    def offer_probe(self, point: Point) -> None:
+        """The same for a point that the verdict has found, which is no iterate."""
+        latest = self.latest
+        self.offer_point(point)
+        self.latest = latest
+
     def close(self) -> None:
         """Release the factorisations, which feral allows only in the thread that made them."""
         for solver in self.solvers:
@@ -96,6 +161,7 @@ class Progress:
             print_entry(self.iterations, entry)
         if self._observer is not None:
             self._observer(self)
+        self.calls.end_iteration()
 
     def record_point(self, point: Point, phase: str) -> None:
         """Count an iteration of a method that has no barrier, and keeps no error."""
@@ -109,3 +175,14 @@ class Progress:
             raise Stop(Status.TARGET_REACHED)
         if len(self.history) >= self._options.maxiter:
             raise Stop(Status.ITERATION_LIMIT)
+        if self._budget is not None:
+            self._charge(self._budget)
+
+    @property
+    def _work(self) -> int:
+        return self.calls.points + len(self.history)
+
+    def _charge(self, budget: RecoveryBudget) -> None:
+        budget.earn(self._work, self.rank, self.first_objective)
+        if budget.spent(self._work) > 1:
+            raise BudgetSpent

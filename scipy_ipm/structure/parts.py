@@ -13,7 +13,7 @@ from .glance import Glance
 from .site import RADIUS, Misled, table
 
 _ROUNDING = 40 * EPSILON  # of a row's terms
-_OUTGROWN = 1e3  # steps; further away, the errors of a quadratic's differences would show
+_OUTGROWN = 1e4  # steps; further away, the errors of a quadratic's differences would show
 _TEST_STEP = 1e-6  # in sizes: about that of the differences, which then err alike
 _WRONG = 1e-3  # of a slope's terms; differences are better than this
 _NOISE_OF_SLOPES = 100.0  # roundings, which forward differences carry over the test's step

@@ -12,7 +12,7 @@ from ..derivatives.differences import Domain
 from ..derivatives.layout import Sampler
 
 # In sizes: a term of fourth order shows above rounding, and the start's domain is seldom left.
-RADIUS = 1e-2
+RADIUS = 1e-3
 _ROOM = 3  # radii to each bound: one for the site, and two for the steps from it
 
 

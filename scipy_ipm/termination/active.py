@@ -92,7 +92,7 @@ class ActiveSet:
         """Whether the Lagrangian's gradient is negligible over the variables' sizes.
 
         A slope that noise hides counts as none if the objective has vanished in that noise, or if
-        it is differenced and the caller `allows_noise`.
+        it is differenced or noisy and the caller `allows_noise`.
         """
         problem, (point, tolerance, curvature, steps, *_) = self.case.problem, self.axes
         sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
@@ -100,7 +100,8 @@ class ActiveSet:
         sizes = np.where(np.minimum(self.below, self.above)[point.y.size :] < steps, steps, sizes)
         errors = EPSILON * (gradient_terms(self.point) + curvature * abs(point.x + problem.origin))
         is_lost = abs(point.objective) <= NOISE_LEVELS * tolerance.noise
-        if self.case.zoom == 1 and (is_lost or (allows_noise and problem.is_differenced)):
+        is_rough = problem.is_differenced or tolerance.has_noise
+        if self.case.zoom == 1 and (is_lost or (allows_noise and is_rough)):
             errors += tolerance.noise / steps
         elif problem.is_differenced:
             errors += EPSILON * abs(point.objective) / steps

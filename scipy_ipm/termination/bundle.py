@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask, all_finite, irregular, scatter
+from ..arrays import EPSILON, Array, Mask, all_finite, irregular, largest, scatter
 from ..derivatives.differences import Differences, Domain
 from ..derivatives.layout import DenseLayout
 from ..linalg.matrix import to_dense
@@ -50,7 +50,8 @@ class Descent(NamedTuple):
 def has_kink(problem: Problem, point: Point, reach: Array) -> bool:
     """Whether the objective, or a row that matters, has a corner within `reach`."""
     x = point.x
-    reach = reach * (np.minimum(x - problem.lower, problem.upper - x) > abs(reach))
+    # A pole on a bound would look like a corner from a line that comes close to it.
+    reach = reach * (np.minimum(x - problem.lower, problem.upper - x) > 2 * abs(reach))
     gaps = np.minimum(point.constraints - problem.row_lower, problem.row_upper - point.constraints)
     line, at_centre = _LINE, np.concatenate(((point.objective,), point.constraints))
     is_corner: Mask = np.ones(at_centre.size, bool)
@@ -88,7 +89,7 @@ class Bundle:
         self._problem, self._sizes = problem, sizes
         self._random = np.random.default_rng(0)
         self.cuts: list[Cut] = []
-        self._leeway = 1.0
+        self._leeway, self._concavity = 1.0, 0.0
         self._y: Array = np.zeros(problem.row_lower.size)
 
     def sample(self, x: Array) -> bool:
@@ -114,12 +115,14 @@ class Bundle:
         values = np.concatenate(((centre.objective,), centre.constraints))
         slopes = np.array([cut.slopes for cut in self.cuts])
         misses = np.array([values - cut.values - cut.slopes.dot(x - cut.x) for cut in self.cuts])
-        nearest = int(np.argmin([np.sum(((cut.x - x) / self._sizes) ** 2) for cut in self.cuts]))
+        squares = np.array([np.sum(((cut.x - x) / self._sizes) ** 2) for cut in self.cuts])
+        nearest = int(squares.argmin())
         # Equalities cannot be cut, so their curvature goes to the objective.
         is_equality = problem.row_lower == problem.row_upper
         weights = np.concatenate(((1.0,), self._y * is_equality))
         changes = slopes - slopes[nearest]
         gradients = slopes[nearest, 0] + np.einsum("i,kij->kj", weights, changes)
+        errors = self._errors(misses.dot(weights), squares, abs(gradients).dot(self._sizes))
         is_cut = abs(changes[:, 1:]).dot(lengths) > _SAME * abs(slopes[:, 1:]).dot(lengths)
         is_cut = is_cut & ~is_equality
         is_cut[nearest] = True
@@ -136,7 +139,7 @@ class Bundle:
             np.eye(n + 1)[-1],  # the last variable is the objective's change, in units
             normals / norms[:, None],
             np.concatenate((np.full(count, -np.inf), *below)) / norms,
-            np.concatenate((abs(misses.dot(weights)), *above)) / norms,
+            np.concatenate((errors, *above)) / norms,
             np.concatenate((np.ones(count, bool), ~is_equality[rows], np.ones(n, bool))),
         )
         if (solution := program.solve(np.zeros(len(normals)))) is None:
@@ -157,6 +160,17 @@ class Bundle:
             is_used[cuts[y != 0]] = is_used[nearest] = is_used[-n - 1 :] = True
             self.cuts = [cut for cut, used in zip(self.cuts, is_used, strict=True) if used]
         return Descent(solution.step[:n] * lengths, -unit * solution.step.item(n), point)
+
+    def _errors(self, misses: Array, squares: Array, slopes: Array) -> Array:
+        """How little each cut says of the centre, from which it has these squared distances.
+
+        Where the function is not convex, a distant cut can pass through the centre by chance. So
+        its error is at least what the worst concavity seen makes of its distance (Kiwiel).
+        """
+        is_above = -misses > _STRAIGHT * slopes * (np.sqrt(squares) + _REACHES[0])
+        self._concavity = max(self._concavity, largest((-misses / squares)[is_above]))
+        errors: Array = np.maximum(abs(misses), self._concavity * squares)
+        return errors
 
     def _cut(self, x: Array) -> Cut | None:
         problem, values = self._problem, values_at(self._problem, [x])[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import dot
 from ..problem.base import Point
-from ..problem.probing import noise_in
+from ..problem.probing import objective_noise
 from .case import Case
 from .errors import ACCEPTABLE
 from .feasibility import violated_rows
@@ -35,5 +35,5 @@ def is_clearly_lower(case: Case, other: Point, point: Point, scale: float) -> bo
     if gain > _MAX_NOISE * scale:
         return True
     sizes = np.maximum(abs(point.x), abs(other.x - point.x))
-    noise = noise_in(problem, point.x, sizes, lambda values: values[:1], 1).item()
+    noise = objective_noise(problem, point.x, sizes)
     return gain > 2 * NOISE_MARGIN * noise  # each of the two values has its error

@@ -62,7 +62,9 @@ def complete_model(
         model, doubtful = _checked(lagrangian, model, problem.lacks_curvature)
         if is_exact and problem.lacks_curvature:
             doubtful = np.arange(count)
-    if doubtful.size and not problem.lacks_gradient:
+    # The noise in a supplied gradient is unknown, and that in the values is measured.
+    is_noisy = lagrangian.active.axes.tolerance.is_noisy and count <= BY_VALUES_UP_TO
+    if doubtful.size and not (problem.lacks_gradient or is_noisy):
         model = _by_gradients(lagrangian, model, doubtful, is_exact)
         if not problem.is_differenced:
             return validated(lagrangian, model)

@@ -118,8 +118,9 @@ class Directions:
         """Both ways along the directions in which higher derivatives may outweigh the second."""
         model = self._model
         is_soft = model.is_flat | (not model.is_quadratic)
-        basis = model.basis * np.where(model.is_flat, _FIRST_PART, _DECISIVE)[:, None]
-        order = np.argsort(-in_steps(self._lagrangian, model.basis))
+        lengths = in_steps(self._lagrangian, model.basis)
+        parts = np.where(model.is_flat, _FIRST_PART / np.minimum(lengths, 1.0), _DECISIVE)
+        basis, order = model.basis * parts[:, None], np.argsort(-lengths)
         steps = list(basis[order[is_soft[order]][:_SOFTEST]])
         if (count := np.count_nonzero(model.is_flat)) > 1:
             mixed = list(random_signs(2, int(count)).dot(basis[model.is_flat]))

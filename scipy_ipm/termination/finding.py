@@ -43,6 +43,13 @@ class Finding(NamedTuple):
     idle: Mask | None = None
 
     @property
+    def is_rough(self) -> bool:
+        """Whether the functions look like no smooth valley there, down which steps could lead."""
+        if (model := self.model) is None:
+            return self.reason is Reason.SWAMPED
+        return not model.is_quadratic and int(np.count_nonzero(model.curvatures < 0)) > 1
+
+    @property
     def lead(self) -> Lead:
         """Where a stage should go on from a point that is not confirmed."""
         x = self.point.x if self.lower is None else self.lower.x
@@ -52,6 +59,7 @@ class Finding(NamedTuple):
         moves = abs(x - self.point.x)
         has_moved = moves > abs(self.point.x)
         bends = np.where((curvature > 0) & ~has_moved, np.sqrt(scale / curvature), 0.0)
+        bends = np.minimum(bends, self.axes.reach)  # on a plateau the curvature gives no length
         return Lead(x, np.maximum(np.maximum(moves, abs(x)), bends) * (has_moved | (bends > 0)))
 
 

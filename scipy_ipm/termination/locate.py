@@ -40,16 +40,22 @@ def locate(case: Case, point: Point, hints: Hints, noise: Array) -> tuple[Active
 def measure_noise(active: ActiveSet) -> Array:
     """The noise in the objective and in each row."""
     problem, point = active.case.problem, active.point
-    sizes = active.axes.steps / LOCAL
+    # On a plateau the steps are long, and a line in proportion would meet the function's shape.
+    units = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), 1.0)
+    sizes = np.minimum(active.axes.steps / LOCAL, units)
     if may_miss_terms(active):
         sizes = np.maximum(sizes, np.minimum(problem.differences.sizes, 1.0))
     return noise_in(problem, point.x, sizes, lambda values: values, point.y.size + 1)
 
 
 def may_miss_terms(active: ActiveSet) -> bool:
-    """Whether a step is so short that a term such as `cos(x) - 1` would round to exactly 0."""
+    """Whether a step is so short that a term such as `cos(x) - 1` would round to exactly 0.
+
+    That is feared only near f = 0. Elsewhere such a step shows a sharp bend, as beside a pole.
+    """
     sizes = np.minimum(active.case.problem.differences.sizes, 1.0)
-    return bool(np.count_nonzero(active.axes.steps < _INVISIBLE * sizes))
+    is_short = np.count_nonzero(active.axes.steps < _INVISIBLE * sizes)
+    return bool(is_short) and abs(active.point.objective) < 1
 
 
 def lagrangian_noise(noise: Array, point: Point) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, all_finite
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Reason
@@ -17,6 +17,8 @@ from .newton_round import newton_round
 
 _ROUNDS = 10  # of Newton's method, in which small gains may add up to the margin
 _ZOOM = 1e-3  # of the probes' rise, once or twice, where a model's promise is not kept
+_ROUGHNESS = 0.3  # of that rise: the error at which a model no longer passes as quadratic
+_SLIGHT = 0.18  # the misfit for each direction at which probes miss their rise by a quarter
 _VANISHED = 1e-6  # of its first value: an objective that has fallen so far is not near 0 by chance
 _CRAWL = 0.1  # of the margin or of such an objective, which all the rounds together may gain
 
@@ -43,19 +45,27 @@ def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
     lowest = point
     for _ in range(_ROUNDS):
         found, noise = newton_round(case, lowest, hints, noise, point.objective)
-        if found.reason is Reason.ROUGH and found.axes is not None:
-            if case.zoom == 1 and (kink := at_a_kink(case, found.point)) is not None:
-                return kink
+        if found.reason is Reason.ROUGH and case.zoom == 1:
+            if other := at_a_kink(case, found.point) or _at_a_distance(case, found, point):
+                return other
+        is_undefined = found.model is not None and not all_finite(found.model.curvatures)
+        if found.reason is Reason.ROUGH or (found.reason is Reason.UNDEFINED and is_undefined):
+            assert found.axes is not None
             if not (found.axes.tolerance.can_zoom and case.zoom > _ZOOM**2):
+                if found.reason is Reason.UNDEFINED:
+                    return found
                 break
-            # In a curved valley the probes themselves may have left the quadratic part.
+            # The probes may have left the domain, or in a curved valley the quadratic part.
             case, hints = case._replace(zoom=case.zoom * _ZOOM), Hints(hints.hessian, is_noisy=True)
         elif found.reason is not Reason.UNSETTLED or found.model is None:
             return found
         elif (moved := _moved(case, found)) is None:
             return found._replace(reason=Reason.UNDEFINED)
         else:
-            lowest, hints = moved, Hints(hints.hessian, basis=found.model.basis)
+            assert found.axes is not None
+            is_noisy = found.axes.tolerance.has_noise  # and so perhaps noisier further on
+            lowest, hints = moved, Hints(hints.hessian, basis=found.model.basis, is_noisy=is_noisy)
+            noise = None if is_noisy else noise
     # An objective that crawls towards 0 may never settle, and is judged by the margin alone.
     assert found.axes is not None
     (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
@@ -65,6 +75,24 @@ def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
     if has_vanished or (found.lower and is_crawling and abs(lowest.objective) < 0.5 * scale):
         return found._replace(reason=Reason.NOISE_FLOOR)
     return found
+
+
+def _at_a_distance(case: Case, found: Finding, first: Point) -> Finding | None:
+    """The finding if roughness far below the margin counts as noise; None if that settles nothing.
+
+    A sum over many data can have a slight kink for each. Over longer probes it is smooth again.
+    """
+    assert found.axes is not None and found.model is not None
+    model = found.model
+    if model.is_quadratic or not (model.is_complete and found.axes.tolerance.can_zoom):
+        return None
+    noise = np.append(_ROUGHNESS * found.axes.tolerance.rise, np.zeros(found.point.y.size))
+    wider = newton_round(case, found.point, Hints(basis=model.basis), noise, first.objective)[0]
+    if wider.reason.confirms and (model := wider.model or model).curvatures.size:
+        is_smooth = model.is_quadratic or model.misfit <= _SLIGHT * model.curvatures.size
+        if is_smooth and not np.count_nonzero(model.is_flat | ~(model.curvatures > 0)):
+            return wider._replace(reason=Reason.NOISE_FLOOR)
+    return wider if wider.reason in (Reason.SLOPE, Reason.SADDLE) else None
 
 
 def _moved(case: Case, found: Finding) -> Point | None:

@@ -40,6 +40,8 @@ class LocalModel(NamedTuple):
         Whether values along random mixtures of the other directions were as predicted.
     is_complete : bool
         Whether the basis spans all moves along the held limits.
+    misfit : float
+        The error that those values showed, over the least curvature.
     """
 
     basis: Array
@@ -48,6 +50,7 @@ class LocalModel(NamedTuple):
     is_flat: Mask
     is_quadratic: bool = False
     is_complete: bool = True
+    misfit: float = inf
 
     @property
     def is_definite(self) -> bool:
@@ -80,7 +83,7 @@ def from_matrix(
 def validated(lagrangian: Lagrangian, model: LocalModel, probes: int = _FEW_PROBES) -> LocalModel:
     """The model, with the result of comparing it with a few values."""
     misfit = misfit_of(lagrangian, model, ~model.is_flat, probes)
-    return model._replace(is_quadratic=misfit <= MISFIT)
+    return model._replace(is_quadratic=misfit <= MISFIT, misfit=misfit)
 
 
 def is_resolved(lagrangian: Lagrangian, model: LocalModel) -> bool:

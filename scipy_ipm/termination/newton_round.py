@@ -26,6 +26,7 @@ from .locate import lagrangian_noise, locate, may_miss_terms, measure_noise
 from .model import LocalModel, is_resolved
 from .search import Found, Search
 from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
+from .tolerance import NOISE_LEVELS
 
 _COMPLETE_UP_TO = 200  # directions, where a gradient or a Hessian is known
 _ENTRIES = 10**7  # of the directions and their effects on the rows, which are dense
@@ -116,7 +117,7 @@ def _round(
         best = trial if trial.gain > max(best.gain, least) else best
         promise = max(promise, direction.gain)
         is_blocked |= trial.is_blocked and direction.gain > margin
-    is_stationary = active.is_stationary(model.is_quadratic)
+    is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
     found = found._replace(is_stationary=is_stationary)
     # Where the model is no quadratic, as beside a logarithm's bound, small gains lead nowhere.
     is_slight = best.gain < tolerance.rise / active.case.zoom and not model.is_quadratic
@@ -130,8 +131,11 @@ def _round(
     is_convex = model.is_quadratic and not np.count_nonzero((model.curvatures < 0) & ~model.is_flat)
     is_sound = is_convex and promise <= _NOISIER * tolerance.settled
     if np.count_nonzero(model.is_flat):
-        is_sound &= is_resolved(lagrangian, model) and not tolerance.is_noisy
+        is_sound &= is_resolved(lagrangian, model)
     is_level = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
+    if model.is_complete and tolerance.has_noise and not tolerance.is_far_out:
+        # Noise that grows along a probe spoils the curvatures, but the model's slopes still count.
+        is_level |= promise <= min(tolerance.rise, NOISE_LEVELS * tolerance.margin)
     if is_sound or (is_level and promise <= _UNEXPLAINED * tolerance.margin):
         return confirmed(found) if promise <= margin else found._replace(reason=Reason.NOISE_FLOOR)
     return found

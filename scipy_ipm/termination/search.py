@@ -13,8 +13,9 @@ import numpy as np
 from ..arrays import EPSILON, Array, dot, max_norm
 from ..linalg.matrix import absolute
 from ..problem.base import Point
-from ..problem.probing import inside, probe_at
+from ..problem.probing import inside, objective_noise, probe_at
 from .active import ActiveSet
+from .axes import LOCAL
 from .directions import ASKEW, Direction
 from .errors import ROUNDING
 from .projection import Projection
@@ -27,6 +28,8 @@ _STEPS, _RETREATS = 60, 10  # outwards, and then back
 _SILENT = 10.0  # reaches, for which a direction with no change at all is followed
 _FAINT = 1e-2  # of the margin: a gain that is not worth pursuing
 _CLIFF = 1e3  # margins: such a rise, just after none at all, may have leapt over a hollow
+_NARROW = 1.2  # the ratio of two steps between which no such hollow is sought
+_QUIET = 1e-7  # of the margin: noise that is only the rounding of a plain sum
 _ENDLESS = 1e30  # reaches, or first objectives, beyond which a steady fall has no end
 _FAR = 1e6  # reaches or margins, from which a fall is suspected of having none
 _DYING = 0.5  # a fall this much smaller than the last is nearing an asymptote; a logarithm's is not
@@ -126,7 +129,8 @@ class Search:
         for _ in range(_RETREATS):
             if low.length:
                 is_cliff = _CLIFF * self._margin < high.change < inf and best.change > -self._margin
-                if not (is_cliff or (best.point and high.length > _DECADE * low.length)):
+                widest = _NARROW if is_cliff else _DECADE if best.point else inf
+                if not high.length > widest * low.length:
                     break
                 length = sqrt(low.length * high.length)
             elif -slope * high.length > self._least(direction):
@@ -192,11 +196,26 @@ class Search:
         point = self._moved(direction.step, length)
         change = point.objective - self._point.objective
         if not point.y.size:
-            return Trial(length, change, point) if isfinite(change) else Trial(length, inf, None)
+            trial = Trial(length, change, point) if isfinite(change) else Trial(length, inf, None)
+            return self._with_noise(trial, direction)
         change += dot(self._y, point.constraints - self._targets(length))
         if -self._least(direction) < change < inf:
             return Trial(length, change, None)
-        return self._projected(point, length, max(self._least(direction), -change))
+        trial = self._projected(point, length, max(self._least(direction), -change))
+        return self._with_noise(trial, direction)
+
+    def _with_noise(self, trial: Trial, direction: Direction) -> Trial:
+        """The trial less any gain that the noise there explains, as noise may grow on the way."""
+        axes = self._active.axes
+        is_quiet = axes.tolerance.noise < _QUIET * self._margin
+        expected = max(axes.tolerance.settled, 2 * direction.gain * (not axes.tolerance.has_noise))
+        if is_quiet or trial.point is None or not -trial.change > expected:
+            return trial
+        sizes = np.minimum(axes.steps / LOCAL, np.maximum(abs(trial.point.x), 1.0))
+        noise = objective_noise(self._problem, trial.point.x, sizes)
+        if -trial.change > NOISE_LEVELS * noise:
+            return trial
+        return Trial(trial.length, NOISE_LEVELS * noise, None)
 
     def _projected(self, point: Point, length: float, gain: float) -> Trial:
         feasible = self._projection(point, self._targets(length), _FAINT * gain)

@@ -27,6 +27,7 @@ _RISE, _RISE_OVER_NOISE = 0.1, 300.0  # of the tolerance and the noise: local, b
 # Of the objective or its unit: more noise hides any minimum. Of its fall: what the rounding of x
 # may leave of a sum of squares that has vanished.
 _MAX_NOISE, _VANISHED = 1e-3, 1e-20
+_NOTICEABLE = 1e-4  # of the margin: from here on, the noise lengthens the probes
 _RUN_AWAY = 1e6  # times the start or the user's unit
 
 
@@ -62,6 +63,11 @@ class DecreaseTolerance(NamedTuple):
     def is_noisy(self) -> bool:
         """Whether most of the margin is noise."""
         return 2 * NOISE_LEVELS * self.noise > self.margin
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the noise is a noticeable part of the margin, which rounding seldom is."""
+        return self.noise > _NOTICEABLE * self.margin
 
     @property
     def can_zoom(self) -> bool:

@@ -88,6 +88,14 @@ def test_noise_is_measured(level):
     assert level / 3 < np.median(noise) < 3 * level
 
 
+def test_the_shape_of_a_steep_function_is_not_taken_for_noise():
+    def steep(x):
+        return np.exp(2e6 * (x[:1] - X[0]))
+
+    noise = noise_level(sampler_of(steep), X, 1, np.ones(N), DOMAIN.lower, DOMAIN.upper)
+    assert noise[0] < 1e-3
+
+
 def test_the_error_belongs_to_the_point_asked_about_and_lengths_go_with_the_sizes():
     domain, y = Domain(np.full(1, -np.inf), np.full(1, np.inf), np.ones(1)), np.ones(1)
     sampler = sampler_of(lambda x: 1 + (1e3 * x) ** 2)

@@ -5,6 +5,7 @@ from scipy.optimize import NonlinearConstraint
 
 from scipy_ipm.form.form import Form
 from scipy_ipm.form.multipliers import with_best_multipliers
+from scipy_ipm.form.pinned import pinned_variables
 from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
@@ -32,3 +33,11 @@ def test_no_multipliers_are_fitted_where_the_scaled_gradient_overflows():
     it.gradient, it.jacobian = x.copy(), np.array([[1.0, -1.0]])
     with np.errstate(over="ignore"):
         assert with_best_multipliers(form, it) is None
+
+
+def test_equalities_pin_variables_to_bounds_directly_and_through_a_chain():
+    x, options = np.full(4, 0.5), Options()
+    rows = NonlinearConstraint(lambda x: [x[0], x[0] + x[1] - 1, x[2] - 0.25], 0, 0)
+    given = np.sum, x, (), None, None, None, [(0, 1)] * 4, rows
+    user = UserProblem(*given, EvaluationBudget(options), options)
+    assert pinned_variables(user, user.evaluate(x)).tolist() == [True, True, False, False]

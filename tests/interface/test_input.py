@@ -181,7 +181,8 @@ def test_any_exception_arrives_unchanged(error, call):
 
     with pytest.raises(type(error)) as caught:
         solve({"fun": fun, "x0": [-1, 1]})
-    assert caught.value is error and len(calls) == call
+    checks = 2 * (isinstance(error, ValueError) and call > 1)  # whether it marks a domain's edge
+    assert caught.value is error and len(calls) == call + checks
 
 
 def test_floating_point_settings_apply_to_the_user_and_not_to_the_solver():

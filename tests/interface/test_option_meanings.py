@@ -245,3 +245,17 @@ def test_fallback():
     assert solve(problem, fallback=False).stages == ["main"]
     result = solve(problem, fallback=["quasi-newton", "sqp"])
     assert result.success and result.stages == ["main", "quasi-newton"]
+
+
+@pytest.mark.parametrize("mode", ["gradient", "values"])
+def test_x_scale(mode):
+    """With the true sizes given, the solve takes the same steps in any units."""
+
+    def objectives(units):
+        problem = {"fun": lambda x: rosen(x / units), "x0": [-1.2, 1.0] * units}
+        problem |= {"jac": lambda x: rosen_der(x / units) / units} if mode == "gradient" else {}
+        result = solve(problem, x_scale=units)
+        assert result.success
+        return result.history["objective"][:8]
+
+    assert_allclose(objectives(np.array([2.0**-7, 2.0**8])), objectives(np.ones(2)), rtol=1e-3)

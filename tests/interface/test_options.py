@@ -43,6 +43,7 @@ ITERATES = {
     "quasi_newton": ("sr1", hs71("gradient"), {}),
     "maxcor": (2, hs71("gradient"), {"quasi_newton": "lbfgs"}),
     "scaling": (False, portfolio(10), {}),
+    "x_scale": ([1e-4, 1e3], rosenbrock("gradient"), {}),
     "barrier_strategy": ("quality", hs71(), {}),
     "initial_barrier_parameter": (10.0, hs71(), {}),
     "predictor_corrector": (not Options.predictor_corrector, hs71(), {}),
@@ -70,6 +71,7 @@ TESTED_ELSEWHERE = {
     "workers",
     "return_all",
     "linear_solver",
+    "domain_errors",
 }
 
 
@@ -145,7 +147,9 @@ def test_unknown_options_warn_once_and_known_foreign_ones_do_not():
 @pytest.mark.parametrize(
     ("name", "value"),
     [("tol", -1), ("maxiter", "many"), ("linear_solver", "lu"), ("fallback", ["magic"]),
-     ("workers", 0), ("eps", [1, 2]), ("eps", 0), ("scaling", "yes"), ("warm_start", 3)],
+     ("workers", 0), ("eps", [1, 2]), ("eps", 0), ("scaling", "yes"), ("warm_start", 3),
+     ("x_scale", 0), ("x_scale", [1, 2]), ("x_scale", "auto"), ("domain_errors", "ValueError"),
+     ("domain_errors", KeyboardInterrupt)],
 )  # fmt: skip
 def test_bad_value_is_named(name, value):
     with pytest.raises(ValueError, match=name):

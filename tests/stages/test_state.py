@@ -44,8 +44,7 @@ def test_each_stage_starts_with_no_curvature_and_no_noise(monkeypatch):
         return make(self, *arguments)
 
     monkeypatch.setattr(InteriorStage, "_prepare", watch)
-    result = solve(
-        rosenbrock("gradient") | {"constraints": {"type": "eq", "fun": lambda x: x @ x + 1}}
-    )
+    problem = rosenbrock("gradient") | {"constraints": {"type": "eq", "fun": lambda x: x @ x + 1}}
+    result = solve(problem, fallback=["differenced-hessian", "other-scaling"])
     assert not result.success and len(firsts) > 2
     assert all(not scales.curvature and scales.noise.x is None for scales in firsts.values())

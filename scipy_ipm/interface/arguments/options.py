@@ -39,6 +39,7 @@ _OTHER_NAMES = {"maxfev": "maxfun", "feasibility_tol": "catol"}
 _OF_LIMITED_MEMORY = {"maxcor", "maxls", "maxfun", "ftol"}  # L-BFGS-B has these, and BFGS none
 _TNC_DEFAULT = -1  # as a tolerance
 _BARRIER_RANGE = 1e-100, 1e20  # beyond, products of distances and multipliers leave the floats
+_LARGEST_SCALE = 1e100  # a larger one would overflow when squared twice
 _LOOSEST_FEASIBILITY = 1e-6  # however loose `tol` is, unless `catol` says otherwise
 
 
@@ -104,11 +105,31 @@ def _workers(name: str, value: Any) -> Any:
     return None if value == 1 else int(value)
 
 
+def read_error_types(name: str, value: Any) -> tuple[type[Exception], ...]:
+    """One class of exception, or several, as `except` takes them."""
+    types = tuple(value) if isinstance(value, tuple | list | set) else (value,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in types):
+        raise ValueError(f"Option {name!r} must hold subclasses of Exception, not {value!r}.")
+    return types
+
+
 def _steps(name: str, value: Any, n: int) -> Array:
     steps = abs(broadcast(value, f"Option {name!r}", n))
     if not np.all((steps > 0) & (steps < inf)):
         raise ValueError(f"Option {name!r} must be nonzero and finite, not {value!r}.")
     return steps
+
+
+def _scales(name: str, value: Any, n: int) -> Array | None:
+    if isinstance(value, str) and value == "jac":  # `least_squares` then estimates them, as we do
+        return None
+    scales = broadcast(np.nan if isinstance(value, str) else value, f"Option {name!r}", n)
+    if not np.all((scales >= 1 / _LARGEST_SCALE) & (scales <= _LARGEST_SCALE)):
+        raise ValueError(
+            f"Option {name!r} must be 'jac', or positive and between {1 / _LARGEST_SCALE:g} and "
+            f"{_LARGEST_SCALE:g}, not {value!r}."
+        )
+    return scales
 
 
 def _inverse(name: str, value: Any, n: int) -> Array:
@@ -119,7 +140,12 @@ def _inverse(name: str, value: Any, n: int) -> Array:
     return matrix
 
 
-SIZED_READERS = {"eps": _steps, "finite_diff_rel_step": _steps, "hess_inv0": _inverse}
+SIZED_READERS: dict[str, Callable[[str, Any, int], Array | None]] = {
+    "eps": _steps,
+    "finite_diff_rel_step": _steps,
+    "hess_inv0": _inverse,
+    "x_scale": _scales,
+}
 READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("tol", "ftol", "gtol", "catol", "feasibility_tol", "barrier_tol"), _tolerance),
     "max_time": _number,
@@ -142,6 +168,7 @@ READERS: dict[str, Callable[[str, Any], Any]] = {
     "barrier_strategy": partial(_choice, BARRIER_STRATEGIES),
     "linear_solver": _linear_solver,
     "fallback": _rungs,
+    "domain_errors": read_error_types,
     "workers": _workers,
 }
 

@@ -105,7 +105,8 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
             if function.jac is None:
                 user.differences.sharpen()
             user.evaluator.visit(x)
-            comparison = _Comparison(user, gradient, function.hessian(x, y), x)
+            hessian = function.hessian(x, y, user.evaluator.visit)
+            comparison = _Comparison(user, gradient, hessian, x)
             comparisons.append((function.hess.name, False, comparison))
     return comparisons
 

@@ -23,6 +23,7 @@ from .structured import Structured, weighted_gradient
 
 # Free variables, from which a search costs less than BFGS: by values, and by supplied gradients.
 _BY_VALUES_FROM, _BY_GRADIENTS_FROM = 30, 101
+_SEARCHES = 4  # a function that goes on surprising is better left to plain differences
 _MOSTLY = 0.5  # of the variables: a function that reads more has no use for colours
 _UNDECLARED = DerivativeSpec("auto", None, None)
 
@@ -42,11 +43,14 @@ class SparsityDetector:
         self._user, self._problem, self._options = user, problem, options
         self.structure: Structure | None = None
         self._coloured: ColouredHessian | None = None
-        self.summary = ""
+        self.summary, self._surprises = "", 0
 
     def find(self, x: Array, misled: Misled | None = None) -> Problem | None:
         """The problem with what is found near `x`, or near where the last one has `misled`."""
         user, problem, options, self.summary = self._user, self._problem, self._options, ""
+        self._surprises += misled is not None
+        if self._surprises >= _SEARCHES:
+            return None
         least = _BY_VALUES_FROM if user.is_differenced else _BY_GRADIENTS_FROM
         if not options.structure or x.size < least or not self._is_undeclared():
             return None
@@ -55,8 +59,9 @@ class SparsityDetector:
         if misled is None:
             x = problem.inner_x(x) if isinstance(problem, Reduced) else x
             sizes = guess_sizes(user, x) if options.scaling else np.ones(x.size)
-            origin = user.domain.origin
-            user.differences.resize(sizes if origin is None else np.where(origin, 1.0, sizes))
+            if user.domain.origin is not None:
+                sizes = np.where(user.domain.origin, 1.0, sizes)
+            user.differences.resize(sizes if options.x_scale is None else options.x_scale)
         else:
             x = misled.x
             if self.structure is not None:

@@ -44,7 +44,7 @@ class Jacobians:
             if function is evaluator.cost and evaluator.is_barred:
                 parts[function] = np.full((1, x.size), np.nan)
             else:
-                parts[function] = function.jacobian(x)
+                parts[function] = function.jacobian(x, evaluator.visit)
         return parts
 
     def stack(self, parts: dict[Function, Any]) -> Matrix:

@@ -30,7 +30,13 @@ class Block:
         else:
             call = self.function.fun
             call.count += 1
-            value = self.function.read_value(call.function(x.copy(), *call.args))
+            try:
+                value = call.function(x.copy(), *call.args)
+            except call.budget.domain_errors.types as error:
+                errors = call.budget.domain_errors
+                errors.absorb(error, call.name, x, errors.good, self.keeps)
+                return False
+            value = self.function.read_value(value)
         return bool(np.all(((self.lower <= value) & (value <= self.upper))[self.kept]))
 
     def row_name(self, row: int) -> str:

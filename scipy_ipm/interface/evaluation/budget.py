@@ -11,11 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Array
 from ...linalg.threads import ThreadLimit
 from ...options import Options
 from ...status import Status, Stop
+from .domain import DomainErrors
 
 _HAS_CONTEXT_SETTINGS = int(np.__version__.partition(".")[0]) >= 2
+OUTSIDE = object()  # in place of the value of a call that left its function's domain
 
 
 class EvaluationBudget:
@@ -29,6 +32,8 @@ class EvaluationBudget:
         How many points the functions have been called at, which tells whether the model has moved.
     user_settings : dict
         The caller's `np.geterr()`.
+    domain_errors : DomainErrors
+        The exceptions that have counted as NaN.
     """
 
     def __init__(self, options: Options) -> None:
@@ -37,6 +42,7 @@ class EvaluationBudget:
         self.deadline, self._most_calls = self.start + options.max_time, options.maxfun - 1
         self.seconds, self.calls, self.points = 0.0, 0, 0
         self.threads, self.user_settings = ThreadLimit(), np.geterr()
+        self.domain_errors = DomainErrors(options.domain_errors)
         self._context = copy_context()
         # From NumPy 2 the context holds the settings, and entering it is cheaper than `errstate`.
         self.in_context: Callable[..., Any] = (
@@ -56,6 +62,10 @@ class EvaluationBudget:
             return (self.as_user if self.threads.is_held else self.in_context)(function, *arguments)
         finally:
             self.seconds += perf_counter() - start
+
+    def end_iteration(self) -> None:
+        """Raise `Blocked` if the user's exceptions have held back several iterations running."""
+        self.domain_errors.end_iteration()
 
     def allowed(self, calls: int) -> int:
         """How many of so many calls of `fun` are within `maxfun`."""
@@ -108,6 +118,7 @@ class Call:
             raise TypeError(f"{name} must be callable, not {type(function).__name__}.")
         self.name, self.function, self.args, self.budget = name, function, args, budget
         self.count = 0
+        self._good = b""  # the last point at which it did not raise
 
     def __call__(self, *arguments: Any) -> Any:
         """Call with arrays that the function may keep or overwrite."""
@@ -116,6 +127,25 @@ class Call:
             raise Stop(Status.TIME_LIMIT)
         self.count += 1
         run = budget.as_user if budget.threads.is_held else budget.in_context
-        value = run(self.function, *arguments, *self.args)
-        budget.seconds += perf_counter() - start
-        return value
+        try:
+            return run(self.function, *arguments, *self.args)
+        finally:
+            budget.seconds += perf_counter() - start
+
+    def within_domain(self, visit: Callable[[Array], None], x: Array, *others: Array) -> Any:
+        """The value at `x`, or else `OUTSIDE`. `visit` brings the user's model to a point."""
+        errors = self.budget.domain_errors
+        try:
+            value = self(x.copy(), *(other.copy() for other in others))
+        except errors.types as caught:
+            error = caught
+        else:
+            self._good = x.tobytes()
+            return value
+
+        def repeat(at: Array) -> None:
+            visit(at)
+            self.within_domain(visit, at, *others)
+
+        errors.absorb(error, self.name, x, self._good, repeat)
+        return OUTSIDE

@@ -8,6 +8,7 @@ model is at its point.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from math import isfinite
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from .workers import Spread
 
 
 class Evaluator:
-    """Gives the objective and then all rows at a point. The last point's are remembered.
+    """Gives the objective and then all rows at a point. The last two points' are remembered.
 
     It is made just after the functions were called at `start`, where they gave `values`.
 
@@ -47,6 +48,8 @@ class Evaluator:
                 self.places[block.function] = slice(block.rows.start + 1, block.rows.stop + 1)
         self._budget, self._spread, self._size = budget, spread, values.size
         self._values, self._key, self._visited = values, start.tobytes(), budget.points
+        self._earlier = b"", values
+        budget.domain_errors.note_good(self._key)
         kept = [block for block in self.blocks if np.count_nonzero(block.kept)]
         self._guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
         self._linear = [block for block in self.blocks if block.function is None]
@@ -71,7 +74,9 @@ class Evaluator:
 
     def stacked(self, x: Array) -> Array:
         """The objective and then the rows."""
-        if x.tobytes() != self._key:
+        if (key := x.tobytes()) == self._earlier[0] != self._key:
+            return self._earlier[1]  # a line search often prefers its last trial but one
+        if key != self._key:
             self.visit(x)
         return self._values
 
@@ -79,7 +84,12 @@ class Evaluator:
         """Bring the user's model to `x`, unless it is there."""
         if (key := x.tobytes()) == self._key and self._visited == self._budget.points:
             return
-        self._values = self._completed(x, self._here.at(x))
+        errors = self._budget.domain_errors
+        if key != self._key:
+            self._earlier = self._key, self._values
+        count, self._values = errors.count, self._completed(x, self._here.at(x))
+        if errors.count == count and isfinite(self._values[0]):
+            errors.note_good(key)
         self._key, self._visited = key, self._budget.points
 
     def sample(self, points: Iterable[Array], values: Array) -> None:

@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 from ...arrays import Array
 from ...linalg.matrix import Pattern, with_data
 from ...linalg.memory import require_memory
 from ...options import Options
-from .budget import Call, EvaluationBudget
+from .budget import OUTSIDE, Call, EvaluationBudget
 from .coerce import as_matrix, as_scalar, as_vector
 
 SCHEMES = ("2-point", "3-point", "cs")
 _ASSEMBLED_UP_TO = 2000  # variables; beyond, n products an iteration lose to L-BFGS
+
+Visit = Callable[[Array], None]  # brings the user's model to a point
 
 
 class DerivativeSpec(NamedTuple):
@@ -48,15 +51,19 @@ class Function:
         """What `fun` returned, as a vector."""
         return as_vector(value, self.fun.name, self.size)
 
-    def jacobian(self, x: Array) -> Any:
+    def jacobian(self, x: Array, visit: Visit) -> Any:
         """The supplied Jacobian at `x`: an array, or a CSR array to copy from at once."""
         assert self.jac is not None
         self.derivative_count += 1
-        return self._read_jacobian(self.jac(x.copy()))
+        value = self.jac.within_domain(visit, x)
+        if value is OUTSIDE:
+            return np.full((1, self._n), np.nan) if self.size == 1 else self._undefined(self.size)
+        return self._read_jacobian(value)
 
-    def hessian(self, x: Array, y: Array) -> Any:
+    def hessian(self, x: Array, y: Array, visit: Visit) -> Any:
         """The supplied Hessian of `y · function`, in one of the Jacobian's forms."""
-        return self._read_hessian(self._call_hess(x, y))
+        assert self.hess is not None
+        return self._read_hessian(self.hess.within_domain(visit, x, y))
 
     def derive(
         self, jac: Any, name: str, options: Options,
@@ -91,12 +98,16 @@ class Function:
     def drop_costly_hessian(self, x: Array) -> None:
         """Leave the curvature to L-BFGS if it comes as an operator too large to assemble."""
         if self.hess is not None and self._n > _ASSEMBLED_UP_TO:
-            if isinstance(self._call_hess(x, np.ones(self.size)), LinearOperator):
+            if isinstance(self._first_hessian(x), LinearOperator):
                 self.hess = None
 
-    def _call_hess(self, x: Array, y: Array) -> Any:
+    def _first_hessian(self, x: Array) -> Any:
         assert self.hess is not None
-        return self.hess(x.copy(), y.copy())
+        return self.hess(x.copy(), np.ones(self.size))
+
+    def _undefined(self, rows: int) -> Any:
+        """A matrix that is not finite, and takes no memory for its size."""
+        return csr_array(([np.nan], ([0], [0])), shape=(rows, self._n))
 
     def _read_jacobian(self, value: Any) -> Any:
         assert self.jac is not None
@@ -104,6 +115,8 @@ class Function:
 
     def _read_hessian(self, value: Any) -> Any:
         assert self.hess is not None
+        if value is OUTSIDE:
+            return self._undefined(self._n)
         if isinstance(value, LinearOperator) and value.shape == (self._n, self._n):
             return self.hess.budget.as_user(self._assemble, value.matvec, self.hess.name)
         return as_matrix(value, self.hess.name, (self._n, self._n))
@@ -130,23 +143,27 @@ class Objective(Function):
     def read_value(self, value: Any) -> Array:
         return np.array((as_scalar(value, "fun"),))
 
-    def hessian(self, x: Array, y: Array) -> Any:
-        return self.weighted_hessian(x, y.item())
+    def hessian(self, x: Array, y: Array, visit: Visit) -> Any:
+        return self.weighted_hessian(x, y.item(), visit)
 
-    def weighted_hessian(self, x: Array, weight: float) -> Any:
+    def weighted_hessian(self, x: Array, weight: float, visit: Visit) -> Any:
         """The supplied Hessian times `weight`."""
         hess = self.hess
         assert hess is not None
         if self._by_products:
-            return weight * self._assemble(lambda unit: hess(x.copy(), unit), "hessp")
-        hessian = self._read_hessian(hess(x.copy()))
+            if (first := hess.within_domain(visit, x, np.eye(1, self._n)[0])) is OUTSIDE:
+                return self._undefined(self._n)
+            return weight * self._assemble(
+                lambda unit: first if unit[0] else hess(x.copy(), unit), "hessp"
+            )
+        hessian = self._read_hessian(hess.within_domain(visit, x))
         if weight == 1:
             return hessian
         if type(hessian) is np.ndarray:
             return np.multiply(hessian, weight, out=hessian)
         return with_data(hessian, weight * hessian.data)
 
-    def _call_hess(self, x: Array, y: Array) -> Any:
+    def _first_hessian(self, x: Array) -> Any:
         assert self.hess is not None
         return self.hess(x.copy())
 

@@ -81,13 +81,22 @@ class FunctionGroup:
             budget.calls += cost
             for call, place, index, shape, read in members:
                 call.count += 1
-                value = call.function(point.copy(), *call.args)
+                try:
+                    value = call.function(point.copy(), *call.args)
+                except budget.domain_errors.types as error:
+                    self._absorb(error, call.name, point)
+                    row[place] = nan
+                    continue
                 if index is not None and isinstance(value, float):
                     row[index] = value
                 elif type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
                     row[place] = value
                 else:
                     row[place] = np.ravel(plain(value)) if is_complex else read(value)
+
+    def _absorb(self, error: Exception, name: str, point: Array) -> None:
+        errors, unused = self._budget.domain_errors, np.empty((1, self.size), point.dtype)
+        errors.absorb(error, name, point, errors.good, lambda at: self._fill((at,), unused))
 
     def _fill_in_parallel(self, batch: list[Array], values: Array) -> None:
         budget, guard = self._budget, self.guard
@@ -102,10 +111,11 @@ class FunctionGroup:
         sent = sent[: budget.allowed(len(sent))] if self._cost else sent
         functions = [(f.fun.function, f.fun.args) for f in self.functions]
         deadline = time.time() + (budget.deadline - time.perf_counter())
-        task = Task(functions, budget.user_settings, deadline)
+        task = Task(functions, budget.user_settings, deadline, budget.domain_errors.types)
         pending, is_late = set(range(len(batch))), False
         if (results := self._spread(task, [batch[row] for row in sent])) is None:
             self._spread = None
+        undefined = []
         for row, result in zip(sent, results or (), strict=False):
             if isinstance(result, Exception):
                 raise result
@@ -119,7 +129,13 @@ class FunctionGroup:
             budget.calls += self._cost
             for (call, place, _, _, read), value in zip(self._members, result, strict=True):
                 call.count += 1
-                values[row, place] = value.ravel() if values.dtype.kind == "c" else read(value)
+                if isinstance(value, Exception):
+                    values[row, place] = nan
+                    undefined.append((value, call.name, batch[row]))
+                else:
+                    values[row, place] = value.ravel() if values.dtype.kind == "c" else read(value)
+        for error, name, point in undefined:  # after all the calls above have been counted
+            self._absorb(error, name, point)
         if is_late:
             raise Stop(Status.TIME_LIMIT)
         for row in sorted(pending):

@@ -30,15 +30,26 @@ class Task(NamedTuple):
     functions: list[tuple[Callable[..., Any], tuple[Any, ...]]]
     settings: Any
     deadline: float
+    domain_errors: tuple[type[Exception], ...]
 
     def __call__(self, x: Array) -> list[Any] | Exception | Miss:
         if time.time() > self.deadline:
             return Miss.LATE
         try:
             with np.errstate(**self.settings):
-                return [np.array(plain(f(np.array(x), *args))) for f, args in self.functions]
+                return [self._value(function, args, x) for function, args in self.functions]
         except Exception as error:
             return error if _survives(error) else Miss.UNSENDABLE
+
+    def _value(self, function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:
+        """The value, or else the error that may mark the edge of the function's domain."""
+        try:
+            value = function(np.array(x), *args)
+        except self.domain_errors as error:
+            if _survives(error):
+                return error
+            raise
+        return np.array(plain(value))
 
 
 # Calls a task at each point. None means that the task cannot be sent.

@@ -20,6 +20,7 @@ from ..model import UserProblem
 Conflict = dict[str, Any]
 
 _LISTED = 8  # names in a message
+_QUOTED = 300  # characters of a user's exception
 _FIXED = "All independent variables were fixed by bounds"
 _CONTINUE = "or continue from this result with the option `warm_start`."
 _MESSAGES = {
@@ -30,6 +31,7 @@ _MESSAGES = {
     Status.TARGET_REACHED: "Stopped at a feasible point below `f_target`. Drop it to go on.",
     Status.CALLBACK: "`callback` raised `StopIteration`.",
 }
+_BEFORE_THAT = " Before that, the constraints were found in conflict. "
 _AT_A_KINK = (
     "Optimization terminated successfully, at a kink: the functions are not smooth here, and the "
     "gradients around the point balance."
@@ -41,6 +43,10 @@ _ON_A_PLATEAU = (
 _REPLACED = (
     " The supplied {} disagrees with the function's values, so differences took its place. "
     "Use the option `check_derivatives` to find the entries."
+)
+_OUTSIDE = (
+    " Exceptions taken for the edge of a function's domain: {}. "
+    "At the first, {}. See the option `domain_errors`."
 )
 _AT_NOISE_FLOOR = (
     "Optimization terminated successfully, at the noise floor: rounding in the functions or "
@@ -57,8 +63,10 @@ def explain(
 
 
 def remarks(user: UserProblem, finding: Finding | None, full_x: Callable[[Array], Array]) -> str:
-    """Sentences on a plateau and on wrong derivatives, each after a space; often none."""
+    """Sentences on a plateau, wrong derivatives and domain errors, each after a space."""
     text = _REPLACED.format(_listing(user.replaced)) if user.replaced else ""
+    if (errors := user.cost.fun.budget.domain_errors).count:
+        text += _OUTSIDE.format(errors.count, errors.first[:_QUOTED].rstrip("."))
     if finding is None or finding.idle is None:
         return text
     idle = np.flatnonzero(np.isnan(full_x(np.where(finding.idle, np.nan, finding.point.x))))
@@ -69,9 +77,10 @@ def _explained(
     user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Array], Array]
 ) -> tuple[str, list[Conflict]]:
     status, claim, is_fixed = outcome.status, outcome.claim, not outcome.claim.point.x.size
-    if status is Status.INFEASIBLE:
+    if outcome.has_conflict:
         conflicts = _conflicts(user, point)
-        return _infeasible(conflicts, is_fixed), conflicts
+        limit = "" if status is Status.INFEASIBLE else _MESSAGES[status] + _BEFORE_THAT
+        return limit + _infeasible(conflicts, is_fixed), conflicts
     if status is Status.SOLVED and is_fixed:
         return _FIXED + (" at values that satisfy the constraints." if user.blocks else "."), []
     if status is Status.SOLVED:

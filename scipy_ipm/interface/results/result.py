@@ -46,7 +46,7 @@ class Reporter:
 
     def result(self, outcome: Outcome, progress: Progress) -> Any:
         """The final result."""
-        is_proof, is_kink = outcome.status is Status.INFEASIBLE, outcome.claim.exit is Exit.KINK
+        is_proof, is_kink = outcome.has_conflict, outcome.claim.exit is Exit.KINK
         # The budget keeps one call for bringing the model to the result. If supplied derivatives
         # take that call, none is left for the message, and so the model stays where it is.
         with self._budget.unlimited(is_charged=True):

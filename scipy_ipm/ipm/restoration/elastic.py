@@ -121,7 +121,7 @@ def minimize_violation(
     zeta = max(min(method.barrier.mu, 1.0) ** 0.5, _LEAST_ZETA)
     mu = max(method.barrier.mu, max_norm(it.residual))
     while True:
-        form = Form(Proximity(outer.problem, it.x, zeta), outer.relaxation, _PENALTY)
+        form = Form(Proximity(outer.problem, it.x, zeta), outer.relaxation, _PENALTY, outer.pinned)
         start = _elastic_iterate(form, it, outer.size, it.residual, np.minimum(it.z, _PENALTY), mu)
         phase = _ElasticPhase(outer, it, is_restored, record)
         barrier = Barrier(options, mu, _LEAST_MU)

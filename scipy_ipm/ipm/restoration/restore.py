@@ -28,7 +28,7 @@ def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate 
         return None
     alpha = min(step.sizes(tau))
     trial = method.form.evaluate(it.w + alpha * step.w)
-    if not isfinite(trial.theta):
+    if not method.line_search.is_within_limits(it, trial, mu):
         return None
     advance_multipliers(it, step._replace(z=alpha * step.z, dual_fall=0.0), trial, alpha, mu, tau)
 

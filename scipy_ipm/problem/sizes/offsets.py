@@ -20,9 +20,14 @@ _SMOOTH = 0.2  # the part by which a parabola's second difference may miss the s
 _GROUPS = 30  # with more kinds of large variables than this, all are probed together
 
 
-def offsets(problem: Problem, first: Point) -> Array:
-    """The start of each variable that has an offset, and 0 for the others."""
+def offsets(problem: Problem, first: Point, scales: Array | None) -> Array:
+    """The start of each variable that has an offset, and 0 for the others.
+
+    The user's `scales`, if given, take the place of all probes.
+    """
     x, found = first.x, np.zeros(first.x.size)
+    if scales is not None:
+        return np.where(scales < _FINE * abs(x), x, 0.0)
     large = np.flatnonzero(abs(x) >= LARGE)
     if not large.size:
         return found

@@ -36,7 +36,7 @@ _ACCEPTABLE_PATIENCE = {True: 3, False: 14}  # by whether iterations are dear, b
 _IDLE_ITERATIONS = 3  # of no change, after which a barrier problem counts as solved (§3.9)
 _LEARNED_IDLE_ITERATIONS = 9  # with exact gradients a model still gains where f shows no change
 _WANDERING = {True: 60, False: 300}  # iterations with no record, by whether other stages wait
-_CLEAR_FALLS = 0.1, 1e-8  # what counts as progress in the violation, and in the objective
+_CLEAR_FALLS = 0.1, 1e-6  # what counts as progress in the violation, and in the objective
 _SETTLING = 10  # iterations with no record, after which an acceptable iterate will do
 _MAX_SOFT_STEPS = 10  # of §3.3.2 in a row, before the full restoration
 _JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7  # restoration must gain this factor to the power jams²
@@ -98,6 +98,7 @@ class OptimalityPhase:
         crosses = method.options.active_set and form.size <= _CROSSOVER_UP_TO
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
         self._soft_steps = self._checks = self._jams = 0
+        self._reset_at = -inf
         self.answer: Answer | None = None
         self.has_stepped = False
 
@@ -209,13 +210,18 @@ class OptimalityPhase:
                 self.answer = Answer(it, Exit.AT_FLOOR, errors.worst)
                 return Exit.AT_FLOOR, it
         is_feasible = feasibility <= _FEASIBLE
-        if method.barrier.fix(it) or (is_feasible and method.hessian.reset()):
+        if method.barrier.fix(it) or (is_feasible and self._reset_model()):
             method.line_search.restart()
             return None, it
         if (trial := self._soft_step(it, step)) is not None:
             return None, trial
         self._soft_steps = 0
         return (Exit.STUCK, it) if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
+
+    def _reset_model(self) -> bool:
+        """Forget the learned curvature, unless there has been no progress since the last time."""
+        since, self._reset_at = self.progress.iterations - self._reset_at, self.progress.iterations
+        return self._patience.waited < since and self.method.hessian.reset()
 
     def _is_converging(self, it: Iterate) -> bool:
         """Whether Newton's steps still halve the error, though the objective can no longer tell."""

@@ -8,8 +8,9 @@ from math import inf
 import numpy as np
 
 from ...active_set.step import guess_active
-from ...arrays import Array, Mask, max_norm
+from ...arrays import Array, Mask, max_norm, power_of_two
 from ...form.form import Form, Iterate
+from ...form.pinned import pinned_variables
 from ...form.start import first_iterate
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.barrier import FIRST_MU
@@ -18,7 +19,7 @@ from ...kkt.choice import LinearSolver
 from ...linalg.matrix import to_dense
 from ...options import Options
 from ...problem.base import Point, Problem
-from ...problem.interior import PUSH, interior_point
+from ...problem.interior import PUSH, harmless_push, interior_point
 from ...problem.program import equilibrated, is_quadratic_between, looks_like_a_program
 from ...problem.scaled import Scaled, Scaling, choose_scaling
 from ...problem.sizes.probe import steepest_slopes
@@ -69,6 +70,7 @@ class InteriorStage:
         self._phase: OptimalityPhase | None = None
         self._opening: Opening | None = None
         self._idle: Mask = np.zeros(0, bool)
+        progress.running = self
 
     @property
     def scales(self) -> Scales | None:
@@ -94,6 +96,8 @@ class InteriorStage:
 
     def start(self, x: Array, push: float = PUSH, sizes: Array | None = None) -> Point:
         """An evaluated point near `x`. If it is finite, this also chooses the scaling."""
+        if sizes is None and (given := self._options.x_scale) is not None:
+            sizes = np.append(power_of_two(given), np.ones(x.size - given.size))  # for slacks
         problem, surveys = self._problem, self._options.scaling and sizes is None
         if sizes is None:
             x = without_dust(problem, x) if surveys else x
@@ -171,13 +175,15 @@ class InteriorStage:
             return claim
         if opening.error <= _NEARLY_SOLVED and knowledge is not None:
             return self.resume(last.x, WarmStart(last.y, last.z, 0.0, knowledge))
-        if (
-            opening.method.previous is None
-            or progress.violation(last.constraints)[1] > _NEARLY_SOLVED
-        ):
+        if progress.violation(last.constraints)[1] > _NEARLY_SOLVED:
+            assert progress.best is not None
+            last = progress.best() if progress.rank[0] <= _NEARLY_SOLVED else point
+        if opening.method.previous is None or np.array_equal(last.x, point.x):
             self._scales = None
             return None
-        point = self.start(last.x, PUSH, followed_sizes(self._scaling.sizes, last.x))
+        sizes = followed_sizes(self._scaling.sizes, last.x)
+        push = harmless_push(self._problem, last, sizes, abs(point.objective - last.objective))
+        point = self.start(last.x, push, sizes)
         return self._iterate(point) if point.is_finite() else None
 
     def take_over(self, x: Array, sizes: Array, earlier: Scales | None = None) -> Claim:
@@ -188,17 +194,6 @@ class InteriorStage:
         self._scales = earlier and earlier._replace(curvature=0.0, noise=NoiseFloor())
         point = self.start(x, _NEAR, sizes)
         return self._iterate(point) if point.is_finite() else Claim(Exit.STUCK, point)
-
-    def begin_again(self, x: Array, sizes: Array) -> Claim:
-        """Solve from a refusal's lead, in the original variables and with no guess kept."""
-        if self._problem.lower.size != x.size or self._problem.root() is not self._progress.problem:
-            self._problem, self._phase = self._progress.problem, None
-            self._linear_solver = self._new_linear_solver()
-        self._deadline, scales = self._progress.iterations + self._patience, self._scales
-        self._scales = self._opening = None
-        claim = self.open(x, sizes=sizes) or self.take_over(x, sizes)
-        self._scales = self._scales or scales
-        return claim
 
     def resume(self, x: Array, warm: WarmStart) -> Claim:
         """Solve from `x` with what an earlier solve knew."""
@@ -267,7 +262,8 @@ class InteriorStage:
         if self._options.scaling:
             self._scaling = choose_scaling(self._problem, point, sizes, variation)
         else:
-            self._scaling = Scaling(np.ones(sizes.size), 1.0, np.ones(point.y.size))
+            sizes = np.ones(sizes.size) if self._options.x_scale is None else sizes
+            self._scaling = Scaling(sizes, 1.0, np.ones(point.y.size))
 
     def _prepare(
         self,
@@ -281,8 +277,9 @@ class InteriorStage:
         assert scaling is not None and scales is not None
         scaled = Scaled(self._problem, scaling)
         units = np.minimum(scales.row_units * scaling.rows, 1.0) * ~scaled.kept_rows
-        form = Form(scaled, _RELAXATION * min(options.catol, _LOOSEST_RELAXED) * units)
         start = scaled.project(point)
+        pinned = pinned_variables(scaled, start) if kind is OptimalityPhase else None
+        form = Form(scaled, _RELAXATION * min(options.catol, _LOOSEST_RELAXED) * units, 0.0, pinned)
         it = first_iterate(form, start, push)
         mu = start.mu or options.initial_barrier_parameter or FIRST_MU
         barrier = kind.barrier(options, mu, 0.0, is_newton=not scaled.lacks_curvature)

@@ -1,11 +1,14 @@
+import zlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 from scipy_ipm.options import RUNGS
+from scipy_ipm.stages import recovery
+from scipy_ipm.stages.budget import RecoveryBudget
 from scipy_ipm.stages.interior.stage import InteriorStage
-from scipy_ipm.stages.rungs import Rungs
 from tests.problems import HS71_X, hs71, large_with_a_wrong_hessian, rosenbrock, solve
 
 FEASIBLE = [2, 4, 4, 2]
@@ -15,11 +18,11 @@ FEASIBLE = [2, 4, 4, 2]
 def impatient(monkeypatch):
     """Makes the main stage give up after three iterations, so that the rungs have work."""
 
-    def main(self, warm_start, detector):
-        self._stages.append(InteriorStage(self._problem, self._options, self._progress, 3))
-        return self.stage.solve(self._x)
+    def main(case, problem, progress, start):
+        claim = InteriorStage(problem, case.options, progress, 3).solve(start.x)
+        return claim._replace(has_taken_newton_steps=True)
 
-    monkeypatch.setattr(Rungs, "main", main)
+    monkeypatch.setattr(recovery, "main_method", main)
 
 
 @pytest.mark.parametrize("rung", RUNGS)
@@ -54,11 +57,11 @@ def test_a_wrong_hessian_of_a_large_problem_is_overcome_only_with_fallback():
 
 
 def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
-    def main(self, warm_start, detector):  # stops early, in the deeper well
-        self._stages.append(InteriorStage(self._problem, self._options, self._progress, 0))
-        return self.stage.solve(np.array([-0.9]))
+    def main(case, problem, progress, start):  # stops early, in the deeper well
+        claim = InteriorStage(problem, case.options, progress, 0).solve(np.array([-0.9]))
+        return claim._replace(has_taken_newton_steps=True)
 
-    monkeypatch.setattr(Rungs, "main", main)
+    monkeypatch.setattr(recovery, "main_method", main)
     problem = {"fun": lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 2, "x0": [1.1]}
     result = solve(problem, fallback=["other-scaling"])
     # The rung ends in the shallower well, at 0.93, and must go on from the better point.
@@ -67,7 +70,7 @@ def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
     assert result.success and result.x < -1
 
 
-def test_clear_failures_do_not_pay_for_the_cascade():
+def test_clear_failures_do_not_pay_for_the_rungs():
     rows = LinearConstraint([[1, 1], [1, 1]], [3, -np.inf], [np.inf, 2])
     infeasible = solve(rosenbrock("values") | {"constraints": rows})
     unbounded = solve({"fun": lambda x: x[0] + x[1] ** 2, "x0": [0, 1]})
@@ -83,3 +86,36 @@ def test_a_start_on_a_saddle_of_the_violation():
     hyperbola = {"type": "eq", "fun": lambda x: 1 + x[0] ** 2 - x[1] ** 2 / 16}
     result = solve({"fun": lambda x: x @ x, "x0": [0, 0], "constraints": hyperbola})
     assert_allclose(abs(result.x), [0, 4], atol=1e-6)
+
+
+def rough_bowl():
+    """A bowl with noise of a tenth of its value, which no method can get to the bottom of."""
+
+    def fun(x):
+        return (1 + x @ x) * (1 + 0.1 * zlib.crc32(x.tobytes()) / 2**32)
+
+    return {"fun": fun, "x0": [3.0, 2.0, 1.0]}
+
+
+def test_attempts_that_gain_nothing_use_up_one_budget():
+    result, every_rung = solve(rough_bowl()), solve(rough_bowl(), fallback=list(RUNGS))
+    assert not result.success and not every_rung.success
+    assert result.nfev < 5000 and result.nfev < every_rung.nfev
+
+
+def test_an_attempt_that_gains_earns_a_new_budget():
+    budget = RecoveryBudget(10_000, (0.0, 100.0), 5)
+    budget.earn(15_000, (0.0, 99.999), 200.0)
+    assert budget.spent(20_000) == 1
+    budget.earn(20_000, (0.0, 90.0), 200.0)
+    assert budget.spent(25_000) == 0.5
+
+
+def test_a_limit_after_a_conflict_still_names_the_constraints():
+    problem = rosenbrock("values") | {"constraints": {"type": "ineq", "fun": lambda x: -1 - x @ x}}
+    first, whole = solve(problem, fallback=False), solve(problem)
+    assert first.status == whole.status == 4 and first.nfev + 20 < whole.nfev
+    result = solve(problem, maxfun=first.nfev + 20)
+    assert result.status == 10 and "constraints[0]" in result.message
+    assert [conflict["index"] for conflict in result.conflicts] == [0]
+    assert_allclose(result.x, first.x)

@@ -1,17 +1,24 @@
-"""The main solve on found structure, which is searched again wherever it proves wrong."""
+"""What the stages ask of the layer that knows the user's functions."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Protocol
 
 from ..arrays import Array
+from ..linalg.threads import ThreadLimit
 from ..problem.base import Point, Problem
 from ..structure.site import Misled
-from .outcome import Claim
-from .progress import Progress
 
-_SEARCHES = 4  # a function that goes on surprising is better left to plain differences
+
+class Calls(Protocol):
+    """Calls the user's functions, and has done so at so many `points`."""
+
+    threads: ThreadLimit
+    deadline: float
+    points: int
+
+    def end_iteration(self) -> None:
+        """Raise `Blocked` if the user's exceptions have held back several iterations running."""
 
 
 class StructureDetector(Protocol):
@@ -34,22 +41,11 @@ class DerivativeChecker(Protocol):
         """The problem with differences in place of the suspects; None if that is too dear."""
 
 
-def solve_on_structure(
-    detector: StructureDetector,
-    x: Array,
-    progress: Progress,
-    run: Callable[[Problem, Array], Claim],
-) -> tuple[Claim, Problem] | None:
-    """The claim of a `run`, and the problem that it ran on; None if no structure holds."""
-    misled = None
-    for _ in range(_SEARCHES):
-        if (problem := detector.find(x, misled)) is None:
-            break
-        try:
-            claim = run(problem, x)
-        except Misled as surprise:
-            assert progress.latest is not None
-            misled, x = surprise, progress.latest().x
-        else:
-            return claim, problem
-    return None
+class EdgeFinder(Protocol):
+    """Knows where the functions have raised."""
+
+    def hidden_bounds(self) -> tuple[Array, Array] | None:
+        """The bounds, narrowed to exclude the points that raised in the last steps.
+
+        None if none did. If no new bound explains them, this raises the user's exception.
+        """

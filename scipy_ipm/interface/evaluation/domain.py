@@ -1,0 +1,115 @@
+"""Tells an exception that marks the edge of a function's domain from a bug or a wish to stop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from traceback import walk_tb
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, two_norm
+from ...status import Blocked
+
+_BLOCKED_ITERATIONS = 6  # in a row; a step that merely overshoots soon finds its length
+_CUT_SHORT = 0.5  # of the way to a point that raised: a shorter move was held back by it
+_LONG_RUN = 25  # errors with no good point between: more than any line search meets at an edge
+
+
+class Obstacle(NamedTuple):
+    """An exception, the point at which it was raised, and a point nearby at which none was."""
+
+    error: Exception
+    refused: Array
+    good: Array
+
+
+class DomainErrors:
+    """The exceptions of one solve that have counted as NaN. Points are held as their bytes.
+
+    Attributes
+    ----------
+    types : tuple of type
+        Those that may count so.
+    count : int
+        How many have.
+    first : str
+        The first, with its function's name.
+    good : bytes
+        The last trial point at which no function raised.
+    obstacle : Obstacle or None
+        The furthest that the last iteration met, or the work since then.
+    """
+
+    def __init__(self, types: tuple[type[Exception], ...]) -> None:
+        self.types, self.count, self.first, self.good = types, 0, "", b""
+        self._checked: set[Any] = set()
+        self._raised: list[str] | None = None  # during a check, the functions that have raised
+        self.obstacle: Obstacle | None = None
+        self._iterate, self._furthest = b"", 0.0
+        self._run = self._blocked = 0
+
+    def note_good(self, point: bytes) -> None:
+        """Remember a trial point at which no function raised."""
+        if self._raised is None:
+            self.good, self._run, self._iterate = point, 0, self._iterate or point
+
+    def absorb(
+        self, error: Exception, name: str, x: Array, good: bytes, repeat: Callable[[Array], object]
+    ) -> None:
+        """Count the error of the function `name` at `x`, or raise it if it marks no edge.
+
+        An edge belongs to the point: a call to `repeat` raises again at `x`, and not at the `good`
+        point. That is checked once for each line of the user's code that raises.
+        """
+        if self._raised is not None:
+            self._raised.append(name)
+            return
+        self._run += 1
+        source = _source(error)
+        if not good or source not in self._checked or not self._run % _LONG_RUN:
+            if not good or self._raises(name, repeat, np.frombuffer(good).astype(x.dtype)):
+                raise error
+            if not self._raises(name, repeat, x):
+                raise error
+            self._checked.add(source)
+        self.count += 1
+        self.first = self.first or f"{name} raised {type(error).__name__}: {error}"
+        with np.errstate(all="ignore"):  # the caller is in the user's settings
+            distance = two_norm(x.real - (iterate := np.frombuffer(self._iterate)))
+        if distance >= self._furthest:
+            self._furthest, self.obstacle = distance, Obstacle(error, x.real.copy(), iterate)
+
+    def end_iteration(self) -> None:
+        """Raise `Blocked` if such errors have held back several iterations running."""
+        if self._furthest:
+            moved = two_norm(np.frombuffer(self.good) - np.frombuffer(self._iterate))
+            self._blocked = self._blocked + 1 if moved < _CUT_SHORT * self._furthest else 0
+        else:
+            self._blocked, self.obstacle = 0, None
+        self._iterate, self._furthest = self.good, 0.0
+        if self._blocked >= _BLOCKED_ITERATIONS:
+            raise Blocked
+
+    def forget_obstacle(self) -> None:
+        """Start afresh, as the obstacle will be avoided from now on."""
+        self.obstacle, self._furthest, self._blocked = None, 0.0, 0
+
+    def raise_if_in_the_way(self) -> None:
+        """For work that can go no further: raise the error that its last steps met, if any."""
+        if self.obstacle is not None:
+            raise self.obstacle.error
+
+    def _raises(self, name: str, repeat: Callable[[Array], object], x: Array) -> bool:
+        raised = self._raised = []
+        try:
+            repeat(x)
+        finally:
+            self._raised = None
+        return name in raised
+
+
+def _source(error: Exception) -> Any:
+    """The error's type, and the line that raised it unless that ran in another process."""
+    lines = [(frame.f_code, line) for frame, line in walk_tb(error.__traceback__)]
+    return type(error), *lines[-1:]

@@ -1,0 +1,64 @@
+"""From a method's claim to an outcome: the last touches, the verdict, and a look back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..arrays import Array
+from ..linalg.matrix import absolute
+from ..problem.base import Point, Problem
+from ..status import Exit, Status
+from ..termination.case import Case, Lead
+from ..termination.comparison import is_clearly_lower
+from ..termination.finding import Finding
+from ..termination.tolerance import decrease_tolerance
+from ..termination.verdict import verdict
+from .idle import with_idle_variables_reset
+from .kinks import finish_at_kink, is_at_kink
+from .newton import has_missed_a_slope, polished
+from .outcome import Claim, Outcome
+from .progress import Progress
+
+_STRAIGHT, _ROUNDING = 1e-5, 1e-12  # of a row's change, as differences allow, and of its value
+
+
+def judged(case: Case, claim: Claim, progress: Progress) -> Outcome:
+    """The outcome, whose claim holds the verdict. A minimum above an earlier iterate is refused."""
+    if (found := claim.verdict) is None:
+        if is_at_kink(case, claim):
+            claim = finish_at_kink(case, claim, progress)
+        claim = with_idle_variables_reset(case, claim)
+        if claim.exit in (Exit.AT_FLOOR, Exit.STUCK):
+            claim = claim._replace(hints=claim.hints._replace(is_noisy=True))
+        found = verdict(case, claim.exit, claim.point, claim.hints)
+        if claim.exit is Exit.AT_FLOOR or has_missed_a_slope(case, found):
+            found = polished(case, found)
+    if found.status is Status.SOLVED and found.finding is not None:
+        if (lead := lower_iterate(case, found.point, found.finding, progress)) is not None:
+            found = found._replace(status=Status.STALLED, lead=lead)
+    claim = claim._replace(point=found.point, verdict=found)
+    return Outcome(found.status, claim, progress.stages[-1], found.finding)
+
+
+def lower_iterate(case: Case, point: Point, finding: Finding, progress: Progress) -> Lead | None:
+    """The best feasible iterate of the solve, if it is clearly lower than `point`."""
+    if progress.best is None or progress.rank[0] or not progress.rank[1] < point.objective:
+        return None
+    axes = finding.axes
+    scale = (axes.tolerance if axes else decrease_tolerance(case, finding.point)).scale
+    is_lower = is_clearly_lower(case, best := progress.best(), point, scale)
+    return Lead(best.x, np.zeros(best.x.size)) if is_lower else None
+
+
+def are_linear(problem: Problem, point: Point, others: Iterable[Array]) -> bool:
+    """Whether the rows with multipliers at `point` are linear between there and the `others`."""
+    assert point.jacobian is not None
+    for x in others:
+        step = x - point.x
+        error = problem.constraints(x) - point.constraints - point.jacobian.dot(step)
+        allowed = _STRAIGHT * absolute(point.jacobian).dot(abs(step))
+        if not np.all((abs(error) <= allowed + _ROUNDING * abs(point.constraints))[point.y != 0]):
+            return False
+    return True

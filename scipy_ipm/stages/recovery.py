@@ -1,0 +1,279 @@
+"""The one loop of a solve: attempt, judge, and let the cause of a failure pick the remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from math import inf, isclose
+
+import numpy as np
+
+from ..arrays import Array, irregular, power_of_two
+from ..derivatives.noise import inward_step
+from ..options import Options
+from ..problem.base import Point, Problem
+from ..problem.narrowed import Narrowed
+from ..problem.sizes.survey import followed_sizes
+from ..status import Blocked, BudgetSpent, Exit, Reason, Status, Stop
+from ..structure.site import Misled
+from ..termination.case import Case, Lead
+from ..termination.verdict import verdict_at_once
+from .ending import best_failure, conflicts, stopped
+from .judging import are_linear, judged, lower_iterate
+from .kinks import has_met_a_kink
+from .methods import Method, Start, main_method, rung
+from .newton import newton_steps, suits_newton
+from .outcome import Claim, Outcome, WarmStart
+from .progress import Progress
+from .protocols import DerivativeChecker, EdgeFinder, StructureDetector
+
+Attempt = Callable[[], Claim]
+
+_CONVERGED = Exit.CONVERGED, Exit.AT_FLOOR
+_AGREEING = 3  # methods that end with the same failure have shown that it is the problem's own
+_SAME_VALUE = 1e-6  # relative; the accuracy of a converged objective
+_NUDGE, _ASIDE = 1e-2, 0.1  # in sizes: off a line of symmetry, and far enough for a bend to show
+_SAME_SIZE = 16.0  # a probe that finds a size within this factor confirms it
+_MAIN_METHODS_PART = 0.75  # of the budget; the rest is kept for another method
+_OF_NEWTON = "differenced-hessian", "best-point"  # the rungs that always go on, and never restart
+
+
+def solve(
+    first: Point, options: Options, progress: Progress, warm_start: WarmStart | None,
+    detector: StructureDetector, checker: DerivativeChecker, edges: EdgeFinder,
+) -> Outcome:  # fmt: skip
+    """Solve from the user's `first` point, within the limits on iterations, calls and time."""
+    problem, calls = progress.problem, progress.calls
+    progress.stages.append("main")
+    if (settled := verdict_at_once(problem, first, options)) is not None:
+        return Outcome(settled.status, Claim(Exit.CONVERGED, settled.point))
+    progress.offer_point(first)
+    case = Case(problem, options, calls.threads, first.x, first.constraints, inf, calls.deadline)
+    case = case._replace(wrong_derivatives=checker.suspects)
+    recovery = _Recovery(case, progress, detector, checker, edges)
+    try:
+        return recovery.run(partial(recovery.begin, Start(first.x, warm=warm_start)))
+    except Stop as stop:
+        return stopped(stop.status, first, recovery.failures, progress)
+
+
+class _Recovery:
+    """The attempts of one solve.
+
+    Attributes
+    ----------
+    failures : list of Outcome
+        The last outcome of each method that has failed.
+    """
+
+    def __init__(
+        self, case: Case, progress: Progress, detector: StructureDetector,
+        checker: DerivativeChecker, edges: EdgeFinder,
+    ) -> None:  # fmt: skip
+        self._case, self._progress = case, progress
+        self._detector, self._checker, self._edges = detector, checker, edges
+        self._structured: Problem | None = None
+        self._bounds: tuple[Array, Array] | None = None
+        self._rungs, self._last = list(case.options.fallback), (Exit.STUCK, inf)
+        self._main_scales, self._resumed_at = progress.scales, inf
+        self._lowest_tested = inf
+        self.failures: list[Outcome] = []
+
+    def run(self, attempt: Attempt | None) -> Outcome:
+        """Make attempts until the verdict is final or no remedy is left. Limits raise `Stop`."""
+        while attempt is not None:
+            try:
+                outcome = self._judged(attempt())
+                if outcome.status in (Status.SOLVED, Status.UNBOUNDED):
+                    return outcome
+                attempt = self._remedy(outcome) or self._untested_best()
+            except Misled as surprise:  # by the sparsity that was detected
+                attempt = partial(self.begin, Start(self._progress.latest_x), surprise)
+            except Blocked:  # by the user's exceptions
+                attempt = self._within_the_domain()
+            except BudgetSpent:
+                attempt = self._untested_best()
+        return best_failure(self.failures, self._progress)
+
+    def begin(self, start: Start, misled: Misled | None = None) -> Claim:
+        """The main method: on detected structure, or else on the functions as they are."""
+        self._structured = None
+        if start.warm is None or start.warm.knowledge.model is None:
+            self._structured = self._detector.find(start.x, misled)
+        return self._main(start)
+
+    def _main(self, start: Start) -> Claim:
+        problem = self._problem()
+        claim = main_method(self._case, problem, self._progress, start)
+        is_guessed = self._structured is not None and not problem.lacks_curvature
+        if is_guessed and claim.exit in (Exit.STUCK, Exit.NOT_FINITE):
+            self._structured = None  # where Newton's steps have failed, a learned model may not
+            return (self._within_the_domain() or partial(self._main, Start(self._case.start)))()
+        return claim
+
+    def _judged(self, claim: Claim) -> Outcome:
+        self._case = self._case._replace(first_objective=self._progress.first_objective)
+        if self._structured is not None and claim.verdict is None:
+            claim = claim._replace(point=self._detector.without_guesses(claim.point))
+        return judged(self._case, claim, self._progress)
+
+    def _remedy(self, outcome: Outcome) -> Attempt | None:
+        """The next attempt, by the cause of this failure; None if no attempt could help."""
+        case, progress, (status, claim, stage, finding) = self._case, self._progress, outcome
+        reason, found = finding and finding.reason, claim.verdict
+        assert found is not None
+        self.failures = [f for f in self.failures if f.stage != stage] + [outcome]
+        if status is Status.NOT_FINITE and claim.culprit is None:  # at the start
+            return None
+        if status is Status.NOT_FINITE or reason is Reason.UNDEFINED:
+            if (attempt := self._within_the_domain()) is not None:
+                return attempt
+        if finding is not None:
+            progress.offer_probe(lowest := finding.lower or finding.point)
+            self._lowest_tested = min(self._lowest_tested, lowest.objective)
+        if finding is not None and reason is Reason.SADDLE and claim.exit in _CONVERGED:
+            if stage == "main" and finding.lower is not None:
+                return partial(self._leave_saddle, finding.lower)
+        progress.note_failure(status is Status.INFEASIBLE, finding)
+        if (lead := self._earlier_point(outcome)) is not None:
+            return partial(self._follow, claim._replace(exit=Exit.STUCK), lead)
+        if has_met_a_kink(case, claim):
+            return partial(claim._replace, exit=Exit.KINK, verdict=None)
+        if suits_newton(found, claim):
+            return partial(newton_steps, case, claim, progress)
+        if (lead := self._lead(outcome)) is not None:
+            return partial(self._follow, claim, lead)
+        if claim.point.is_finite() and self._checker.suspects(claim.point.x, None):
+            return self._with_differences(outcome)
+        return None if self._is_settled(outcome) else self._next_rung(claim)
+
+    def _untested_best(self) -> Attempt | None:
+        """A claim for the best point, so that no solve gives up with an untested answer in hand."""
+        best, (violation, objective) = self._progress.best, self._progress.rank
+        if best is None or violation or not objective < self._lowest_tested:
+            return None
+        self._lowest_tested, self._structured = objective, None
+        point = self._case.problem.differentiate(best())
+        claim = partial(Claim, Exit.AT_FLOOR, point, self._progress.knowledge)
+        return claim if point.is_finite() else None
+
+    def _earlier_point(self, outcome: Outcome) -> Lead | None:
+        """The best iterate, if the attempt has ended clearly higher and none has begun there."""
+        finding, best = outcome.finding, self._progress.rank[1]
+        if finding is None or finding.reason.confirms or best == self._resumed_at:
+            return None
+        lowest = finding.point.moved_to(finding.lower) if finding.lower else finding.point
+        if (lead := lower_iterate(self._case, lowest, finding, self._progress)) is not None:
+            self._resumed_at = best
+        return lead
+
+    def _lead(self, outcome: Outcome) -> Lead | None:
+        """Where the verdict points to, unless the method has already done what it can there."""
+        _, claim, _, finding = outcome
+        assert claim.verdict is not None
+        reason, lead = finding and finding.reason, claim.verdict.lead
+        is_repeated = claim.exit is self._last[0] and _is_same(claim.point.objective, self._last[1])
+        self._last = claim.exit, claim.point.objective
+        if reason is Reason.SADDLE or (reason and reason.confirms):
+            return lead
+        has_given_up = finding is not None and claim.exit in (Exit.STUCK, Exit.NOT_FINITE)
+        if claim.has_taken_newton_steps and finding is not None and finding.lower is not None:
+            has_given_up &= self._progress.spent >= _MAIN_METHODS_PART
+        return None if has_given_up or is_repeated or reason is Reason.WRONG_DERIVATIVE else lead
+
+    def _leave_saddle(self, lower: Point) -> Claim:
+        """Start afresh, as the sizes on a saddle or a plateau say nothing of its slopes."""
+        self._progress.record_point(lower, "newton")
+        return self._main(Start(lower.x))
+
+    def _follow(self, claim: Claim, lead: Lead) -> Claim:
+        """Go on from the lead, with no guess at the structure or the domain kept."""
+        if claim.exit is Exit.KINK and lead.x is not claim.point.x:  # more bundle steps
+            lower = self._case.problem.evaluate(lead.x, derivatives=False)
+            return claim._replace(point=claim.point.moved_to(lower), verdict=None)
+        self._progress.allow_iteration()
+        self._structured = None
+        found, sizes = lead.sizes, self._sizes(lead.x)
+        is_wrong = (found > _SAME_SIZE * sizes) | ((found > 0) & (found < sizes / _SAME_SIZE))
+        start = Start(lead.x, np.where(is_wrong, power_of_two(found), sizes))
+        name = self._progress.stages[-1]
+        name = "best-point" if name in ("sqp", "augmented-lagrangian") else name
+        return (rung(name, self._case, self._problem(), self._progress) or self._main)(start)
+
+    def _within_the_domain(self) -> Attempt | None:
+        """Go on with the edges of the domain as bounds, if an exception is in the way."""
+        if (bounds := self._edges.hidden_bounds()) is None:
+            return None
+        self._bounds, x = bounds, np.clip(self._progress.latest_x, *bounds)
+        return partial(self._main, Start(x, self._sizes(x)))
+
+    def _with_differences(self, outcome: Outcome) -> Attempt | None:
+        """Start again without the derivatives that are wrong, or give up if that is too dear."""
+        if (mended := self._checker.with_differences()) is None:
+            self.failures = [outcome._replace(status=Status.STALLED)]
+            return None
+        self._progress.start_over(mended)
+        self._case, self.failures = self._case._replace(problem=mended), []
+        return partial(self.begin, Start(self._case.start))
+
+    def _is_settled(self, outcome: Outcome) -> bool:
+        """Whether no other method could find anything else."""
+        if infeasible := conflicts(self.failures, self._progress):
+            others = self._case.start, self._displaced(_ASIDE)
+            point = infeasible[0].claim.point
+            return len(infeasible) >= _AGREEING or are_linear(self._case.problem, point, others)
+        if self._case.options.names_its_rungs or self._progress.rank[0]:
+            return outcome.claim.is_convex
+        # Any other method would have to get as low, and there meet the same test.
+        at_best = (
+            f for f in self._tested() if _is_same(f.claim.point.objective, self._progress.rank[1])
+        )
+        reasons = [f.finding.reason for f in at_best if f.finding and not f.finding.lower]
+        return outcome.claim.is_convex or Reason.SWAMPED in reasons or len(reasons) >= _AGREEING - 1
+
+    def _tested(self) -> list[Outcome]:
+        """The failures at feasible points."""
+        return [failure for failure in self.failures if failure.finding]
+
+    def _next_rung(self, claim: Claim) -> Attempt | None:
+        case, progress = self._case, self._progress
+        while self._rungs:
+            name = self._rungs.pop(0)
+            if (method := rung(name, case, self._problem(), progress)) is not None:
+                return partial(self._climb, name, method, self._start_of(name, claim))
+        return None
+
+    def _start_of(self, name: str, claim: Claim) -> Start:
+        progress = self._progress
+        self._main_scales = self._main_scales or progress.scales
+        if claim.exit is Exit.LEAST_VIOLATION and name != "best-point":
+            # A symmetric start can hold every iterate on a saddle of the violation.
+            return Start(self._displaced(_NUDGE))
+        if name not in _OF_NEWTON:
+            return Start(self._case.start)
+        assert progress.best is not None
+        x = progress.best().x if not progress.rank[0] else claim.point.x
+        return Start(x, self._sizes(x), self._main_scales)
+
+    def _climb(self, name: str, method: Method, start: Start) -> Claim:
+        self._progress.begin_stage(name)
+        self._last = Exit.STUCK, inf
+        return method(start)
+
+    def _problem(self) -> Problem:
+        problem = self._structured or self._case.problem
+        return problem if self._bounds is None else Narrowed(problem, *self._bounds)
+
+    def _sizes(self, x: Array) -> Array:
+        scales = self._progress.scales
+        return followed_sizes(np.ones(x.size) if scales is None else scales.sizes, x)
+
+    def _displaced(self, fraction: float) -> Array:
+        """The start, moved by about this fraction of each variable's size."""
+        x, problem = self._case.start, self._problem()
+        length = fraction * irregular(x.size) * np.maximum(abs(x), self._sizes(x))
+        return x + inward_step(x, length, problem.lower, problem.upper)
+
+
+def _is_same(one: float, other: float) -> bool:
+    return isclose(one, other, rel_tol=_SAME_VALUE)
