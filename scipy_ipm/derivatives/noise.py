@@ -11,7 +11,10 @@ from .layout import Sampler
 _POSITIONS = np.cumsum(irregular(9)) / irregular(9).sum()
 _POWERS = [np.vander(_POSITIONS - 0.5, degree + 1) for degree in (3, 5)]
 _RESIDUALS = [np.eye(9) - powers @ np.linalg.pinv(powers) for powers in _POWERS]
+_CHORDS = np.diff(np.diff(np.eye(9), axis=0) / np.diff(_POSITIONS)[:, None], axis=0)
+_RESIDUALS.append(_CHORDS / abs(_CHORDS).max(axis=1)[:, None])  # from each point's two neighbours
 # Noise leaves about as much after a quintic as after a cubic, and shape far less (Moré and Wild).
+# It also takes most points off the chord between their neighbours, and a kink only two.
 _FADING = 10.0
 _ROUNDING = 30 * EPSILON  # of a sum, with what the fit adds to it
 _SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2)
@@ -50,8 +53,8 @@ def noise_level(
                 continue
             sampler(points[1:-1], table[1:-1])
         changes = np.count_nonzero(rises := abs(np.diff(table, axis=0)), axis=0)
-        cubic, quintic = (np.median(abs(fit.dot(table - table[0])), axis=0) for fit in _RESIDUALS)
-        estimate = 2 * np.minimum(cubic, _FADING * quintic)
+        cubic, *others = (np.median(abs(fit.dot(table - table[0])), axis=0) for fit in _RESIDUALS)
+        estimate = 2 * np.minimum(cubic, _FADING * np.minimum(*others))
         if spacing > _SPACINGS[0]:  # noise that a shorter line missed is one stair at most
             estimate = np.minimum(estimate, np.where(rises > 0, rises, np.inf).min(axis=0))
         # Where the line climbs far above the value at x, it shows the rounding of those heights.

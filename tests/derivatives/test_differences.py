@@ -120,3 +120,9 @@ def test_colours_beside_a_dense_row_are_those_of_plain_greedy_colouring():
         expected[column] = min(set(range(len(taken) + 1)) - taken)
     pattern = Pattern.from_keys(matrix.shape, np.flatnonzero(matrix))
     assert expected.max() > 1500 and np.array_equal(group_columns(pattern), expected)
+
+
+@pytest.mark.parametrize("place", np.linspace(1e-7, 6e-7, 6))
+def test_a_kink_on_the_line_is_no_noise(place):
+    corner = sampler_of(lambda x: 1 + 9 * abs(x - place))
+    assert noise_level(corner, np.zeros(1), 1, np.ones(1), -np.ones(1), np.ones(1)) < 1e-14
