@@ -81,8 +81,7 @@ def ripopt_method(
             detector = SparsityDetector(user, problem, settings)
             helpers = detector, JacobianChecker(user, problem), HiddenBounds(user, problem)
             outcome = solve(first, options_for(problem, settings), progress, warm_start, *helpers)
-        result = reporter.result(outcome, progress)
-    result.structure = detector.summary
+        result = reporter.result(outcome, progress, detector)
     if settings.verbose:
         print_summary(result)
     return result

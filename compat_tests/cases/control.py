@@ -42,3 +42,26 @@ def case_an_infeasible_step_is_reported_promptly(minimize):
     """Full cooling cannot hold 355 K, and the solve says so within 5,000 calls."""
     res = minimize(x0=np.repeat([0.771, 352, 290], 20), **horizon(0.771, 352, 290, 0.5, 355, 5000))
     assert res.status == INFEASIBLE
+
+
+def case_warm_steps_of_a_controller_are_cheap(minimize):
+    """They take about three iterations with five colours."""
+    rng, state, coolant, res, calls = (
+        np.random.default_rng(0),
+        np.array([0.877, 324.5]),
+        300.0,
+        None,
+        [],
+    )
+    z = np.repeat([*state, coolant], 20)
+    for _ in range(40):
+        problem = horizon(*state, coolant, 0.75, 400)
+        res = minimize(x0=z, options={"warm_start": res}, **problem)
+        assert res.success
+        calls.append(problem["constraints"]["fun"].calls)
+        coolant, plan = res.x[40], res.x.reshape(3, 20)
+        state, z = (
+            reactor(*state, coolant) + rng.normal(0, [1e-3, 0.1]),
+            np.c_[plan[:, 1:], plan[:, -1]].ravel(),
+        )
+    assert np.median(calls) <= 120, f"{np.median(calls)} calls a step"

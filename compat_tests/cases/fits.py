@@ -5,6 +5,7 @@ A budget is about three times what SciPy's usual method needs.
 
 import numpy as np
 from scipy import integrate, linalg, optimize
+from scipy.optimize import Bounds
 from scipy.special import expit
 
 from .helpers import close, counted
@@ -84,3 +85,46 @@ def case_circuit_with_spare_angles(minimize):
     res = minimize(counted(energy, 500), rng.uniform(0, 1, 12))
     assert res.success
     close(res.fun, np.linalg.eigvalsh(hamiltonian)[0])
+
+
+def case_finding_structure_must_pay_for_itself(minimize):
+    """Predators and prey are fitted by collocation. Ipopt calls the Jacobian about 30 times."""
+    t = np.linspace(0, 20, 76)
+
+    def rates(u, p):
+        return np.c_[u[:, 0] * (p[0] - p[1] * u[:, 1]), u[:, 1] * (p[3] * u[:, 0] - p[2])]
+
+    def defects(z):
+        r = rates(u := z[4:].reshape(-1, 2), z)
+        return (np.diff(u, axis=0) - t[1] / 2 * (r[1:] + r[:-1])).ravel()
+
+    seen = integrate.odeint(lambda u, _: rates(u[None], [0.55, 0.028, 0.8, 0.024])[0], [33, 6], t)[
+        ::3
+    ]
+    seen = seen * np.exp(0.1 * np.random.default_rng(0).normal(size=seen.shape))
+    start = np.r_[
+        1,
+        0.05,
+        1,
+        0.05,
+        np.c_[np.interp(t, t[::3], seen[:, 0]), np.interp(t, t[::3], seen[:, 1])].ravel(),
+    ]
+    read = np.arange(4, start.size).reshape(-1, 2)[::3]
+
+    def misfit(z):
+        gradient, miss = np.zeros(z.size), np.log(z[read] / seen)
+        gradient[read] = 100 * miss / z[read]
+        return 50 * np.sum(miss**2), gradient
+
+    jacobian = counted(
+        lambda z: np.array([defects(z + 1e-30j * e).imag / 1e-30 for e in np.eye(z.size)]).T, 90
+    )
+    res = minimize(
+        misfit,
+        start,
+        jac=True,
+        bounds=Bounds(1e-4, np.inf),
+        constraints={"type": "eq", "fun": defects, "jac": jacobian},
+    )
+    assert res.success
+    close(res.x[:4] / [0.55, 0.028, 0.8, 0.024], 1, rtol=0.15)

@@ -33,7 +33,7 @@ def prepared(
     with suppress(Misled):
         if (structured := detector.find(x)) is not None:
             problem.differences.resize(np.ones(x.size))
-            point = detector.without_guesses(structured.differentiate(point))
+            point = structured.differentiate(point)
             if not structured.lacks_curvature:
                 hints = Hints(partial(_hessian, structured, x))
             return case, point, hints

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..arrays import Array
 from ..linalg.matrix import absolute
@@ -14,11 +15,11 @@ from ..termination.case import Case, Lead
 from ..termination.comparison import is_clearly_lower
 from ..termination.finding import Finding
 from ..termination.tolerance import decrease_tolerance
-from ..termination.verdict import verdict
+from ..termination.verdict import Verdict, verdict
 from .idle import with_idle_variables_reset
 from .kinks import finish_at_kink, is_at_kink
 from .newton import has_missed_a_slope, polished
-from .outcome import Claim, Outcome
+from .outcome import Claim, Knowledge, Outcome
 from .progress import Progress
 
 _STRAIGHT, _ROUNDING = 1e-5, 1e-12  # of a row's change, as differences allow, and of its value
@@ -38,7 +39,7 @@ def judged(case: Case, claim: Claim, progress: Progress) -> Outcome:
     if found.status is Status.SOLVED and found.finding is not None:
         if (lead := lower_iterate(case, found.point, found.finding, progress)) is not None:
             found = found._replace(status=Status.STALLED, lead=lead)
-    claim = claim._replace(point=found.point, verdict=found)
+    claim = claim._replace(point=found.point, verdict=found, knowledge=_taught(claim, found))
     return Outcome(found.status, claim, progress.stages[-1], found.finding)
 
 
@@ -50,6 +51,25 @@ def lower_iterate(case: Case, point: Point, finding: Finding, progress: Progress
     scale = (axes.tolerance if axes else decrease_tolerance(case, finding.point)).scale
     is_lower = is_clearly_lower(case, best := progress.best(), point, scale)
     return Lead(best.x, np.zeros(best.x.size)) if is_lower else None
+
+
+def _taught(claim: Claim, found: Verdict) -> Knowledge | None:
+    """The claim's knowledge, with the curvature that the verdict has measured in its matrix.
+
+    This is the block BFGS update (Schnabel), along all the model's directions at once.
+    """
+    knowledge, model = claim.knowledge, found.finding and found.finding.model
+    if knowledge is None or model is None or claim.hints.learned is None or not model.is_definite:
+        return knowledge
+    if found.status is not Status.SOLVED or knowledge.model is None or not model.basis.size:
+        return knowledge
+    steps = model.basis / knowledge.scaling.sizes
+    changes = steps.dot(knowledge.model)
+    expected = changes.dot(steps.T)
+    _, weights, failed = lapack.dposv(expected, changes)
+    surprise = np.diag(knowledge.scaling.objective * model.curvatures) - expected
+    matrix = knowledge.model + weights.T.dot(surprise).dot(weights)
+    return knowledge if failed else knowledge._replace(model=0.5 * (matrix + matrix.T))
 
 
 def are_linear(problem: Problem, point: Point, others: Iterable[Array]) -> bool:

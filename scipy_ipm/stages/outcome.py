@@ -8,6 +8,7 @@ from ..arrays import Array, Mask
 from ..problem.base import Point
 from ..problem.scaled import Scaling
 from ..status import Exit, Status
+from ..structure.sparsity import Sparsity
 from ..termination.case import NO_HINTS, Hints
 from ..termination.finding import Finding
 from ..termination.verdict import Verdict
@@ -31,6 +32,7 @@ class WarmStart(NamedTuple):
     z: Array
     mu: float
     knowledge: Knowledge
+    sparsity: Sparsity | None = None
 
 
 class Claim(NamedTuple):

@@ -6,8 +6,9 @@ from typing import Protocol
 
 from ..arrays import Array
 from ..linalg.threads import ThreadLimit
-from ..problem.base import Point, Problem
+from ..problem.base import Problem
 from ..structure.site import Misled
+from .outcome import WarmStart
 
 
 class Calls(Protocol):
@@ -24,11 +25,10 @@ class Calls(Protocol):
 class StructureDetector(Protocol):
     """Knows the functions behind the problem."""
 
-    def find(self, x: Array, misled: Misled | None = None) -> Problem | None:
+    def find(
+        self, x: Array, misled: Misled | None = None, warm: WarmStart | None = None
+    ) -> Problem | None:
         """The problem with the structure found near `x`, or None if there is none to use."""
-
-    def without_guesses(self, point: Point) -> Point:
-        """The point with derivatives that owe nothing to the structure."""
 
 
 class DerivativeChecker(Protocol):

@@ -97,9 +97,8 @@ class _Recovery:
 
     def begin(self, start: Start, misled: Misled | None = None) -> Claim:
         """The main method: on detected structure, or else on the functions as they are."""
-        self._structured = None
-        if start.warm is None or start.warm.knowledge.model is None:
-            self._structured = self._detector.find(start.x, misled)
+        self._structured = None  # in case the search is interrupted
+        self._structured = self._detector.find(start.x, misled, start.warm)
         return self._main(start)
 
     def _main(self, start: Start) -> Claim:
@@ -113,8 +112,8 @@ class _Recovery:
 
     def _judged(self, claim: Claim) -> Outcome:
         self._case = self._case._replace(first_objective=self._progress.first_objective)
-        if self._structured is not None and claim.verdict is None:
-            claim = claim._replace(point=self._detector.without_guesses(claim.point))
+        if self._structured is not None:
+            claim = claim._replace(hints=claim.hints._replace(is_structured=True))
         return judged(self._case, claim, self._progress)
 
     def _remedy(self, outcome: Outcome) -> Attempt | None:
@@ -138,7 +137,8 @@ class _Recovery:
         if (lead := self._earlier_point(outcome)) is not None:
             return partial(self._follow, claim._replace(exit=Exit.STUCK), lead)
         if has_met_a_kink(case, claim):
-            return partial(claim._replace, exit=Exit.KINK, verdict=None)
+            point = claim.point.moved_to((finding and finding.lower) or claim.point)
+            return partial(claim._replace, exit=Exit.KINK, point=point, verdict=None)
         if suits_newton(found, claim):
             return partial(newton_steps, case, claim, progress)
         if (lead := self._lead(outcome)) is not None:

@@ -39,9 +39,15 @@ class Glance(NamedTuple):
     value: Array
     tolerance: Array
     degrees: Indices
-    share: Array
-    is_noisy: Mask
-    is_dense: Mask
+    share: Array | float = 0.0
+    is_noisy: Mask | bool = False
+    is_dense: Mask | bool = False
+
+
+def rounding_tolerance(values: Array, noise: Array | float) -> Array:
+    """The change in each row that rounding explains, given its `values` at a few points."""
+    tolerance: Array = _MARGIN * np.maximum(noise, EPSILON * abs(values).max(axis=0))
+    return tolerance
 
 
 def glance(sampler: Sampler, rows: int, x: Array, domain: Domain) -> Glance | None:
@@ -55,7 +61,7 @@ def glance(sampler: Sampler, rows: int, x: Array, domain: Domain) -> Glance | No
         return None
     value, sizes = line[1], domain.scales(x)
     noise = noise_level(sampler, site.x, value.size, sizes, domain.lower, domain.upper)
-    tolerance = _MARGIN * np.maximum(noise, EPSILON * abs(line).max(axis=0))
+    tolerance = rounding_tolerance(line, noise)
     bends = abs(np.diff(line, 2, axis=0)).max(axis=0) > tolerance
     degrees = np.where(abs(np.diff(line, 3, axis=0)[0]) > tolerance, GENERAL, LINEAR + bends)
     is_noisy = noise > _NOISY * np.ptp(line, axis=0)

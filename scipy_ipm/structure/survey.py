@@ -23,6 +23,8 @@ class Structure(NamedTuple):
 
     Attributes
     ----------
+    tolerance : Array
+        The change in each row that rounding explains.
     entries : Indices
         `row n + j` for each variable j that a row reads.
     secants : Array
@@ -33,6 +35,7 @@ class Structure(NamedTuple):
 
     rows: Indices
     degrees: Indices
+    tolerance: Array
     entries: Indices
     secants: Array
     pairs: Indices | None
@@ -70,12 +73,14 @@ def survey(
         return None
     columns = changes.pattern.columns
     entries = rows[changes.pattern.rows] * n + columns
-    found = Structure(rows, seen.degrees, entries, changes.data / site.steps[columns], None)
+    secants = changes.data / site.steps[columns]
+    found = Structure(rows, seen.degrees, seen.tolerance, entries, secants, None)
     if earlier is not None:
         known = np.union1d(entries, earlier.entries[np.isin(earlier.entries // n, rows)])
         secants = np.zeros(known.size)
         secants[np.searchsorted(known, entries)] = found.secants
-        found = Structure(rows, np.maximum(seen.degrees, earlier.degrees), known, secants, None)
+        degrees = np.maximum(seen.degrees, earlier.degrees)
+        found = found._replace(degrees=degrees, entries=known, secants=secants)
     if not wants_pairs or (pairs := _pairs(source, found, seen, domain)) is None:
         return found
     if earlier is not None and earlier.pairs is not None:

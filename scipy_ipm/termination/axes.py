@@ -16,7 +16,7 @@ from ..derivatives.differences import CENTRAL_STEP
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
 from ..problem.base import Point
-from ..problem.probing import probe_at
+from ..problem.probing import probe_at, values_at
 from .case import Case
 from .tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance, gradient_terms
 
@@ -59,11 +59,18 @@ class Axes(NamedTuple):
     is_mismatched: bool
 
 
-def measure_axes(case: Case, point: Point, hessian: Matrix | None, noise: float) -> Axes:
-    """Look along the variables, given the Lagrangian's `hessian` if it is known."""
+def measure_axes(
+    case: Case, point: Point, hessian: Matrix | None, noise: float, is_structured: bool = False
+) -> Axes:
+    """Look along the variables, given the Lagrangian's `hessian` if it is known.
+
+    Differences are taken one variable at a time, unless the point `is_structured` and the values
+    confirm the derivatives that it has.
+    """
     problem, is_mismatched = case.problem, False
     curvature: Array = np.zeros(point.x.size)
-    if problem.is_differenced:
+    is_on_trial = problem.is_differenced and is_structured and hessian is not None
+    if problem.is_differenced and not is_on_trial:
         point, curvature = _by_differences(case, point, noise)
     sizes = np.maximum(abs(point.x), problem.differences.sizes)
     # The first probe respects a small size. That is only a guess, so later steps may exceed it.
@@ -71,6 +78,8 @@ def measure_axes(case: Case, point: Point, hessian: Matrix | None, noise: float)
     axes = _axes(case, point, curvature, units if problem.lacks_gradient else sizes, noise)
     if hessian is not None:
         axes = _axes(case, point, _balanced(hessian, axes), units, noise)
+    if is_on_trial and not _has_true_slopes(case, axes, CENTRAL_STEP * sizes):
+        return measure_axes(case, point, hessian, noise)
     if not problem.lacks_gradient:
         for _ in range(_RETAKES):
             probed, energy, error = _by_gradient(case, axes, axes.steps)
@@ -143,6 +152,24 @@ def _by_gradient(case: Case, axes: Axes, steps: Array) -> tuple[Array, float, fl
         one_norm(change * step),
         error,
     )
+
+
+def _has_true_slopes(case: Case, axes: Axes, used: Array) -> bool:
+    """Whether the Lagrangian's gradient, from differences with the steps `used`, can be believed.
+
+    An error in any of its entries shows in the slope along a generic direction.
+    """
+    problem, point, (_, tolerance, curvature, steps, *_) = case.problem, axes.point, axes
+    curvature = curvature * (curvature * used**2 > NOISE_LEVELS * tolerance.noise)
+    if np.count_nonzero(_stretch(case, point, used, curvature, tolerance.noise, tolerance) > 1):
+        return False
+    lengths = 2 * _SHORTER * steps * np.random.default_rng(0).uniform(0.5, 1, (2, steps.size))
+    moves = 0.5 * inward_step(point.x, lengths, problem.lower, problem.upper)
+    table = values_at(problem, [point.x + part * move for move in moves for part in (1, 2)])
+    changes = (table - np.append(point.objective, point.constraints)).dot(np.append(1.0, point.y))
+    slopes = 2 * changes[::2] - 0.5 * changes[1::2]  # one-sided, and of second order
+    errors = abs(slopes - moves.dot(point.lagrangian_gradient(point.y)))
+    return bool((errors <= _MISMATCH * _SHORTER * tolerance.rise).all())
 
 
 def _by_differences(case: Case, point: Point, noise: float) -> tuple[Point, Array]:

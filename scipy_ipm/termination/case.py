@@ -58,6 +58,8 @@ class Hints(NamedTuple):
         That of the local model at a nearby point.
     is_convex : bool
         Whether the inertia of a Newton system has just shown no negative curvature.
+    is_structured : bool
+        Whether the point's first derivatives come from detected structure.
     is_noisy : bool
         Whether the noise had better be measured first.
     has_converged : bool
@@ -70,6 +72,7 @@ class Hints(NamedTuple):
     learned: Array | None = None
     basis: Array | None = None
     is_convex: bool = False
+    is_structured: bool = False
     is_noisy: bool = False
     has_converged: bool = True
     unpriced: Mask | None = None

@@ -22,7 +22,8 @@ def locate(case: Case, point: Point, hints: Hints, noise: Array) -> tuple[Active
     """The active set at a point, and the Lagrangian's Hessian if it is known."""
     for _ in range(2):  # the axes need multipliers, and their fit needs the axes
         hessian = _hessian(case, point, hints)
-        axes = measure_axes(case, point, hessian, lagrangian_noise(noise, point))
+        level = lagrangian_noise(noise, point)
+        axes = measure_axes(case, point, hessian, level, hints.is_structured)
         if hints.unpriced is not None:
             assert axes.point.jacobian is not None
             jacobian = Scaler(1.0 * ~hints.unpriced, None)(axes.point.jacobian)

@@ -79,7 +79,7 @@ def test_format_version_1_stays_readable():
         "scaling": np.array([1.0, 1, 1, 1, 1, 1, 1, 16]),
         "model": np.eye(4).ravel(), "model_shape": (4, 4),
     }  # fmt: skip
-    assert stored.keys() == solve(hs71("gradient")).warm_start.keys()
+    assert stored.keys() | {"structure"} == solve(hs71("gradient")).warm_start.keys()
     result = solve(hs71("gradient") | {"x0": HS71_X}, warm_start={"warm_start": stored})
     assert result.success and result.nit <= 2
 

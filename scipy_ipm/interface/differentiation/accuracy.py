@@ -31,6 +31,8 @@ class UserDifferences(DifferenceAccuracy):
     revision, coloured_revision : int
         These grow when the steps of the joint differences, or of the adopted ones, change.
         Derivatives that were taken under another revision are out of date.
+    is_sparse : bool
+        Whether the Jacobian has been found to be so.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class UserDifferences(DifferenceAccuracy):
                 self._every.append(self.of_rows[-1])
         self._coloured: list[tuple[Family, Indices]] = []
         self.revision = self.coloured_revision = 0
+        self.is_sparse = False
 
     @property
     def sizes(self) -> Array:
@@ -116,11 +119,6 @@ class UserDifferences(DifferenceAccuracy):
             noise += family.differences.error(x, terms[positions], weights[positions])
         return noise
 
-    def localise(self, x: Array) -> None:
-        """Prepare for a `stencil` at `x` in a large problem, which is known to be sparse."""
-        for joint in self.of_all:
-            joint.localise(x, self._evaluator.stacked(x)[joint.positions])
-
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
         assert point.gradient is not None
         x, rounding, jacobians = point.x, 0.0, self._jacobians
@@ -130,7 +128,7 @@ class UserDifferences(DifferenceAccuracy):
         curvature, steps = np.zeros(x.size), np.full(x.size, np.inf)
         for joint in self.of_all if weight else self.of_rows:
             value, y = values[joint.positions], weights[joint.positions]
-            slopes, bends, own = joint.stencil(x, value, stretch)
+            slopes, bends, own = joint.stencil(x, value, stretch, self.is_sparse)
             curvature, steps = curvature + bends.T.dot(y), np.minimum(steps, own)
             rounding += EPSILON * float(abs(y).dot(abs(value) + absolute(slopes).dot(abs(x))))
             parts |= joint.split(slopes)

@@ -7,21 +7,25 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Array, Indices, irregular
+from ...form.hessian import DENSE_UP_TO
 from ...options import Options
-from ...problem.base import Point, Problem
+from ...problem.base import Problem
 from ...problem.reduced import Reduced
 from ...problem.sizes.survey import guess_sizes
+from ...stages.outcome import WarmStart
 from ...structure.glance import GENERAL, LINEAR, QUADRATIC, Glance, glance
 from ...structure.hessian import ColouredHessian, coloured_hessian
 from ...structure.rows import ModelledRows
 from ...structure.site import Misled
+from ...structure.sparsity import Sparsity, recalled
 from ...structure.survey import Structure, survey
-from ..evaluation.functions import DerivativeSpec
+from ..evaluation.functions import DerivativeSpec, Function
 from ..model import UserProblem
 from .source import Rows
 from .structured import Structured, weighted_gradient
 
-# Free variables, from which a search costs less than BFGS: by values, and by supplied gradients.
+# From so many variables a search by values costs less than BFGS, and from so many free directions
+# one by supplied gradients does.
 _BY_VALUES_FROM, _BY_GRADIENTS_FROM = 30, 101
 _SEARCHES = 4  # a function that goes on surprising is better left to plain differences
 _MOSTLY = 0.5  # of the variables: a function that reads more has no use for colours
@@ -33,76 +37,122 @@ class SparsityDetector:
 
     Attributes
     ----------
-    structure : Structure or None
-        All that has been found of the differenced functions.
     summary : str
         What is in use, in the user's words.
+    sparsity : Sparsity or None
+        The same for a later solve.
     """
 
     def __init__(self, user: UserProblem, problem: Problem, options: Options) -> None:
         self._user, self._problem, self._options = user, problem, options
-        self.structure: Structure | None = None
+        self._structure: Structure | None = None
         self._coloured: ColouredHessian | None = None
+        self.sparsity: Sparsity | None = None
         self.summary, self._surprises = "", 0
 
-    def find(self, x: Array, misled: Misled | None = None) -> Problem | None:
+    def find(
+        self, x: Array, misled: Misled | None = None, warm: WarmStart | None = None
+    ) -> Problem | None:
         """The problem with what is found near `x`, or near where the last one has `misled`."""
-        user, problem, options, self.summary = self._user, self._problem, self._options, ""
+        user, problem, options = self._user, self._problem, self._options
+        self.summary, self.sparsity = "", None
         self._surprises += misled is not None
-        if self._surprises >= _SEARCHES:
-            return None
-        least = _BY_VALUES_FROM if user.is_differenced else _BY_GRADIENTS_FROM
-        if not options.structure or x.size < least or not self._is_undeclared():
+        if self._surprises >= _SEARCHES or not (self._may_pay() and self._is_undeclared()):
             return None
         source = Rows(user, [f for f in user.functions if f.spec], options.workers is not None)
+        known = warm and warm.sparsity
+        if known is not None and not np.array_equal(known.positions, source.positions):
+            known = None
+        if known is None and warm is not None and warm.knowledge.model is not None:
+            return None  # the earlier solve has looked in vain, or has a model that serves as well
+        x = self._prepare(x, warm) if misled is None else self._blame(misled)
         graded = [f for f in user.functions if f.jac and not f.has_hessian]
-        if misled is None:
-            x = problem.inner_x(x) if isinstance(problem, Reduced) else x
-            sizes = guess_sizes(user, x) if options.scaling else np.ones(x.size)
-            if user.domain.origin is not None:
-                sizes = np.where(user.domain.origin, 1.0, sizes)
-            user.differences.resize(sizes if options.x_scale is None else options.x_scale)
-        else:
-            x = misled.x
-            if self.structure is not None:
-                degrees = self.structure.degrees.copy()
-                degrees[misled.rows] = GENERAL
-                self.structure = self.structure._replace(degrees=degrees)
         is_newton = options.quasi_newton == "auto" and options.maxcor is None
         is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
-        seen, modelled = None, None
+        if known is None:
+            modelled, is_newton = self._search(source, graded, x, is_newton)
+        else:
+            modelled, is_newton = self._recall(source, graded, x, is_newton, known)
+        if modelled is None and not (graded and is_newton):
+            return None
+        coloured = self._coloured if graded and is_newton else None
+        structured = Structured(user, source, modelled, graded, coloured, is_newton)
+        self.summary = _summary(source, modelled, coloured, is_newton)
+        structure = None if modelled is None else modelled.structure
+        hessian = None if coloured is None else (coloured.keys, coloured.is_wide)
+        self.sparsity = Sparsity(source.positions, structure, hessian)
+        user.differences.is_sparse = True
+        return (
+            Reduced(structured, problem.reduction) if isinstance(problem, Reduced) else structured
+        )
+
+    def _may_pay(self) -> bool:
+        """Whether a quasi-Newton model is likely to cost more calls than a search.
+
+        With gradients a dense model needs about one call for each direction that is free.
+        """
+        problem, n = self._problem, self._problem.lower.size
+        if not self._options.structure or n < _BY_VALUES_FROM:
+            return False
+        equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
+        is_dear = n - equalities >= _BY_GRADIENTS_FROM or n + min(equalities, n) > DENSE_UP_TO
+        return self._user.is_differenced or is_dear
+
+    def _prepare(self, x: Array, warm: WarmStart | None) -> Array:
+        """Choose the sizes of the probes, and hand on `x` in the user's variables."""
+        user, problem, options = self._user, self._problem, self._options
+        x = problem.inner_x(x) if isinstance(problem, Reduced) else x
+        if warm is not None:
+            problem.differences.resize(warm.knowledge.scaling.sizes)
+            return x
+        sizes = guess_sizes(user, x) if options.scaling else np.ones(x.size)
+        if user.domain.origin is not None:
+            sizes = np.where(user.domain.origin, 1.0, sizes)
+        user.differences.resize(sizes if options.x_scale is None else options.x_scale)
+        return x
+
+    def _blame(self, misled: Misled) -> Array:
+        """Stop believing the degree of the rows that have misled, and hand on where they did."""
+        if self._structure is not None:
+            degrees = self._structure.degrees.copy()
+            degrees[misled.rows] = GENERAL
+            self._structure = self._structure._replace(degrees=degrees)
+        return misled.x
+
+    def _search(
+        self, source: Rows, graded: list[Function], x: Array, is_newton: bool
+    ) -> tuple[ModelledRows | None, bool]:
+        """The differenced rows' model, and whether all second derivatives are known."""
+        user, seen = self._user, None
         if source.functions:
             every = np.arange(source.owners.size)
             if (seen := glance(source.sampler(every), every.size, x, user.domain)) is None:
-                return None
+                return None, False
             is_newton &= not np.count_nonzero(seen.is_dense | seen.is_noisy)
         if graded and is_newton:
             gradient = partial(weighted_gradient, user, graded, irregular(user.row_lower.size + 1))
             self._coloured = coloured_hessian(gradient, x, user.domain, self._coloured)
             is_newton = self._coloured is not None
-        if seen is not None and (rows := _promising(source, seen, is_newton)).size:
-            found = survey(source, rows, seen, user.domain, self.structure, is_newton)
-            if found is None:
-                return None
-            self.structure, modelled = found, ModelledRows(source, found, seen, user.domain)
-            is_newton = found.pairs is not None
-        if modelled is None and not (graded and is_newton):
-            return None
-        structured = Structured(user, source, modelled, graded, self._coloured, is_newton)
-        self.summary = _summary(source, modelled, self._coloured, is_newton)
-        return (
-            Reduced(structured, problem.reduction) if isinstance(problem, Reduced) else structured
-        )
+        if seen is None or not (rows := _promising(source, seen, is_newton)).size:
+            return None, is_newton
+        if (found := survey(source, rows, seen, user.domain, self._structure, is_newton)) is None:
+            return None, False
+        self._structure = found
+        return ModelledRows(source, found, seen, user.domain), found.pairs is not None
 
-    def without_guesses(self, point: Point) -> Point:
-        """The point with derivatives that owe nothing to the structure."""
-        problem = self._problem
-        if not (self._user.is_differenced and point.is_finite()):
-            return point
-        x = problem.inner_x(point.x) if isinstance(problem, Reduced) else point.x
-        self._user.differences.localise(x)
-        stencil = problem.differences.stencil(point, 1.0, None)
-        return point._replace(gradient=stencil.gradient, jacobian=stencil.jacobian)
+    def _recall(
+        self, source: Rows, graded: list[Function], x: Array, is_newton: bool, known: Sparsity
+    ) -> tuple[ModelledRows | None, bool]:
+        """The same from what an earlier solve has found."""
+        domain = self._user.domain
+        self._coloured = known.hessian and ColouredHessian(*known.hessian, domain)
+        is_newton &= self._coloured is not None or not graded
+        if known.structure is None:
+            return None, is_newton and not source.functions
+        if (found := recalled(source, known.structure, x, domain)) is None:
+            return None, False
+        self._structure = found[0]
+        return ModelledRows(source, *found, domain), is_newton and found[0].pairs is not None
 
     def _is_undeclared(self) -> bool:
         """Whether the user has left the differences to us."""

@@ -39,22 +39,19 @@ class JointDifferences:
         self._is_large = sparsity is None and group.size * domain.lower.size > TABLE_ENTRIES
         self._local: tuple[Array, Differences] | None = None
 
-    def localise(self, x: Array, value: Array) -> None:
-        """Prepare a `stencil` at `x` that stores no zeros, by moving each variable alone there."""
-        if self._is_large:
+    def stencil(
+        self, x: Array, value: Array, stretch: Array | None, is_sparse: bool
+    ) -> tuple[Matrix, Matrix, Array]:
+        """As `Differences.stencil`. A large Jacobian that `is_sparse` is stored without zeros."""
+        if not (is_sparse and self._is_large):
+            return self.differences.stencil(x, value, stretch)
+        if self._local is None or not np.array_equal(self._local[0], x):
             domain = self._settings[0]
             length = CENTRAL_STEP * domain.scales(x)
             moved = x + inward_step(x, length, domain.lower, domain.upper)
             layout = GroupedLayout(responses(self.group.sample, x, value, moved).pattern)
             self._local = x, Differences(self.group.sample, layout, *self._settings)
-
-    def stencil(
-        self, x: Array, value: Array, stretch: Array | None
-    ) -> tuple[Matrix, Matrix, Array]:
-        """As `Differences.stencil`."""
-        if self._local is not None and np.array_equal(self._local[0], x):
-            return self._local[1].stencil(x, value, stretch)
-        return self.differences.stencil(x, value, stretch)
+        return self._local[1].stencil(x, value, stretch)
 
     def split(self, matrix: Matrix) -> dict[Function, Any]:
         """Each function's rows of a Jacobian."""

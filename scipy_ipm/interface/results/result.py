@@ -18,6 +18,7 @@ from ...problem.reduced import Reduced
 from ...stages.outcome import Outcome
 from ...stages.progress import Progress
 from ...status import Exit, Status
+from ..differentiation.detector import SparsityDetector
 from ..evaluation.block import Block
 from ..evaluation.budget import EvaluationBudget
 from ..model import UserProblem
@@ -44,7 +45,7 @@ class Reporter:
         """The fields that describe a point and the work so far."""
         return self._fields(self._expanded(point), progress)
 
-    def result(self, outcome: Outcome, progress: Progress) -> Any:
+    def result(self, outcome: Outcome, progress: Progress, detector: SparsityDetector) -> Any:
         """The final result."""
         is_proof, is_kink = outcome.has_conflict, outcome.claim.exit is Exit.KINK
         # The budget keeps one call for bringing the model to the result. If supplied derivatives
@@ -77,7 +78,10 @@ class Reporter:
                 "factorization": factoring,
                 "other": result.execution_time - self._budget.seconds - factoring,
             },
-            warm_start=write_warm_start(self._user, self._reduced, outcome, point),
+            warm_start=write_warm_start(
+                self._user, self._reduced, outcome, point, detector.sparsity
+            ),
+            structure=detector.summary,
         )
         if self._options.return_all:
             result.allvecs = [self._user.start.copy(), *map(self.full_x, progress.path)]

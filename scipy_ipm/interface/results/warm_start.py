@@ -14,16 +14,18 @@ from ...problem.reduced import Reduced
 from ...problem.scaled import Scaling
 from ...stages.outcome import Knowledge, Outcome, WarmStart
 from ...status import Status
-from ..evaluation.coerce import as_floats
+from ...structure.sparsity import Sparsity
 from ..model import UserProblem
+from .stored import read_sparsity, require, stored_numbers, write_sparsity
 
-VERSION = 1
+VERSION = 2  # which adds the key 'structure' to version 1
 _EXTREME = 1e300  # no factor that a solve stores is beyond this or its inverse
 
 
 def write_warm_start(
-    user: UserProblem, reduced: Reduced | None, outcome: Outcome, whole: Point
-) -> dict[str, Any]:
+    user: UserProblem, reduced: Reduced | None, outcome: Outcome, whole: Point,
+    sparsity: Sparsity | None,
+) -> dict[str, Any]:  # fmt: skip
     """What a later solve can reuse of an outcome, whose point in the user's problem is `whole`.
 
     Vectors over the variables hold only the free ones.
@@ -49,6 +51,7 @@ def write_warm_start(
         "scaling": np.concatenate((rows, scaling.sizes, (scaling.objective, curvature))),
         "model": None if model is None else model.ravel(),
         "model_shape": None if model is None else model.shape,
+        "structure": None if sparsity is None else write_sparsity(sparsity),
     }
     is_finite = all(all_finite(part) for part in stored.values() if isinstance(part, np.ndarray))
     return data | stored if is_finite else data
@@ -61,62 +64,47 @@ def read_warm_start(result: Any, user: UserProblem, problem: Problem) -> WarmSta
     data = result.get("warm_start") if isinstance(result, Mapping) else None
     if not isinstance(data, Mapping) or "version" not in data:
         raise ValueError("Option 'warm_start' must be a result that `ripopt_method` returned.")
-    if not isinstance(data["version"], int | np.integer) or data["version"] != VERSION:
+    if not isinstance(data["version"], int | np.integer) or not 1 <= data["version"] <= VERSION:
         raise ValueError(
             f"Option 'warm_start' has format version {data['version']}, and this release reads "
-            f"version {VERSION}. Upgrade scipy-ipm, or start cold."
+            f"versions 1 to {VERSION}. Upgrade scipy-ipm, or start cold."
         )
     n, m = user.lower.size, user.row_lower.size
-    if (shape := tuple(_numbers(data, "shape", 2))) != (n, m):
+    if (shape := tuple(stored_numbers(data, "shape", 2))) != (n, m):
         raise ValueError(
             "Option 'warm_start' comes from a problem of another shape: {:.0f} variables and "
             "{:.0f} constraint rows, where this one has {} and {}.".format(*shape, n, m)
         )
     if "multipliers" not in data:
         return None
-    was_free = ~np.isin(np.arange(n), fixed := _numbers(data, "fixed"))
-    _require(np.count_nonzero(was_free) + fixed.size == n, "fixed", "does not list variables")
+    was_free = ~np.isin(np.arange(n), fixed := stored_numbers(data, "fixed"))
+    require(np.count_nonzero(was_free) + fixed.size == n, "fixed", "does not list variables")
     count = m + n - fixed.size
     multipliers, scaling = (
-        _numbers(data, "multipliers", count + 1),
-        _numbers(data, "scaling", count + 2),
+        stored_numbers(data, "multipliers", count + 1),
+        stored_numbers(data, "scaling", count + 2),
     )
-    _require(multipliers[-1] >= 0, "multipliers", "ends in a negative barrier parameter")
+    require(multipliers[-1] >= 0, "multipliers", "ends in a negative barrier parameter")
     is_in_range = np.all(abs(np.log(scaling[:-1])) < np.log(_EXTREME)) and scaling[-1] >= 0
-    _require(bool(is_in_range), "scaling", "has a factor that is zero, negative or extreme")
+    require(bool(is_in_range), "scaling", "has a factor that is zero, negative or extreme")
     z: Array = np.zeros(n)
     sizes = np.ones(n)
     z[was_free], sizes[was_free] = multipliers[m:-1], scaling[m:-2]
     y, rows, free = multipliers[:m], scaling[:m], np.arange(n)
     if isinstance(problem, Reduced):
         (y, z), rows, free = problem.own_multipliers(y, z), rows[problem.rows], problem.free
-    model = _model(data, n - fixed.size)
-    knowledge = Knowledge(
-        Scaling(power_of_two(sizes[free]), float(scaling[-2]), rows),
-        float(scaling[-1]),
-        model if np.array_equal(np.flatnonzero(was_free), free) else None,
-    )
-    return WarmStart(y, z, float(multipliers[-1]), knowledge)
+    model, sparsity = _model(data, n - fixed.size), read_sparsity(data.get("structure"), n)
+    if not np.array_equal(np.flatnonzero(was_free), free):
+        model = sparsity = None
+    own = Scaling(power_of_two(sizes[free]), float(scaling[-2]), rows)
+    knowledge = Knowledge(own, float(scaling[-1]), model)
+    return WarmStart(y, z, float(multipliers[-1]), knowledge, sparsity)
 
 
 def _model(data: Mapping[str, Any], n: int) -> Array | None:
     if data.get("model") is None:
         return None
-    shape = tuple(_numbers(data, "model_shape").astype(int).tolist())
+    shape = tuple(stored_numbers(data, "model_shape").astype(int).tolist())
     is_known = shape == (n, n) or (len(shape) == 3 and shape[::2] == (2, n) and shape[1] >= 0)
-    _require(is_known, "model_shape", f"is not that of a model of {n} variables")
-    return _numbers(data, "model", prod(shape)).reshape(shape)
-
-
-def _numbers(data: Mapping[str, Any], key: str, size: int | None = None) -> Array:
-    """A copy of the finite vector under `key`."""
-    _require(key in data, key, "is missing")
-    numbers = as_floats(data[key], f"Option 'warm_start' is damaged: {key!r} holds")
-    _require(numbers.ndim == 1 and size in (None, numbers.size), key, "has the wrong length")
-    _require(all_finite(numbers), key, "holds NaN or an infinity")
-    return numbers
-
-
-def _require(condition: bool, key: str, fault: str) -> None:
-    if not condition:
-        raise ValueError(f"Option 'warm_start' is damaged: {key!r} {fault}. Start cold.")
+    require(is_known, "model_shape", f"is not that of a model of {n} variables")
+    return stored_numbers(data, "model", prod(shape)).reshape(shape)

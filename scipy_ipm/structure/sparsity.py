@@ -1,0 +1,53 @@
+"""The structure that one solve hands on to the next, and the cheap test that it still holds."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask, all_finite
+from ..derivatives.differences import Domain
+from .glance import LINEAR, Glance, rounding_tolerance
+from .site import Source, site_near, table
+from .survey import Structure, survey
+
+
+class Sparsity(NamedTuple):
+    """All that a search has found, in the user's variables.
+
+    Attributes
+    ----------
+    positions : Indices
+        Where the differenced functions' values stand among the objective's and then all rows'.
+    structure : Structure or None
+        That of those values.
+    hessian : tuple or None
+        For the functions with a `jac`: `i n + j` for each second derivative, and the dense rows.
+    """
+
+    positions: Indices
+    structure: Structure | None
+    hessian: tuple[Indices, Mask] | None
+
+
+def recalled(
+    source: Source, earlier: Structure, x: Array, domain: Domain
+) -> tuple[Structure, Glance] | None:
+    """An earlier solve's structure, for use near `x`. None if the rows are not finite there.
+
+    New data often change the coefficients of linear rows, which are then measured again. All else
+    is left to the tests that each iterate makes.
+    """
+    site, count = site_near(x, domain), earlier.degrees.size
+    values = table(source.sampler(np.arange(count)), (site.x, site.x + site.steps), 2, count)
+    if not all_finite(values):
+        return None
+    tolerance = np.maximum(earlier.tolerance, rounding_tolerance(values, 0.0))
+    seen = Glance(site, values[0], tolerance, earlier.degrees)
+    rows, secants = earlier.part(earlier.degrees == LINEAR, x.size)
+    errors = (values[1] - values[0])[rows] - secants.dot(site.steps)
+    if np.all(abs(errors) <= tolerance[rows] * np.sqrt(1 + secants.pattern.counts)):
+        return earlier, seen
+    found = survey(source, earlier.rows, seen, domain, earlier, False)
+    return found and (found._replace(pairs=earlier.pairs, tolerance=earlier.tolerance), seen)
