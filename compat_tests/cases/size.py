@@ -47,3 +47,24 @@ def case_nonnegative_deblurring(minimize):
     res = minimize(counted(misfit, 3 * want.nfev), **problem)
     assert res.success
     close(res.fun, want.fun, rtol=1e-4)
+
+
+def case_smoothing_with_hessian_products(minimize):
+    """30,000 variables, a stiff penalty and a dense low-rank term, given as products alone."""
+    run_script("""
+        import resource
+        from compat_tests.cases.helpers import close, counted
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # it may be the parent's
+        n, rng = 30_000, np.random.default_rng(4)
+        D = sparse.diags([-1.0, 1.0], [0, 1], shape=(n - 1, n)).tocsr()
+        G = rng.normal(size=(5, n)) / 10
+        product = lambda v: v + 1e5 * (D.T @ (D @ v)) + G.T @ (G @ v)
+        best = np.sin(np.linspace(0, 20, n))
+        b = product(best)
+        fun = counted(lambda x: (x - best) @ (product(x) - b) / 2 + 1, 100)
+        res = minimize(fun, np.zeros(n), jac=lambda x: product(x) - b,
+                       hessp=lambda x, v: product(v))
+        assert res.success, res.message
+        assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss <= max(1000 * 1024, before)
+        close(res.fun, 1)
+    """)

@@ -18,19 +18,14 @@ from ..form.hessian import first_curvature
 from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram, Solution
 from ..problem.base import Point, Problem
+from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, ROUNDING, TRIALS, VISIBLE
 
-_ARMIJO = 1e-4
-_CUTS = 0.1, 0.5  # the least and the most that interpolation leaves of a step
 _MARK_UP = 1.1  # at a penalty equal to its multiplier, removing a violation gains no merit
-_TRIALS = 10  # then the derivatives are more likely at fault than the step's length
-_ROUNDING = 10 * EPSILON  # of the merit
 _INSIDE = 2 * EPSILON  # of a row's terms: an inequality is aimed at this far on its feasible side
 _SHY = 1e-6  # of the way to a bound is left the first time, as functions may be singular on it
-# The trust radius of each variable, in its sizes: at first, with a model from an earlier solve, and
-# then as a multiple of its longest move so far.
-_FIRST_RADIUS, _WARM_RADIUS, _RADIUS_GROWTH = 1e-3, 2.0, 10.0
-_LENGTHENING = 30.0  # the furthest that a parabola through a shorter trial is believed
-_VISIBLE = 1e-6  # of the merit: a trial that changes it by less shows no curvature
+# The trust radius of each variable, in its sizes: with a model from an earlier solve, and later as
+# a multiple of its longest move so far.
+_WARM_RADIUS, _RADIUS_GROWTH = 2.0, 10.0
 _MOST_VIOLATION = 10.0  # times the first one, or 1; the merit ignores rows with no multiplier
 _DAMPED = 0.3  # of the multiple of the identity that would have cut a step as the search did
 SHARP_CUT = 0.1  # a step that the search has cut to this part owes little to the model
@@ -109,7 +104,7 @@ class SequentialQP:
             self._inside[m:] = 0.0
         self._sides: Array = np.where(is_inequality, np.sign(prices), 1.0)
         self._penalties = abs(point.y)
-        self._radii = np.full(n, _FIRST_RADIUS if seed is None else _WARM_RADIUS)
+        self._radii = np.full(n, FIRST_RADIUS if seed is None else _WARM_RADIUS)
         self._most_violation = _MOST_VIOLATION * max(largest(self.outside), 1.0)
         self._largest = max(max_norm(point.x), 1.0)  # the rows' terms grow with the variables
         self.cut, self._has_overshot = 1.0, False
@@ -118,6 +113,10 @@ class SequentialQP:
     def direction(self) -> Solution | None:
         """The solution of the quadratic program at the iterate, if it has one."""
         return self._program(self.point.constraints).solve(self._sides)
+
+    def residual(self, solution: Solution) -> float:
+        """The largest entry of the Lagrangian's gradient, with the solution's multipliers."""
+        return max_norm(self.model.matrix.dot(solution.step))
 
     def priced(self, solution: Solution) -> Point:
         """The iterate with the solution's multipliers."""
@@ -194,13 +193,13 @@ class SequentialQP:
         assert point.gradient is not None
         cost = dot(self._penalties, self.outside) if self.outside.size else 0.0
         merit, slope, alpha = point.objective + cost, dot(point.gradient, step) - cost, 1.0
-        length, rounding = max_norm(step), _ROUNDING * abs(merit)
+        length, rounding = max_norm(step), ROUNDING * abs(merit)
         if (beyond := max_norm(step / np.maximum(abs(point.x), 1.0) / self._radii)) > 1:
-            alpha = min(max(1 / beyond, abs(_VISIBLE * merit / slope) if slope else 1.0), 1.0)
+            alpha = min(max(1 / beyond, abs(VISIBLE * merit / slope) if slope else 1.0), 1.0)
         first, self._has_overshot = alpha, False
-        for _ in range(_TRIALS):
+        for _ in range(TRIALS):
             trial = self._trial(solution, alpha)
-            highest = merit + rounding + _ARMIJO * alpha * min(slope, 0.0)
+            highest = merit + rounding + ARMIJO * alpha * min(slope, 0.0)
             if alpha == 1 and highest < trial.merit < inf and trial.merit - trial.objective > cost:
                 trial = self._corrected(solution, trial, highest)
             self._has_overshot |= largest(trial.outside) > self._most_violation
@@ -211,15 +210,15 @@ class SequentialQP:
                     trial = self._lengthened(solution, trial, merit, slope)
                     least = _least_of_parabola(trial, merit, slope)
                 return self._refined(solution, trial, least) if self._retries else trial
-            alpha *= min(max(least, _CUTS[0]), _CUTS[1])
-            if alpha * length < EPSILON or 0 < -alpha * slope < _CUTS[0] * rounding:
+            alpha *= min(max(least, CUTS[0]), CUTS[1])
+            if alpha * length < EPSILON or 0 < -alpha * slope < CUTS[0] * rounding:
                 break
         return None
 
     def _lengthened(self, solution: Solution, trial: Trial, merit: float, slope: float) -> Trial:
         """Go beyond the trust radius, while the measured curvature and the values agree."""
         while trial.alpha < 1 and (least := _least_of_parabola(trial, merit, slope)) > _RETRY:
-            longer = self._trial(solution, min(trial.alpha * min(least, _LENGTHENING), 1.0))
+            longer = self._trial(solution, min(trial.alpha * min(least, LENGTHENING), 1.0))
             if not longer.merit < trial.merit:
                 break
             trial = longer

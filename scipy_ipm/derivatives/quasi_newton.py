@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..arrays import Array, quotient
-from ..linalg.matrix import Matrix, to_dense
+from ..linalg.matrix import Matrix, Product, to_dense
 
 _DAMPING = 0.2  # Powell's: the least part of its curvature along a step that the model keeps
 _LEAST_SHRINK = 0.1  # and the least part that it keeps in any direction
@@ -21,16 +21,22 @@ _JUMP = 100.0
 
 
 class Curvature(NamedTuple):
-    """The matrix `matrix + shift I - basis middle⁻¹ basisᵀ`. Absent parts are zero."""
+    """`matrix + shift I - basis middle⁻¹ basisᵀ`, plus a matrix that is known by its `product`.
+
+    Absent parts are zero.
+    """
 
     matrix: Matrix | None = None
     shift: float | Array = 0.0
     basis: Array | None = None
     middle: Array | None = None
+    product: Product | None = None
 
     def dot(self, vector: Array) -> Array:
         """The product with a vector."""
         product = self.shift * vector
+        if self.product is not None:
+            product += self.product(vector)
         if self.matrix is not None:
             product += self.matrix.dot(vector)
         if self.basis is not None and self.middle is not None:
@@ -40,6 +46,8 @@ class Curvature(NamedTuple):
     def dense(self, size: int) -> Array:
         """The matrix as an array, which may be `matrix` itself."""
         dense = np.zeros((size, size)) if self.matrix is None else to_dense(self.matrix)
+        if self.product is not None:
+            dense = dense + np.array([self.product(unit) for unit in np.eye(size)])
         if not isinstance(self.shift, float) or self.shift:
             dense = dense + self.shift * np.eye(size)
         if self.basis is not None and self.middle is not None:

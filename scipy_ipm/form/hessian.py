@@ -24,6 +24,14 @@ _CAUTION = 1.2  # the first step is nearly as long as a variable is large, but n
 _PROBE, _AUDIBLE = 1e-3, 1e-6  # a step in sizes, and the part of f by which it must bend
 
 
+def has_limited_memory(problem: Problem, options: Options) -> bool:
+    """Whether a quasi-Newton model of the problem is L-BFGS, and no dense matrix."""
+    if options.quasi_newton != "auto":
+        return options.quasi_newton == "lbfgs"
+    n, equalities = problem.lower.size, np.count_nonzero(problem.row_lower == problem.row_upper)
+    return n + min(int(equalities), n) > DENSE_UP_TO or options.maxcor is not None
+
+
 def first_curvature(gradient: Array, x: Array) -> float:
     """The multiple of the identity with which a model of the whole Hessian starts."""
     return max(1.0, _CAUTION * max_norm(gradient / np.maximum(abs(x), 1.0)))
@@ -60,9 +68,10 @@ class HessianModel:
         known = problem.hessian(it.x, it.y, 1.0)
         if known is not None and not is_finite(known):
             known = None  # inertia correction supplies a multiple of the identity
+        product = problem.product(it.x, it.y, 1.0) if problem.has_products else None
         if not self.is_learned:
             self.supplied = known
-            return Curvature(known, problem.added_curvature)
+            return Curvature(known, problem.added_curvature, product=product)
         if self.memory is None:
             self.memory = self._new_memory(it)
             if self.seed is not None:
@@ -72,7 +81,8 @@ class HessianModel:
         if known is not None and model.matrix is not None:
             known = to_dense(known) + to_dense(model.matrix)
         matrix = model.matrix if known is None else known
-        return Curvature(matrix, model.shift + problem.added_curvature, model.basis, model.middle)
+        shift = model.shift + problem.added_curvature
+        return Curvature(matrix, shift, model.basis, model.middle, product)
 
     def update(self, old: Iterate, new: Iterate) -> None:
         """Learn from the step between two iterates, with the new multipliers at both."""
@@ -96,7 +106,7 @@ class HessianModel:
         """A Hessian with every entry that later ones may have, whatever the multipliers."""
         generic = copy(it)
         generic.y = irregular(it.y.size)
-        return self.at(generic).matrix
+        return None if self._problem.has_products else self.at(generic).matrix
 
     def export(self) -> Array | None:
         """What was learned, as a `seed` for another model."""
@@ -113,12 +123,9 @@ class HessianModel:
         initial = first_curvature(it.gradient, it.x) if whole else 0.0
         if whole and self.seed is None:
             initial = max(initial, _measured_curvature(self._problem, it))
-        kind = options.quasi_newton
-        if kind == "auto":
-            equalities = int(np.count_nonzero(self._problem.row_lower == self._problem.row_upper))
-            is_large = n + min(equalities, n) > DENSE_UP_TO or options.maxcor is not None
-            kind = "lbfgs" if is_large else "bfgs" if whole else "sr1"
-        if kind == "lbfgs":
+        if has_limited_memory(self._problem, options):
             return LimitedBFGS(n, initial, options.maxcor or _PAIRS[n > _FEW_PAIRS_FROM])
+        if (kind := options.quasi_newton) == "auto":
+            kind = "bfgs" if whole else "sr1"
         require_memory(n, n, f"With quasi_newton={kind!r} the Hessian", "Use 'lbfgs'.")
         return DenseBFGS(n, initial) if kind == "bfgs" else DenseSR1(n, initial)

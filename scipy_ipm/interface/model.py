@@ -77,7 +77,7 @@ class UserProblem(Problem):
             self.blocks, values = read_constraints(constraints, self.start, self.cost, options)
             self.evaluator = Evaluator(self.cost, self.blocks, self.start, values, budget, spread)
             for function in self.evaluator.functions:
-                function.drop_costly_hessian(self.start)
+                function.recognise_operator(self.start)
         self.replaced: list[str] = []
         self._describe_rows()
         self._arrange_derivatives(self.evaluator.functions)
@@ -97,7 +97,7 @@ class UserProblem(Problem):
         for function in functions:
             if function.jac is not None:
                 self.replaced.append(name := function.jac.name)
-                function.jac = function.hess = None
+                function.jac = function.hess = function.operator = None
                 function.derive(None, name, self._options)
         self._describe_rows()
         self._arrange_derivatives(self.evaluator.functions)

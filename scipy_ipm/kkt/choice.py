@@ -96,7 +96,7 @@ class LinearSolver(Formulation):
         self._requested, self._shape, self._equalities = requested, (n, m), equalities
         self._paths: list[str] = []
         self._current: Formulation | None = None
-        self._threads = threads
+        self.threads = threads
         self.may_be_dense = requested in ("auto", "dense")
         self.is_convex = False
         self.seconds = 0.0
@@ -125,7 +125,7 @@ class LinearSolver(Formulation):
         if packages is None or n + m < _THREADS_MATTER_FROM:
             return
         if not (self.name.startswith("dense") and n >= _THREADS_PAY_FROM):
-            self._threads.hold(*packages)
+            self.threads.hold(*packages)
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
         assert self._current is not None

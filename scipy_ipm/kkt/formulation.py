@@ -22,6 +22,10 @@ class Inertia(Enum):
     UNSUITABLE = auto()  # this formulation cannot tell, or would be too costly
 
 
+class NegativeCurvature(Exception):
+    """A solve has shown the inertia to be NONCONVEX, which the factorisation could not tell."""
+
+
 def judge_inertia(negative: int, expected: int) -> Inertia:
     """Interpret what `Factor.factor` returned."""
     if negative == expected:

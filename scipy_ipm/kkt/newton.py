@@ -9,7 +9,7 @@ from ..derivatives.quasi_newton import Curvature
 from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix
 from .choice import LinearSolver
-from .formulation import Inertia
+from .formulation import Inertia, NegativeCurvature
 from .refinement import refine
 from .regularization import Regularization
 from .unreduced import newton_matrix
@@ -53,10 +53,13 @@ class NewtonSystem:
         """Factorise for the diagonal Σ and an extra δ_c. False if no perturbation helps."""
         self._sigma, self._mu, self._extra_dual = sigma, mu, dual
         self._matrix.load(curvature, jacobian)
+        self._is_iterative = curvature.product is not None
         return self.regularization.correct(self._factor, mu)
 
     def solve(self, rhs: Array, rough: bool = False) -> Array:
         """The solution `(dw, dy)`. A `rough` one is refined little or not at all."""
+        if self._is_iterative:
+            return self._solve_iteratively(rhs)
         if rough:
             if self._solver.is_exact:
                 return self._matrix.solve(rhs)
@@ -76,8 +79,24 @@ class NewtonSystem:
             if blamed_singularity and not improved:
                 return solution
             blamed_singularity = not improved
-            if not self.regularization.correct(self._factor, self._mu, blamed_singularity):
+            shown = Inertia.SINGULAR if blamed_singularity else None
+            if not self.regularization.correct(self._factor, self._mu, shown):
                 return np.full(rhs.size, np.nan)
+
+    def _solve_iteratively(self, rhs: Array) -> Array:
+        """Conjugate gradients share their preconditioner's bias, and may find the inertia wrong."""
+        while True:
+            try:
+                if self._m and not self._solver.is_exact:
+                    solution = self._solve_inexact(rhs, _ROUGH_TARGET)[0]
+                else:
+                    solution = self._matrix.solve(rhs)
+            except NegativeCurvature:
+                if not self.regularization.correct(self._factor, self._mu, Inertia.NONCONVEX):
+                    return np.full(rhs.size, np.nan)
+            else:
+                self.has_wild_multipliers = self._is_wild(solution[self._size :])
+                return solution
 
     def _is_wild(self, dy: Array) -> bool:
         """Rounding can give dependent rows a pivot of the right sign; huge multipliers tell."""

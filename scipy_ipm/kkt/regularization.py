@@ -27,14 +27,15 @@ class Regularization:
         """Begin the next search for δ_w as if this had been the last one."""
         self._last = primal
 
-    def correct(self, factor: Callable[[], Inertia], mu: float, singular: bool = False) -> bool:
+    def correct(
+        self, factor: Callable[[], Inertia], mu: float, inertia: Inertia | None = None
+    ) -> bool:
         """Call `factor` with growing perturbations until the inertia is correct.
 
-        `singular` says that the current ones passed that test but gave a useless solve.
+        If the current ones have passed that test, `inertia` is what a solve has shown since.
         """
         dual = _DUAL * min(max(mu, 1e-8), 1.0) ** _DUAL_EXPONENT
-        if singular:
-            inertia = Inertia.SINGULAR
+        if inertia is not None:
             self._primal_streak, self._dual_streak = self._streaks_before
         else:
             self._streaks_before = self._primal_streak, self._dual_streak

@@ -20,7 +20,8 @@ from ..linalg.dense import DenseCholesky, DenseLDL
 from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix, to_dense
 from .choice import LinearSolver
-from .formulation import Inertia, judge_inertia
+from .formulation import Formulation, Inertia, judge_inertia
+from .iterative import ConjugateGradients
 from .low_rank import LowRankUpdate
 
 _ASSEMBLED_UP_TO = 64  # rows, for which the calls that eliminate cost more than the flops saved
@@ -104,16 +105,24 @@ class Eliminated:
         self._solver, self._row_variables = solver, row_variables
         self._n, self._m, self._size = n, row_variables.height, n + row_variables.size
         self._solve_augmented: Callable[[Array], Array] = solver.solve
+        self._iterative = ConjugateGradients(solver)
 
     def load(self, curvature: Curvature, jacobian: Matrix) -> None:
         self._curvature, self._jacobian = curvature._replace(shift=0.0), jacobian
         self._shift = curvature.shift
-        self._solver.load(curvature.matrix, jacobian)
-        if curvature.basis is not None:
-            self._solver.limit_threads(("numpy",))
+        if curvature.product is None:
+            self._solver.load(curvature.matrix, jacobian)
+            if curvature.basis is not None:
+                self._solver.limit_threads(("numpy",))
+        else:
+            self._solver.threads.hold("numpy")
+            self._solver.account(self._iterative.name, perf_counter())
+            is_alone = curvature.matrix is None and curvature.basis is None
+            self._iterative.use(curvature.product if is_alone else self._curvature.dot, jacobian)
 
     def factor(self, sigma: Array, dual: float) -> Inertia:
-        n, curvature, solver = self._n, self._curvature, self._solver
+        n, curvature = self._n, self._curvature
+        solver: Formulation = self._iterative if curvature.product else self._solver
         self._diagonal, self._dual = sigma, dual
         if np.count_nonzero(self._shift):
             self._diagonal = sigma.copy()
@@ -122,7 +131,7 @@ class Eliminated:
         compliance = self._row_variables.total(self._compliance)
         inertia = solver.factor(self._diagonal[:n], compliance + dual if dual else compliance)
         self._solve_augmented = solver.solve
-        if inertia is Inertia.CORRECT and curvature.basis is not None:
+        if inertia is Inertia.CORRECT and curvature.basis is not None and not curvature.product:
             assert curvature.middle is not None
             update = LowRankUpdate(solver, curvature.basis, curvature.middle, self._m)
             self._solve_augmented, inertia = update.solve, update.inertia
@@ -142,7 +151,7 @@ class Eliminated:
         n, size, curvature = self._n, self._size, self._curvature
         dx, top = vector[:n], self._diagonal * vector[:size]
         head = top[:n]
-        if curvature.basis is not None:
+        if curvature.basis is not None or curvature.product is not None:
             head += curvature.dot(dx)
         elif curvature.matrix is not None:
             head += curvature.matrix.dot(dx)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -104,6 +104,7 @@ class Sparse:
 
 
 Matrix: TypeAlias = Array | Sparse
+Product: TypeAlias = Callable[[Array], Array]  # a matrix that is known only by what it does
 
 
 def with_data(matrix: Any, data: Array) -> Any:

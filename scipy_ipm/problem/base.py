@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Mask, all_finite, excess, largest, smallest
-from ..linalg.matrix import Matrix, is_finite
+from ..linalg.matrix import Matrix, Product, is_finite
 from .differences import DifferenceAccuracy
 
 
@@ -58,7 +58,9 @@ class Problem:
     linear_rows : Mask
         The rows that are declared linear.
     lacks_objective_hessian, lacks_row_hessians
-        The parts that `hessian` leaves out.
+        The parts that `hessian` and `product` leave out.
+    has_products : bool
+        Whether `product` gives any part.
     is_differenced, lacks_gradient : bool
         Whether any first derivative, and whether the objective's, comes from finite differences.
     linear_constants, constant_terms
@@ -79,6 +81,7 @@ class Problem:
     lacks_objective_hessian: bool
     lacks_row_hessians: Mask
     is_differenced: bool
+    has_products = False
     linear_constants: float | Array = 0.0
     constant_terms: float | Array = 0.0
     origin: float | Array = 0.0
@@ -116,6 +119,10 @@ class Problem:
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         """The known part of the Hessian of `weight f + yᵀc`. None means zero."""
         raise NotImplementedError
+
+    def product(self, x: Array, y: Array, weight: float) -> Product | None:
+        """The part of that Hessian which is known only by its products. None means zero."""
+        return None
 
     @property
     def differences(self) -> DifferenceAccuracy:
@@ -187,7 +194,7 @@ class Wrapper(Problem):
         self.kept_rows, self.is_differenced = inner.kept_rows, inner.is_differenced
         self.linear_rows, self.lacks_gradient = inner.linear_rows, inner.lacks_gradient
         self.lacks_objective_hessian = inner.lacks_objective_hessian
-        self.lacks_row_hessians = inner.lacks_row_hessians
+        self.lacks_row_hessians, self.has_products = inner.lacks_row_hessians, inner.has_products
 
     def inner_x(self, x: Array) -> Array:
         """The inner problem's variables at `x`."""
@@ -207,6 +214,9 @@ class Wrapper(Problem):
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         return self.inner.hessian(self.inner_x(x), y, weight)
+
+    def product(self, x: Array, y: Array, weight: float) -> Product | None:
+        return self.inner.product(self.inner_x(x), y, weight)
 
     @property
     def differences(self) -> DifferenceAccuracy:

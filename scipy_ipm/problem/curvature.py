@@ -15,6 +15,7 @@ class WithoutHessian(Wrapper):
 
     def __init__(self, inner: Problem) -> None:
         super().__init__(inner)
+        self.has_products = False
         self.lacks_objective_hessian = True
         self.lacks_row_hessians = np.ones_like(inner.lacks_row_hessians)
 
@@ -27,6 +28,7 @@ class DifferencedHessian(Wrapper):
 
     def __init__(self, inner: Problem) -> None:
         super().__init__(inner)
+        self.has_products = False
         self.lacks_objective_hessian = False
         self.lacks_row_hessians = np.zeros_like(inner.lacks_row_hessians)
 

@@ -9,7 +9,7 @@ from scipy.sparse import diags_array, eye_array
 
 from ..arrays import Array
 from ..linalg.maps import Selector
-from ..linalg.matrix import Matrix, Pattern, Sparse, absolute, to_scipy
+from ..linalg.matrix import Matrix, Pattern, Product, Sparse, absolute, to_scipy
 from .base import Point, Problem, Wrapper
 from .differences import DifferenceAccuracy, DifferenceView, Noise, Stencil
 from .reduction import Reduction
@@ -74,6 +74,10 @@ class Reduced(Wrapper):
         hessian = super().hessian(x, self.all_rows(y), weight)
         is_whole = self.free.size == self.inner.lower.size
         return hessian if hessian is None or is_whole else self._square(hessian)
+
+    def product(self, x: Array, y: Array, weight: float) -> Product | None:
+        inner = super().product(x, self.all_rows(y), weight)
+        return None if inner is None else lambda v: inner(self.all_variables(v, 0.0))[self.free]
 
     @property
     def differences(self) -> DifferenceAccuracy:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, Product
 from .base import Problem, Wrapper
 
 
@@ -28,3 +28,6 @@ class Proximity(Wrapper):
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         return self.inner.hessian(x, y, 0.0)
+
+    def product(self, x: Array, y: Array, weight: float) -> Product | None:
+        return self.inner.product(x, y, 0.0)

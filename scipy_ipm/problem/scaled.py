@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, max_norm, power_of_two
 from ..linalg.maps import Scaler
-from ..linalg.matrix import Matrix, row_maxima
+from ..linalg.matrix import Matrix, Product, row_maxima
 from .base import Point, Problem, Wrapper
 
 _STEEPEST = 100.0  # §3.8; gradients are also raised to at least 1
@@ -108,6 +108,10 @@ class Scaled(Wrapper):
             self.inner_x(x), y if self._is_plain else self._rows * y, self._weight * weight
         )
         return hessian if hessian is None or self._sizes is None else self._scale_hessian(hessian)
+
+    def product(self, x: Array, y: Array, weight: float) -> Product | None:
+        inner, sizes = super().product(x, self._rows * y, self._weight * weight), self._sizes
+        return inner if inner is None or sizes is None else lambda v: sizes * inner(sizes * v)
 
     def project(self, point: Point) -> Point:
         """The inner problem's point in this problem's units."""

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Array
 from ..linalg.maps import Assembler, Selector
-from ..linalg.matrix import Matrix, Pattern, Sparse
+from ..linalg.matrix import Matrix, Pattern, Product, Sparse
 from .base import Point, Problem, Wrapper
 
 
@@ -66,6 +66,10 @@ class ExplicitSlacks(Wrapper):
                 Pattern((x.size, x.size), indptr, hessian.pattern.columns),
             )
         return Sparse(self._padded[1], hessian.data)
+
+    def product(self, x: Array, y: Array, weight: float) -> Product | None:
+        inner, count = super().product(x, y, weight), self._rows.size
+        return None if inner is None else lambda v: np.pad(inner(v[: self._n]), (0, count))
 
     def lift(self, point: Point) -> Point:
         n, y, gradient, jacobian = self._n, point.y.copy(), point.gradient, point.jacobian

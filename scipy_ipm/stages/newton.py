@@ -90,6 +90,8 @@ def polished(case: Case, found: Verdict) -> Verdict:
     finding = found.finding
     if found.status is not Status.SOLVED or finding is None or finding.model is None:
         return found
+    if not finding.model.is_complete:
+        return found
     assert finding.axes is not None
     model, point, last = finding.model, found.point, inf
     is_bent = ~model.is_flat & (model.curvatures > 0)

@@ -1,5 +1,6 @@
-"""The opening of a small solve with no Hessian: SQP steps, for as long as all goes well.
+"""The opening of a solve with no Hessian: active-set steps, for as long as all goes well.
 
+They are those of SQP in a small problem, and of projected L-BFGS in a large one without rows.
 At the first trouble the interior-point method takes over, unless the objective has settled.
 """
 
@@ -11,15 +12,17 @@ from time import perf_counter
 
 import numpy as np
 
+from ..active_set.projected import ProjectedLBFGS
 from ..active_set.sqp import SHARP_CUT, SequentialQP, has_independent_equalities
 from ..arrays import EPSILON, Array, dot, largest, max_norm
+from ..form.hessian import has_limited_memory
 from ..linalg.qp import Solution
 from ..log import Entry
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.scaled import Scaled
 from ..status import Exit
-from ..termination.bundle import has_kink, is_near_kink
+from ..termination.bundle import UP_TO, has_kink, is_near_kink
 from ..termination.errors import ACCEPTABLE, Errors, errors
 from ..termination.patience import Patience
 from ..termination.scales import Scales, with_curvature
@@ -41,25 +44,25 @@ _AROUND, _LOOKS_APART = 2.5, 1.3  # steps to look over; the growth in iterations
 _FEW_STEPS = (
     3.0  # of the user's `eps` or of an offset's last digit, within which the functions say no more
 )
-_IDLE_STEPS, _IDLE = 2, 1e-13  # so many steps that change f by this part are lost in its rounding
-_ACCEPTABLE_PATIENCE = 2  # acceptable steps that do not halve the error have met the noise
-_OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver", "maxcor"
+_IDLE = 1e-13  # a step that changes f by this part is lost in its rounding
+# So many such steps, or acceptable ones that do not halve the error, have met the noise. L-BFGS
+# converges slowly and unevenly, and so gets more where its gradients are exact.
+_WAITING = {False: 2, True: 14}
+_OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver"
+_PAIRS = 10  # of L-BFGS
 
 
 def suits(problem: Problem, options: Options) -> bool:
-    """Whether the problem is small, all its curvature is learned, and no option wants a barrier."""
-    return (
-        options.sqp_start
-        and options.active_set
-        and problem.lacks_objective_hessian
-        and problem.lower.size <= _VARIABLES
-        and problem.row_lower.size <= _ROWS
-        and options.quasi_newton in ("auto", "bfgs")
-        and options.are_default(_OF_THE_BARRIER)
-        and not np.count_nonzero(
-            problem.kept_rows | ~(problem.lacks_row_hessians | problem.linear_rows)
-        )
-    )
+    """Whether all curvature is learned, the steps are affordable, and no option wants a barrier."""
+    if not (options.sqp_start and options.active_set and options.are_default(_OF_THE_BARRIER)):
+        return False
+    is_learned = ~problem.kept_rows & (problem.lacks_row_hessians | problem.linear_rows)
+    if not (problem.lacks_objective_hessian and is_learned.all()):
+        return False
+    if has_limited_memory(problem, options):
+        return not is_learned.size
+    is_small = problem.lower.size <= _VARIABLES and is_learned.size <= _ROWS
+    return is_small and options.quasi_newton in ("auto", "bfgs")
 
 
 class Opening:
@@ -81,10 +84,17 @@ class Opening:
         if point.x.size >= _THREADS_MATTER_FROM:
             progress.threads.hold("numpy", "scipy")
         self.point, self.error = scaled.project(point), inf
-        self.method, self._iterates = SequentialQP(scaled, self.point, model), 1
+        self.method: SequentialQP | ProjectedLBFGS
+        self._is_wide = has_limited_memory(scaled, options)
+        if self._is_wide:
+            self.method = ProjectedLBFGS(scaled, self.point, model, options.maxcor or _PAIRS)
+        else:
+            self.method = SequentialQP(scaled, self.point, model)
+        self._iterates, self._seeks_kinks = 1, options.kinks and point.x.size <= UP_TO
         self._cut_short = self._idle = 0
         self._grid = _FEW_STEPS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
-        self._acceptable = Patience(_ACCEPTABLE_PATIENCE, 0.5)
+        self._waiting = _WAITING[self._is_wide and not scaled.lacks_gradient]
+        self._acceptable = Patience(self._waiting, 0.5)
 
     def run(self, deadline: float) -> Exit | None:
         """Iterate until there is a claim to make. None leaves the rest to the barrier."""
@@ -95,7 +105,7 @@ class Opening:
         is_coarse, gate = scaled.differences.is_coarse, max(ACCEPTABLE, self._options.tol)
         while (solution := self._direction()) is not None:
             point, violation = method.point, largest(method.outside)
-            residual = max_norm(method.model.matrix.dot(solution.step))
+            residual = method.residual(solution)
             self.error = max(
                 residual / max(abs(point.objective), scaled.scaling.objective), violation
             )
@@ -103,12 +113,14 @@ class Opening:
             found = self._errors(solution) if self.error <= gate else None
             if found is not None and not is_coarse and (ending := self._ending(found, violation)):
                 return ending
-            if max_norm(solution.step) < self._grid or self._idle >= _IDLE_STEPS:
+            if max_norm(solution.step) < self._grid or self._idle >= self._waiting:
                 return self._stop(solution, Exit.AT_FLOOR)
             if progress.iterations >= deadline:
                 return self._stop(solution, Exit.STUCK)
-            if patience.is_over or self._cut_short >= _CUT_STEPS or max_norm(point.x) > _DRIFT:
+            if patience.is_over or self._cut_short >= _CUT_STEPS:
                 return self._stop(solution, None)
+            if max_norm(point.x) > _DRIFT:
+                return self._stop(solution, Exit.RESCALE if self._is_wide else None)
             if is_coarse and self._is_near(solution):
                 scaled.differences.sharpen()
             progress.allow_iteration()
@@ -136,7 +148,8 @@ class Opening:
     def _direction(self) -> Solution | None:
         start = perf_counter()
         solution = self.method.direction()
-        self._progress.solvers[-1].account("dense", start)
+        if not self._is_wide:
+            self._progress.solvers[-1].account("dense", start)
         return solution
 
     def _errors(self, solution: Solution) -> Errors:
@@ -158,7 +171,7 @@ class Opening:
     def _stop(self, solution: Solution, ending: Exit | None) -> Exit | None:
         """End at the iterate. Trouble with no `ending` may be the doing of a kink, or of noise."""
         point = self.point = self.method.priced(solution)
-        if ending is None and self._options.kinks and self.error > _JUMP:
+        if ending is None and self._seeks_kinks and self.error > _JUMP:
             if is_near_kink(self.scaled, point, np.maximum(abs(point.x), 1.0)):
                 return Exit.KINK
         if ending is None and (old := self.method.previous) is not None:
@@ -172,7 +185,7 @@ class Opening:
         old, new = self.method.previous, self.method.point
         assert old is not None
         if not (
-            self.error > _JUMP and max_norm(step := new.x - old.x) < _NEARBY and self._options.kinks
+            self._seeks_kinks and self.error > _JUMP and max_norm(step := new.x - old.x) < _NEARBY
         ):
             return False
         before, after = (

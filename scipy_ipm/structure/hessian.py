@@ -20,6 +20,7 @@ Gradient = Callable[[Array], Array]
 # Entries in a row, or half of √n, and the rows that have more: beyond, L-BFGS costs less.
 _WIDEST, _MOST_WIDE = 30, 10
 _TRIED = 3  # variables, of which one at least must leave most of the gradient as it is
+_THIN, _SAMPLES = 0.25, 10  # the widest row meets a sample by this chance, and all by its power
 _STEP = 1e-7  # in sizes; a little over √ε, as a gradient's terms often cancel
 _ROUNDING = 100 * EPSILON  # of those terms
 _SAME, _WRONG = 1e-4, 0.1  # of a product's terms: the Hessian is kept, or its pattern is doubted
@@ -88,8 +89,7 @@ def coloured_hessian(
         return is_changed
 
     widest = min(max(_WIDEST, isqrt(n) // 2), n // 4)
-    tried = np.random.default_rng(0).choice(np.flatnonzero(site.steps), _TRIED, replace=False)
-    if all(np.count_nonzero(responds(np.arange(n) == j)) > widest for j in tried):
+    if _looks_dense(responds, np.flatnonzero(site.steps), n, widest):
         return None
     if (found := square_pattern(responds, n, widest, _MOST_WIDE)) is None:
         return None
@@ -97,3 +97,18 @@ def coloured_hessian(
     if earlier is not None:
         keys, is_wide = np.union1d(keys, earlier.keys), is_wide | earlier.is_wide
     return ColouredHessian(keys, is_wide, domain)
+
+
+def _looks_dense(responds: Callable[[Mask], Mask], free: Indices, n: int, widest: int) -> bool:
+    """Whether a few calls show that a search would meet too many rows above the `widest`."""
+    random, every = np.random.default_rng(0), np.arange(n)
+    tried = random.choice(free, _TRIED, replace=False)
+    if all(np.count_nonzero(responds(every == j)) > widest for j in tried):
+        return True
+    # Only a far wider row responds to each of several thin samples of the variables.
+    is_wide, count = np.ones(n, bool), max(int(_THIN * n / widest), 1)
+    for _ in range(_SAMPLES):
+        is_wide &= responds(np.isin(every, random.choice(free, count)))
+        if np.count_nonzero(is_wide) <= _MOST_WIDE:
+            return False
+    return True

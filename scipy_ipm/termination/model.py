@@ -76,7 +76,8 @@ def from_matrix(
     )
     curvatures = np.where(abs(values) > error, values * factors**2, 0.0)
     slopes, is_flat = model.slopes.dot(vectors) * factors, abs(curvatures) < FLAT * rise
-    found = LocalModel(basis * factors[:, None], slopes, curvatures, is_flat)
+    basis *= factors[:, None]
+    found = LocalModel(basis, slopes, curvatures, is_flat)
     return found._replace(is_complete=model.is_complete), factors
 
 
@@ -111,7 +112,8 @@ def random_signs(count: int, size: int) -> Array:
 
 def room_along(lagrangian: Lagrangian, basis: Array) -> Array:
     """The factor by which each direction can be lengthened within the variables' reach."""
-    room: Array = 1 / (abs(basis) / lagrangian.reach).max(axis=1)
+    parts = basis / lagrangian.reach
+    room: Array = 1 / np.abs(parts, out=parts).max(axis=1)
     return room
 
 

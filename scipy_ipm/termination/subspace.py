@@ -65,29 +65,34 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
         return no_descent(active)
     basis = basis[(lengths := in_steps(lagrangian, basis)) > 0] / lengths[lengths > 0, None]
     products = 0 * basis if hessian is None else hessian.dot(basis.T).T
-    return _over(lagrangian, basis, products)
+    return _over(lagrangian, basis, basis.dot(products.T))
 
 
 def by_lanczos(lagrangian: Lagrangian) -> LocalModel:
     """The model over a Krylov space that starts from the slope and from a generic direction."""
     active, problem = lagrangian.active, lagrangian.active.case.problem
-    steps, basis = active.axes.steps, np.zeros((0, active.residual.size))
-    products: list[Array] = []
+    steps, most, count = active.axes.steps, _PRODUCTS[problem.lacks_gradient], 0
+    basis = np.empty((most, steps.size))
     forces: list[Array] = [-active.residual, _generic(steps.size) / steps]
-    while forces and len(basis) < _PRODUCTS[problem.lacks_gradient]:
-        direction = active.normals.tangent(forces.pop(0), active.is_held)
+    products: list[Array] = []
+    while forces and count < most:
+        direction, known = active.normals.tangent(forces.pop(0), active.is_held), basis[:count]
         length = two_norm(direction / steps)
         for _ in range(2):  # twice is enough for orthogonality
-            direction = direction - basis.dot(direction / steps**2).dot(basis)
+            direction = direction - known.dot(direction / steps**2).dot(known)
         if (left := two_norm(direction / steps)) > DEPENDENT**0.5 * length:
-            basis = np.vstack((basis, direction / left))
+            basis[count] = direction / left
             # At this length each variable moves by about one step.
-            size = 1 / max_norm(basis[-1] / steps)
-            products.append(lagrangian.product(size * basis[-1], True) / size)
-            if not all_finite(products[-1]):
+            size = 1 / max_norm(basis[count] / steps)
+            product = lagrangian.product(size * basis[count], True) / size
+            if not all_finite(product):
                 return _undefined(active)
-            forces.append(products[-1])
-    return _over(lagrangian, basis, np.array(products)) if products else no_descent(active)
+            forces.append(product)
+            products.append(product)
+            count += 1
+    matrix = np.array([basis[:count].dot(product) for product in products]).T
+    products.clear()  # in a large problem they hold much memory
+    return _over(lagrangian, basis[:count], matrix) if count else no_descent(active)
 
 
 def _generic(size: int) -> Array:
@@ -95,8 +100,7 @@ def _generic(size: int) -> Array:
     return vector
 
 
-def _over(lagrangian: Lagrangian, basis: Array, products: Array) -> LocalModel:
-    matrix = basis.dot(products.T)
+def _over(lagrangian: Lagrangian, basis: Array, matrix: Array) -> LocalModel:
     model = no_descent(lagrangian.active)._replace(
         basis=basis, slopes=basis.dot(lagrangian.active.residual), is_flat=np.ones(len(basis), bool)
     )

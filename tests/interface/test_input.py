@@ -12,7 +12,7 @@ from scipy.optimize import BFGS, Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
 from scipy_ipm import ripopt, ripopt_method, ripopt_shgo
-from tests.problems import HS71_X, hs71, rosenbrock, smoothing, solve
+from tests.problems import HS71_X, hs71, rosenbrock, solve
 
 SPHERE = {"fun": lambda x: x @ x, "x0": [1.0, 2, 3]}
 FINE = {"type": "eq", "fun": lambda x: x[0] - 1}
@@ -100,16 +100,6 @@ def test_any_mix_of_derivatives(objective, curved_rows):
     result = solve(problem, fallback=False)
     assert result.success
     assert_allclose(result.x, HS71_X, atol=1e-6)
-
-
-def test_a_large_operator_is_not_assembled():
-    problem = smoothing(2500)
-    result = solve(problem | {"hess": lambda x: aslinearoperator(problem["hess"](x))})
-    assert result.success and result.nhev <= 1 and "sparse Hessian" in result.structure
-    result = solve(
-        problem | {"hess": lambda x: aslinearoperator(problem["hess"](x))}, structure=False
-    )
-    assert result.success and result.warm_start["model"] is not None
 
 
 def test_sparsity_groups_the_differences():

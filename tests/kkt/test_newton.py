@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy_ipm.derivatives.quasi_newton import Curvature, LimitedBFGS
 from scipy_ipm.form.form import Form
 from scipy_ipm.ipm.step import Stepper
+from scipy_ipm.kkt import iterative, newton
 from scipy_ipm.kkt.choice import LinearSolver
 from scipy_ipm.linalg.maps import Sparsifier
 from scipy_ipm.linalg.threads import ThreadLimit
@@ -15,10 +16,15 @@ from scipy_ipm.problem.base import Problem
 MU = 0.01
 
 
-@pytest.fixture(
-    params=["dense", "dense-condensed", "cholmod", "banded", "feral-condensed", "feral"]
-)
-def path(request):
+DIRECT = ["dense", "dense-condensed", "cholmod", "banded", "feral-condensed", "feral"]
+
+
+@pytest.fixture(params=[*DIRECT, "dense-condensed+cg", "banded+cg", "feral+cg"])
+def path(request, monkeypatch):
+    """With "+cg" the Hessian is given by products, and the solves are not truncated."""
+    if request.param.endswith("+cg"):
+        monkeypatch.setattr(iterative, "_LOOSEST", 1e-12)
+        monkeypatch.setattr(newton, "_ROUGH_TARGET", 1e-9)
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")
     return request.param
@@ -62,6 +68,7 @@ class Linear(Problem):
 
 
 def check(path, curvature, n, m=None, extra=None, penalty=0.0, is_sparse=False):
+    path, _, form_of_hessian = path.partition("+")
     m = n // 3 + 1 if m is None else m
     rng = np.random.default_rng(2)
     form = Form(Linear(n, m, extra), np.zeros(m), penalty)
@@ -75,12 +82,15 @@ def check(path, curvature, n, m=None, extra=None, penalty=0.0, is_sparse=False):
     if is_sparse:
         it.jacobian = Sparsifier()(it.jacobian)
         curvature = curvature._replace(matrix=Sparsifier()(curvature.matrix))
+    if form_of_hessian:
+        curvature = Curvature(product=curvature.dot)
     with ThreadLimit() as threads:
         solver = LinearSolver(path, n, m, m // 3, threads)
         stepper = Stepper(form, solver)
         assert stepper.factor(it, curvature, MU)
         step, perturbation = stepper.direction(MU, MU), stepper.system.regularization
-    assert solver.used == [path]
+    assert set(solver.used) <= {path, form_of_hessian} and solver.used
+    assert form_of_hessian or solver.used == [path]
 
     bounds = np.eye(form.size)[form.bounded] * form.sides[:, None]
     top = np.pad(hessian, (0, form.size - n)) + perturbation.primal * np.eye(form.size)
@@ -140,3 +150,11 @@ def test_low_rank_update(path, n):
     for step in np.random.default_rng(3).standard_normal((6, n)):
         model.update(step, matrix @ step)
     assert check(path, model.curvature(), n).primal == 0
+
+
+@pytest.mark.parametrize("m", [0, 20])
+@pytest.mark.parametrize("least", [0.1, -2.0])
+def test_a_hessian_that_no_band_resembles(path, least, m):
+    turn = np.linalg.qr(np.random.default_rng(4).normal(size=(60, 60)))[0]
+    hessian = (turn * np.r_[np.full(30, least), np.linspace(1, 5, 30)]) @ turn.T
+    assert (check(path, Curvature(hessian), 60, m).primal > 0) == (least < 0)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Array, Indices, irregular
-from ...form.hessian import DENSE_UP_TO
+from ...form.hessian import has_limited_memory
 from ...options import Options
 from ...problem.base import Problem
 from ...problem.reduced import Reduced
@@ -21,6 +21,7 @@ from ...structure.sparsity import Sparsity, recalled
 from ...structure.survey import Structure, survey
 from ..evaluation.functions import DerivativeSpec, Function
 from ..model import UserProblem
+from .products import WithProducts
 from .source import Rows
 from .structured import Structured, weighted_gradient
 
@@ -54,7 +55,20 @@ class SparsityDetector:
         self, x: Array, misled: Misled | None = None, warm: WarmStart | None = None
     ) -> Problem | None:
         """The problem with what is found near `x`, or near where the last one has `misled`."""
-        user, problem, options = self._user, self._problem, self._options
+        user, problem = self._user, self._problem
+        has_products = any(function.operator for function in user.functions)
+        view: Problem | None = self._structured(x, misled, warm, not has_products)
+        if has_products:
+            view = WithProducts(view or user, user.evaluator)
+        if view is None or not isinstance(problem, Reduced):
+            return view
+        return Reduced(view, problem.reduction)
+
+    def _structured(
+        self, x: Array, misled: Misled | None, warm: WarmStart | None, is_newton: bool
+    ) -> Structured | None:
+        """The user's problem with its structure, and if `is_newton` perhaps with its Hessians."""
+        user, options = self._user, self._options
         self.summary, self.sparsity = "", None
         self._surprises += misled is not None
         if self._surprises >= _SEARCHES or not (self._may_pay() and self._is_undeclared()):
@@ -67,7 +81,7 @@ class SparsityDetector:
             return None  # the earlier solve has looked in vain, or has a model that serves as well
         x = self._prepare(x, warm) if misled is None else self._blame(misled)
         graded = [f for f in user.functions if f.jac and not f.has_hessian]
-        is_newton = options.quasi_newton == "auto" and options.maxcor is None
+        is_newton &= options.quasi_newton == "auto" and options.maxcor is None
         is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
         if known is None:
             modelled, is_newton = self._search(source, graded, x, is_newton)
@@ -82,9 +96,7 @@ class SparsityDetector:
         hessian = None if coloured is None else (coloured.keys, coloured.is_wide)
         self.sparsity = Sparsity(source.positions, structure, hessian)
         user.differences.is_sparse = True
-        return (
-            Reduced(structured, problem.reduction) if isinstance(problem, Reduced) else structured
-        )
+        return structured
 
     def _may_pay(self) -> bool:
         """Whether a quasi-Newton model is likely to cost more calls than a search.
@@ -95,7 +107,7 @@ class SparsityDetector:
         if not self._options.structure or n < _BY_VALUES_FROM:
             return False
         equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
-        is_dear = n - equalities >= _BY_GRADIENTS_FROM or n + min(equalities, n) > DENSE_UP_TO
+        is_dear = n - equalities >= _BY_GRADIENTS_FROM or has_limited_memory(problem, self._options)
         return self._user.is_differenced or is_dear
 
     def _prepare(self, x: Array, warm: WarmStart | None) -> Array:

@@ -7,7 +7,7 @@ model is at its point.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from math import isfinite
 
 import numpy as np
@@ -91,6 +91,18 @@ class Evaluator:
         if errors.count == count and isfinite(self._values[0]):
             errors.note_good(key)
         self._key, self._visited = key, self._budget.points
+
+    def keeping_at(self, x: Array) -> Callable[[], None]:
+        """A `visit` of `x` that costs next to nothing if no function was called since the last."""
+        seen = -1
+
+        def stay() -> None:
+            nonlocal seen
+            if seen != self._budget.points:
+                self.visit(x)
+                seen = self._budget.points
+
+        return stay
 
     def sample(self, points: Iterable[Array], values: Array) -> None:
         """Write `stacked` at each point into a row of `values`, through the workers if any."""

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ...arrays import Array
-from ...linalg.matrix import Pattern, with_data
+from ...linalg.matrix import Pattern, Product, with_data
 from ...linalg.memory import require_memory
 from ...options import Options
 from .budget import OUTSIDE, Call, EvaluationBudget
 from .coerce import as_matrix, as_scalar, as_vector
 
 SCHEMES = ("2-point", "3-point", "cs")
-_ASSEMBLED_UP_TO = 2000  # variables; beyond, n products an iteration lose to L-BFGS
+_ASSEMBLED_UP_TO = 300  # variables; beyond, conjugate gradients need far fewer than n products
+_DIFFERENCED_UP_TO = 2000  # variables; beyond, n gradients an iteration lose to L-BFGS
 
 Visit = Callable[[Array], None]  # brings the user's model to a point
 
@@ -32,12 +33,16 @@ class DerivativeSpec(NamedTuple):
 
 
 class Function:
-    """A vector function of `n` variables. It has either a `jac` or a `spec`."""
+    """A vector function of `n` variables. It has either a `jac` or a `spec`.
+
+    Its second derivative may come from `hess` as a matrix, or from `operator` as products.
+    """
 
     def __init__(self, fun: Call, size: int, n: int) -> None:
         self.fun, self.size, self._n = fun, size, n
         self.jac: Call | None = None
         self.hess: Call | None = None
+        self.operator: Call | None = None
         self.spec: DerivativeSpec | None = None
         self.differences_hessian = False
         self.derivative_count = 0
@@ -46,6 +51,11 @@ class Function:
     def has_hessian(self) -> bool:
         """Whether the Hessian is supplied, or asked for by differences."""
         return self.hess is not None or self.differences_hessian
+
+    @property
+    def hessian_count(self) -> int:
+        """The calls for the second derivative so far."""
+        return call.count if (call := self.hess or self.operator) else 0
 
     def read_value(self, value: Any) -> Array:
         """What `fun` returned, as a vector."""
@@ -64,6 +74,12 @@ class Function:
         """The supplied Hessian of `y · function`, in one of the Jacobian's forms."""
         assert self.hess is not None
         return self._read_hessian(self.hess.within_domain(visit, x, y))
+
+    def product(self, x: Array, y: Array, visit: Visit) -> Product | None:
+        """The product with the Hessian of `y · function`; None outside its domain."""
+        assert self.operator is not None
+        visit(x)
+        return self._read_product(self.operator.within_domain(visit, x, y))
 
     def derive(
         self, jac: Any, name: str, options: Options,
@@ -90,20 +106,33 @@ class Function:
         if callable(hess):
             self.hess = Call(name, hess, self.fun.args, self.fun.budget)
         elif isinstance(hess, str) and hess in SCHEMES:
-            self.differences_hessian = self._n <= _ASSEMBLED_UP_TO
+            self.differences_hessian = self._n <= _DIFFERENCED_UP_TO
         else:
             kinds = f"callable, a HessianUpdateStrategy or one of {SCHEMES}"
             raise ValueError(f"{name} must be {kinds}, not {hess!r}.")
 
-    def drop_costly_hessian(self, x: Array) -> None:
-        """Leave the curvature to L-BFGS if it comes as an operator too large to assemble."""
-        if self.hess is not None and self._n > _ASSEMBLED_UP_TO:
-            if isinstance(self._first_hessian(x), LinearOperator):
-                self.hess = None
+    def recognise_operator(self, x: Array) -> None:
+        """Make `hess` the `operator` if it gives one that is too large to assemble."""
+        if self.hess is not None and self._n > _ASSEMBLED_UP_TO and self._gives_products(x):
+            self.operator, self.hess = self.hess, None
 
-    def _first_hessian(self, x: Array) -> Any:
+    def _gives_products(self, x: Array) -> bool:
         assert self.hess is not None
-        return self.hess(x.copy(), np.ones(self.size))
+        return isinstance(self.hess(x.copy(), np.ones(self.size)), LinearOperator)
+
+    def _read_product(self, value: Any) -> Product | None:
+        assert self.operator is not None
+        name, budget, n = self.operator.name, self.operator.budget, self._n
+        if value is OUTSIDE:
+            return None
+        if not (isinstance(value, LinearOperator) and value.shape == (n, n)):
+            value = aslinearoperator(as_matrix(value, name, (n, n)).copy())
+
+        def product(vector: Array) -> Array:
+            budget.admit(0)
+            return as_vector(budget.timed(value.matvec, vector.copy()), name, n)
+
+        return product
 
     def _undefined(self, rows: int) -> Any:
         """A matrix that is not finite, and takes no memory for its size."""
@@ -136,7 +165,7 @@ class Objective(Function):
         super().__init__(Call("fun", fun, args, budget), 1, n)
         self.derive(jac, "jac", options)
         self.curve(hess, "hess")
-        self._by_products = hess is None and hessp is not None and n <= _ASSEMBLED_UP_TO
+        self._by_products = hess is None and hessp is not None
         if self._by_products:
             self.hess = Call("hessp", hessp, args, budget)
 
@@ -163,9 +192,20 @@ class Objective(Function):
             return np.multiply(hessian, weight, out=hessian)
         return with_data(hessian, weight * hessian.data)
 
-    def _first_hessian(self, x: Array) -> Any:
+    def product(self, x: Array, y: Array, visit: Visit) -> Product | None:
+        call, weight = self.operator, y.item()
+        assert call is not None
+        visit(x)
+        if not self._by_products:
+            own = self._read_product(call.within_domain(visit, x))
+            return None if own is None else lambda vector: weight * own(vector)
+        if call.within_domain(visit, x, np.ones(self._n)) is OUTSIDE:
+            return None
+        return lambda vector: as_vector(call(x.copy(), weight * vector), "hessp", self._n)
+
+    def _gives_products(self, x: Array) -> bool:
         assert self.hess is not None
-        return self.hess(x.copy())
+        return self._by_products or isinstance(self.hess(x.copy()), LinearOperator)
 
     def _read_jacobian(self, value: Any) -> Any:
         return as_vector(value, "jac", self._n)[None]

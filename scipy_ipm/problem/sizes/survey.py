@@ -93,7 +93,13 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
 
 def followed_sizes(sizes: Array, x: Array) -> Array:
     """The sizes after the variables have outgrown them, or sunk far below large ones."""
+    # The many variables of a large model are alike, and differ by chance. A size for each would
+    # spoil the condition number, on which L-BFGS and conjugate gradients depend.
+    growth = np.median(abs(x) / sizes) if x.size > _MAX_PROBED else 0.0
+    sizes = sizes * power_of_two(np.array(growth)) if growth > _FOLLOWED_FROM else sizes
     sizes = np.where(abs(x) > _FOLLOWED_FROM * sizes, power_of_two(abs(x)), sizes)
+    if growth > _FOLLOWED_FROM:
+        return sizes
     has_sunk = (sizes > 1) & (abs(x) < sizes / _FOLLOWED_FROM)
     return np.where(has_sunk, power_of_two(np.maximum(abs(x), 1.0)), sizes)
 

@@ -38,6 +38,8 @@ def _hints(phase: OptimalityPhase, it: Iterate) -> Hints:
     method, (sizes, weight, _) = phase.method, phase.scaling
     if sizes.size != phase.progress.problem.lower.size:  # it has explicit slacks
         return NO_HINTS
+    if method.form.problem.has_products:
+        return NO_HINTS
     if method.hessian.is_learned:
         return Hints(learned=learned_hessian(method.hessian.export(), phase.scaling))
     if method.hessian.supplied is None and phase.progress.problem.lacks_curvature:

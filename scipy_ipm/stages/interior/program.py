@@ -32,7 +32,7 @@ def may_be_a_program(problem: Problem, options: Options) -> bool:
         options.convex_programs
         and problem.lower.size + problem.row_lower.size >= _FROM
         and problem.row_lower.size > 0  # under bounds alone, active-set steps finish sooner
-        and not problem.lacks_curvature
+        and not (problem.lacks_curvature or problem.has_products)
         and (problem.is_bounded or _has_inequalities(problem))
         and not np.count_nonzero(problem.kept_rows | ~problem.linear_rows)
         and options.are_default(_OF_THE_BARRIER)

@@ -83,9 +83,8 @@ class InteriorStage:
         if self._scaling is None or self._scales is None:
             return None
         if self._opening is not None:
-            return Knowledge(
-                self._scaling, self._scales.curvature, self._opening.method.model.matrix
-            )
+            model = self._opening.method.model.export()
+            return Knowledge(self._scaling, self._scales.curvature, model)
         if self._phase is None:
             return Knowledge(self._scaling, self._scales.curvature)
         hessian = self._phase.method.hessian
@@ -167,12 +166,15 @@ class InteriorStage:
         ending = opening.run(self._deadline)
         self._scales, last = opening.scales, scaled.lift(opening.point)
         knowledge = self.knowledge
-        if ending is not None:
-            learned = claims.learned_hessian(opening.method.model.matrix, self._scaling)
+        if ending not in (None, Exit.RESCALE):
+            assert ending is not None
+            learned = claims.learned_hessian(knowledge.model if knowledge else None, self._scaling)
             return Claim(ending, claims.priced(last), knowledge, hints=Hints(learned=learned))
         self._opening = None
         if (claim := self._on_a_ray(last)) is not None:
             return claim
+        if ending is Exit.RESCALE and max_norm(last.x) < FAR:
+            return self.open(last.x, None, followed_sizes(self._scaling.sizes, last.x))
         if opening.error <= _NEARLY_SOLVED and knowledge is not None:
             return self.resume(last.x, WarmStart(last.y, last.z, 0.0, knowledge))
         if progress.violation(last.constraints)[1] > _NEARLY_SOLVED:
