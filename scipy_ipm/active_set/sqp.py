@@ -12,14 +12,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import EPSILON, Array, advanced, dot, largest, max_norm, quotient, scatter, smallest
-from ..derivatives.quasi_newton import DensePair
+from ..arrays import (
+    EPSILON,
+    Array,
+    advanced,
+    dot,
+    excess,
+    largest,
+    max_norm,
+    quotient,
+    scatter,
+    smallest,
+)
+from ..derivatives.quasi_newton import ReinitialisedBFGS
 from ..form.hessian import first_curvature
 from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram, Solution
 from ..problem.base import Point, Problem
 from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, ROUNDING, TRIALS, VISIBLE
 
+_RELAXED = 0.3  # of the violation, which a step removes if the linearised limits allow no more
+_AUDIBLE = 1e3  # roundings of the merit: a smaller gain shows no parabola
 _MARK_UP = 1.1  # at a penalty equal to its multiplier, removing a violation gains no merit
 _INSIDE = 2 * EPSILON  # of a row's terms: an inequality is aimed at this far on its feasible side
 _SHY = 1e-6  # of the way to a bound is left the first time, as functions may be singular on it
@@ -85,7 +98,7 @@ class SequentialQP:
         self.point = point._replace(jacobian=to_dense(point.jacobian))
         self.previous: Point | None = None
         self.outside = problem.violations(point.constraints)
-        self.model = DensePair(n, first_curvature(point.gradient, point.x))
+        self.model = ReinitialisedBFGS(n, first_curvature(point.gradient, point.x))
         if seed is not None:
             self.model.load(seed)
         bounded = self._bounded = ((problem.lower > -inf) | (problem.upper < inf)).nonzero()[0]
@@ -111,8 +124,16 @@ class SequentialQP:
         self._retries = problem.lacks_gradient and n >= _RETRY_FROM
 
     def direction(self) -> Solution | None:
-        """The solution of the quadratic program at the iterate, if it has one."""
-        return self._program(self.point.constraints).solve(self._sides)
+        """The solution of the quadratic program at the iterate, if it has one.
+
+        Where the linearised limits conflict, only a part of the violation is removed (Powell).
+        """
+        problem, rows = self._problem, self.point.constraints
+        solution, self._share = self._program(rows).solve(self._sides), 1.0
+        if solution is None and np.count_nonzero(self.outside):
+            kept = (1 - _RELAXED) * excess(rows, problem.row_lower, problem.row_upper)
+            solution, self._share = self._program(rows - kept).solve(self._sides), _RELAXED
+        return solution
 
     def residual(self, solution: Solution) -> float:
         """The largest entry of the Lagrangian's gradient, with the solution's multipliers."""
@@ -156,7 +177,8 @@ class SequentialQP:
         if self._has_overshot and self.cut <= SHARP_CUT:
             # Rows with no multiplier add no curvature, so Levenberg's term stands in for theirs.
             assert old.gradient is not None
-            self.model.stiffen(quotient(_DAMPED * abs(dot(old.gradient, step)), dot(step, step)))
+            shift = quotient(_DAMPED * abs(dot(old.gradient, step)), dot(step, step))
+            self.model.load(self.model.matrix + shift * np.eye(step.size))
         self._most_violation *= max(max_norm(new.x) / self._largest, 1.0)
         self._largest = max(max_norm(new.x), self._largest)
         moved = abs(step) / np.maximum(abs(old.x), 1.0)
@@ -192,7 +214,11 @@ class SequentialQP:
         point, step = self.point, solution.step
         assert point.gradient is not None
         cost = dot(self._penalties, self.outside) if self.outside.size else 0.0
-        merit, slope, alpha = point.objective + cost, dot(point.gradient, step) - cost, 1.0
+        merit, slope, alpha = (
+            point.objective + cost,
+            dot(point.gradient, step) - self._share * cost,
+            1.0,
+        )
         length, rounding = max_norm(step), ROUNDING * abs(merit)
         if (beyond := max_norm(step / np.maximum(abs(point.x), 1.0) / self._radii)) > 1:
             alpha = min(max(1 / beyond, abs(VISIBLE * merit / slope) if slope else 1.0), 1.0)
@@ -200,16 +226,21 @@ class SequentialQP:
         for _ in range(TRIALS):
             trial = self._trial(solution, alpha)
             highest = merit + rounding + ARMIJO * alpha * min(slope, 0.0)
-            if alpha == 1 and highest < trial.merit < inf and trial.merit - trial.objective > cost:
+            if (
+                alpha == 1 == self._share
+                and highest < trial.merit < inf
+                and trial.merit - trial.objective > cost
+            ):
                 trial = self._corrected(solution, trial, highest)
             self._has_overshot |= largest(trial.outside) > self._most_violation
             least = _least_of_parabola(trial, merit, slope)
             if trial.merit <= highest:
-                self.cut = alpha / first
+                self.cut = alpha / first if self._share == 1 else min(alpha / first, SHARP_CUT)
                 if alpha == first < 1:
                     trial = self._lengthened(solution, trial, merit, slope)
                     least = _least_of_parabola(trial, merit, slope)
-                return self._refined(solution, trial, least) if self._retries else trial
+                is_clear = self._retries and -alpha * slope > _AUDIBLE * rounding
+                return self._refined(solution, trial, least) if is_clear else trial
             alpha *= min(max(least, CUTS[0]), CUTS[1])
             if alpha * length < EPSILON or 0 < -alpha * slope < CUTS[0] * rounding:
                 break

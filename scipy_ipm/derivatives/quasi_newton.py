@@ -8,13 +8,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array, quotient
+from ..arrays import Array, all_finite, quotient
 from ..linalg.matrix import Matrix, Product, to_dense
 
 _DAMPING = 0.2  # Powell's: the least part of its curvature along a step that the model keeps
 _LEAST_SHRINK = 0.1  # and the least part that it keeps in any direction
+_LEARNED = np.array((0.0, 1.0))  # of BFGS's two parts, only the second takes up the new pair
 _SKIP = 1e-8  # the cosine below which an update would divide by rounding
-_NO_WORSE, _DEFINITE = 2.0, 0.01  # SR1 serves with so many times the error, and this part, of BFGS
 # A step to the edge of a pole or a kink changes the gradient by this many times what the model
 # expects. If the model then expects as many times too much, that step is unlearned.
 _JUMP = 100.0
@@ -84,9 +84,20 @@ def _is_too_stiff(one: Array, other: Array) -> bool:
     return bool(one.dot(one) > _JUMP**2 * other.dot(other))
 
 
+def _inverse(matrix: Array) -> Array | None:
+    """None unless the matrix is positive definite."""
+    root, failed = lapack.dpotrf(matrix, 1, 1)
+    if failed:
+        return None
+    half = lapack.dtrtri(root, 1, 0, 1)[0]
+    inverse: Array = half.T.dot(half)
+    return inverse if all_finite(inverse) else None
+
+
 class _DenseModel:
     def __init__(self, size: int, initial: float) -> None:
-        self.matrix: Array = initial * np.eye(size)
+        self._identity = np.eye(size)
+        self.matrix: Array = initial * self._identity
         self._is_fresh = True
 
     def curvature(self) -> Curvature:
@@ -108,11 +119,7 @@ class DenseBFGS(_DenseModel):
         self._before_jump: Array | None = None
 
     def update(self, step: Array, change: Array) -> None:
-        self.learn(step, change, self.matrix.dot(step))
-
-    def learn(self, step: Array, change: Array, predicted: Array) -> None:
-        """The same, given the change that the model has `predicted`."""
-        matrix, actual = self.matrix, float(step.dot(change))
+        matrix, actual, predicted = self.matrix, float(step.dot(change)), self.matrix.dot(step)
         if self._is_fresh and 0 < (along := quotient(actual, float(step.dot(step)))) < np.inf:
             matrix, self._is_fresh = along * np.eye(step.size), False
             predicted = matrix.dot(step)
@@ -134,6 +141,43 @@ class DenseBFGS(_DenseModel):
             self.matrix = blas.dgemm(1.0, pair.T, (weights * pair).T, shrink, matrix.T, 0, 1).T
 
 
+class ReinitialisedBFGS(_DenseModel):
+    """BFGS with full memory, whose initial matrix is chosen anew at each step as in L-BFGS.
+
+    The inverse is linear in that initial multiple of the identity, so its two parts are updated
+    apart. Scaling the whole matrix instead would spoil the curvature that it has learned. The steps
+    can be long in directions that none has explored, so this model needs a trust radius.
+    """
+
+    def __init__(self, size: int, initial: float) -> None:
+        super().__init__(size, initial)
+        self._forget()
+
+    def update(self, step: Array, change: Array) -> None:
+        if not (along := float(step.dot(change))) > 0:
+            change, along, _ = _damped(step, change, self.matrix.dot(step))
+        length = float(step.dot(step))
+        if not _SKIP * sqrt(length * change.dot(change)) < along < np.inf:
+            return
+        for _ in range(2):  # a second time from nothing, if rounding has made it indefinite
+            # H becomes H - w sᵀ - s wᵀ, which is (6.17) of Nocedal and Wright.
+            images = self._parts.dot(change) / along
+            images -= np.multiply.outer((images.dot(change) + _LEARNED) / (2 * along), step)
+            outer = np.multiply.outer(images, step)
+            self._parts -= outer + outer.swapaxes(1, 2)
+            if (matrix := _inverse(length / along * self._parts[0] + self._parts[1])) is not None:
+                self.matrix = matrix
+                return
+            self._forget()
+
+    def load(self, exported: Array) -> None:
+        if exported.shape == self.matrix.shape and (inverse := _inverse(exported)) is not None:
+            self.matrix, self._parts = exported.copy(), np.array((0 * inverse, inverse))
+
+    def _forget(self) -> None:
+        self._parts = np.multiply.outer(1 - _LEARNED, self._identity)
+
+
 class DenseSR1(_DenseModel):
     """The symmetric rank-one update, which can learn negative curvature."""
 
@@ -143,48 +187,10 @@ class DenseSR1(_DenseModel):
             if 0 < along < np.inf:
                 self.matrix = 0.5 * along * np.eye(step.size)
         self._is_fresh = False
-        self.learn(step, change - self.matrix.dot(step))
-
-    def learn(self, step: Array, error: Array) -> None:
-        """Remove the `error` in the change that the model predicts over `step`."""
+        error = change - self.matrix.dot(step)
         along = float(error.dot(step))
         if along * along > _SKIP**2 * float(error.dot(error)) * float(step.dot(step)):
             self.matrix = blas.dger(1 / along, error, error, 1, 1, self.matrix.T).T
-
-
-class DensePair(_DenseModel):
-    """A positive definite model: SR1 while it is so and predicts well, and else BFGS.
-
-    SR1 keeps all that earlier steps have taught, and so needs fewer of them.
-    """
-
-    def __init__(self, size: int, initial: float) -> None:
-        super().__init__(size, initial)
-        self._safe, self._bold = DenseBFGS(size, initial), DenseSR1(size, 0.0)
-
-    def load(self, exported: Array) -> None:
-        super().load(exported)
-        for model in (self._safe, self._bold):
-            model.load(exported)
-
-    def stiffen(self, shift: float) -> None:
-        """Add this multiple of the identity."""
-        for model in (self._safe, self._bold, self):
-            model.matrix = model.matrix + shift * np.eye(len(model.matrix))
-
-    def update(self, step: Array, change: Array) -> None:
-        safe, bold = self._safe, self._bold
-        predicted = safe.matrix.dot(step)
-        safe_error, bold_error = change - predicted, change - bold.matrix.dot(step)
-        safe.learn(step, change, predicted)
-        self.matrix = safe.matrix
-        if self._is_fresh:
-            bold.matrix, self._is_fresh = safe.matrix, False
-            return
-        bold.learn(step, bold_error)
-        if bold_error.dot(bold_error) < _NO_WORSE**2 * safe_error.dot(safe_error):
-            if not lapack.dpotrf(bold.matrix - _DEFINITE * safe.matrix, 1, 0, 1)[1]:
-                self.matrix = bold.matrix
 
 
 class LimitedBFGS:

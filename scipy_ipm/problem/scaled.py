@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, max_norm, power_of_two
+from ..arrays import Array, dot, irregular, max_norm, power_of_two, quotient
+from ..derivatives.noise import inward_step
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Product, row_maxima
 from .base import Point, Problem, Wrapper
 
 _STEEPEST = 100.0  # §3.8; gradients are also raised to at least 1
 _LEAST_SLOPE = 1e-3  # of its value: a gentler objective is taken to be stationary, not small
+_PROBE = 1e-3  # in sizes: the step over which its curvature is then measured
 _UNDERFLOW = 1e-290  # a smaller slope has no finite inverse to spare
 
 
@@ -30,15 +32,14 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
     """Bring each function's gradient at `point` into [1, 100].
 
     A function that is merely stationary there is told from a small one by its value or its
-    Hessian, or by the objective's `variation` over a step of the variables' sizes if that is known.
+    curvature, or by the objective's `variation` over the variables' sizes if that is known.
     """
     assert point.gradient is not None and point.jacobian is not None
     slope = max(max_norm(point.gradient * sizes), variation)
     if not variation:
         slope = max(slope, _LEAST_SLOPE * min(abs(point.objective), 1.0))
-        if slope < _LEAST_SLOPE and not problem.lacks_objective_hessian:
-            hessian = problem.hessian(point.x, np.zeros(point.y.size), 1.0)
-            bend = 0.0 if hessian is None else max_norm(row_maxima(hessian, sizes) * sizes)
+        if slope < _LEAST_SLOPE:
+            bend = _bend(problem, point, sizes)
             slope = bend if slope < _LEAST_SLOPE * bend < np.inf else slope
     objective = min(max(slope, 1.0), _STEEPEST) / slope if _UNDERFLOW < slope < np.inf else 1.0
     rows = point.constraints
@@ -50,6 +51,18 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
         )
         rows = power_of_two(rows)
     return Scaling(sizes, 2.0 ** round(log2(objective)), rows)
+
+
+def _bend(problem: Problem, point: Point, sizes: Array) -> float:
+    """The objective's second derivative over the sizes, from its Hessian or else from one value."""
+    assert point.gradient is not None
+    if not (problem.lacks_objective_hessian or problem.has_products):
+        hessian = problem.hessian(point.x, np.zeros(point.y.size), 1.0)
+        return 0.0 if hessian is None else max_norm(row_maxima(hessian, sizes) * sizes)
+    lengths = _PROBE * sizes * irregular(sizes.size)
+    step = inward_step(point.x, lengths, problem.lower, problem.upper)
+    rise = problem.objective(point.x + step) - point.objective - dot(point.gradient, step)
+    return quotient(2 * abs(rise), dot(step / sizes, step / sizes))
 
 
 class Scaled(Wrapper):

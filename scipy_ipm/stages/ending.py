@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..problem.base import Point
-from ..status import Exit, Status
+from ..status import Exit, Reason, Status
 from .outcome import Claim, Outcome
 from .progress import Progress
 
@@ -23,7 +23,10 @@ def best_failure(failures: list[Outcome], progress: Progress) -> Outcome:
         enough = _VIOLATION_TIE * min(violations)
         return next(f for f, v in zip(infeasible, violations, strict=True) if not v > enough)
     assert progress.best is not None
-    status, claim, *_ = failures[0]
+    status, claim, _, finding = failures[0]
+    blocked = [failure for failure in failures if failure.status is Status.NOT_FINITE]
+    if blocked and finding is not None and finding.reason is Reason.UNDEFINED:
+        status, claim, *_ = blocked[0]  # which knows the function that is to blame
     status = Status.STALLED if status is Status.INFEASIBLE else status
     return Outcome(status, claim._replace(point=progress.best()), progress.best_stage)
 

@@ -97,6 +97,7 @@ def polished(case: Case, found: Verdict) -> Verdict:
     is_bent = ~model.is_flat & (model.curvatures > 0)
     basis, curvatures, trial = model.basis[is_bent], model.curvatures[is_bent], point
     highest = point.objective + NOISE_LEVELS * finding.axes.tolerance.noise
+    is_on_a_bound = (point.x == case.problem.lower) | (point.x == case.problem.upper)
     # The gains are now below the objective's rounding, so the slopes must show the progress.
     for _ in range(1 + _CORRECTIONS * (not case.problem.is_differenced)):
         slopes = basis.dot(trial.lagrangian_gradient(trial.y) + trial.z)
@@ -108,6 +109,8 @@ def polished(case: Case, found: Verdict) -> Verdict:
         moved = case.problem.evaluate(x)._replace(y=point.y, z=point.z)
         feasible = restored(case, moved) if moved.is_finite() else None
         if feasible is None or (trial := feasible).objective > highest:
+            break
+        if np.count_nonzero((trial.x != point.x) & is_on_a_bound):
             break
     else:
         point = trial if trial.objective < point.objective else point

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,17 @@ class Family:
         self._is_divisible, self.sampler = source.is_divisible(rows), source.sampler(rows)
         self._centre: tuple[Array, Array] = np.zeros(0), np.zeros(0)
         self.differences = Differences(self._sample, self.layout, domain, "auto")
+
+    @property
+    def joint_probes(self) -> int:
+        """The calls that the mixed second differences take."""
+        return self._colour_pairs[0].size
+
+    @cached_property
+    def _colour_pairs(self) -> tuple[Indices, Indices]:
+        """`a n + b` for the colours a <= b that move together, and which of these each pair has."""
+        ends = np.sort(self.layout.colours[self.pattern.columns[np.array(self.pairs)]], axis=0)
+        return np.unique(ends[0] * self.pattern.shape[1] + ends[1], return_inverse=True)
 
     def slopes(self, x: Array, value: Array) -> Array:
         """The entries of the Jacobian."""
@@ -99,9 +111,7 @@ class Family:
 
     def _joint_changes(self, x: Array, value: Array, moved: Array) -> Array:
         """The change in each pair's row when the colours of both its variables move."""
-        colours, (one, other) = self.layout.colours, self.pairs
-        ends = np.sort(colours[self.pattern.columns[np.array((one, other))]], axis=0)
-        keys, probe_of = np.unique(ends[0] * x.size + ends[1], return_inverse=True)
+        colours, one, (keys, probe_of) = self.layout.colours, self.pairs[0], self._colour_pairs
         points = (
             np.where((colours == a) | (colours == b), moved, x)
             for a, b in zip(*np.divmod(keys, x.size), strict=True)

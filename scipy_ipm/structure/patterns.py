@@ -11,7 +11,7 @@ from ..derivatives.layout import Sampler, group_columns
 from ..linalg.matrix import Pattern, Sparse
 from .site import Site, table
 
-_INTERACTIONS = 4  # for each variable; with more, a Hessian costs as much as BFGS saves
+INTERACTIONS = 4  # for each variable; with more, a Hessian costs as much as BFGS saves
 # Parts into which a block is split; two would need twice the levels and no fewer calls.
 _BRANCHES = 4
 
@@ -45,7 +45,7 @@ def interactions(
         found = ~(abs(mixed - alone[first] - alone[second]) <= tolerance)
         kept = found.any(axis=1)
         first, second, found = first[kept], second[kept], found[kept]
-        if first.size > _INTERACTIONS * columns.size:
+        if first.size > INTERACTIONS * columns.size:
             return None
     pair, row = found.nonzero()
     return row, columns[first[pair]], columns[second[pair]]

@@ -12,7 +12,7 @@ from ..derivatives.layout import responses
 from ..linalg.matrix import Pattern, Sparse
 from .family import Family
 from .glance import LINEAR, Glance
-from .patterns import all_pairs, interactions
+from .patterns import INTERACTIONS, all_pairs, interactions
 from .site import Source
 
 _NARROW = 16  # variables in a row, up to which all their pairs are tried
@@ -102,6 +102,8 @@ def _pairs(source: Source, found: Structure, seen: Glance, domain: Domain) -> In
     if rows.size:
         pattern, (one, other) = secants.pattern, all_pairs(secants.pattern)
         family, steps = Family(source, rows, pattern, (one, other), domain), abs(site.steps)
+        if not source.is_divisible(rows) and family.joint_probes > INTERACTIONS * n:
+            return None
         mixed = family.expansion(site.x, seen.value[rows], steps).mixed
         row, i, j = rows[pattern.rows[one]], pattern.columns[one], pattern.columns[other]
         keys.append(((row * n + i) * n + j)[abs(mixed) * steps[i] * steps[j] > seen.tolerance[row]])

@@ -55,7 +55,8 @@ def is_roughly_feasible(case: Case, point: Point) -> bool:
     """Whether the violation is small beside the rows' own terms, however large those are."""
     assert point.jacobian is not None
     terms = absolute(point.jacobian).dot(abs(point.x)) + case.problem.limit_sizes
-    return not np.count_nonzero(infeasibility(violated_rows(case, point), terms) > _FAR_OUT)
+    outside = case.problem.violations(point.constraints)
+    return not np.count_nonzero(outside > _FAR_OUT * terms + case.options.catol)
 
 
 def dust_length(case: Case) -> float:

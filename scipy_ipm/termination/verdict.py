@@ -98,6 +98,12 @@ def _of_finding(case: Case, finding: Finding) -> Verdict:
         return Verdict(Status.SOLVED, point, None, finding)
     if finding.reason is Reason.UNBOUNDED:
         assert lower is not None
+        # The search allows for the rounding of linear rows, and others may have lost their terms.
+        if np.count_nonzero(case.problem.violations(lower.constraints) * ~case.problem.linear_rows):
+            there = case.problem.differentiate(lower)
+            if not (there.is_finite() and is_roughly_feasible(case, there)):
+                unknown = finding._replace(reason=Reason.UNDEFINED, lower=None)
+                return Verdict(Status.STALLED, point, None, unknown)
         far = Verdict(Status.UNBOUNDED, point.moved_to(lower), None, finding)
         return _hidden_conflict(case, point) or far
     return Verdict(Status.STALLED, point, finding.lead, finding)

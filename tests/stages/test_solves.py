@@ -198,3 +198,21 @@ def test_an_unbounded_singular_quadratic_is_never_solved(seed, has_hess):
         "bounds": None if seed else [(None, 0.5), (None, 2), (1, None)],
     }
     assert solve(problem).status in (8, 9, 12)
+
+
+def test_a_start_that_minimises_the_objective_alone_keeps_its_scale():
+    """The nearest point of a curve to the start, where the gradient is only rounding."""
+    start = np.array([0.3, -0.2, 0.5])
+    curve = {"type": "eq", "fun": lambda x: [x @ x - 4, x[0] - np.sin(x[1]) - 1]}
+    result = solve({"fun": lambda x: np.sum((x - start) ** 2), "x0": start, "constraints": curve})
+    assert result.success and result.stages == ["main"] and result.nfev < 90
+    assert 0.01 < result.warm_start["scaling"][-2] < 100
+
+
+def test_many_pairs_of_colours_are_left_to_bfgs():
+    i, j = np.triu_indices(16, 1)
+    apart = {"type": "ineq", "fun": lambda x: np.hypot(x[i] - x[j], x[16 + i] - x[16 + j]) - 1}
+    start = np.append(*np.mgrid[:4, :4]) * 1.5 + np.sin(np.arange(32)) / 10
+    result = solve({"fun": lambda x: x @ x, "x0": start, "constraints": apart})
+    assert result.success and "Hessian" not in result.structure
+    assert result.constr_nfev[0] < 50 * start.size

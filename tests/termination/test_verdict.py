@@ -7,9 +7,10 @@ from scipy.optimize import LinearConstraint
 from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
-from scipy_ipm.status import Exit, Status
+from scipy_ipm.status import Exit, Reason, Status
 from scipy_ipm.termination.case import Case
-from scipy_ipm.termination.verdict import verdict
+from scipy_ipm.termination.finding import Finding
+from scipy_ipm.termination.verdict import _of_finding, verdict
 
 
 def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None, start=None):
@@ -96,3 +97,16 @@ def test_a_polygon_is_judged_alike_with_few_and_with_many_sides(sides, radius, s
     assert found.status is status
     if status is Status.STALLED:
         assert np.all(normals @ found.lead.x <= rows.ub + 1e-9)
+
+
+def test_a_ray_on_which_a_row_has_lost_its_terms_is_not_feasible():
+    """A bar of no area carries no load, however far it is displaced."""
+    load = {"type": "eq", "fun": lambda x: x[0] * x[1] - 1, "jac": lambda x: x[::-1]}
+    x, budget = np.ones(2), EvaluationBudget(Options())
+    with budget.solving():
+        given = lambda x: x[1], x, (), None, None, None, [(0, 1), (None, None)], load
+        problem = UserProblem(*given, budget, Options())
+        point, far = problem.evaluate(x), problem.evaluate(np.array([0.0, -1e100]), False)
+        case = Case(problem, Options(), budget.threads, x, point.constraints, 1.0)
+        found = _of_finding(case, Finding(Reason.UNBOUNDED, point, lower=far))
+    assert found.status is Status.STALLED
