@@ -113,6 +113,11 @@ class Differences:
         self._fitted_steps: Array | None = None
         self._curved_at: Array | None = None  # where the curvatures were last measured
 
+    def forget_samples(self) -> None:
+        """Drop what was measured within other bounds."""
+        self.forget()
+        self._parabolas, self._is_noisy, self.noise = None, False, 0.0
+
     def error(self, x: Array, terms: Array, y: Array) -> Array:
         """What noise does to the differences of `y · function` at `x`, where it has these terms."""
         spans = (

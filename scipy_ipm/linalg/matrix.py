@@ -120,6 +120,13 @@ def to_dense(matrix: Matrix) -> Array:
     return dense
 
 
+def from_scipy(matrix: Any) -> Sparse:
+    """One of SciPy's sparse arrays, with the 32-bit indices that the factorisations need."""
+    matrix = matrix.tocsr().sorted_indices()
+    indptr, columns = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    return Sparse(Pattern(matrix.shape, indptr, columns), matrix.data)
+
+
 def to_scipy(matrix: Matrix) -> Any:
     """The matrix as a SciPy CSR array."""
     if isinstance(matrix, Sparse):

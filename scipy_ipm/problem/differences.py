@@ -57,6 +57,10 @@ class DifferenceAccuracy:
         """Fit the steps to new `sizes`."""
         raise NotImplementedError
 
+    def confine(self, bounds: tuple[Array, Array] | None) -> None:
+        """Sample only within these tighter bounds, or again within the problem's own."""
+        raise NotImplementedError
+
     def sharpen(self) -> None:
         """Move from forward to central differences."""
         raise NotImplementedError

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from ..arrays import Array
 from ..linalg.matrix import Matrix
@@ -28,3 +29,13 @@ class Narrowed(Wrapper):
 
     def root(self) -> Problem:
         return self
+
+
+@contextmanager
+def confined(problem: Problem, lower: Array, upper: Array) -> Iterator[Narrowed]:
+    """The problem within these bounds, which meanwhile hold for its differences too."""
+    problem.differences.confine((lower, upper))
+    try:
+        yield Narrowed(problem, lower, upper)
+    finally:
+        problem.differences.confine(None)

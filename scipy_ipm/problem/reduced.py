@@ -9,7 +9,7 @@ from scipy.sparse import diags_array, eye_array
 
 from ..arrays import Array
 from ..linalg.maps import Selector
-from ..linalg.matrix import Matrix, Pattern, Product, Sparse, absolute, to_scipy
+from ..linalg.matrix import Matrix, Product, Sparse, absolute, from_scipy, to_scipy
 from .base import Point, Problem, Wrapper
 from .differences import DifferenceAccuracy, DifferenceView, Noise, Stencil
 from .reduction import Reduction
@@ -165,8 +165,7 @@ class Reduced(Wrapper):
         if not isinstance(own, Sparse):
             dense: Array = joined.toarray()
             return dense
-        joined.sort_indices()
-        return Sparse(Pattern(joined.shape, joined.indptr, joined.indices), joined.data)
+        return from_scipy(joined)
 
 
 class _FreeDifferences(DifferenceView):
@@ -182,6 +181,10 @@ class _FreeDifferences(DifferenceView):
 
     def resize(self, sizes: Array) -> None:
         self.inner.resize(self._problem.all_variables(sizes, 1.0))
+
+    def confine(self, bounds: tuple[Array, Array] | None) -> None:
+        inner_x = self._problem.inner_x
+        self.inner.confine(bounds and (inner_x(bounds[0]), inner_x(bounds[1])))
 
     def coarseness(self, x: Array) -> Array:
         return self.inner.coarseness(self._problem.inner_x(x))[self._problem.free]

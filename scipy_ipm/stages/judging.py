@@ -27,9 +27,9 @@ _STRAIGHT, _ROUNDING = 1e-5, 1e-12  # of a row's change, as differences allow, a
 
 def judged(case: Case, claim: Claim, progress: Progress) -> Outcome:
     """The outcome, whose claim holds the verdict. A minimum above an earlier iterate is refused."""
+    if claim.verdict is None and is_at_kink(case, claim):
+        claim = finish_at_kink(case, claim, progress)
     if (found := claim.verdict) is None:
-        if is_at_kink(case, claim):
-            claim = finish_at_kink(case, claim, progress)
         claim = with_idle_variables_reset(case, claim)
         if claim.exit in (Exit.AT_FLOOR, Exit.STUCK):
             claim = claim._replace(hints=claim.hints._replace(is_noisy=True))

@@ -12,6 +12,7 @@ from ..termination.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from ..termination.case import Case
 from ..termination.patience import Patience
 from ..termination.tolerance import decrease_tolerance
+from .orthants import finish_in_orthants
 from .outcome import Claim
 from .progress import Progress
 
@@ -28,8 +29,8 @@ _SHORT = 1e-6  # of the steps' length, at which one only restores the rows
 
 
 def is_at_kink(case: Case, claim: Claim) -> bool:
-    """Whether a stage has stopped at a kink that a bundle can model."""
-    if not case.options.kinks or claim.knowledge is None or claim.point.x.size > UP_TO:
+    """Whether a stage has stopped at a kink."""
+    if not case.options.kinks or claim.knowledge is None:
         return False
     if claim.exit is not Exit.STUCK or not claim.point.is_finite():
         return claim.exit is Exit.KINK
@@ -45,6 +46,16 @@ def has_met_a_kink(case: Case, claim: Claim) -> bool:
 
 
 def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
+    """Go on by orthants if the kinks are separable, and else by a bundle if that is affordable."""
+    claim = finish_in_orthants(case, claim, _sizes(claim), progress)
+    if claim.verdict is not None:
+        return claim
+    if claim.point.x.size > UP_TO:
+        return claim._replace(exit=Exit.STUCK)
+    return _bundle_steps(case, claim, progress)
+
+
+def _bundle_steps(case: Case, claim: Claim, progress: Progress) -> Claim:
     """Go on from the claim's point until the planes promise less than the verdict would notice."""
     problem, sizes, centre = case.problem, _sizes(claim), claim.point
     bundle, stuck = Bundle(problem, sizes), claim._replace(exit=Exit.STUCK)

@@ -22,7 +22,7 @@ from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.scaled import Scaled
 from ..status import Exit
-from ..termination.bundle import UP_TO, has_kink, is_near_kink
+from ..termination.bundle import UP_TO, has_crossed_a_kink, is_among_separable_kinks, is_near_kink
 from ..termination.errors import ACCEPTABLE, Errors, errors
 from ..termination.patience import Patience
 from ..termination.scales import Scales, with_curvature
@@ -40,7 +40,7 @@ _CUT_STEPS = 3  # in a row, which the line search has cut sharply
 _SETTLED = 1e-6  # of the objective: after a step that gains less, trouble is most likely noise
 _JUMP = 1e-4  # an error that a kink could be the cause of,
 _NEARBY, _SKEWED = 1e-2, 0.1  # after a step so short, whose ends' slopes miss its rise by this part
-_AROUND, _LOOKS_APART = 2.5, 1.3  # steps to look over; the growth in iterations between two looks
+_LOOKS_APART = 1.3  # the growth in iterations between two looks for a kink
 _FEW_STEPS = (
     3.0  # of the user's `eps` or of an offset's last digit, within which the functions say no more
 )
@@ -90,7 +90,7 @@ class Opening:
             self.method = ProjectedLBFGS(scaled, self.point, model, options.maxcor or _PAIRS)
         else:
             self.method = SequentialQP(scaled, self.point, model)
-        self._iterates, self._seeks_kinks = 1, options.kinks and point.x.size <= UP_TO
+        self._iterates, self._seeks_kinks = 1, options.kinks
         self._cut_short = self._idle = 0
         self._grid = _FEW_STEPS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
         self._waiting = _WAITING[self._is_wide and not scaled.lacks_gradient]
@@ -103,6 +103,7 @@ class Opening:
             return None
         patience, next_look = Patience(_PATIENCE + self.point.x.size, *_PROGRESS), 0.0
         is_coarse, gate = scaled.differences.is_coarse, max(ACCEPTABLE, self._options.tol)
+        meets_kink = has_crossed_a_kink if self.point.x.size <= UP_TO else is_among_separable_kinks
         while (solution := self._direction()) is not None:
             point, violation = method.point, largest(method.outside)
             residual = method.residual(solution)
@@ -129,7 +130,7 @@ class Opening:
                 self._record(alpha, residual)
                 if self._iterates >= next_look and self._may_have_crossed_a_kink():
                     next_look = _LOOKS_APART * self._iterates
-                    if has_kink(scaled, method.point, _AROUND * (method.point.x - point.x)):
+                    if meets_kink(scaled, method.point, method.point.x - point.x):
                         return self._stop(solution, Exit.KINK)
             elif is_coarse:
                 scaled.differences.sharpen()

@@ -13,8 +13,10 @@ from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram
 from ..problem.base import Point, Problem
 from ..problem.probing import inside, values_at
+from ..problem.separable import looks_separable
 
 UP_TO = 300  # variables; a bundle needs as many dense gradients
+_AROUND = 2.5  # steps, over which an iteration looks for one
 _REACHES = 2e-5, 5e-4  # in sizes: one holds too few kinks to seem smooth, and the other holds one
 ASIDE = 2e-7  # in sizes: samples stand off the point asked for, which is often on the kink itself,
 _STEP = 2e-9  # by so much more than their differences' step that few of those straddle it
@@ -73,6 +75,21 @@ def has_kink(problem: Problem, point: Point, reach: Array) -> bool:
             return False
         line = line[1 + abs(bends[:, is_corner.argmax()]).argmax()] + spacing * _LINE
     return True
+
+
+def has_crossed_a_kink(problem: Problem, point: Point, step: Array) -> bool:
+    """The same around the last `step`."""
+    return has_kink(problem, point, _AROUND * step)
+
+
+def is_among_separable_kinks(problem: Problem, point: Point, step: Array) -> bool:
+    """Whether an iteration in a scaled problem zigzags between kinks of single variables."""
+    sizes = np.maximum(abs(point.x), 1.0)
+    # A step in many variables may cross so many kinks that they seem a smooth bend.
+    is_met = any(has_crossed_a_kink(problem, point, own) for own in (step, step / step.size))
+    return (is_met or is_near_kink(problem, point, sizes)) and looks_separable(
+        problem, point, sizes
+    )
 
 
 def is_near_kink(problem: Problem, point: Point, sizes: Array) -> bool:

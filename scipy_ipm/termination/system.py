@@ -15,7 +15,7 @@ from ..derivatives.quasi_newton import Curvature
 from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
 from ..linalg.incidence import Incidence
-from ..linalg.matrix import Pattern, Sparse
+from ..linalg.matrix import from_scipy
 from .case import Case
 
 DEPENDENT = 1e-8  # the sine between a row and the others, below which differences show no angle
@@ -46,8 +46,8 @@ class KKTSystem:
             return
         self._solver.is_convex = hessian is None
         system = NewtonSystem(self._solver, n, Incidence(np.zeros(0, np.intp), np.zeros(0), m))
-        square = Curvature(None if hessian is None else _own(hessian))
-        is_factored = system.factor(square, _own(rows), ridge, 0.0, _RIDGE)
+        square = Curvature(None if hessian is None else from_scipy(hessian))
+        is_factored = system.factor(square, from_scipy(rows), ridge, 0.0, _RIDGE)
         self.shift = system.regularization.primal if is_factored else np.inf
         self._regularised = system.solve
 
@@ -168,8 +168,3 @@ def _narrowed(matrix: Any) -> Any:
     """The matrix with 32-bit indices, which the factorisations need."""
     matrix.indptr, matrix.indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
     return matrix
-
-
-def _own(matrix: Any) -> Sparse:
-    matrix = _narrowed(matrix.tocsr().sorted_indices())
-    return Sparse(Pattern(matrix.shape, matrix.indptr, matrix.indices), matrix.data)

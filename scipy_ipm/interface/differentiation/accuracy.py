@@ -44,7 +44,7 @@ class UserDifferences(DifferenceAccuracy):
             return JointDifferences(group, positions, domain, options)
 
         self._evaluator, self._jacobians, self.domain = evaluator, jacobians, domain
-        self._functions = functions
+        self._functions, self._bounds = functions, (domain.lower, domain.upper)
         self.of_all = [joint(members) for members in alike(functions)]
         # Restoration needs no gradient, and so must not pay for one.
         self.of_rows = [own for own in self.of_all if not own.has_objective]
@@ -78,6 +78,15 @@ class UserDifferences(DifferenceAccuracy):
             for family, _ in self._coloured:
                 family.differences.forget()
         self.domain.sizes = sizes
+
+    def confine(self, bounds: tuple[Array, Array] | None) -> None:
+        lower, upper = bounds or self._bounds
+        is_open = lower < upper  # presolve may have fixed a variable that is differenced
+        self.domain.lower = np.where(is_open, lower, self._bounds[0])
+        self.domain.upper = np.where(is_open, upper, self._bounds[1])
+        self.revision += 1
+        for joint in self._every:
+            joint.differences.forget_samples()
 
     def sharpen(self) -> None:
         self.coloured_revision += self.is_coarse

@@ -78,6 +78,8 @@ def failed(phase: OptimalityPhase, it: Iterate, ending: Exit) -> Claim:
     if ending is Exit.LEAST_VIOLATION:
         return Claim(ending, form.problem.lift(form.own_point(it, 0.0)._replace(y=it.y)))
     point = form.point(it, phase.method.barrier.mu)
+    if ending is Exit.KINK:
+        return Claim(ending, point)
     if (culprit := phase.method.line_search.non_finite) is None:
         return Claim(Exit.STUCK, point)
     culprit = form.problem.lift(form.own_point(it, 0.0)._replace(x=culprit)).x

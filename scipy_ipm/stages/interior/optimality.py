@@ -22,6 +22,7 @@ from ...ipm.step import Step
 from ...log import Entry
 from ...problem.scaled import Scaling
 from ...status import Exit
+from ...termination.bundle import is_among_separable_kinks
 from ...termination.errors import ACCEPTABLE, ACCEPTABLE_VIOLATION, Errors
 from ...termination.patience import Patience
 from ..accuracy import Accuracy
@@ -44,6 +45,7 @@ _OVERDETERMINED_MARGIN, _OVERDETERMINED_GOAL = 0.1, 1e-9  # inside `catol`, as n
 _SURVEY_EVERY = 10  # iterations between full tests, which keep the scales up to date
 _DRIFT = 1e4  # by how much the variables may outgrow their scaling, or the objective shrink
 _PLUNGE = -1e30  # a scaled objective at which overflow is near
+_FIRST_LOOK = 30  # iterations, after which a problem without Hessians is first tried for kinks
 _CROSSOVER = 1e-2  # the relative KKT error at which active-set steps are tried, then tried again,
 _CROSSOVER_UP_TO = 1000  # for this many variables and slacks
 
@@ -99,6 +101,8 @@ class OptimalityPhase:
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
         self._soft_steps = self._checks = self._jams = 0
         self._reset_at = -inf
+        may_have_kinks = method.options.kinks and progress.problem.lacks_curvature
+        self._next_look = _FIRST_LOOK if may_have_kinks else inf
         self.answer: Answer | None = None
         self.has_stepped = False
 
@@ -134,6 +138,8 @@ class OptimalityPhase:
             method.barrier.fix(it)
         if self.progress.iterations >= self._deadline or patience.is_over:
             return self._settle_for(it) or Exit.STUCK
+        if is_new and self._checks >= self._next_look and self._is_at_a_kink(it):
+            return Exit.KINK
         self.progress.allow_iteration()
         if (
             self._may_rescale
@@ -217,6 +223,12 @@ class OptimalityPhase:
             return None, trial
         self._soft_steps = 0
         return (Exit.STUCK, it) if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
+
+    def _is_at_a_kink(self, it: Iterate) -> bool:
+        """Look ever more seldom, since an iteration can zigzag along kinks without stalling."""
+        self._next_look, form, previous = 2 * self._checks, self.method.form, self.previous
+        assert previous is not None
+        return is_among_separable_kinks(form.problem, form.own_point(it, 0.0), it.x - previous.x)
 
     def _reset_model(self) -> bool:
         """Forget the learned curvature, unless there has been no progress since the last time."""

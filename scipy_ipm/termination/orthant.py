@@ -1,0 +1,114 @@
+"""The test of a point that rests against separable kinks.
+
+Within its cell the functions are smooth, and the usual verdict applies. The point is a minimum if,
+with the same multipliers, the Lagrangian also rises on the far side of each of those kinks.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import diags_array
+
+from ..arrays import Array, Mask, two_norm
+from ..linalg.matrix import Matrix, from_scipy, to_scipy
+from ..problem.base import Point, Problem
+from ..problem.narrowed import confined
+from ..problem.probing import values_at
+from ..problem.separable import Kinks
+from ..status import Exit, Reason, Status
+from .axes import LOCAL
+from .case import Case, Hints
+from .finding import Finding
+from .tolerance import decrease_tolerance
+from .verdict import Verdict, verdict
+
+_PROBES, _LENGTH = 6, 1e-6  # in sizes: so short that the kinks outweigh the curvature
+_SLOPE = np.array((-1.5, 2.0, -0.5))  # the weights of a one-sided difference of second order
+_SEPARATE = 1e-3  # of the rise that the kinks make, by which their sum may miss a probe
+
+
+class FarSide(NamedTuple):
+    """The point across all the kinks that it rests against.
+
+    Attributes
+    ----------
+    rises : Array
+        The Lagrangian's slope on going further across, for each variable; 0 for the others.
+    """
+
+    point: Point
+    rises: Array
+
+    def falls(self, sizes: Array, margin: float) -> Mask:
+        """The variables that would gain by crossing."""
+        return self.rises * sizes < -margin
+
+
+def far_side(problem: Problem, point: Point, kinks: Kinks, sizes: Array) -> FarSide | None:
+    """None if the derivatives there are not finite."""
+    x = kinks.beyond(point.x, sizes)
+    if np.array_equal(x, point.x):
+        return FarSide(point, np.zeros(x.size))
+    with confined(problem, *kinks.cell(problem, x)) as cell:
+        if not (there := cell.evaluate(x)).is_finite():
+            return None
+    return FarSide(there, there.lagrangian_gradient(point.y) * np.sign(x - point.x))
+
+
+def verdict_among_kinks(
+    case: Case, claim: Exit, point: Point, hints: Hints, kinks: Kinks, sizes: Array
+) -> Verdict:
+    """Judge the last point of a solve within one cell of the `kinks`."""
+    with confined(case.problem, *kinks.cell(case.problem, point.x)) as cell:
+        found = verdict(case._replace(problem=cell), claim, point, hints)
+    point, finding = found.point, found.finding
+    if found.status is not Status.SOLVED or finding is None or finding.axes is None:
+        return Verdict(Status.STALLED, point, found.lead, finding)
+    if (far := far_side(case.problem, point, kinks, sizes)) is None:
+        return Verdict(Status.STALLED, point)
+    lengths = np.maximum(abs(point.x), finding.axes.steps / LOCAL)
+    if np.count_nonzero(far.falls(lengths, decrease_tolerance(case, point).margin)):
+        return Verdict(Status.STALLED, point)
+    if far.point is not point and not _are_separate(case.problem, point, far, sizes):
+        return Verdict(Status.STALLED, point)
+    point = _averaged(point, far)
+    return Verdict(Status.SOLVED, point, None, Finding(Reason.KINK, point))
+
+
+def _are_separate(problem: Problem, point: Point, far: FarSide, sizes: Array) -> bool:
+    """Whether moves to any sides of the kinks rise by the sum of what each variable does alone."""
+    random, across = np.random.default_rng(0), np.sign(far.point.x - point.x)
+    room = np.minimum(point.x - problem.lower, problem.upper - point.x) / (_SLOPE.size + 1)
+    lengths = np.minimum(_LENGTH * sizes, room) * abs(across)
+    staying = -across * point.lagrangian_gradient(point.y)
+    for share in np.linspace(0, 1, _PROBES):
+        crosses, own = (
+            random.random(sizes.size) < share,
+            lengths * random.uniform(0.5, 1, sizes.size),
+        )
+        start, step = np.where(crosses, far.point.x, point.x), np.where(crosses, own, -own) * across
+        table = values_at(problem, [start + k * step for k in range(_SLOPE.size)])
+        error = _SLOPE.dot(table.dot(np.append(1.0, point.y)))
+        error -= np.where(crosses, far.rises, staying).dot(own)
+        if not abs(error) <= _SEPARATE * two_norm((staying + far.rises) * own):
+            return False
+    return True
+
+
+def _averaged(point: Point, far: FarSide) -> Point:
+    """The point with the mixture of both sides' derivatives that needs no multiplier at a kink."""
+    assert point.gradient is not None and far.point.gradient is not None
+    assert point.jacobian is not None and far.point.jacobian is not None
+    is_at_kink = far.point.x != point.x
+    jumps = far.point.lagrangian_gradient(point.y) - point.lagrangian_gradient(point.y)
+    shares = np.clip(np.nan_to_num(point.z / jumps), 0.0, 1.0) * is_at_kink
+    jacobian: Matrix
+    if isinstance(point.jacobian, np.ndarray) and isinstance(far.point.jacobian, np.ndarray):
+        jacobian = point.jacobian + shares * (far.point.jacobian - point.jacobian)
+    else:
+        near = to_scipy(point.jacobian)
+        jacobian = from_scipy(near + (to_scipy(far.point.jacobian) - near) @ diags_array(shares))
+    gradient = point.gradient + shares * (far.point.gradient - point.gradient)
+    return point._replace(gradient=gradient, jacobian=jacobian, z=point.z * ~is_at_kink)
