@@ -2,9 +2,8 @@
 
     pip install ".[clients]" && python -m compat_tests.client_cases [part of a name ...]
 
-Each workload runs twice: natively, and with `method=ripopt_method`. The swap goes through the
-library's own option where that takes a callable; otherwise `minimize` is replaced where the library
-looks it up, and gets the library's options unchanged. A workload passes if the swap
+Each workload runs twice: natively, and under `patch_scipy`. A few pass `ripopt_method` as their
+library's own option instead. A workload passes if the swap
 
 - raises nothing,
 - emits no warning that the native run does not,
@@ -31,24 +30,20 @@ import tempfile
 import time
 import warnings
 from dataclasses import dataclass, field
-from unittest import mock
+from functools import partial
 
 import numpy as np
 from scipy import optimize
 from scipy.optimize import minimize as scipy_minimize
 
-from scipy_ipm import ripopt_method
+from scipy_ipm import patch_scipy, ripopt_method
+from scipy_ipm.interception import current_handler, intercepting
 
 TOLERANCE = 1e-6
-
-# Where each library looks `minimize` up.
-SCIPY = "scipy.optimize.minimize"
-ARCH = "arch.univariate.base.minimize"
-HOLT_WINTERS = "statsmodels.tsa.holtwinters.model.minimize"
-INNOVATIONS = "statsmodels.tsa.arima.estimators.innovations.minimize"
-LMFIT = "lmfit.minimizer.scipy_minimize"
-OPENMDAO = "openmdao.drivers.scipy_optimizer.minimize"
-EVOLUTION = "scipy.optimize._differentialevolution.minimize"
+LIBRARIES = (
+    "arch", "pypfopt", "pyhf", "statsmodels.api", "lmfit", "openmdao.api", "jax", "torch",
+    "sklearn.gaussian_process", "sklearn.linear_model",
+)  # fmt: skip
 
 
 # ---------------------------------------------------------------- harness
@@ -78,23 +73,21 @@ class Run:
 
     def method(self, native):
         """The value for a library's own option."""
-        return ripopt_method if self.swapped else native
+        return ripopt_method if self.swapped and self.by_option else native
 
-    def minimize(self, fun, x0, *args, **kwargs):
-        """scipy.optimize.minimize, measured, and swapped unless an option does that."""
+    def measure(self, inner, name, original, given):
+        """Answer a call of `minimize` by the `inner` handler or natively, and measure it."""
 
         def counted(*values):
             self.calls += 1
-            return fun(*values)
+            return given["fun"](*values)
 
-        if self.swapped and not self.by_option:
-            kwargs["method"] = ripopt_method
-        assert (kwargs.get("method") is ripopt_method) == self.swapped, "the swap did not arrive"
-        start = time.process_time()
+        call, start = given | {"fun": counted}, time.process_time()
         try:
-            self.results.append(scipy_minimize(counted, x0, *args, **kwargs))
+            self.results.append(inner(name, original, call) if inner else original(**call))
         finally:
             self.seconds += time.process_time() - start
+        assert ("stages" in self.results[-1]) == self.swapped, "the swap did not arrive"
         return self.results[-1]
 
     @property
@@ -104,32 +97,21 @@ class Run:
         return bool(self.answer.success)
 
 
-def workload(lookup, by_option=False):
+def workload(function=None, by_option=False):
     """Mark a function of a `Run` that returns an `Answer`."""
-
-    def mark(function):
-        function.lookup, function.by_option = lookup, by_option
-        return function
-
-    return mark
+    if function is None:
+        return partial(workload, by_option=by_option)
+    function.by_option = by_option
+    return function
 
 
 def execute(case, swapped):
     run = Run(swapped, case.by_option)
-    # Import first, so that no library keeps the stand-in by `from ... import minimize`.
-    for library in (
-        "arch",
-        "pypfopt",
-        "pyhf",
-        "statsmodels.api",
-        "lmfit",
-        "openmdao.api",
-        "sklearn.gaussian_process",
-        "sklearn.linear_model",
-    ):
+    for library in LIBRARIES:  # whose warnings on import belong to neither run
         importlib.import_module(library)
     with (
-        mock.patch(case.lookup, run.minimize),
+        patch_scipy() if swapped and not case.by_option else contextlib.nullcontext(),
+        intercepting(partial(run.measure, current_handler())),
         warnings.catch_warnings(record=True) as caught,
         contextlib.redirect_stdout(io.StringIO()),
     ):
@@ -178,7 +160,7 @@ def main(namespace):
     cases = {
         name: case
         for name, case in namespace.items()
-        if hasattr(case, "lookup") and any(part in name for part in sys.argv[1:] or [""])
+        if hasattr(case, "by_option") and any(part in name for part in sys.argv[1:] or [""])
     }
     for method in ("SLSQP", "L-BFGS-B", ripopt_method):  # so that no workload pays for start-up
         scipy_minimize(optimize.rosen, [0.5, 0.5], method=method, bounds=[(0, 2)] * 2)
@@ -227,22 +209,22 @@ def fit_arch(series, **specification):
     )
 
 
-@workload(ARCH)
+@workload
 def arch_garch(run):
     return fit_arch(returns("sp500"))
 
 
-@workload(ARCH)
+@workload
 def arch_gjr_student(run):
     return fit_arch(returns("nasdaq"), mean="AR", lags=2, o=1, dist="t")
 
 
-@workload(ARCH)
+@workload
 def arch_egarch_skewed(run):
     return fit_arch(returns("wti", "DCOILWTICO")["2005":], vol="EGARCH", o=1, dist="skewt")
 
 
-@workload(ARCH)
+@workload
 def arch_tarch(run):
     """The model of arch's own tutorial; absolute values make it slightly nonsmooth."""
     return fit_arch(returns("sp500"), o=1, power=1.0, dist="t")
@@ -274,16 +256,14 @@ def allocate(run, mean, cov, objective, args, bounds=(0, 1), constraints=()):
     from pypfopt import EfficientFrontier
 
     frontier = EfficientFrontier(mean, cov, weight_bounds=bounds)
-    frontier.nonconvex_objective(
-        objective, args, constraints=list(constraints), solver=run.method("SLSQP")
-    )
+    frontier.nonconvex_objective(objective, args, constraints=list(constraints), solver="SLSQP")
     w = frontier.weights
     rows = [abs(c["fun"](w)) if c["type"] == "eq" else -c["fun"](w) for c in constraints]
     violation = max(abs(w.sum() - 1), bounds[0] - w.min(), w.max() - bounds[1], *rows)
     return Answer(float(objective(w, *args)), violation)
 
 
-@workload(SCIPY, by_option=True)
+@workload
 def pypfopt_sharpe(run):
     from pypfopt.objective_functions import sharpe_ratio
 
@@ -291,7 +271,7 @@ def pypfopt_sharpe(run):
     return allocate(run, mean, cov, sharpe_ratio, (mean, cov), bounds=(0, 0.15))
 
 
-@workload(SCIPY, by_option=True)
+@workload
 def pypfopt_risk_parity(run):
     """The cap binds, so exact parity is out of reach."""
 
@@ -303,7 +283,7 @@ def pypfopt_risk_parity(run):
     return allocate(run, mean, cov, deviation, (cov,), bounds=(0.01, 0.08))
 
 
-@workload(SCIPY, by_option=True)
+@workload
 def pypfopt_kelly_sectors(run):
     def kelly(w, mean, cov):
         return 1.5 * w @ cov @ w - w @ mean
@@ -371,32 +351,30 @@ def histfactory(bins, seed):
     return model, counts.tolist() + model.config.auxdata
 
 
-@workload(SCIPY, by_option=True)
+@workload
 def pyhf_fit(run):
     import pyhf
 
     model, data = histfactory(15, 1)
-    _, value = pyhf.infer.mle.fit(data, model, return_fitted_val=True, method=run.method("SLSQP"))
+    _, value = pyhf.infer.mle.fit(data, model, return_fitted_val=True, method="SLSQP")
     return Answer(float(value))
 
 
-@workload(SCIPY, by_option=True)
+@workload
 def pyhf_profile_scan(run):
     import pyhf
 
     model, data = histfactory(6, 2)
     strengths = np.linspace(0, 3, 5)
     fits = [
-        pyhf.infer.mle.fixed_poi_fit(
-            mu, data, model, return_fitted_val=True, method=run.method("SLSQP")
-        )
+        pyhf.infer.mle.fixed_poi_fit(mu, data, model, return_fitted_val=True, method="SLSQP")
         for mu in strengths
     ]
     fixed = np.array([values[model.config.poi_index] for values, _ in fits])
     return Answer(float(sum(value for _, value in fits)), abs(fixed - strengths).max())
 
 
-@workload(SCIPY)
+@workload
 def pyhf_hypotest(run):
     """The first example of pyhf's manual. The objective sums its two fits to the observed data."""
     import pyhf
@@ -409,20 +387,19 @@ def pyhf_hypotest(run):
 # ---------------------------------------------------------------- statsmodels
 
 
-@workload(SCIPY, by_option=True)
+@workload
 def statsmodels_poisson(run):
     """With the exact Hessian; natively trust-constr."""
     import statsmodels.api as sm
 
     data = sm.datasets.randhie.load_pandas()
     model = sm.Poisson(data.endog, sm.add_constant(data.exog))
-    fit = model.fit(method="minimize", min_method=run.method("trust-constr"), maxiter=200, disp=0)
+    fit = model.fit(method="minimize", min_method="trust-constr", maxiter=200, disp=0)
     return Answer(-fit.llf, success=fit.mle_retvals["converged"])
 
 
-@workload(SCIPY)
+@workload
 def statsmodels_constrained_logit(run):
-    """Not by `min_method`: statsmodels drops bounds and constraints unless that is a known name."""
     import statsmodels.api as sm
 
     data = sm.datasets.spector.load_pandas()
@@ -438,7 +415,7 @@ def statsmodels_constrained_logit(run):
     return Answer(-fit.llf, max(b[1] + b[3] - 4, -b[1:].min()), fit.mle_retvals["converged"])
 
 
-@workload(INNOVATIONS, by_option=True)
+@workload
 def statsmodels_arima(run):
     import statsmodels.api as sm
 
@@ -446,12 +423,12 @@ def statsmodels_arima(run):
     model = sm.tsa.ARIMA(inflation, order=(2, 0, 1))
     fit = model.fit(
         method="innovations_mle",
-        method_kwargs={"minimize_kwargs": {"method": run.method("L-BFGS-B")}},
+        method_kwargs={"minimize_kwargs": {"method": "L-BFGS-B"}},
     )
     return Answer(-fit.llf)
 
 
-@workload(HOLT_WINTERS)
+@workload
 def statsmodels_holt_winters(run):
     import statsmodels.api as sm
     from statsmodels.datasets import elec_equip
@@ -472,7 +449,7 @@ def fit_curve(model, parameters, x, y, method, **keywords):
     return Answer(fit.chisqr, success=fit.success)
 
 
-@workload(LMFIT)
+@workload
 def lmfit_two_peaks(run):
     from lmfit.models import ExponentialModel, GaussianModel
 
@@ -503,7 +480,7 @@ def lmfit_two_peaks(run):
     return fit_curve(model, start, x, y, "lbfgsb")
 
 
-@workload(LMFIT)
+@workload
 def lmfit_damped_sine(run):
     from lmfit import Model
 
@@ -522,7 +499,7 @@ def lmfit_damped_sine(run):
     return fit_curve(model, start, x, y, "trust-constr")
 
 
-@workload(LMFIT)
+@workload
 def lmfit_voigt(run):
     from lmfit.models import ConstantModel, VoigtModel
 
@@ -536,7 +513,7 @@ def lmfit_voigt(run):
 # ---------------------------------------------------------------- scikit-learn (L-BFGS-B)
 
 
-@workload(SCIPY)
+@workload
 def sklearn_gaussian_process(run):
     from sklearn.datasets import load_diabetes
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
@@ -547,7 +524,7 @@ def sklearn_gaussian_process(run):
     return Answer(-fit.log_marginal_likelihood_value_)
 
 
-@workload(SCIPY)
+@workload
 def sklearn_logistic_float32(run):
     """Single-precision data give a single-precision loss and gradient."""
     from sklearn.datasets import load_breast_cancer
@@ -559,7 +536,7 @@ def sklearn_logistic_float32(run):
     return Answer(float(run.results[0].fun))
 
 
-@workload(SCIPY)
+@workload
 def sklearn_logistic_digits(run):
     """650 variables, and the default limit of 100 iterations."""
     from sklearn.datasets import load_digits
@@ -571,7 +548,7 @@ def sklearn_logistic_digits(run):
     return Answer(run.results[0].fun)
 
 
-@workload(SCIPY)
+@workload
 def sklearn_huber(run):
     from sklearn.datasets import load_diabetes
     from sklearn.linear_model import HuberRegressor
@@ -618,12 +595,12 @@ def sellar():
     return problem
 
 
-@workload(OPENMDAO)
+@workload
 def openmdao_sellar(run):
     return drive(sellar(), "SLSQP", tol=1e-8)
 
 
-@workload(OPENMDAO)
+@workload
 def openmdao_paraboloid(run):
     import openmdao.api as om
 
@@ -639,7 +616,7 @@ def openmdao_paraboloid(run):
     return drive(problem, "trust-constr", {"x": 3.0, "y": -4.0})
 
 
-@workload(OPENMDAO)
+@workload
 def openmdao_beam(run):
     import openmdao.api as om
     from openmdao.test_suite.test_examples.beam_optimization.beam_group import BeamGroup
@@ -648,7 +625,7 @@ def openmdao_beam(run):
     return drive(problem, "SLSQP", tol=1e-9)
 
 
-@workload(OPENMDAO)
+@workload
 def openmdao_two_bar_truss(run):
     """Least mass under yield and buckling, in SI units with the usual `ref` scaling."""
     import openmdao.api as om
@@ -686,7 +663,7 @@ def lennard_jones(x):
     return 2 * np.sum(sixth**2 - sixth), (force[..., None] * apart).sum(axis=1).ravel()
 
 
-@workload(SCIPY, by_option=True)
+@workload(by_option=True)
 def scipy_basinhopping_cluster(run):
     start = np.random.default_rng(1).uniform(-1, 1, 15)
     best = optimize.basinhopping(
@@ -699,7 +676,7 @@ def scipy_basinhopping_cluster(run):
     return Answer(best.fun, success=best.success)
 
 
-@workload(SCIPY, by_option=True)
+@workload(by_option=True)
 def scipy_basinhopping_constrained(run):
     def wavy(x):
         return np.cos(14.5 * x[0] - 0.3) + (x[1] + 0.2) * x[1] + (x[0] + 0.2) * x[0]
@@ -718,7 +695,7 @@ def scipy_basinhopping_constrained(run):
     return Answer(best.fun, -best.x.sum(), best.success)
 
 
-@workload(EVOLUTION)
+@workload
 def scipy_evolution_polish(run):
     t = np.linspace(0, 10, 40)
     y = 3 * np.exp(-1.5 * t) + np.exp(-0.2 * t) + np.random.default_rng(3).normal(0, 0.02, t.size)
@@ -730,7 +707,7 @@ def scipy_evolution_polish(run):
     return Answer(best.fun)
 
 
-@workload(EVOLUTION)
+@workload
 def scipy_evolution_spring(run):
     """The tension spring; natively polished by trust-constr."""
 
@@ -750,6 +727,60 @@ def scipy_evolution_spring(run):
         constraints=optimize.NonlinearConstraint(limits, -np.inf, 0),
     )
     return Answer(best.fun, max(limits(best.x)), best.success)
+
+
+# ---------------------------------------------------------------- the tutorial's recipes
+
+
+def pendulum_data():
+    t = np.linspace(0, 6, 120)
+    return t, 0.8 * np.exp(-0.3 * t) * np.cos(2.1 * t) + np.random.default_rng(5).normal(
+        0, 0.02, 120
+    )
+
+
+@workload(by_option=True)
+def jax_damped_pendulum(run):
+    """Values and gradients are JAX's arrays, for the constraint too."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    t, y = pendulum_data()
+
+    def misfit(p):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t) - y) ** 2)
+
+    def damping(p):
+        return 0.12 - p[1] / jnp.hypot(p[1], p[2])
+
+    both, limit = jax.jit(jax.value_and_grad(misfit)), jax.jit(damping)
+    row = {"type": "ineq", "fun": limit, "jac": jax.jit(jax.grad(damping))}
+    start = np.array([1.0, 0.1, 2.0])
+    both(start), limit(start), row["jac"](start)  # so that neither run pays for compiling
+    wrap = (lambda f: f) if run.swapped else (lambda f: lambda x: jax.tree.map(np.array, f(x)))
+    row = row | {key: wrap(row[key]) for key in ("fun", "jac")}
+    method = run.method("SLSQP")
+    fit = optimize.minimize(wrap(both), start, jac=True, constraints=row, method=method, tol=1e-10)
+    return Answer(float(fit.fun), -float(limit(fit.x)))
+
+
+@workload(by_option=True)
+def torch_softmax_classifier(run):
+    """The value is a tensor that tracks gradients, which SciPy's methods would refuse."""
+    import torch
+    from sklearn.datasets import load_digits
+
+    X, y = (torch.tensor(part) for part in load_digits(return_X_y=True))
+
+    def both(w):
+        w = torch.tensor(w, requires_grad=True)
+        loss = torch.nn.functional.cross_entropy(X / 16 @ w.reshape(64, 10), y) + 1e-3 * w @ w
+        slope = torch.autograd.grad(loss, w)[0]
+        return (loss, slope) if run.swapped else (loss.item(), slope.numpy())
+
+    fit = optimize.minimize(both, np.zeros(640), jac=True, method=run.method("L-BFGS-B"))
+    return Answer(fit.fun)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,11 @@ from .analysis.sensitivity import sensitivity
 from .analysis.verify import verify
 from .interface.results.plot import plot_convergence
 from .method import ripopt, ripopt_method, ripopt_shgo
+from .switch.patch import patch_scipy
 
 __all__ = [
     "covariance",
+    "patch_scipy",
     "plot_convergence",
     "ripopt",
     "ripopt_method",

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing, suppress
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -14,11 +15,12 @@ from .interface.differentiation.check import JacobianChecker, check_derivatives
 from .interface.differentiation.detector import SparsityDetector
 from .interface.edges import HiddenBounds
 from .interface.evaluation.budget import EvaluationBudget
-from .interface.evaluation.workers import spreading
+from .interface.evaluation.workers import Workers
 from .interface.model import UserProblem, read_start
 from .interface.reducing import options_for, reduce
 from .interface.results.callback import read_callback
 from .interface.results.printing import print_summary
+from .interface.results.progress_bar import ProgressBar
 from .interface.results.result import Reporter
 from .interface.results.warm_start import read_warm_start
 from .stages.progress import Progress
@@ -67,24 +69,45 @@ def ripopt_method(
     x = read_start(x0)
     settings = read_options(options, x.size)
     budget = EvaluationBudget(settings)
-    with budget.solving(), spreading(settings.workers) as spread:
+    with budget.solving(), ExitStack() as stack:
+        workers = None
+        if settings.workers is not None:
+            workers = stack.enter_context(closing(Workers(settings.workers, budget)))
         given = fun, x, args, jac, hess, hessp, bounds, constraints
-        user = UserProblem(*given, budget, settings, spread)
+        user = UserProblem(*given, budget, settings, workers)
         problem, first = reduce(user, budget, settings)
         warm_start = read_warm_start(settings.warm_start, user, problem)
-        reporter = Reporter(user, problem, budget, settings)
-        observer = read_callback(callback, reporter, budget)
-        with closing(Progress(problem, settings, budget, observer)) as progress:
-            if settings.check_derivatives:
-                with budget.unlimited():
-                    check_derivatives(user)
-            detector = SparsityDetector(user, problem, settings)
-            helpers = detector, JacobianChecker(user, problem), HiddenBounds(user, problem)
+        detector = SparsityDetector(user, problem, settings)
+        reporter = Reporter(user, problem, budget, settings, detector)
+        observers = [] if callback is None else [read_callback(callback, reporter, budget)]
+        if settings.check_derivatives:
+            with budget.unlimited():
+                check_derivatives(user)
+        if bar := settings.progress and ProgressBar(settings, user.cost.fun):
+            observers.insert(0, stack.enter_context(closing(bar)))
+        progress = stack.enter_context(closing(Progress(problem, settings, budget, observers)))
+        helpers = detector, JacobianChecker(user, problem), HiddenBounds(user, problem)
+        try:
             outcome = solve(first, options_for(problem, settings), progress, warm_start, *helpers)
-        result = reporter.result(outcome, progress, detector)
+            result = reporter.result(outcome, progress)
+        except BaseException as error:
+            with suppress(Exception):  # nothing may hide the exception itself
+                _attach(error, partial(reporter.interrupted, error, first, progress))
+            raise
+        if bar:
+            bar.finish(result)
     if settings.verbose:
         print_summary(result)
     return result
+
+
+def _attach(error: BaseException, result: Callable[[], OptimizeResult]) -> None:
+    """Let an exception that ends a solve carry its `result`, unless it has that attribute."""
+    if not hasattr(error, "result"):
+        error.result = result()  # type: ignore[attr-defined]
+        error.add_note(
+            "scipy_ipm: this exception's attribute `result` holds the best point so far."
+        )
 
 
 class _ShgoMethod:

@@ -39,6 +39,7 @@ class Options:
     f_target: float = -inf
 
     verbose: int = 0
+    progress: bool = False
     check_derivatives: bool = False
     warm_start: Any = None
     domain_errors: tuple[type[Exception], ...] = (ValueError, ArithmeticError)

@@ -58,16 +58,25 @@ def test_readme_snippets_run():
     assert names["result"].success and names["result"].structure
 
 
+def test_a_job_resumes_from_its_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, first, second = (ROOT / "docs/options.md").read_text(encoding="utf-8"), {}, {}
+    (snippet,) = [s for s in re.findall(r"```python\n(.*?)```", text, re.S) if "checkpoint" in s]
+    exec(snippet, first)
+    exec(snippet, second)
+    assert second["result"].success and second["result"].nit < first["result"].nit / 5
+
+
 def test_tutorial_runs():
     text, names = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8"), {}
     for snippet in re.findall(r"```python\n(.*?)```", text, re.S):
-        if "import jax" not in snippet or importlib.util.find_spec("jax"):
+        if all(map(importlib.util.find_spec, re.findall(r"import (jax|torch)\n", snippet))):
             exec(snippet, names)
     assert names["large"].success
     assert names["again"].structure in text
 
 
-@pytest.mark.parametrize("name", ["ripopt_method", "covariance", "sensitivity"])
+@pytest.mark.parametrize("name", ["ripopt_method", "covariance", "sensitivity", "patch_scipy"])
 def test_docstring_example(name):
     outcome = doctest.testmod(inspect.getmodule(getattr(scipy_ipm, name)))
     assert outcome.attempted and not outcome.failed

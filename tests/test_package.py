@@ -11,9 +11,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"__init__"}, {"method", "analysis"}, {"interface"}, {"stages"}, {"ipm", "active_set"},
-    {"form", "termination"}, {"problem", "structure"}, {"kkt"}, {"derivatives"},
-    {"linalg"}, {"log", "options", "status"}, {"arrays"},
+    {"__init__", "__main__"}, {"switch"}, {"method", "analysis"}, {"interface"}, {"stages"},
+    {"ipm", "active_set"}, {"form", "termination"}, {"problem", "structure"}, {"kkt"},
+    {"derivatives"}, {"linalg"}, {"interception", "log", "options", "status"}, {"arrays"},
 ]  # fmt: skip
 CHECK = """
 import pathlib, scipy.optimize, scipy_ipm

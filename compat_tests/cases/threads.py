@@ -129,3 +129,32 @@ def case_context_variable_reaches_the_caller(minimize):
 
     res = minimize(fun, [0.5, 0.5])
     assert calls.get() == res.nfev, f"the caller sees {calls.get()} of {res.nfev} calls"
+
+
+def case_other_threads_can_still_limit_blas(minimize):
+    """threadpoolctl 3.8 lets only the first thread that limits OpenBLAS do so afterwards."""
+    run_script("""
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info, threadpool_limits
+
+        def limited():
+            with threadpool_limits(3):
+                return [p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"]
+
+        H = np.eye(500) + 1
+        with ThreadPoolExecutor(1) as other:
+            other.submit(threadpool_limits, 2).result()
+            before = other.submit(limited).result()
+            minimize(lambda x: x @ H @ x / 2, np.ones(500), jac=H.dot, hess=lambda x: H)
+            assert other.submit(limited).result() == before
+    """)
+
+
+def case_context_variables_reach_worker_threads(minimize):
+    centre = contextvars.ContextVar("centre", default=1.0)
+    centre.set(3.0)
+    with ThreadPoolExecutor(2) as pool:
+        res = minimize(
+            lambda x: np.sum((x - centre.get()) ** 2), [0.0, 0.0], options={"workers": pool.map}
+        )
+    assert res.success and np.allclose(res.x, 3, atol=1e-4)

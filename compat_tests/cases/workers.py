@@ -1,5 +1,12 @@
 """The option `workers`."""
 
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
 from .scripts import run_script
 
 MODEL = {
@@ -135,3 +142,15 @@ def case_workers_unpicklable_arguments(minimize):
     """,
         files=MODEL,
     )
+
+
+def case_workers_take_lambdas(minimize):
+    with tempfile.TemporaryDirectory() as folder:
+        visit = lambda: (Path(folder, str(os.getpid())).touch(), time.sleep(0.002))  # noqa: E731
+        res = minimize(
+            lambda x: visit() and np.sum(np.cosh(x - x.mean() / 2 - 1)),
+            np.zeros(12),
+            constraints={"type": "ineq", "fun": lambda x: 20 - x @ x},
+            options={"workers": 2},
+        )
+        assert res.success and len(os.listdir(folder)) == 3

@@ -8,6 +8,13 @@ library's tests twice and compare the two logs:
     pytest --swap ours --swap-log ours.jsonl --swap-after native.jsonl TESTS
     python -m compat_tests.downstream.report native.jsonl ours.jsonl
 
+The tests run under `patch_scipy`, in all threads. Calls of `minimize` with a gradient-based method
+are logged.
+
+--swap native --swap-log native.jsonl TESTS
+    pytest --swap ours --swap-log ours.jsonl --swap-after native.jsonl TESTS
+    python -m compat_tests.downstream.report native.jsonl ours.jsonl
+
 `scipy.optimize.minimize` is replaced before the library is imported, and so is every copy of it
 that a loaded module holds (shgo's and dual_annealing's, for instance). A call whose method is
 SLSQP, trust-constr, L-BFGS-B, BFGS, TNC or the default goes to `ripopt_method` with all its other
@@ -22,7 +29,6 @@ do not go through `minimize`.
                 native one in the same way.
 --swap-after    Run only the tests that passed and reached `minimize` in that earlier log.
 --swap-limit    CPU seconds for one test (30 by default); a test that needs more fails.
---swap-method   Another `module:callable` to redirect to.
 
 The log has one JSON object a line. A test has its outcome, its error and its warnings. A call has
 its test, the native method, n, m, the options and, for each side that ran: success, message,
@@ -32,35 +38,20 @@ the same start and with the same first value. Each test starts from the same glo
 """
 
 import contextlib
-import functools
 import hashlib
-import inspect
 import json
-import pkgutil
 import signal
-import sys
 import time
 
 import numpy as np
 import pytest
-import scipy.optimize
+
+from scipy_ipm.interception import intercepting
+from scipy_ipm.switch.calls import read_request
+from scipy_ipm.switch.conventions import STATUSES
+from scipy_ipm.switch.patch import Switch
 
 from .report import read
-
-REDIRECTED = {"slsqp", "trust-constr", "l-bfgs-b", "bfgs", "tnc"}
-
-_minimize = scipy.optimize.minimize
-_signature = inspect.signature(_minimize)
-
-
-def native_method(call):
-    """The name of the method that SciPy would use, or None for a callable."""
-    method = call.get("method")
-    if method is not None:
-        return method.lower() if isinstance(method, str) else None
-    if call.get("constraints"):
-        return "slsqp"
-    return "bfgs" if call.get("bounds") is None else "l-bfgs-b"
 
 
 def violations(call, x):
@@ -82,8 +73,8 @@ def violations(call, x):
     return np.concatenate(rows), np.fmax.reduce(np.r_[0.0, lower - x, x - upper])
 
 
-def solve(call, record, side):
-    """Call the real `minimize`, and describe what it did in `record[side]`."""
+def solve(minimize, call, record, side):
+    """Call SciPy's `minimize` or answer for it, and describe what it did in `record[side]`."""
     facts = record[side] = {"calls": 0, "gradients": 0}
 
     def fun(x, *args):
@@ -100,7 +91,11 @@ def solve(call, record, side):
     counted = {"fun": fun, "jac": jac} if callable(call.get("jac")) else {"fun": fun}
     start = time.process_time()
     try:
-        result = _minimize(**call | counted)
+        result = (
+            Switch({})("minimize", minimize, call | counted)
+            if side == "ours"
+            else minimize(**call | counted)
+        )
     except BaseException as error:
         facts["raised"] = f"{type(error).__name__}: {error}"[:200]
         raise
@@ -118,12 +113,11 @@ def solve(call, record, side):
 
 
 class Swap:
-    """The replacement for `minimize`, and the hooks that log each test."""
+    """The handler of calls of `minimize`, and the hooks that log each test."""
 
     def __init__(self, options):
         self.mode, self.limit, self.after = options.swap, options.swap_limit, options.swap_after
-        self.method = pkgutil.resolve_name(options.swap_method)
-        self.own_package = options.swap_method.split(":")[0].split(".")[0]
+        self.patch = contextlib.ExitStack()
         self.log = open(options.swap_log, "w", buffering=1)  # noqa: SIM115
         self.test, self.forced = "(collection)", None
 
@@ -131,40 +125,37 @@ class Swap:
         print(json.dumps(fields), file=self.log)
 
     def pytest_unconfigure(self):
+        self.patch.close()
         self.log.close()
 
     def install(self):
-        @functools.wraps(_minimize)
-        def minimize(*args, **kwargs):
-            call = dict(_signature.bind(*args, **kwargs).arguments)
-            caller = sys._getframe(1).f_globals.get("__name__", "")
-            if native_method(call) not in REDIRECTED or caller.startswith(self.own_package):
-                return _minimize(*args, **kwargs)
-            return self.redirect(call)
+        self.patch.enter_context(intercepting(self.redirect, all_threads=True))
 
-        for module in list(sys.modules.values()):
-            if getattr(module, "__dict__", {}).get("minimize") is _minimize:
-                module.minimize = minimize
-
-    def redirect(self, call):
-        if self.forced:  # inside the native half of "both", nested solves stay native
-            return _minimize(**call)
+    def redirect(self, name, minimize, call):
+        method = read_request(name, call).method
+        # Inside the native half of "both", nested solves stay native.
+        if self.forced or method not in STATUSES or (name != "minimize" and self.mode == "native"):
+            return minimize(**call)
+        if name != "minimize":
+            return Switch({})(name, minimize, call)
         x0 = np.asarray(call["x0"])
-        record = {"kind": "call", "test": self.test, "method": native_method(call), "n": x0.size}
+        record = {"kind": "call", "test": self.test, "method": method, "n": x0.size}
         record["start"] = hashlib.sha1(x0.tobytes()).hexdigest()[:10]
         record["given"] = [k for k in ("jac", "hess", "hessp", "bounds") if call.get(k) is not None]
         record["options"] = repr({"tol": call.get("tol"), **(call.get("options") or {})})[:200]
         try:
             if self.mode == "native":
-                return solve(call, record, "native")
+                return solve(minimize, call, record, "native")
             if self.mode == "both":
                 self.forced = True
                 try:
                     with contextlib.suppress(Exception):  # it is in the record
-                        solve(call | {"x0": x0.copy(), "callback": None}, record, "native")
+                        solve(
+                            minimize, call | {"x0": x0.copy(), "callback": None}, record, "native"
+                        )
                 finally:
                     self.forced = False
-            return solve(call | {"method": self.method}, record, "ours")
+            return solve(minimize, call, record, "ours")
         finally:
             self.write(**record)
 
@@ -202,7 +193,6 @@ def pytest_addoption(parser):
     add("--swap-log", default="swap.jsonl", help="the log to write")
     add("--swap-after", help="only the tests that passed and reached minimize in this log")
     add("--swap-limit", type=float, default=30.0, help="CPU seconds for one test")
-    add("--swap-method", default="scipy_ipm:ripopt_method", help="module:callable")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -172,7 +172,7 @@ class _Audit:
                 raise Stop(Status.CALLBACK)
 
         start = point if lead is None else problem.evaluate(lead.x, derivatives=False)
-        with closing(Progress(problem, options, self._budget, enough)) as progress:
+        with closing(Progress(problem, options, self._budget, [enough])) as progress:
             helpers = SparsityDetector(self._user, problem, options), self._checker
             outcome = solve(
                 start, options, progress, None, *helpers, HiddenBounds(self._user, problem)

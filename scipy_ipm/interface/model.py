@@ -23,7 +23,7 @@ from .evaluation.budget import EvaluationBudget
 from .evaluation.coerce import as_floats
 from .evaluation.evaluator import Evaluator
 from .evaluation.functions import Function, Objective
-from .evaluation.workers import Spread
+from .evaluation.workers import Workers
 
 _NO_LIMIT = 1e300  # limits near the largest float are written to mean none, and overflow if scaled
 
@@ -62,7 +62,7 @@ class UserProblem(Problem):
     def __init__(
         self, fun: Any, x0: Array, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any,
         bounds: Any, constraints: Any, budget: EvaluationBudget, options: Options,
-        spread: Spread | None = None,
+        workers: Workers | None = None,
     ) -> None:  # fmt: skip
         n, self.has_bounds = x0.size, bounds is not None
         self.lower, self.upper = _without_huge(*read_bounds(bounds, n))
@@ -75,7 +75,7 @@ class UserProblem(Problem):
         self.cost = Objective(fun, args, jac, hess, hessp, n, budget, options)
         with budget.unlimited(is_charged=True):  # so that there is always a point to return
             self.blocks, values = read_constraints(constraints, self.start, self.cost, options)
-            self.evaluator = Evaluator(self.cost, self.blocks, self.start, values, budget, spread)
+            self.evaluator = Evaluator(self.cost, self.blocks, self.start, values, budget, workers)
             for function in self.evaluator.functions:
                 function.recognise_operator(self.start)
         self.replaced: list[str] = []

@@ -10,7 +10,8 @@ import os
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from itertools import product
+from typing import Any, cast
 
 from threadpoolctl import ThreadpoolController
 
@@ -42,6 +43,20 @@ def _pools_of(packages: frozenset[str], pools: list[Any]) -> list[Any]:
         bundled = [pool for pool in pools if pool.filepath.startswith(folder)]  # or folder.libs
         used += bundled or [pool for pool in pools if "site-packages" not in pool.filepath]
     return list(dict.fromkeys(used))
+
+
+@cache
+def _setter(pool: Any) -> Callable[[int], Any]:
+    """The function that sets the pool's size.
+
+    From version 3.8, threadpoolctl gives the first thread that calls its setter the sole control of
+    OpenBLAS. The library's own function leaves that control where it is.
+    """
+    if pool.internal_api == "openblas" and pool.threading_layer != "openmp":
+        for prefix, suffix in product(("", "scipy_"), ("", "64_", "_64")):
+            if own := getattr(pool.dynlib, f"{prefix}openblas_set_num_threads{suffix}", None):
+                return cast("Callable[[int], Any]", own)
+    return cast("Callable[[int], Any]", pool.set_num_threads)
 
 
 class ThreadLimit:
@@ -85,7 +100,7 @@ class ThreadLimit:
         for runtime in self._openmp:
             self._change(runtime.omp_set_max_active_levels, runtime.omp_get_max_active_levels(), 0)
         for pool in self._blas:
-            self._change(pool.set_num_threads, pool.get_num_threads(), 1)
+            self._change(_setter(pool), pool.get_num_threads(), 1)
 
     def _change(self, setter: Callable[[int], Any], old: int, new: int) -> None:
         if old != new:

@@ -89,7 +89,10 @@ class Reduced(Wrapper):
     def lift(self, point: Point) -> Point:
         return point
 
-    def expand(self, point: Point, given: Problem | None = None, is_proof: bool = False) -> Point:
+    def expand(
+        self, point: Point, given: Problem | None = None, is_proof: bool = False,
+        may_call: bool = True,
+    ) -> Point:  # fmt: skip
         """The point in all variables and rows. Differences give no derivatives in fixed variables.
 
         A problem with just the `given` derivatives spares the others being taken again. The
@@ -103,7 +106,7 @@ class Reduced(Wrapper):
             jacobian = self.inner.jacobian(x)
         else:
             jacobian = self._widened(point.jacobian, given.jacobian(x))
-        is_known = self.free.size < x.size and not self.inner.is_differenced
+        is_known = may_call and self.free.size < x.size and not self.inner.is_differenced
         gradient = self.all_variables(
             point.gradient, self.inner.gradient(x) if is_known else np.nan
         )

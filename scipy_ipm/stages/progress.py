@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import inf, nan
 from typing import Protocol
 
@@ -55,10 +55,10 @@ class Progress:
         problem: Problem,
         options: Options,
         calls: Calls,
-        observer: Callable[[Progress], None] | None,
+        observers: Sequence[Callable[[Progress], None]],
     ) -> None:
         self.problem, self.row_units = problem, feasibility.limit_units(problem)
-        self._options, self.calls, self._observer = options, calls, observer
+        self._options, self.calls, self._observers = options, calls, observers
         self.threads = calls.threads
         self._budget: RecoveryBudget | None = None
         self.running: Stage | None = None
@@ -159,8 +159,8 @@ class Progress:
         self.offer(point, infeasibility, entry.objective)
         if self._options.verbose >= 2:
             print_entry(self.iterations, entry)
-        if self._observer is not None:
-            self._observer(self)
+        for observer in self._observers:
+            observer(self)
         self.calls.end_iteration()
 
     def record_point(self, point: Point, phase: str) -> None:

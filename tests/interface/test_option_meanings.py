@@ -259,3 +259,13 @@ def test_x_scale(mode):
         return result.history["objective"][:8]
 
     assert_allclose(objectives(np.array([2.0**-7, 2.0**8])), objectives(np.ones(2)), rtol=1e-3)
+
+
+def test_progress(capsys):
+    result = solve(hs71("values"), progress=True)
+    out, shown = capsys.readouterr()
+    last = shown.strip().split("\r")[-1]
+    assert not out and shown.count("\n") == 1 and last.startswith("100%")
+    assert f"iteration {result.nit}, {result.nfev} calls, objective 17.01401" in last
+    solve(hs71("values"), progress=True, maxiter=3)
+    assert 0 < int(capsys.readouterr().err.strip().split("\r")[-1].partition("%")[0]) < 100

@@ -64,6 +64,7 @@ ITERATES = {
 TESTED_ELSEWHERE = {
     "max_time",
     "verbose",
+    "progress",
     "disp",
     "iprint",
     "check_derivatives",

@@ -1,10 +1,14 @@
 import multiprocessing
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from scipy.optimize import NonlinearConstraint, rosen, rosen_der
+from scipy.optimize import NonlinearConstraint, OptimizeWarning, rosen, rosen_der
 
+from compat_tests.cases.scripts import run_script
 from tests.problems import solve
 
 
@@ -38,7 +42,7 @@ def test_a_map_gets_the_differences_of_all_functions(options):
     functions = set()
 
     def recording_map(task, points):
-        functions.update(function for function, _ in task.functions)
+        functions.update(task.wanted)
         return map(task, points)
 
     assert_same_as_serial(recording_map, **options)
@@ -55,9 +59,85 @@ def test_a_count_of_processes_uses_them_and_leaves_none_behind(tmp_path):
     assert (serial.nfev, serial.constr_nfev) == (spread.nfev, spread.constr_nfev)
 
 
-def test_a_lambda_is_differenced_in_the_calling_process():
-    problem = PROBLEM | {"fun": lambda x: rosen(x)}
-    assert_array_equal(solve(problem, workers=2).x, solve(problem).x)
+def test_a_closure_is_sent_once(tmp_path):
+    class Data:
+        def __reduce__(self):
+            with open(tmp_path / "sent", "a") as file:
+                file.write(".")
+            return float, (1.0,)
+
+        def __float__(self):
+            return 1.0
+
+    weight, calls = Data(), []
+    problem = PROBLEM | {"fun": lambda x: calls.append(0) or float(weight) * rosen(x)}
+    spread = solve(problem, workers=2)
+    assert (tmp_path / "sent").read_text() == "." and len(calls) < spread.nfev / 2
+    assert_array_equal(spread.x, solve(problem).x)
+
+
+def test_what_cannot_be_sent_is_named_in_one_warning():
+    lock = threading.Lock()
+    problem = PROBLEM | {"constraints": {"type": "ineq", "fun": lambda x: lock and ball(x)}}
+    with pytest.warns(OptimizeWarning, match=r"because constraints\[0\]\S* cannot be") as caught:
+        assert_array_equal(solve(problem, workers=2).x, solve(problem).x)
+    assert len(caught) == 1
+
+
+def test_data_that_a_new_process_lacks_do_not_change_the_function():
+    run_script(
+        """
+        import model, warnings
+        model.CENTRE = 3.0
+        with warnings.catch_warnings(record=True) as caught:
+            result = minimize(model.bowl, [0.0, 0.0], options={"workers": 2})
+        assert np.allclose(result.x, 3) and "other values" in str(caught[0].message)
+        """,
+        files={"model.py": "CENTRE = 1.0\ndef bowl(x): return (x - CENTRE) @ (x - CENTRE)"},
+    )
+
+
+def test_scripts_with_no_guard_or_with_functions_inside_it():
+    script = """
+        import warnings
+        import numpy as np
+        from scipy.optimize import minimize
+        from scipy_ipm import ripopt_method
+        from sklearn.ensemble import HistGradientBoostingRegressor
+        warnings.simplefilter("error")
+        X = np.random.default_rng(0).normal(size=(200, 2))
+        trees = HistGradientBoostingRegressor(max_iter=2).fit(X, X[:, 0])  # uses OpenMP
+        model = lambda x: 0 * trees.predict(x[None])[0] + (x - 2) @ (x - 2)
+        assert minimize(model, [0, 0], method=ripopt_method, options={"workers": 2}).success
+    """
+    guarded = """
+        import multiprocessing, warnings
+        from scipy.optimize import minimize
+        from scipy_ipm import ripopt_method
+        if __name__ == "__main__":
+            def bowl(x):
+                return (x - 2) @ (x - 2)
+            warnings.simplefilter("error")
+            with multiprocessing.get_context("spawn").Pool(2) as pool:
+                options = {"workers": pool.map}
+                assert minimize(bowl, [0, 0], method=ripopt_method, options=options).success
+    """
+    for text in (script, guarded):
+        run = "import subprocess; subprocess.run([sys.executable, 'study.py'], check=True)"
+        run_script(run, files={"study.py": text}, threads=2)
+
+
+def test_the_callers_handler_of_floating_point_errors_reaches_threads():
+    threads = set()
+
+    def fun(x):
+        np.float64(1) / 0
+        return rosen(x)
+
+    handled = np.errstate(divide="call", call=lambda *_: threads.add(threading.get_ident()))
+    with ThreadPoolExecutor(2) as pool, handled:
+        assert solve(PROBLEM | {"fun": fun}, workers=pool.map).success
+    assert len(threads) > 1
 
 
 def test_a_dask_cluster():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from math import inf
 from typing import Any
 
@@ -85,6 +86,12 @@ def _linear_solver(name: str, value: Any) -> str:
     if value == "feral" and find_feral() is None:
         raise ValueError(f"Option {name!r} is 'feral', which needs the package feral-solver.")
     return str(value)
+
+
+def _progress(name: str, value: Any) -> bool:
+    if _flag(name, value) and find_spec("tqdm") is None:
+        raise ValueError(f"Option {name!r} needs the package tqdm: the extra `progress`.")
+    return bool(value)
 
 
 def _rungs(name: str, value: Any) -> tuple[str, ...]:
@@ -170,6 +177,7 @@ READERS: dict[str, Callable[[str, Any], Any]] = {
     "fallback": _rungs,
     "domain_errors": read_error_types,
     "workers": _workers,
+    "progress": _progress,
 }
 
 

@@ -43,10 +43,10 @@ class EvaluationBudget:
         self.seconds, self.calls, self.points = 0.0, 0, 0
         self.threads, self.user_settings = ThreadLimit(), np.geterr()
         self.domain_errors = DomainErrors(options.domain_errors)
-        self._context = copy_context()
+        self.context = copy_context()
         # From NumPy 2 the context holds the settings, and entering it is cheaper than `errstate`.
         self.in_context: Callable[..., Any] = (
-            self._context.run if _HAS_CONTEXT_SETTINGS else self._in_errstate
+            self.context.run if _HAS_CONTEXT_SETTINGS else self._in_errstate
         )
 
     def as_user(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -94,12 +94,12 @@ class EvaluationBudget:
     @contextmanager
     def solving(self) -> Iterator[None]:
         """The solver's own settings. What the user's functions set in their context is kept."""
-        before = dict(self._context)
+        before = dict(self.context)
         try:
             with np.errstate(all="ignore"), self.threads:
                 yield
         finally:
-            for variable, value in self._context.items():
+            for variable, value in self.context.items():
                 if variable not in before or before[variable] is not value:
                     variable.set(value)
 

@@ -17,7 +17,7 @@ from .block import Block
 from .budget import EvaluationBudget
 from .functions import Function, Objective
 from .group import FunctionGroup
-from .workers import Spread
+from .workers import Workers
 
 
 class Evaluator:
@@ -37,7 +37,7 @@ class Evaluator:
 
     def __init__(
         self, cost: Objective, blocks: list[Block], start: Array, values: Array,
-        budget: EvaluationBudget, spread: Spread | None,
+        budget: EvaluationBudget, workers: Workers | None,
     ) -> None:  # fmt: skip
         self.cost, self.blocks = cost, [block for block in blocks if block.lower.size]
         self.functions: list[Function] = [cost]
@@ -46,7 +46,7 @@ class Evaluator:
             if block.function is not None:
                 self.functions.append(block.function)
                 self.places[block.function] = slice(block.rows.start + 1, block.rows.stop + 1)
-        self._budget, self._spread, self._size = budget, spread, values.size
+        self._budget, self._workers, self._size = budget, workers, values.size
         self._values, self._key, self._visited = values, start.tobytes(), budget.points
         self._earlier = b"", values
         budget.domain_errors.note_good(self._key)
@@ -55,6 +55,8 @@ class Evaluator:
         self._linear = [block for block in self.blocks if block.function is None]
         self._here = FunctionGroup(self.functions, budget, None, self._guard)
         self._called = self.positions(self.functions)
+        if workers is not None:
+            workers.adopt(self.functions, start, [values[place] for place in self.places.values()])
 
     @property
     def is_barred(self) -> bool:
@@ -63,7 +65,7 @@ class Evaluator:
 
     def group(self, functions: list[Function]) -> FunctionGroup:
         """Samples these functions alone, through the workers."""
-        return FunctionGroup(functions, self._budget, self._spread, self._guard)
+        return FunctionGroup(functions, self._budget, self._workers, self._guard)
 
     def positions(self, functions: list[Function]) -> Indices:
         """Where their values stand in `stacked`."""
@@ -106,7 +108,7 @@ class Evaluator:
 
     def sample(self, points: Iterable[Array], values: Array) -> None:
         """Write `stacked` at each point into a row of `values`, through the workers if any."""
-        if self._spread is None:
+        if self._workers is None:
             for row, point in enumerate(points):
                 values[row] = self.stacked(point)
             return

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, islice
 from math import inf, nan
@@ -14,7 +13,8 @@ from ...status import Status, Stop
 from .budget import EvaluationBudget
 from .coerce import plain
 from .functions import Function, Objective
-from .workers import Miss, Spread, Task
+from .task import Miss
+from .workers import Workers
 
 _BATCH_ENTRIES = 2**22  # how many numbers the points of one parallel batch may hold
 
@@ -39,10 +39,10 @@ class FunctionGroup:
         self,
         functions: Sequence[Function],
         budget: EvaluationBudget,
-        spread: Spread | None = None,
+        workers: Workers | None = None,
         guard: Callable[[Array], bool] | None = None,
     ) -> None:
-        self.functions, self._budget, self._spread = functions, budget, spread
+        self.functions, self._budget, self._workers = functions, budget, workers
         ends = list(accumulate((function.size for function in functions), initial=0))
         self.places, self.size = list(map(slice, ends, ends[1:])), ends[-1]
         self._cost = int(bool(functions) and isinstance(functions[0], Objective))
@@ -61,7 +61,7 @@ class FunctionGroup:
     def sample(self, points: Iterable[Array], values: Array) -> None:
         """Write the values at each point into a row of `values`."""
         points, done = iter(points), 0
-        while self._spread is not None and (batch := list(islice(points, 1))):
+        while self._workers and self._workers.is_usable and (batch := list(islice(points, 1))):
             batch += islice(points, _BATCH_ENTRIES // batch[0].size)
             self._budget.timed(self._fill_in_parallel, batch, values[done:])
             done += len(batch)
@@ -100,7 +100,7 @@ class FunctionGroup:
 
     def _fill_in_parallel(self, batch: list[Array], values: Array) -> None:
         budget, guard = self._budget, self.guard
-        assert self._spread is not None
+        assert self._workers is not None
         budget.admit(self._cost)
         budget.points += len(batch)
         sent = [
@@ -109,21 +109,13 @@ class FunctionGroup:
             if _is_finite(point) and (guard is None or guard(point.real))
         ]
         sent = sent[: budget.allowed(len(sent))] if self._cost else sent
-        functions = [(f.fun.function, f.fun.args) for f in self.functions]
-        deadline = time.time() + (budget.deadline - time.perf_counter())
-        task = Task(functions, budget.user_settings, deadline, budget.domain_errors.types)
-        pending, is_late = set(range(len(batch))), False
-        if (results := self._spread(task, [batch[row] for row in sent])) is None:
-            self._spread = None
-        undefined = []
-        for row, result in zip(sent, results or (), strict=False):
+        pending, is_late, undefined = set(range(len(batch))), False, []
+        results = self._workers.map(self.functions, [batch[row] for row in sent])
+        for row, result in zip(sent, results, strict=False):
             if isinstance(result, Exception):
                 raise result
-            if result is Miss.UNSENDABLE:  # the calls below raise it here, if it was an exception
-                self._spread = None
-                break
-            if result is Miss.LATE:
-                is_late = True
+            if isinstance(result, Miss):  # an exception that cannot cross is raised again below
+                is_late |= result.is_late
                 continue
             pending.remove(row)
             budget.calls += self._cost

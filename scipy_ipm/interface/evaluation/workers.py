@@ -2,118 +2,174 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import pickle
+import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import contextmanager
-from enum import Enum, auto
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from ...arrays import Array
-from .coerce import plain
+from ...interception import current_handler
+from .budget import EvaluationBudget
+from .functions import Function
+from .task import Miss, Model, Task
+
+_MOST_ON_WINDOWS = 61  # processes, which is as many as it can wait for
+_SAME = 1e-9  # a relative difference that another process's rounding may explain
+_received = Task(b"", [])  # in a process of our own, with the model that it got at its start
 
 
-class Miss(Enum):
-    """Why a worker has no values for a point."""
+class Workers:
+    """The option `workers` for one solve: a `map`, or a count of processes.
 
-    LATE = auto()
-    UNSENDABLE = auto()  # the functions, or their exception, cannot cross between processes
+    Attributes
+    ----------
+    is_usable : bool
+        False once the functions have turned out not to work there.
+    """
 
+    def __init__(self, option: Any, budget: EvaluationBudget) -> None:
+        self._option, self._budget, self.is_usable = option, budget, True
+        self._executor: Any = None
+        self._packed: bytes | None = None
+        # Another's pool may have forked with the functions in it, and then their names suffice.
+        self._is_by_value, self._is_checked = not callable(option), False
+        self._has_repacked = False
 
-class Task(NamedTuple):
-    """The functions to call at a point, in order, with the caller's settings and wall-clock end."""
+    def adopt(self, functions: list[Function], start: Array, values: list[Array]) -> None:
+        """Take the user's functions, which have these `values` at the `start`."""
+        budget, self._functions, self._known = self._budget, functions, (start, values)
+        deadline = time.time() + (budget.deadline - time.perf_counter())
+        calls = [(function.fun.function, function.fun.args) for function in functions]
+        settings = budget.user_settings | {"call": budget.in_context(np.geterrcall)}
+        handler = current_handler()
+        handler = handler if getattr(handler, "changes_answers", False) else None
+        self._model = Model(calls, settings, deadline, budget.domain_errors.types, handler)
 
-    functions: list[tuple[Callable[..., Any], tuple[Any, ...]]]
-    settings: Any
-    deadline: float
-    domain_errors: tuple[type[Exception], ...]
+    def map(self, functions: Sequence[Function], points: list[Array]) -> Iterable[Any]:
+        """What a `Task` of these functions gives at each point, for as long as this is usable."""
+        wanted = [self._functions.index(function) for function in functions]
+        # A user's `map` shows only by a first batch whether it leaves this process.
+        results = self._spread(wanted, points) if callable(self._option) else None
+        if not self._is_checked and (results is None or self._packed is not None):
+            self._is_checked = True
+            self._check()
+            results = None if self._has_repacked else results
+        if results is None and self.is_usable:
+            results = self._spread(wanted, points)
+        return (results or ()) if self.is_usable else ()
 
-    def __call__(self, x: Array) -> list[Any] | Exception | Miss:
-        if time.time() > self.deadline:
-            return Miss.LATE
-        try:
-            with np.errstate(**self.settings):
-                return [self._value(function, args, x) for function, args in self.functions]
-        except Exception as error:
-            return error if _survives(error) else Miss.UNSENDABLE
+    def close(self) -> None:
+        """End our own processes, without waiting for the calls that they have begun."""
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=True)
 
-    def _value(self, function: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:
-        """The value, or else the error that may mark the edge of the function's domain."""
-        try:
-            value = function(np.array(x), *args)
-        except self.domain_errors as error:
-            if _survives(error):
-                return error
-            raise
-        return np.array(plain(value))
+    def _check(self) -> None:
+        """Give up unless a worker gets the values that this process does.
 
+        A new process imports modules afresh, and so may lack data that the program has put there.
+        """
+        (start, known), every = self._known, list(range(len(self._functions)))
+        found = next(iter(self._spread(every, [start]) or [None]))
+        self._has_repacked = isinstance(found, Miss) and not found.is_late and not self._is_by_value
+        if self._has_repacked:
+            self._packed, self._is_by_value = None, True
+            found = next(iter(self._spread(every, [start]) or [None]))
+        if found is None or (isinstance(found, Miss) and found.is_late):
+            return
+        if not isinstance(found, list):
+            cause = found.cause if isinstance(found, Miss) else repr(found)
+            return self._give_up(self._functions, f"failed in a worker ({cause})")
+        odd = [i for i in every if not _is_same(found[i], known[i])]
+        # A model with noise of its own does not repeat its values here either.
+        again = Task(self._model, every, self._budget.context)(start) if odd else None
+        if isinstance(again, list) and (odd := [i for i in odd if _is_same(again[i], known[i])]):
+            self._give_up([self._functions[i] for i in odd], "gave other values in a worker")
 
-# Calls a task at each point. None means that the task cannot be sent.
-Spread = Callable[[Task, list[Array]], Iterator[Any] | None]
-
-
-@contextmanager
-def spreading(workers: Any) -> Iterator[Spread | None]:
-    """The way to spread calls for the option `workers`: None, a `map`, or a count of processes."""
-    if workers is None or callable(workers):
-        yield workers and partial(_through_map, workers)
-        return
-    executor = ProcessPoolExecutor(None if workers == -1 else workers)
-    try:
-        yield partial(_through_processes, executor)
-    finally:
-        executor.shutdown(cancel_futures=True)
-
-
-def _through_map(
-    mapper: Callable[..., Iterable[Any]], task: Task, points: list[Array]
-) -> Iterator[Any] | None:
-    try:
-        return iter(list(mapper(task, points)))
-    except Exception:
-        if _pickled(task) is None:
+    def _spread(self, wanted: list[int], points: list[Array]) -> Iterable[Any] | None:
+        """None if the model cannot be sent."""
+        if not self.is_usable:
             return None
-        raise
-
-
-def _through_processes(
-    executor: ProcessPoolExecutor, task: Task, points: list[Array]
-) -> Iterator[Any] | None:
-    def results(payload: bytes) -> Iterator[Any]:
         try:
-            yield from executor.map(partial(_unpack_and_call, payload), points)
-        except BrokenExecutor as error:
-            raise RuntimeError(
-                "A process of the option 'workers' died. Try without that option, to see whether a "
-                "function crashes; in a script, call minimize under `if __name__ == '__main__'`."
-            ) from error
+            if callable(self._option):
+                task = Task(self._model, wanted, self._budget.context, self._pack)
+                return list(self._option(task, points))
+            self._executor = self._executor or self._new_executor()
+        except Exception:
+            if self.is_usable:
+                raise
+            return None
+        return _reporting_deaths(partial(self._executor.map, partial(_call, wanted), points))
 
-    return None if (payload := _pickled(task)) is None else results(payload)
+    def _new_executor(self) -> Any:
+        """Processes that are not forked, which would hang a model that has used OpenMP."""
+        import loky
+
+        if multiprocessing.current_process().daemon:
+            self._give_up(self._functions[:1], "is in a daemon process, which may start no others")
+            raise ChildProcessError
+        count = loky.cpu_count() if self._option == -1 else self._option
+        count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+        return loky.ProcessPoolExecutor(count, initializer=_receive, initargs=(self._pack(),))
+
+    def _pack(self) -> bytes:
+        if self._packed is None and not self._is_by_value:
+            self._packed = _pickled(pickle.dumps, self._model)
+        if self._packed is None:
+            import cloudpickle
+
+            self._packed, self._is_by_value = _pickled(cloudpickle.dumps, self._model), True
+            if self._packed is None:
+                pairs = zip(self._functions, self._model.functions, strict=True)
+                odd = [f for f, call in pairs if _pickled(cloudpickle.dumps, call) is None]
+                self._give_up(odd or self._functions, "cannot be pickled")
+                raise pickle.PicklingError
+        return self._packed
+
+    def _give_up(self, functions: list[Function], fault: str) -> None:
+        was_usable, self.is_usable = self.is_usable, False
+        if was_usable:
+            names = " and ".join(function.fun.name for function in functions)
+            message = f"Option 'workers' is not used, because {names} {fault}."
+            warnings.warn(message, OptimizeWarning, stacklevel=2)
 
 
-def _unpack_and_call(payload: bytes, x: Array) -> Any:
-    """Unpickling is done here, since in the executor's own code a failure kills the process."""
+def _receive(packed: bytes) -> None:
+    _received.model = packed
+
+
+def _call(wanted: list[int], x: Array) -> Any:
+    _received.wanted = wanted
+    return _received(x)
+
+
+def _reporting_deaths(results: Callable[[], Iterable[Any]]) -> Iterator[Any]:
     try:
-        task = pickle.loads(payload)
-    except Exception:  # such as a function typed at the prompt, which a new process lacks
-        return Miss.UNSENDABLE
-    return task(x)
+        yield from results()
+    except BrokenExecutor as error:
+        raise RuntimeError(
+            "A process of the option 'workers' died. Try without that option, to see whether a "
+            "function crashes."
+        ) from error
 
 
-def _pickled(value: Any) -> bytes | None:
-    try:
-        return pickle.dumps(value)
-    except Exception:  # objects refuse with errors of every kind
-        return None
+def _pickled(dumps: Callable[[Any], bytes], value: Any) -> bytes | None:
+    with suppress(Exception):  # objects refuse with errors of every kind
+        return dumps(value)
+    return None
 
 
-def _survives(error: Exception) -> bool:
-    """Whether the exception comes through pickling as it is."""
-    try:
-        return str(pickle.loads(pickle.dumps(error))) == str(error)
-    except Exception:
+def _is_same(found: Any, known: Array) -> bool:
+    if isinstance(found, Exception) or np.size(found) != known.size:
         return False
+    with np.errstate(all="ignore"):
+        scale = np.nanmax(abs(known), initial=0.0)
+        return np.allclose(np.ravel(found), known, _SAME, _SAME * scale, equal_nan=True)

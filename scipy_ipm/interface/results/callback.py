@@ -28,7 +28,7 @@ def _form(callback: Any) -> str:
         signature = inspect.signature(callback, **_UNEVALUATED)
     except (TypeError, ValueError):
         return "x"
-    if set(signature.parameters) == {"intermediate_result"}:
+    if takes_result(callback):
         parameter = signature.parameters["intermediate_result"]
         return "positional result" if parameter.kind is parameter.POSITIONAL_ONLY else "result"
     for form, arguments in (("x", (None,)), ("x and result", (None, None))):
@@ -42,12 +42,20 @@ def _form(callback: Any) -> str:
     )
 
 
+def takes_result(callback: Any) -> bool:
+    """Whether its one parameter is named `intermediate_result`."""
+    try:
+        return set(inspect.signature(callback, **_UNEVALUATED).parameters) == {
+            "intermediate_result"
+        }
+    except (TypeError, ValueError):
+        return False
+
+
 def read_callback(
     callback: Any, reporter: Reporter, budget: EvaluationBudget
-) -> Callable[[Progress], None] | None:
+) -> Callable[[Progress], None]:
     """The observer that calls `callback` after each iteration, and stops if that says so."""
-    if callback is None:
-        return None
     if not callable(callback):
         raise TypeError(f"callback must be callable, not {type(callback).__name__}.")
     form = _form(callback)

@@ -15,7 +15,7 @@ from ...log import Entry
 from ...options import Options
 from ...problem.base import Point, Problem
 from ...problem.reduced import Reduced
-from ...stages.outcome import Outcome
+from ...stages.outcome import Claim, Outcome
 from ...stages.progress import Progress
 from ...status import Exit, Status
 from ..differentiation.detector import SparsityDetector
@@ -25,6 +25,7 @@ from ..model import UserProblem
 from .diagnosis import explain
 from .inverse import inverse_hessian
 from .printing import Result
+from .stored import LazyMapping
 from .warm_start import write_warm_start
 
 
@@ -32,9 +33,10 @@ class Reporter:
     """Restates the points of the `problem` that the solver sees in the user's terms."""
 
     def __init__(
-        self, user: UserProblem, problem: Problem, budget: EvaluationBudget, options: Options
-    ) -> None:
-        self._user, self._budget, self._options = user, budget, options
+        self, user: UserProblem, problem: Problem, budget: EvaluationBudget, options: Options,
+        detector: SparsityDetector,
+    ) -> None:  # fmt: skip
+        self._user, self._budget, self._options, self._detector = user, budget, options, detector
         self._reduced = problem if isinstance(problem, Reduced) else None
 
     def full_x(self, x: Array) -> Array:
@@ -43,9 +45,23 @@ class Reporter:
 
     def state(self, point: Point, progress: Progress) -> Any:
         """The fields that describe a point and the work so far."""
-        return self._fields(self._expanded(point), progress)
+        whole = self._expanded(point)
+        state = self._fields(whole, progress)
+        state.warm_start = LazyMapping(
+            lambda: self._warm_start(_unfinished(point, progress), whole)
+        )
+        return state
 
-    def result(self, outcome: Outcome, progress: Progress, detector: SparsityDetector) -> Any:
+    def interrupted(self, error: BaseException, first: Point, progress: Progress) -> Any:
+        """The result at the best point so far, for which no function of the user's is called."""
+        point, user = first if progress.best is None else progress.best(), self._user
+        whole = point
+        if self._reduced is not None:
+            whole = self._reduced.expand(point, user.leaving_out(user.functions), may_call=False)
+        message = f"The solve was ended by {type(error).__name__}. This is its best point."
+        return self._result(_unfinished(point, progress), whole, message, [], progress)
+
+    def result(self, outcome: Outcome, progress: Progress) -> Any:
         """The final result."""
         is_proof, is_kink = outcome.has_conflict, outcome.claim.exit is Exit.KINK
         # The budget keeps one call for bringing the model to the result. If supplied derivatives
@@ -56,6 +72,16 @@ class Reporter:
         if all_finite(point.x):
             with self._budget.unlimited():
                 self._user.evaluator.visit(point.x)  # frameworks read their answer from the model
+        return self._result(outcome, point, message, conflicts, progress)
+
+    def _warm_start(self, outcome: Outcome, whole: Point) -> dict[str, Any]:
+        with np.errstate(all="ignore"):  # a callback may ask for it, under the user's settings
+            sparsity = self._detector.sparsity
+            return write_warm_start(self._user, self._reduced, outcome, whole, sparsity)
+
+    def _result(
+        self, outcome: Outcome, point: Point, message: str, conflicts: list[Any], progress: Progress
+    ) -> Any:
         result = Result(
             message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status)
         )
@@ -78,10 +104,8 @@ class Reporter:
                 "factorization": factoring,
                 "other": result.execution_time - self._budget.seconds - factoring,
             },
-            warm_start=write_warm_start(
-                self._user, self._reduced, outcome, point, detector.sparsity
-            ),
-            structure=detector.summary,
+            warm_start=self._warm_start(outcome, point),
+            structure=self._detector.summary,
         )
         if self._options.return_all:
             result.allvecs = [self._user.start.copy(), *map(self.full_x, progress.path)]
@@ -142,6 +166,11 @@ class Reporter:
             method="ripopt",
             execution_time=perf_counter() - self._budget.start,
         )
+
+
+def _unfinished(point: Point, progress: Progress) -> Outcome:
+    claim = Claim(Exit.STUCK, point, progress.knowledge)
+    return Outcome(Status.CALLBACK, claim, progress.best_stage or "main")
 
 
 def _slsqp_multipliers(blocks: list[Block], y: Array) -> Array:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,25 @@ from ...structure.glance import GENERAL, LINEAR
 from ...structure.sparsity import Sparsity
 from ...structure.survey import Structure
 from ..evaluation.coerce import as_floats
+
+
+class LazyMapping(Mapping[str, Any]):
+    """A dict that is made when it is first read, and is pickled as a plain one."""
+
+    def __init__(self, make: Callable[[], dict[str, Any]]) -> None:
+        self._data = cache(make)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._data()[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._data())
+
+    def __len__(self) -> int:
+        return len(self._data())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (self._data(),)
 
 
 def write_sparsity(sparsity: Sparsity) -> dict[str, Any]:

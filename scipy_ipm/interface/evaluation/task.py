@@ -1,0 +1,102 @@
+"""What a worker does: call the user's functions at a point, as the caller would have."""
+
+from __future__ import annotations
+
+import pickle
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from contextvars import Context
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...interception import Handler, intercepting
+from .coerce import plain
+
+
+class Model(NamedTuple):
+    """The user's functions with their arguments, and the caller's settings.
+
+    Attributes
+    ----------
+    deadline : float
+        On the wall clock, which processes share.
+    handler : Handler or None
+        Of an enclosing `patch_scipy`, since a model may itself call `minimize`.
+    """
+
+    functions: list[tuple[Callable[..., Any], tuple[Any, ...]]]
+    settings: dict[str, Any]
+    deadline: float
+    domain_errors: tuple[type[Exception], ...]
+    handler: Handler | None
+
+
+class Miss(NamedTuple):
+    """A worker has no values for a point: it is late, or something could not be pickled."""
+
+    is_late: bool
+    cause: str = ""
+
+
+class Task:
+    """Calls the `wanted` functions of a model. In a thread it runs in a copy of the `context`.
+
+    It is pickled with the bytes that `pack` makes of the model. Those are unpickled only within the
+    call, since a failure in a pool's own code would kill or hang its worker.
+    """
+
+    def __init__(
+        self, model: Model | bytes, wanted: list[int], context: Context | None = None,
+        pack: Callable[[], bytes] | None = None,
+    ) -> None:  # fmt: skip
+        self.model, self.wanted, self._context, self._pack = model, wanted, context, pack
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Task, (self.model if self._pack is None else self._pack(), self.wanted)
+
+    def __call__(self, x: Array) -> list[Any] | Exception | Miss:
+        if isinstance(self.model, bytes):
+            try:
+                self.model = pickle.loads(self.model)
+            except Exception as error:  # such as a function that a new process cannot import
+                return Miss(False, repr(error))
+        return (
+            self._values(x) if self._context is None else self._context.copy().run(self._values, x)
+        )
+
+    def _values(self, x: Array) -> list[Any] | Exception | Miss:
+        model = self.model
+        assert isinstance(model, Model)
+        if time.time() > model.deadline:
+            return Miss(True)
+        patch = nullcontext() if model.handler is None else intercepting(model.handler)
+        try:
+            with np.errstate(**model.settings), patch:
+                return [_value(*model.functions[i], x, model.domain_errors) for i in self.wanted]
+        except Exception as error:
+            return error if _survives(error) else Miss(False)
+
+
+def _value(
+    function: Callable[..., Any], args: tuple[Any, ...], x: Array,
+    domain_errors: tuple[type[Exception], ...],
+) -> Any:  # fmt: skip
+    """The value, or else the error that may mark the edge of the function's domain."""
+    try:
+        value = function(np.array(x), *args)
+    except domain_errors as error:
+        if _survives(error):
+            return error
+        raise
+    return np.array(plain(value))
+
+
+def _survives(error: Exception) -> bool:
+    """Whether the exception comes through pickling as it is."""
+    try:
+        return str(pickle.loads(pickle.dumps(error))) == str(error)
+    except Exception:
+        return False

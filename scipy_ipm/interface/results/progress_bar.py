@@ -1,0 +1,47 @@
+"""The live line of the option `progress`."""
+
+from __future__ import annotations
+
+import warnings
+from math import inf, log
+
+from ...options import Options
+from ...stages.progress import Progress
+from ..evaluation.budget import Call
+
+_FORMAT = "{percentage:3.0f}%|{bar:12}| {desc} [{elapsed}]"
+
+
+class ProgressBar:
+    """Shows the share of the digits between the first error and the tolerance that are gained."""
+
+    def __init__(self, options: Options, fun: Call) -> None:
+        with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets text
+            from tqdm.auto import tqdm
+        self._bar = tqdm(total=1.0, bar_format=_FORMAT, desc="starting", miniters=0)
+        self._tolerance, self._fun = max(options.tol, 1e-16), fun
+        self._first, self._least = 0.0, inf
+
+    def __call__(self, progress: Progress) -> None:
+        entry = progress.history[-1]
+        error = max(entry.optimality / max(abs(entry.objective), 1.0), entry.violation)
+        if error < inf:
+            self._first = max(self._first, error, 10 * self._tolerance)
+            self._least = max(min(self._least, error), self._tolerance)
+            self._bar.n = log(self._first / self._least) / log(self._first / self._tolerance)
+        self._describe(progress.iterations, entry.objective, entry.violation)
+        self._bar.update(0)
+
+    def finish(self, result: dict[str, float]) -> None:
+        """Show the result. Only a success fills the bar."""
+        self._bar.n = 1.0 if result["success"] else min(self._bar.n, 0.99)
+        self._describe(int(result["nit"]), result["fun"], result["constr_violation"])
+
+    def close(self) -> None:
+        """Leave the line as it is."""
+        self._bar.close()
+
+    def _describe(self, iterations: int, objective: float, violation: float) -> None:
+        counts = f"iteration {iterations}, {self._fun.count} calls"
+        text = f"{counts}, objective {objective:.8g}, violation {violation:.1e}"
+        self._bar.set_description_str(text, refresh=False)

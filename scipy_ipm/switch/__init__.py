@@ -1,0 +1,1 @@
+"""Switches a whole program to the solver, or checks the answers of its own."""

@@ -1,0 +1,121 @@
+"""Lets SciPy's own methods answer, and tests each success that they claim."""
+
+from __future__ import annotations
+
+import io
+import os
+import random
+import sys
+import sysconfig
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from traceback import walk_stack
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..analysis.reading import read_model
+from ..analysis.verify import verify
+from ..interface.evaluation.budget import EvaluationBudget
+from ..method import ripopt_method, ripopt_shgo
+from ..options import Options
+from .calls import answered_natively, read_request
+
+_LIBRARIES = (
+    *{sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")},
+    os.path.dirname(os.path.dirname(__file__)), "<frozen",
+)  # fmt: skip
+
+
+class Doubt(NamedTuple):
+    """A success that the test has not confirmed, and the part of the objective that it missed."""
+
+    is_refuted: bool
+    missed: float
+    text: str
+
+
+class Audit:
+    """The handler of `--verify`, which keeps what it finds for a `report`."""
+
+    def __init__(self) -> None:
+        self._claims: Counter[str] = Counter()
+        self._doubts: dict[str, list[Doubt]] = {}
+        self._testing: set[int] = set()  # the threads whose calls the program itself would not make
+
+    def __call__(self, name: str, original: Callable[..., Any], given: dict[str, Any]) -> Any:
+        answer, x = answered_natively(name, original, given)
+        is_ours = any(given.get("method") is own for own in (ripopt_method, ripopt_shgo))
+        if x is None or is_ours or (thread := threading.get_ident()) in self._testing:
+            return answer
+        method, arguments, _ = read_request(name, given)
+        model = {key: value for key, value in arguments.items() if key not in ("x0", "options")}
+        self._claims[place := _place()] += 1
+        self._testing.add(thread)
+        try:
+            with _unnoticed():
+                doubt = _tested(method, np.array(x, float), model)
+        finally:
+            self._testing.discard(thread)
+        if doubt is not None:
+            self._doubts.setdefault(place, []).append(doubt)
+        return answer
+
+    def report(self) -> str:
+        """The worst doubt from each line of the program, and a summary."""
+        lines = []
+        for place, doubts in self._doubts.items():
+            count = self._claims[place]
+            share = f" (the worst of {len(doubts)} among {count} successes)" if count > 1 else ""
+            lines.append(f"{place}: {max(doubts).text}{share}")
+        every = [doubt.is_refuted for doubts in self._doubts.values() for doubt in doubts]
+        lines.append(
+            f"scipy_ipm: of {self._claims.total()} claims of success, {sum(every)} were at no "
+            f"minimum and {every.count(False)} could not be tested. The tests called the model "
+            "again."
+        )
+        return "\n".join(lines)
+
+
+def _tested(method: str, x: Any, model: dict[str, Any]) -> Doubt | None:
+    """The doubt about `x`, if there is any. The model is left at `x`."""
+    try:
+        try:
+            found = verify(x, **model)
+        finally:
+            with (budget := EvaluationBudget(Options())).solving():
+                claimed = (user := read_model(model, x, budget)).objective(user.start)
+    except Exception as error:  # the program must go on as it would have
+        return Doubt(False, 0.0, f"{method} reported success, and the test of it raised {error!r}.")
+    if found.success:
+        return None
+    text = f"{method} reported success at fun={claimed:.8g}. "
+    if not (found.verdict == "refuted" and found.fun < claimed):
+        return Doubt(found.verdict == "refuted", 0.0, text + found.message)
+    missed = (claimed - found.fun) / max(abs(claimed), abs(found.fun))
+    text += found.message.replace(": see `x` and `fun`", f" ({missed:.2%}), at fun={found.fun:.8g}")
+    return Doubt(True, missed, text)
+
+
+@contextmanager
+def _unnoticed() -> Iterator[None]:
+    """Keep the model's output and its random draws from the program, unless threads share them."""
+    with ExitStack() as stack:
+        if threading.active_count() == 1:
+            stack.callback(random.setstate, random.getstate())
+            stack.callback(np.random.set_state, np.random.get_state())
+            stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.enter_context(warnings.catch_warnings(action="ignore"))
+        yield
+
+
+def _place() -> str:
+    """The innermost file and line on the stack that is the user's own, or else the outermost."""
+    frames = [(frame.f_code.co_filename, line) for frame, line in walk_stack(sys._getframe())]
+    others = [frame for frame in frames if not frame[0].startswith(_LIBRARIES[-2:])]
+    own = [frame for frame in others if not frame[0].startswith(_LIBRARIES)]
+    file, line = own[0] if own else (others or frames)[-1]
+    return f"{file}:{line}"
