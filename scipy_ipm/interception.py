@@ -8,6 +8,7 @@ handler is in force. That needs no private name of SciPy's.
 from __future__ import annotations
 
 import inspect
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from typing import Any
 
 import scipy.optimize
 
+PACKAGE = os.path.join(os.path.dirname(__file__), "")
 NAMES = "minimize", "fmin_slsqp", "fmin_l_bfgs_b", "fmin_bfgs", "fmin_tnc"
 
 # Answers a call, given the function's name, a copy of SciPy's own function, and the arguments.
@@ -59,8 +61,8 @@ def _relay(*args: Any, _route: Any, **kwargs: Any) -> Any:
 def _route(name: str, original: FunctionType, args: Any, kwargs: Any) -> Callable[..., Any]:
     """What is to answer a call. The solver's own calls of SciPy are never intercepted."""
     caller = sys._getframe(1).f_back
-    package = "" if caller is None else caller.f_globals.get("__package__") or ""
-    if (handler := current_handler()) is None or package.partition(".")[0] == __package__:
+    is_own = caller is not None and caller.f_code.co_filename.startswith(PACKAGE)
+    if is_own or (handler := current_handler()) is None:
         return original
     try:
         given = dict(inspect.signature(original).bind(*args, **kwargs).arguments)

@@ -98,6 +98,8 @@ def polished(case: Case, found: Verdict) -> Verdict:
     basis, curvatures, trial = model.basis[is_bent], model.curvatures[is_bent], point
     highest = point.objective + NOISE_LEVELS * finding.axes.tolerance.noise
     is_on_a_bound = (point.x == case.problem.lower) | (point.x == case.problem.upper)
+    is_held = case.problem.violations(point.constraints) == 0
+    is_held &= case.problem.row_lower < case.problem.row_upper
     # The gains are now below the objective's rounding, so the slopes must show the progress.
     for _ in range(1 + _CORRECTIONS * (not case.problem.is_differenced)):
         slopes = basis.dot(trial.lagrangian_gradient(trial.y) + trial.z)
@@ -110,7 +112,9 @@ def polished(case: Case, found: Verdict) -> Verdict:
         feasible = restored(case, moved) if moved.is_finite() else None
         if feasible is None or (trial := feasible).objective > highest:
             break
-        if np.count_nonzero((trial.x != point.x) & is_on_a_bound):
+        # Users test for exact zeros, and for inequalities that hold exactly.
+        is_broken = (case.problem.violations(trial.constraints) > 0) & is_held
+        if np.count_nonzero((trial.x != point.x) & is_on_a_bound) or np.count_nonzero(is_broken):
             break
     else:
         point = trial if trial.objective < point.objective else point

@@ -49,7 +49,7 @@ _IDLE = 1e-13  # a step that changes f by this part is lost in its rounding
 # converges slowly and unevenly, and so gets more where its gradients are exact.
 _WAITING = {False: 2, True: 14}
 _OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver"
-_PAIRS = 10  # of L-BFGS
+_PAIRS, _WIDE_FROM, _STEPS_EACH = 10, 100, 2  # of L-BFGS: its memory, variables, and steps for each
 
 
 def suits(problem: Problem, options: Options) -> bool:
@@ -59,10 +59,18 @@ def suits(problem: Problem, options: Options) -> bool:
     is_learned = ~problem.kept_rows & (problem.lacks_row_hessians | problem.linear_rows)
     if not (problem.lacks_objective_hessian and is_learned.all()):
         return False
-    if has_limited_memory(problem, options):
+    if has_limited_memory(problem, options) or _is_wide(problem, options):
         return not is_learned.size
     is_small = problem.lower.size <= _VARIABLES and is_learned.size <= _ROWS
     return is_small and options.quasi_newton in ("auto", "bfgs")
+
+
+def _is_wide(problem: Problem, options: Options) -> bool:
+    """Whether L-BFGS goes first, because a dense matrix would cost more than the gradients do."""
+    is_plain = not (
+        problem.row_lower.size or problem.lacks_gradient or options.hess_inv0 is not None
+    )
+    return is_plain and options.quasi_newton == "auto" and problem.lower.size > _WIDE_FROM
 
 
 class Opening:
@@ -85,7 +93,10 @@ class Opening:
             progress.threads.hold("numpy", "scipy")
         self.point, self.error = scaled.project(point), inf
         self.method: SequentialQP | ProjectedLBFGS
-        self._is_wide = has_limited_memory(scaled, options)
+        self._is_wide = has_limited_memory(scaled, options) or _is_wide(scaled, options)
+        # A dense model would have learned the whole Hessian by then, and so takes over.
+        is_first = self._is_wide and not has_limited_memory(scaled, options)
+        self._most = _STEPS_EACH * point.x.size if is_first else inf
         if self._is_wide:
             self.method = ProjectedLBFGS(scaled, self.point, model, options.maxcor or _PAIRS)
         else:
@@ -118,7 +129,7 @@ class Opening:
                 return self._stop(solution, Exit.AT_FLOOR)
             if progress.iterations >= deadline:
                 return self._stop(solution, Exit.STUCK)
-            if patience.is_over or self._cut_short >= _CUT_STEPS:
+            if patience.is_over or self._cut_short >= _CUT_STEPS or self._iterates > self._most:
                 return self._stop(solution, None)
             if max_norm(point.x) > _DRIFT:
                 return self._stop(solution, Exit.RESCALE if self._is_wide else None)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import os
 import random
 import sys
 import sysconfig
@@ -19,15 +18,14 @@ import numpy as np
 
 from ..analysis.reading import read_model
 from ..analysis.verify import verify
+from ..interception import PACKAGE
 from ..interface.evaluation.budget import EvaluationBudget
 from ..method import ripopt_method, ripopt_shgo
 from ..options import Options
 from .calls import answered_natively, read_request
 
-_LIBRARIES = (
-    *{sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")},
-    os.path.dirname(os.path.dirname(__file__)), "<frozen",
-)  # fmt: skip
+_RUNNERS = PACKAGE, "<frozen"
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class Doubt(NamedTuple):
@@ -115,7 +113,7 @@ def _unnoticed() -> Iterator[None]:
 def _place() -> str:
     """The innermost file and line on the stack that is the user's own, or else the outermost."""
     frames = [(frame.f_code.co_filename, line) for frame, line in walk_stack(sys._getframe())]
-    others = [frame for frame in frames if not frame[0].startswith(_LIBRARIES[-2:])]
+    others = [frame for frame in frames if not frame[0].startswith(_RUNNERS)]
     own = [frame for frame in others if not frame[0].startswith(_LIBRARIES)]
     file, line = own[0] if own else (others or frames)[-1]
     return f"{file}:{line}"
