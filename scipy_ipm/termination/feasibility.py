@@ -94,7 +94,7 @@ def _earned(case: Case, point: Point) -> float:
     rows = np.fmax(abs(case.first_constraints), case.problem.limit_sizes) / slopes
     fall = max(abs(point.objective), abs(case.first_objective))
     steepest = max_norm(point.gradient)
-    return max(largest(rows[slopes > 0]), fall / steepest if steepest else np.inf)
+    return max(largest(rows[slopes > 0]), fall / steepest if steepest else 0.0)
 
 
 def _offsets(case: Case, point: Point) -> Array:

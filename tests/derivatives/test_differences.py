@@ -126,3 +126,8 @@ def test_colours_beside_a_dense_row_are_those_of_plain_greedy_colouring():
 def test_a_kink_on_the_line_is_no_noise(place):
     corner = sampler_of(lambda x: 1 + 9 * abs(x - place))
     assert noise_level(corner, np.zeros(1), 1, np.ones(1), -np.ones(1), np.ones(1)) < 1e-14
+
+
+def test_nor_is_a_high_power_of_a_variable_in_a_tiny_unit():
+    power = sampler_of(lambda x: 1 + (x / 3e-8) ** 8)
+    assert noise_level(power, np.zeros(1), 1, np.ones(1), -np.ones(1), np.ones(1)) < 1e-14

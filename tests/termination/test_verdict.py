@@ -110,3 +110,9 @@ def test_a_ray_on_which_a_row_has_lost_its_terms_is_not_feasible():
         case = Case(problem, Options(), budget.threads, x, point.constraints, 1.0)
         found = _of_finding(case, Finding(Reason.UNBOUNDED, point, lower=far))
     assert found.status is Status.STALLED
+
+
+def test_a_drift_excuses_no_violation_where_there_is_no_objective():
+    row = {"type": "eq", "fun": lambda x: x[0] + x[1] + x[2] - 30, "jac": np.ones_like}
+    far = judged(Exit.CONVERGED, [3e18, -3e18, 1], lambda x: 0.0, constraints=row, start=np.ones(3))
+    assert far.status is Status.STALLED
