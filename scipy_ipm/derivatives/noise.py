@@ -4,20 +4,29 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import DUST, EPSILON, Array, irregular
+from ..arrays import EPSILON, Array, irregular
 from .layout import Sampler
 
 # Uneven positions along a line, so that a staircase cannot pass for a straight line.
 _POSITIONS = np.cumsum(irregular(9)) / irregular(9).sum()
+
+
+def _divided_differences(order: int) -> Array:
+    """The matrix that takes them of values at those positions."""
+    matrix: Array = np.eye(_POSITIONS.size)
+    for k in range(1, order + 1):
+        matrix = np.diff(matrix, axis=0) / (_POSITIONS[k:] - _POSITIONS[:-k])[:, None]
+    return matrix
+
+
 _POWERS = [np.vander(_POSITIONS - 0.5, degree + 1) for degree in (3, 5)]
 _RESIDUALS = [np.eye(9) - powers @ np.linalg.pinv(powers) for powers in _POWERS]
-_CHORDS = np.diff(np.diff(np.eye(9), axis=0) / np.diff(_POSITIONS)[:, None], axis=0)
+_CHORDS, _FOURTH = _divided_differences(2), _divided_differences(4)
 _RESIDUALS.append(_CHORDS / abs(_CHORDS).max(axis=1)[:, None])  # from each point's two neighbours
 # Noise leaves about as much after a quintic as after a cubic, and shape far less (Moré and Wild).
 # It also takes most points off the chord between their neighbours, and a kink only two.
 _FADING = 10.0
 _ROUNDING = 30 * EPSILON  # of a sum, with what the fit adds to it
-_STEEP, _SHORTER = 0.1, 1e-3  # a line that changes a function by this part is cut to the second
 _SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2)
 
 
@@ -35,7 +44,6 @@ def noise_level(
     sizes: Array,
     lower: Array,
     upper: Array,
-    may_shorten: bool = True,
 ) -> Array:
     """The typical absolute error in each of the `count` components of a function near `x`.
 
@@ -60,13 +68,9 @@ def noise_level(
         if spacing > _SPACINGS[0]:  # noise that a shorter line missed is one stair at most
             estimate = np.minimum(estimate, np.where(rises > 0, rises, np.inf).min(axis=0))
         # Where the line climbs far above the value at x, it shows the rounding of those heights.
-        estimate *= estimate > _ROUNDING * (climb := np.ptp(table, axis=0))
-        is_steep = (climb > _STEEP * abs(table[0])) & (estimate > _SHORTER**2 * climb)
-        is_steep &= estimate > DUST  # less may be the rounding of a term such as cos(x) - 1
-        if may_shorten and spacing == _SPACINGS[0] and is_steep.any():
-            # If so short a line changes a function much, a size is wrong and this is its shape.
-            closer = noise_level(sampler, x, count, _SHORTER * sizes, lower, upper, False)
-            estimate = np.where(is_steep, np.minimum(estimate, closer), estimate)
+        estimate *= estimate > _ROUNDING * np.ptp(table, axis=0)
+        # The higher differences of noise change their sign, and those of a steep shape do not.
+        estimate *= abs(np.sign(_FOURTH.dot(table - table[0])).sum(axis=0)) < len(_FOURTH)
         settled = pending & (changes > _POSITIONS.size // 2)
         noise[settled] = estimate[settled]
         pending &= ~settled
