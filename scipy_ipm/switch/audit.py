@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import io
+import os
 import random
 import sys
 import sysconfig
@@ -24,6 +24,8 @@ from ..method import ripopt_method, ripopt_shgo
 from ..options import Options
 from .calls import answered_natively, read_request
 
+_STDOUT = 1
+_LIMITS = "bounds", "constraints", "eqcons", "ieqcons"
 _RUNNERS = PACKAGE, "<frozen"
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -40,11 +42,16 @@ class Audit:
     """The handler of `--verify`, which keeps what it finds for a `report`."""
 
     def __init__(self) -> None:
+        self._process = os.getpid()
         self._claims: Counter[str] = Counter()
         self._doubts: dict[str, list[Doubt]] = {}
         self._testing: set[int] = set()  # the threads whose calls the program itself would not make
 
     def __call__(self, name: str, original: Callable[..., Any], given: dict[str, Any]) -> Any:
+        # The test must read the limits a second time.
+        given = {
+            k: list(v) if isinstance(v, Iterator) and k in _LIMITS else v for k, v in given.items()
+        }
         answer, x = answered_natively(name, original, given)
         is_ours = any(given.get("method") is own for own in (ripopt_method, ripopt_shgo))
         if x is None or is_ours or (thread := threading.get_ident()) in self._testing:
@@ -60,6 +67,8 @@ class Audit:
             self._testing.discard(thread)
         if doubt is not None:
             self._doubts.setdefault(place, []).append(doubt)
+            if os.getpid() != self._process:  # a forked worker ends without a report
+                print(f"{place}: {doubt.text}", file=sys.__stderr__, flush=True)
         return answer
 
     def report(self) -> str:
@@ -105,9 +114,23 @@ def _unnoticed() -> Iterator[None]:
         if threading.active_count() == 1:
             stack.callback(random.setstate, random.getstate())
             stack.callback(np.random.set_state, np.random.get_state())
-            stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.enter_context(_without_output())
             stack.enter_context(warnings.catch_warnings(action="ignore"))
         yield
+
+
+@contextmanager
+def _without_output() -> Iterator[None]:
+    """Drop what goes to stdout, also from a logger or a library that holds the stream itself."""
+    sys.stdout.flush()
+    with open(os.devnull, "w") as nowhere, open(os.dup(_STDOUT), "w") as kept:
+        os.dup2(nowhere.fileno(), _STDOUT)
+        try:
+            with redirect_stdout(nowhere):
+                yield
+        finally:
+            sys.stdout.flush()
+            os.dup2(kept.fileno(), _STDOUT)
 
 
 def _place() -> str:

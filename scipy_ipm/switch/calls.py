@@ -47,7 +47,7 @@ def returned(name: str, given: dict[str, Any], result: Any) -> Any:
         return (x, result.fun, result.nit, result.status, result.message) if is_full else x
     if name == "fmin_l_bfgs_b":
         facts = {"grad": result.jac, "task": result.message, "funcalls": result.nfev}
-        return x, result.fun, facts | {"nit": result.nit, "warnflag": result.status}
+        return x, result.fun, facts | {"nit": result.nit, "warnflag": min(result.status, 2)}
     if name == "fmin_tnc":
         return x, result.nfev, result.status
     if name == "fmin_bfgs":

@@ -64,6 +64,10 @@ class Switch:
         options = dict(arguments.get("options") or {})
         if isinstance(scheme := arguments.get("jac"), str) and scheme in ("3-point", "cs"):
             options["finite_diff_scheme"] = scheme  # SciPy passes no scheme on to a callable method
+        if options.get("maxfun") == 0:  # the start is evaluated whatever the limit
+            options["maxfun"] = 1
+        if method == "tnc":
+            options.pop("maxiter", None)  # which it ignores
         if method == "l-bfgs-b":
             options.setdefault("maxls", None)  # which shows that `hess_inv` is to be an operator
         callback = restated_callback(method, arguments.get("callback"))

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from multiprocessing import get_all_start_methods
 
 import numpy as np
 import pytest
@@ -29,7 +30,9 @@ PROGRAM = """
 def run(folder, *words):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     command = [sys.executable, "-m", "scipy_ipm", *words]
-    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=60
+    )
 
 
 @pytest.fixture
@@ -107,3 +110,37 @@ def test_a_model_that_fails_under_the_test_does_not_end_the_program():
     with intercepting(audit := Audit()):
         assert so.minimize(model, [0.0]).success
     assert "AssertionError" in audit.report() and "1 could not be tested" in audit.report()
+
+
+WORKERS = """
+    import atexit, logging, multiprocessing, os, pickle, sys
+    from scipy.optimize import minimize
+
+    class Answer:
+        pass
+
+    def model(x):
+        logging.warning("called")
+        return 1e-9 * (x[0] - 2) ** 2
+
+    def work(_):
+        minimize(lambda x: 1e-9 * (x[0] - 2) ** 2, [0.0])
+        return Answer()
+
+    if __name__ == "__main__":
+        logging.basicConfig(stream=sys.stdout)
+        with multiprocessing.get_context(sys.argv[1]).Pool(1) as pool:
+            print(type(pool.map(work, [0])[0]) is Answer, os.path.isabs(__file__))
+        minimize(model, [0.0], bounds=zip([-1], [0]))
+        atexit.register(lambda: print(len(pickle.dumps(Answer()))))
+"""
+
+
+@pytest.mark.parametrize("start", sorted({"spawn", "fork"} & {*get_all_start_methods()}))
+def test_a_checked_program_prints_what_it_does_alone(tmp_path, start):
+    (tmp_path / "study.py").write_text(textwrap.dedent(WORKERS))
+    command = [sys.executable, "study.py", start]
+    alone = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    done = run(tmp_path, "--verify", "study.py", start)
+    assert done.stdout == alone.stdout and "0 were at no minimum and 0 could" in done.stderr
+    assert ("study.py:13" in done.stderr) == (start == "fork")

@@ -183,3 +183,9 @@ def test_a_scipy_that_cannot_be_patched_is_a_clear_error(monkeypatch):
     with pytest.raises(RuntimeError, match="fmin_tnc cannot be patched"), patch_scipy():
         pass
     assert not is_ours()
+
+
+def test_options_that_the_method_forgives():
+    with patch_scipy():
+        assert EARLY(method="TNC", options={"maxiter": 2}).success
+        assert EARLY(method="L-BFGS-B", options={"maxfun": 0}).status == 1
