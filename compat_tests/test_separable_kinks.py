@@ -113,3 +113,13 @@ def test_kinks_that_only_look_separable_give_no_false_success(seed, has_jac):
     x0, model = fused_lasso(np.random.default_rng(seed), 12)
     result, least = as_written(x0, has_jac, **model), restated(**model)
     assert result.success and abs(result.fun - least) < 1e-5 * abs(least)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_linear_return_under_a_cap_on_gross_exposure(seed):
+    rng, n = np.random.default_rng(seed), 4 + seed % 3
+    terms, unit = (np.eye(n), np.zeros(n), 10 ** rng.uniform(-1, 1, n)), 10.0 ** (seed % 5)
+    model = {"H": np.zeros((n, n)), "g": rng.normal(size=n), "terms": terms, "total": 0.0}
+    model |= {"bounds": (-unit, unit), "cap": 2 * unit}
+    result, least = as_written(np.zeros(n), False, **model), restated(**model)
+    assert result.success and abs(result.fun - least) < 1e-5 * abs(least)

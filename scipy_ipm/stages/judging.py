@@ -17,7 +17,7 @@ from ..termination.finding import Finding
 from ..termination.tolerance import decrease_tolerance
 from ..termination.verdict import Verdict, verdict
 from .idle import with_idle_variables_reset
-from .kinks import finish_at_kink, is_at_kink
+from .kinks import finish_at_kink
 from .newton import has_missed_a_slope, polished
 from .outcome import Claim, Knowledge, Outcome
 from .progress import Progress
@@ -27,7 +27,7 @@ _STRAIGHT, _ROUNDING = 1e-5, 1e-12  # of a row's change, as differences allow, a
 
 def judged(case: Case, claim: Claim, progress: Progress) -> Outcome:
     """The outcome, whose claim holds the verdict. A minimum above an earlier iterate is refused."""
-    if claim.verdict is None and is_at_kink(case, claim):
+    if claim.verdict is None:
         claim = finish_at_kink(case, claim, progress)
     if (found := claim.verdict) is None:
         claim = with_idle_variables_reset(case, claim)

@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, dot, max_norm
 from ..problem.base import Point
 from ..problem.probing import probe_at
+from ..problem.separable import looks_separable
 from ..status import Exit
 from ..termination.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from ..termination.case import Case
@@ -46,8 +47,15 @@ def has_met_a_kink(case: Case, claim: Claim) -> bool:
 
 
 def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
-    """Go on by orthants if the kinks are separable, and else by a bundle if that is affordable."""
-    claim = finish_in_orthants(case, claim, _sizes(claim), progress)
+    """Go on by orthants if kinks are separable, and else by a bundle. Other claims are kept."""
+    if not is_at_kink(case, claim):
+        # Long steps over a piecewise linear function can fail far from any of its kinks.
+        is_stuck = claim.exit is Exit.STUCK and claim.knowledge is not None
+        if not (is_stuck and case.options.kinks and case.problem.lacks_curvature):
+            return claim
+        return finish_in_orthants(case, claim, _sizes(claim), progress)
+    if claim.point.is_finite() and looks_separable(case.problem, claim.point, _sizes(claim)):
+        claim = finish_in_orthants(case, claim, _sizes(claim), progress)
     if claim.verdict is not None:
         return claim
     if claim.point.x.size > UP_TO:

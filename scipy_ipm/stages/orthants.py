@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..problem.base import Point
 from ..problem.narrowed import confined
 from ..problem.probing import inside
-from ..problem.separable import Kinks, find_kinks, looks_separable
+from ..problem.separable import Kinks, find_kinks
 from ..status import Exit, Status
 from ..termination.case import Case
 from ..termination.orthant import far_side, verdict_among_kinks
@@ -30,11 +30,9 @@ _CONVERGED = Exit.CONVERGED, Exit.AT_FLOOR
 
 
 def finish_in_orthants(case: Case, claim: Claim, sizes: Array, progress: Progress) -> Claim:
-    """Go on from a claim at a kink. The new one has a verdict only if that is a success."""
+    """Go on from a claim, if such kinks are near. The new one has a verdict only if that is a success."""
     problem, point, patience = case.problem, claim.point, Patience(_IDLE_CELLS, _GAIN)
-    if claim.knowledge is None or not (
-        point.is_finite() and looks_separable(problem, point, sizes)
-    ):
+    if claim.knowledge is None or not point.is_finite():
         return claim
     kinks, last = Kinks(np.zeros(0, np.intp), sizes[:0], sizes[:0]), claim
     start: Start | None = None  # after a failure, whose model has learned the kinks' bends
