@@ -227,3 +227,23 @@ class Wrapper(Problem):
 
     def lift(self, point: Point) -> Point:
         return self.inner.lift(point)
+
+
+class View(Wrapper):
+    """The inner problem's own variables and values, with other derivatives or other bounds."""
+
+    def __init__(self, inner: Problem) -> None:
+        super().__init__(inner)
+        self.linear_constants, self.constant_terms = inner.linear_constants, inner.constant_terms
+
+    def values(self, x: Array) -> tuple[float, Array]:
+        return self.inner.values(x)
+
+    def sample(self, points: Iterable[Array], values: Array) -> None:
+        self.inner.sample(points, values)
+
+    def slopes(self, x: Array) -> tuple[Array, Matrix]:
+        return self.inner.slopes(x)
+
+    def root(self) -> Problem:
+        return self

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ...arrays import Array
-from ...linalg.matrix import Matrix, Product
-from ...problem.base import Problem, Wrapper
+from ...linalg.matrix import Product
+from ...problem.base import Problem, View
 from ..evaluation.evaluator import Evaluator
 
 
-class WithProducts(Wrapper):
+class WithProducts(View):
     """Adds the products of the evaluator's functions to the `inner` problem's Hessian."""
 
     def __init__(self, inner: Problem, evaluator: Evaluator) -> None:
@@ -23,18 +21,6 @@ class WithProducts(Wrapper):
         for place in self._places.values():
             lacks[place] = False
         self.lacks_objective_hessian, self.lacks_row_hessians = bool(lacks[0]), lacks[1:]
-
-    def root(self) -> Problem:
-        return self
-
-    def values(self, x: Array) -> tuple[float, Array]:
-        return self.inner.values(x)
-
-    def sample(self, points: Iterable[Array], values: Array) -> None:
-        self.inner.sample(points, values)
-
-    def slopes(self, x: Array) -> tuple[Array, Matrix]:
-        return self.inner.slopes(x)
 
     def product(self, x: Array, y: Array, weight: float) -> Product | None:
         weights, stay = np.append(weight, y), self._evaluator.keeping_at(x)

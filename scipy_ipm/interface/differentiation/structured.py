@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.sparse import csr_array
 
 from ...arrays import Array
 from ...linalg.matrix import Matrix, Pattern, Sparse, to_scipy
-from ...problem.base import Point, Problem, Wrapper
+from ...problem.base import View
 from ...structure.glance import LINEAR
 from ...structure.hessian import ColouredHessian
 from ...structure.rows import ModelledRows
@@ -33,7 +32,7 @@ def weighted_gradient(
     return total
 
 
-class Structured(Wrapper):
+class Structured(View):
     """Adds the `modelled` rows' derivatives to the others'. Its methods may raise `Misled`.
 
     With `is_newton` it has all second derivatives, those of the `graded` functions by `coloured`
@@ -65,15 +64,6 @@ class Structured(Wrapper):
         self._pattern: Pattern | None = None
         if is_newton:
             self.differences.sharpen()  # whose second differences are the Hessian's diagonal
-
-    def root(self) -> Problem:
-        return self
-
-    def values(self, x: Array) -> tuple[float, Array]:
-        return self.inner.values(x)
-
-    def sample(self, points: Iterable[Array], values: Array) -> None:
-        self.inner.sample(points, values)
 
     def gradient(self, x: Array) -> Array:
         return self.slopes(x)[0]
@@ -108,9 +98,6 @@ class Structured(Wrapper):
 
             terms.append(self._coloured.at(gradient, x).csr)
         return self._hessians.add(terms)
-
-    def lift(self, point: Point) -> Point:
-        return point
 
     def _joined(self, own: Sparse, gradient: Array, jacobian: Matrix) -> tuple[Array, Matrix]:
         """The source's Jacobian, added to the gradient and the Jacobian of the other functions."""
