@@ -30,7 +30,7 @@ _CONVERGED = Exit.CONVERGED, Exit.AT_FLOOR
 
 
 def finish_in_orthants(case: Case, claim: Claim, sizes: Array, progress: Progress) -> Claim:
-    """Go on from a claim, if such kinks are near. The new one has a verdict only if that is a success."""
+    """Go on from a claim, if such kinks are near. The new claim has a verdict only on success."""
     problem, point, patience = case.problem, claim.point, Patience(_IDLE_CELLS, _GAIN)
     if claim.knowledge is None or not point.is_finite():
         return claim
