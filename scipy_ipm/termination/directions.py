@@ -164,6 +164,16 @@ def steepest(active: ActiveSet) -> Direction:
     return Direction(step, -0.5 * slope, slope)
 
 
+def along_unbent(active: ActiveSet) -> Direction:
+    """Down the slopes of the variables that show no curvature, whose sizes may be far off."""
+    axes = active.axes
+    is_sloped = abs(active.residual) * axes.steps > NOISE_LEVELS * axes.tolerance.noise
+    force = -active.residual * (is_sloped & (axes.curvature == 0))
+    step = active.normals.tangent(force, active.is_held)
+    step = step / (max_norm(step / axes.reach) or 1.0)
+    return Direction(step, 0.0, min(dot(step, active.residual), 0.0))
+
+
 def _held_gap(active: ActiveSet) -> float:
     gaps = np.where(active.multipliers > 0, active.above, active.below)[active.is_held]
     return float(np.nansum(abs(active.multipliers[active.is_held]) * gaps))

@@ -19,7 +19,7 @@ from .active import ActiveSet
 from .axes import LOCAL
 from .case import Case, Hints
 from .curvature import BY_VALUES_UP_TO, complete_model
-from .directions import Direction, Directions, decrement, steepest
+from .directions import Direction, Directions, along_unbent, decrement, steepest
 from .finding import Finding, confirmed
 from .lagrangian import Lagrangian
 from .locate import lagrangian_noise, locate, may_miss_terms, measure_noise
@@ -156,5 +156,7 @@ def _proposals(
             yield from ((Reason.SADDLE, direction) for direction in directions.negative())
         if saddles and (model.is_complete or not model.is_quadratic):
             yield from ((Reason.SADDLE, direction) for direction in directions.softest())
+    if not model.is_quadratic and (unbent := along_unbent(active)).slope:
+        yield Reason.SLOPE, unbent
     if down.gain > margin:
         yield Reason.SLOPE, down._replace(gain=0.0)

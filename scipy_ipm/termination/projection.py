@@ -15,7 +15,7 @@ from ..problem.probing import inside, probe_at
 from .active import ActiveSet
 from .case import NO_HINTS, Case
 from .errors import ROUNDING
-from .feasibility import violated_rows
+from .feasibility import is_roughly_feasible, violated_rows
 from .locate import locate
 from .normals import Normals
 from .tolerance import NOISE_LEVELS
@@ -100,4 +100,7 @@ def restored(case: Case, point: Point) -> Point | None:
     if found is None or not (found := problem.differentiate(found)).is_finite():
         return None
     found = found._replace(y=point.y, z=point.z)
-    return None if np.count_nonzero(violated_rows(case, found)) else found
+    is_feasible = is_roughly_feasible(case, found) and not np.count_nonzero(
+        violated_rows(case, found)
+    )
+    return found if is_feasible else None

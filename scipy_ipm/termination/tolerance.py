@@ -100,7 +100,8 @@ def decrease_tolerance(
     variation = variation_over(np.maximum(lengths, case.problem.differences.sizes))
     variation = variation or value or EPSILON
     own, least = min(value, variation), max(EPSILON * min(variation, 1.0), _LEAST)
-    scale = max(own, _OF_THE_VARIATION * min(variation_over(lengths), 1.0), least)
+    shown = min(variation_over(lengths), 1.0)
+    scale = max(own, _OF_THE_VARIATION * shown, least)
     # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
     fine = max(own, _OF_THE_VARIATION * min(max_norm(terms * lengths), 1.0), _FINE * scale)
 
@@ -114,7 +115,7 @@ def decrease_tolerance(
     has_run_away = largest(abs(point.x) / np.maximum(abs(case.start), 1.0)) > _RUN_AWAY
     is_deep, doubt = -2 * fall < point.objective < 0, NOISE_LEVELS * noise
     is_far_out = has_run_away and (is_deep or noise > NOISE_LEVELS * rounding)
-    most = max(_MAX_NOISE * max(value, min(variation, 1.0)), _VANISHED * fall, _LEAST)
+    most = max(_MAX_NOISE * max(value, shown or min(variation, 1.0)), _VANISHED * fall, _LEAST)
     is_zero = value <= doubt <= DUST  # a difference of numbers near 1
     is_swamped = (noise > most and not is_zero) or (is_far_out and doubt > allowed)
     return DecreaseTolerance(
