@@ -160,3 +160,16 @@ def test_a_term_that_cancels_to_zero_hides_no_saddle(n):
     ends = {"type": "eq", "fun": lambda angles: np.sin(angles).mean()}
     result = solve({"fun": energy, "x0": np.zeros(n), "constraints": ends})
     assert result.success and result.fun < -1000
+
+
+def test_a_variable_in_a_huge_unit_is_followed_beside_a_rough_model():
+    """A soap film on a level frame is flat, in whatever units its heights are."""
+    unit = 10 ** np.random.default_rng(109).uniform(-9, 9, 16)
+
+    def area(x):
+        z = np.pad((x / unit).reshape(4, 4), 1, constant_values=1.0)
+        slopes = (z[1:, 1:] - z[:-1, :-1]) ** 2 + (z[1:, :-1] - z[:-1, 1:]) ** 2
+        return np.sqrt(1 + 12 * slopes).mean()
+
+    result = solve({"fun": area, "x0": np.zeros(16)})
+    assert result.success and result.fun < 1 + 1e-6

@@ -116,10 +116,3 @@ def test_a_drift_excuses_no_violation_where_there_is_no_objective():
     row = {"type": "eq", "fun": lambda x: x[0] + x[1] + x[2] - 30, "jac": np.ones_like}
     far = judged(Exit.CONVERGED, [3e18, -3e18, 1], lambda x: 0.0, constraints=row, start=np.ones(3))
     assert far.status is Status.STALLED
-
-
-def test_a_variable_in_a_huge_unit_is_followed_beside_a_rough_model():
-    def fun(x):
-        return 1 + abs(x[0] - 1) ** 2.5 + x[1] ** 4 + (x[2] / 1e9 - 0.3) ** 2
-
-    assert judged(Exit.CONVERGED, [1, 0, 0], fun).status is Status.STALLED
