@@ -16,7 +16,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from scipy_ipm import ripopt_method
 
 from ..yardstick import runner, solvers
-from .ablation import SUITE
+from .settings import SUITE
 
 
 def million() -> str:

@@ -24,7 +24,7 @@ from scipy_ipm.options import RUNGS
 from ..cases import all_cases
 from ..yardstick import runner, solvers
 from ..yardstick.restated import restate
-from .ablation import EXTENSIONS, MODELS, SUITE
+from .settings import EXTENSIONS, MODELS, SUITE
 
 LIMITS = {"maxiter": 120, "maxfun": 3000}  # never a limit on time, which would differ between runs
 SAMPLE_EVERY = 50

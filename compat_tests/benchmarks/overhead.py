@@ -13,7 +13,7 @@ from types import FrameType
 
 from ..yardstick import runner, solvers
 from ..yardstick.problem import Problem
-from .ablation import SUITE
+from .settings import SUITE
 
 LARGEST = 20  # variables and rows
 SECONDS, INTERVAL = 0.1, 5e-4

@@ -123,4 +123,6 @@ def table(part: str, runs: list[dict]) -> str:
         return everyday(runs)
     if part.startswith("large"):
         return large(runs)
-    return markdown(list(runs[0]), [list(row.values()) for row in runs])
+    # A cell that lists runs, as those of the ablation do, is shown as their number.
+    rows = [[len(cell) if isinstance(cell, list) else cell for cell in r.values()] for r in runs]
+    return markdown(list(runs[0]), rows)

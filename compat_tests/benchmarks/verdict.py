@@ -13,7 +13,7 @@ from scipy_ipm import ripopt_method
 from scipy_ipm.stages import judging, newton
 
 from ..yardstick import runner, solvers
-from .ablation import SECONDS, SUITE
+from .settings import SECONDS, SUITE
 
 
 def shares(problem, mode):

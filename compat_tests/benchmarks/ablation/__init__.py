@@ -1,0 +1,1 @@
+"""What each option and each private rule of the solver is worth."""
