@@ -12,8 +12,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"__init__", "__main__"}, {"switch"}, {"method", "analysis"}, {"interface"}, {"stages"},
-    {"ipm", "active_set"}, {"form", "termination"}, {"problem", "structure"}, {"kkt"},
-    {"derivatives"}, {"linalg"}, {"interception", "log", "options", "status"}, {"arrays"},
+    {"ipm", "active_set", "termination"}, {"form", "convergence", "nonsmooth"},
+    {"problem", "structure"}, {"kkt"}, {"derivatives"}, {"linalg"},
+    {"interception", "log", "options", "status", "tolerances"}, {"arrays"},
 ]  # fmt: skip
 CHECK = """
 import pathlib, scipy.optimize, scipy_ipm

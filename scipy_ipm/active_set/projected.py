@@ -16,7 +16,8 @@ from ..derivatives.inverse_pairs import InverseLBFGS
 from ..form.hessian import first_curvature
 from ..linalg.qp import Solution
 from ..problem.base import Point, Problem
-from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, ROUNDING, TRIALS, VISIBLE
+from ..tolerances import ROUNDING
+from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, TRIALS, VISIBLE
 
 _WOLFE = 0.9  # a step that leaves more than this part of the slope is too short
 _LONGER = 4.0  # the next trial, where the slope has only grown

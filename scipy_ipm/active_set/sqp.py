@@ -29,7 +29,8 @@ from ..form.hessian import first_curvature
 from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram, Solution
 from ..problem.base import Point, Problem
-from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, ROUNDING, TRIALS, VISIBLE
+from ..tolerances import ROUNDING
+from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, TRIALS, VISIBLE
 
 _RELAXED = 0.3  # of the violation, which a step removes if the linearised limits allow no more
 _AUDIBLE = 1e3  # roundings of the merit: a smaller gain shows no parabola

@@ -19,7 +19,7 @@ from ..problem.reduction import Entries, Reduction
 from ..problem.sizes.offsets import offsets
 from ..status import Stop
 from ..structure.site import site_near
-from ..termination.errors import ACCEPTABLE
+from ..tolerances import ACCEPTABLE
 from .evaluation.block import Block
 from .evaluation.budget import EvaluationBudget
 from .model import UserProblem

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import EPSILON, dot, max_norm
+from ..arrays import dot, max_norm
 from ..form.form import Form, Iterate
+from ..tolerances import ROUNDING
 from .step import Step
 
 _LONGEST_STEP = 1e3  # in sizes; no model of the functions holds further
-_ROUNDING, _NOISE_MARGIN = 10 * EPSILON, 3.0  # §3.10; and typical errors, for one that is not
+_NOISE_MARGIN = 3.0  # Measured noise is a typical error, and a single one can be larger.
 
 
 class Reference:
@@ -30,7 +31,7 @@ class Reference:
     ) -> None:
         self.iterate, self.step, self.mu, self.tau = it, step, mu, tau
         self.phi = it.phi(mu)
-        self.slack = _ROUNDING * abs(self.phi) + _NOISE_MARGIN * noise
+        self.slack = ROUNDING * abs(self.phi) + _NOISE_MARGIN * noise  # §3.10
         dx = step.w[: form.n]
         self.slope = dot(it.gradient, dx)
         if form.penalty:

@@ -4,16 +4,30 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arrays import Mask
+from ..problem.base import Point
 from ..problem.sizes.probe import steepest_slopes
 from ..status import Exit
 from ..termination.case import Case
 from .outcome import Claim
 
 
+def idle_variables(point: Point) -> Mask | None:
+    """The variables that have no slope in any function, or None if there are no such."""
+    if point.gradient is None or np.count_nonzero(point.gradient) == point.x.size:
+        return None
+    idle: Mask = steepest_slopes(point) == 0
+    return idle if np.count_nonzero(idle) else None
+
+
 def with_idle_variables_reset(case: Case, claim: Claim) -> Claim:
     """The claim with such variables at their start, if no value and no slope changes by that."""
     point, idle = claim.point, claim.idle
-    if idle is None or claim.exit not in (Exit.CONVERGED, Exit.AT_FLOOR):
+    if (
+        idle is None
+        or idle.size != point.x.size
+        or claim.exit not in (Exit.CONVERGED, Exit.AT_FLOOR)
+    ):
         return claim
     if not np.count_nonzero(idle := idle & (point.x != case.start) & (steepest_slopes(point) == 0)):
         return claim

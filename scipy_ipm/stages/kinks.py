@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, dot, max_norm
+from ..convergence.patience import Patience
+from ..nonsmooth.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
+from ..nonsmooth.separable import looks_separable
 from ..problem.base import Point
 from ..problem.probing import probe_at
-from ..problem.separable import looks_separable
 from ..status import Exit
-from ..termination.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from ..termination.case import Case
-from ..termination.patience import Patience
 from ..termination.tolerance import decrease_tolerance
 from .orthants import finish_in_orthants
 from .outcome import Claim

@@ -9,18 +9,19 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
+from ..convergence.patience import Patience
+from ..nonsmooth.separable import Kinks, find_kinks
 from ..problem.base import Point
 from ..problem.narrowed import confined
 from ..problem.probing import inside
-from ..problem.separable import Kinks, find_kinks
 from ..status import Exit, Status
 from ..termination.case import Case
 from ..termination.orthant import far_side, verdict_among_kinks
-from ..termination.patience import Patience
 from ..termination.tolerance import decrease_tolerance
-from .methods import Start, main_method
+from .main_method import main_method
 from .outcome import Claim, WarmStart
 from .progress import Progress
+from .stage import Start
 
 _SEARCHES = 6  # of one cell; each finds one more kink of a variable, as in a table
 _IDLE_CELLS, _GAIN = 3, 1e-9  # so many may gain less than this part of the objective

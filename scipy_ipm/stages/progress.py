@@ -7,6 +7,7 @@ from math import inf, nan
 from typing import Protocol
 
 from ..arrays import Array, largest
+from ..convergence.scales import Scales
 from ..kkt.choice import LinearSolver
 from ..log import Entry, print_entry
 from ..options import Options
@@ -14,7 +15,6 @@ from ..problem import feasibility
 from ..problem.base import Point, Problem
 from ..status import BudgetSpent, Status, Stop
 from ..termination.finding import Finding
-from ..termination.scales import Scales
 from .budget import RecoveryBudget
 from .outcome import Knowledge
 from .protocols import Calls
@@ -22,7 +22,7 @@ from .protocols import Calls
 LazyPoint = Callable[[], Point]
 
 
-class Stage(Protocol):
+class RunningStage(Protocol):
     """What the running method has learned."""
 
     @property
@@ -61,7 +61,7 @@ class Progress:
         self._options, self.calls, self._observers = options, calls, observers
         self.threads = calls.threads
         self._budget: RecoveryBudget | None = None
-        self.running: Stage | None = None
+        self.running: RunningStage | None = None
         self.history: list[Entry] = []
         self.path: list[Array] = []  # each iterate, if the user has asked for them
         self.stages: list[str] = []

@@ -19,13 +19,15 @@ from ..structure.site import Misled
 from ..termination.case import Case, Lead
 from ..termination.verdict import verdict_at_once
 from .ending import best_failure, conflicts, stopped
+from .fallbacks.methods import Method, fallback
 from .judging import are_linear, judged, lower_iterate
 from .kinks import has_met_a_kink
-from .methods import Method, Start, main_method, rung
+from .main_method import main_method
 from .newton import newton_steps, suits_newton
 from .outcome import Claim, Outcome, WarmStart
 from .progress import Progress
 from .protocols import DerivativeChecker, EdgeFinder, StructureDetector
+from .stage import Start
 
 Attempt = Callable[[], Claim]
 
@@ -198,7 +200,7 @@ class _Recovery:
         start = Start(lead.x, np.where(is_wrong, power_of_two(found), sizes))
         name = self._progress.stages[-1]
         name = "best-point" if name in ("sqp", "augmented-lagrangian") else name
-        return (rung(name, self._case, self._problem(), self._progress) or self._main)(start)
+        return (fallback(name, self._case, self._problem(), self._progress) or self._main)(start)
 
     def _within_the_domain(self) -> Attempt | None:
         """Go on with the edges of the domain as bounds, if an exception is in the way."""
@@ -239,7 +241,7 @@ class _Recovery:
         case, progress = self._case, self._progress
         while self._rungs:
             name = self._rungs.pop(0)
-            if (method := rung(name, case, self._problem(), progress)) is not None:
+            if (method := fallback(name, case, self._problem(), progress)) is not None:
                 return partial(self._climb, name, method, self._start_of(name, claim))
         return None
 

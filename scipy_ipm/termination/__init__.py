@@ -1,1 +1,1 @@
-"""Measures points of the original problem, and gives the verdict."""
+"""The verdict: whether a point is a minimum, or the problem infeasible or unbounded."""

@@ -7,10 +7,9 @@ import numpy as np
 from ..arrays import dot
 from ..problem.base import Point
 from ..problem.probing import objective_noise
+from ..tolerances import ACCEPTABLE, NOISE_MARGIN
 from .case import Case
-from .errors import ACCEPTABLE
 from .feasibility import violated_rows
-from .scales import NOISE_MARGIN
 
 _PRICE = 2.0  # multipliers, for each unit of violation; they are exact only to first order
 _MAX_NOISE = 1e-2  # of the objective or its scale; a point where more is noise proves nothing

@@ -16,8 +16,8 @@ from ..arrays import Array, dot, max_norm, power_of_two
 from ..linalg.matrix import absolute, to_scipy
 from ..problem.base import Point
 from ..status import Status, Stop
+from ..tolerances import ACCEPTABLE
 from .case import Case
-from .errors import ACCEPTABLE
 from .feasibility import dust, dust_length
 
 _CANCELLED = 1e-9  # of its terms: an entry of Aᵀy this small is zero for coefficients this near

@@ -9,9 +9,8 @@ from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.feasibility import infeasibility, row_terms
 from ..problem.probing import noise_in
+from ..tolerances import ACCEPTABLE, NOISE_MARGIN
 from .case import Case, Lead
-from .errors import ACCEPTABLE
-from .scales import NOISE_MARGIN
 
 _FAR_OUT = 1e-10  # of its terms: the violation allowed to a row, however large that is
 _ROUNDING = 30 * EPSILON  # of its terms: what a row's sum and the last step may leave

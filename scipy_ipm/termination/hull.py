@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import Array, dot, irregular, max_norm, quotient
 from ..derivatives.noise import inward_step
+from ..nonsmooth.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from ..problem.base import Point
 from ..problem.probing import probe_at
-from .bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from .case import Case, Lead
 from .tolerance import decrease_tolerance, gradient_terms
 

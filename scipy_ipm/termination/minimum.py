@@ -8,9 +8,9 @@ from ..arrays import Array, all_finite
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Reason
+from ..tolerances import ACCEPTABLE
 from .case import Case, Hints, Lead
 from .degenerate import degenerate_rows
-from .errors import ACCEPTABLE
 from .finding import Finding
 from .hull import kink_sizes, surround
 from .newton_round import newton_round

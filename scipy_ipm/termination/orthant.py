@@ -13,10 +13,10 @@ from scipy.sparse import diags_array
 
 from ..arrays import Array, Mask, two_norm
 from ..linalg.matrix import Matrix, from_scipy, to_scipy
+from ..nonsmooth.separable import Kinks
 from ..problem.base import Point, Problem
 from ..problem.narrowed import confined
 from ..problem.probing import values_at
-from ..problem.separable import Kinks
 from ..status import Exit, Reason, Status
 from .axes import LOCAL
 from .case import Case, Hints

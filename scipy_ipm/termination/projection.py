@@ -12,9 +12,9 @@ from ..linalg.matrix import absolute, is_finite
 from ..problem.base import Point
 from ..problem.feasibility import row_terms
 from ..problem.probing import inside, probe_at
+from ..tolerances import ROUNDING
 from .active import ActiveSet
 from .case import NO_HINTS, Case
-from .errors import ROUNDING
 from .feasibility import is_roughly_feasible, violated_rows
 from .locate import locate
 from .normals import Normals

@@ -8,8 +8,8 @@ from ..arrays import Array, Mask, largest, max_norm, one_norm
 from ..linalg.matrix import absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.probing import probe_at
+from ..tolerances import ACCEPTABLE
 from .case import Case, Lead
-from .errors import ACCEPTABLE
 
 FAR = 1e20  # times the start or the user's unit, whichever is larger
 PLUNGED = -1e30  # likewise for the objective

@@ -14,10 +14,10 @@ from ..arrays import EPSILON, Array, dot, max_norm
 from ..linalg.matrix import absolute
 from ..problem.base import Point
 from ..problem.probing import inside, objective_noise, probe_at
+from ..tolerances import ROUNDING
 from .active import ActiveSet
 from .axes import LOCAL
 from .directions import ASKEW, Direction
-from .errors import ROUNDING
 from .projection import Projection
 from .tolerance import NOISE_LEVELS, gradient_terms
 

@@ -10,8 +10,8 @@ import numpy as np
 from ..arrays import DUST, EPSILON, Array, dot, largest, max_norm
 from ..linalg.matrix import absolute
 from ..problem.base import Point
+from ..tolerances import ACCEPTABLE
 from .case import Case
-from .errors import ACCEPTABLE
 
 # An objective that ends at 0 has no size of its own. Its scale is then the first part of its
 # variation, or of the user's unit if that is less. Newton's steps pursue the second part of that.

@@ -9,7 +9,7 @@ from scipy_ipm.ipm import barrier
 from scipy_ipm.ipm.line_search import LineSearch
 from scipy_ipm.ipm.restoration import restore
 from scipy_ipm.ipm.step import Stepper
-from scipy_ipm.stages.interior.program import ProgramPhase
+from scipy_ipm.stages.programs.phase import ProgramPhase
 from tests.problems import (
     DOUBLE_ROOT,
     DOUBLE_WELL,

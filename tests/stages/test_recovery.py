@@ -8,7 +8,8 @@ from scipy.optimize import LinearConstraint
 from scipy_ipm.options import RUNGS
 from scipy_ipm.stages import recovery
 from scipy_ipm.stages.budget import RecoveryBudget
-from scipy_ipm.stages.interior.stage import InteriorStage
+from scipy_ipm.stages.interior.solve import solve_by_barrier
+from scipy_ipm.stages.stage import Stage, Start
 from tests.problems import HS71_X, hs71, large_with_a_wrong_hessian, rosenbrock, solve
 
 FEASIBLE = [2, 4, 4, 2]
@@ -19,7 +20,7 @@ def impatient(monkeypatch):
     """Makes the main stage give up after three iterations, so that the rungs have work."""
 
     def main(case, problem, progress, start):
-        claim = InteriorStage(problem, case.options, progress, 3).solve(start.x)
+        claim = solve_by_barrier(Stage(problem, case.options, progress, 3), Start(start.x))
         return claim._replace(has_taken_newton_steps=True)
 
     monkeypatch.setattr(recovery, "main_method", main)
@@ -58,7 +59,7 @@ def test_a_wrong_hessian_of_a_large_problem_is_overcome_only_with_fallback():
 
 def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
     def main(case, problem, progress, start):  # stops early, in the deeper well
-        claim = InteriorStage(problem, case.options, progress, 0).solve(np.array([-0.9]))
+        claim = solve_by_barrier(Stage(problem, case.options, progress, 0), Start(np.array([-0.9])))
         return claim._replace(has_taken_newton_steps=True)
 
     monkeypatch.setattr(recovery, "main_method", main)

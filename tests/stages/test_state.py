@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
 
+from scipy_ipm.convergence.scales import NoiseFloor
 from scipy_ipm.ipm.step import Stepper
-from scipy_ipm.stages.accuracy import Accuracy
-from scipy_ipm.stages.interior.stage import InteriorStage
-from scipy_ipm.termination.scales import NoiseFloor
+from scipy_ipm.stages.interior import solve as barrier
+from scipy_ipm.stages.interior.accuracy import Accuracy
 from tests.problems import hs71, rosenbrock, solve
 
 
@@ -37,13 +37,13 @@ def test_noise_excuses_nothing_far_from_where_it_was_measured(monkeypatch):
 
 
 def test_each_stage_starts_with_no_curvature_and_no_noise(monkeypatch):
-    firsts, make = {}, InteriorStage._prepare
+    firsts, make = {}, barrier._new_phase
 
-    def watch(self, *arguments):
-        firsts.setdefault(self, self.scales)
-        return make(self, *arguments)
+    def watch(stage, *arguments):
+        firsts.setdefault(stage, stage.scales)
+        return make(stage, *arguments)
 
-    monkeypatch.setattr(InteriorStage, "_prepare", watch)
+    monkeypatch.setattr(barrier, "_new_phase", watch)
     problem = rosenbrock("gradient") | {"constraints": {"type": "eq", "fun": lambda x: x @ x + 1}}
     result = solve(problem, fallback=["differenced-hessian", "other-scaling"])
     assert not result.success and len(firsts) > 2

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Array, max_norm
+from ...convergence.patience import Patience
 from ...form.form import Form, Iterate
 from ...problem.restoration import Proximity
 from ...status import Exit
-from ...termination.patience import Patience
 from ..algorithm import InteriorPoint
 from ..barrier import Barrier, barrier_error
 from ..step import Step

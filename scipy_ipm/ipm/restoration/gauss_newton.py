@@ -7,9 +7,9 @@ from math import isfinite
 import numpy as np
 
 from ...arrays import EPSILON, Array, dot
+from ...convergence.patience import Patience
 from ...derivatives.quasi_newton import Curvature
 from ...form.form import Iterate
-from ...termination.patience import Patience
 from ..step import Stepper, fraction_to_boundary
 
 _PATIENCE, _PROGRESS = 4, 0.5  # steps in which the squared residual must fall by this part

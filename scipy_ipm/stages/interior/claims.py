@@ -16,8 +16,8 @@ from ...problem.scaled import Scaling
 from ...status import Exit, Stop
 from ...termination.case import NO_HINTS, Hints
 from ..outcome import Claim
-from ..polish import polish
 from .optimality import OptimalityPhase
+from .polish import polish
 
 _CLOSING_STEPS = 20  # each at least halves the distance to a curved constraint
 _FLAT = 4e-6  # of the objective's scale: negative curvature that gains no margin within the sizes

@@ -8,11 +8,11 @@ import numpy as np
 
 from ...active_set.step import ActiveSet
 from ...arrays import Mask
+from ...convergence.patience import Patience
 from ...form.form import Iterate, kkt_error
 from ...status import Exit
-from ...termination.patience import Patience
-from ..polish import allowed_rise
 from .optimality import OptimalityPhase
+from .polish import allowed_rise
 
 _HALVED = 0.5  # what counts as progress in the KKT error
 _LEARNED_REACH = 2.0  # in sizes; no line search checks these steps, and a model can be far too flat

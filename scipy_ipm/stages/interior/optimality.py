@@ -10,6 +10,8 @@ import numpy as np
 
 from ...active_set.step import guess_active
 from ...arrays import max_norm, one_norm
+from ...convergence.errors import ACCEPTABLE_VIOLATION, Errors
+from ...convergence.patience import Patience
 from ...form.form import Iterate, kkt_error
 from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
@@ -20,13 +22,12 @@ from ...ipm.stall import StallDetector
 from ...ipm.start import allow_for_dependence, centre, estimate_multipliers
 from ...ipm.step import Step
 from ...log import Entry
+from ...nonsmooth.bundle import is_among_separable_kinks
 from ...problem.scaled import Scaling
 from ...status import Exit
-from ...termination.bundle import is_among_separable_kinks
-from ...termination.errors import ACCEPTABLE, ACCEPTABLE_VIOLATION, Errors
-from ...termination.patience import Patience
-from ..accuracy import Accuracy
+from ...tolerances import ACCEPTABLE
 from ..progress import Progress
+from .accuracy import Accuracy
 
 _CENTRAL_FROM = 1e-4  # the error below which forward differences no longer suffice
 _FAR_FROM_FEASIBLE = 1e-2  # a mean scaled residual that no tolerance accepts

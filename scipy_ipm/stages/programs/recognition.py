@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
-from ..arrays import EPSILON, Array, dot, irregular, power_of_two
-from ..derivatives.noise import inward_step
-from ..linalg.matrix import Matrix, Sparse, column_range, row_maxima, to_scipy
-from .base import Point, Problem
-from .scaled import Scaling
+from ...arrays import EPSILON, Array, dot, irregular, power_of_two
+from ...derivatives.noise import inward_step
+from ...linalg.matrix import Matrix, Sparse, column_range, row_maxima, to_scipy
+from ...problem.base import Point, Problem
+from ...problem.scaled import Scaling
 
 _ASIDE = 1e-2  # in sizes: how far away the Hessian must predict the objective
 _EXACT = 1e-9  # of that change's terms; differenced Hessians of quadratics are this good

@@ -7,10 +7,10 @@ from math import inf
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ..arrays import Array
-from ..linalg.matrix import to_dense
-from ..problem.base import Problem
-from .outside import Recorder, inside
+from ...arrays import Array
+from ...linalg.matrix import to_dense
+from ...problem.base import Problem
+from .recorder import Recorder, inside
 
 _OPTIONS = {"maxiter": 200, "ftol": 1e-12}  # its test is on f alone, and would stop it early
 

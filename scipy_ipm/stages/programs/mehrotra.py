@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import advanced, all_finite, dot, one_norm, quotient, smallest
-from ..derivatives.quasi_newton import Curvature
-from ..form.form import Iterate
-from .barrier import Barrier
-from .line_search import LineSearch
-from .oracles import correct_centrality, probing_sigma
-from .step import Step, Stepper
+from ...arrays import advanced, all_finite, dot, one_norm, quotient, smallest
+from ...derivatives.quasi_newton import Curvature
+from ...form.form import Iterate
+from ...ipm.barrier import Barrier
+from ...ipm.line_search import LineSearch
+from ...ipm.oracles import correct_centrality, probing_sigma
+from ...ipm.step import Step, Stepper
 
 _LEAST_TAU, _LEAST_GAP = 0.995, 1e-6  # of the way to a bound; and what is always left of it
 # Where no point is strictly inside the bounds, the violation falls only as fast as μ does.

@@ -12,21 +12,22 @@ from time import perf_counter
 
 import numpy as np
 
-from ..active_set.projected import ProjectedLBFGS
-from ..active_set.sqp import SHARP_CUT, SequentialQP, has_independent_equalities
-from ..arrays import EPSILON, Array, dot, largest, max_norm
-from ..form.hessian import has_limited_memory
-from ..linalg.qp import Solution
-from ..log import Entry
-from ..options import Options
-from ..problem.base import Point, Problem
-from ..problem.scaled import Scaled
-from ..status import Exit
-from ..termination.bundle import UP_TO, has_crossed_a_kink, is_among_separable_kinks, is_near_kink
-from ..termination.errors import ACCEPTABLE, Errors, errors
-from ..termination.patience import Patience
-from ..termination.scales import Scales, with_curvature
-from .progress import Progress
+from ...active_set.projected import ProjectedLBFGS
+from ...active_set.sqp import SHARP_CUT, SequentialQP, has_independent_equalities
+from ...arrays import EPSILON, Array, dot, largest, max_norm
+from ...convergence.errors import Errors, errors
+from ...convergence.patience import Patience
+from ...convergence.scales import Scales, with_curvature
+from ...form.hessian import has_limited_memory
+from ...linalg.qp import Solution
+from ...log import Entry
+from ...nonsmooth.bundle import UP_TO, has_crossed_a_kink, is_among_separable_kinks, is_near_kink
+from ...options import Options
+from ...problem.base import Point, Problem
+from ...problem.scaled import Scaled
+from ...status import Exit
+from ...tolerances import ACCEPTABLE
+from ..progress import Progress
 
 _VARIABLES, _ROWS = 300, 1000  # beyond, a dense quadratic program costs more than it saves
 _THREADS_MATTER_FROM = 100  # variables; the model's products and the programs use two pools in turn
@@ -52,7 +53,7 @@ _OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solve
 _PAIRS, _WIDE_FROM, _STEPS_EACH = 10, 100, 2  # of L-BFGS: its memory, variables, and steps for each
 
 
-def suits(problem: Problem, options: Options) -> bool:
+def suits_sqp(problem: Problem, options: Options) -> bool:
     """Whether all curvature is learned, the steps are affordable, and no option wants a barrier."""
     if not (options.sqp_start and options.active_set and options.are_default(_OF_THE_BARRIER)):
         return False
@@ -73,7 +74,7 @@ def _is_wide(problem: Problem, options: Options) -> bool:
     return is_plain and options.quasi_newton == "auto" and problem.lower.size > _WIDE_FROM
 
 
-class Opening:
+class SQPPhase:
     """Runs the steps on a scaled problem.
 
     Attributes

@@ -5,12 +5,11 @@ from __future__ import annotations
 from copy import copy
 from math import inf
 
-from ..active_set.step import ActiveSet, guess_active
-from ..arrays import Array, dot, max_norm, smallest
-from ..form.form import Iterate
-from ..ipm.algorithm import InteriorPoint
-from ..termination.errors import ROUNDING
-from ..termination.scales import NOISE_MARGIN
+from ...active_set.step import ActiveSet, guess_active
+from ...arrays import Array, dot, max_norm, smallest
+from ...form.form import Iterate
+from ...ipm.algorithm import InteriorPoint
+from ...tolerances import NOISE_MARGIN, ROUNDING
 from .accuracy import Accuracy
 
 _ROUNDS = 5  # of exchanges; a converged iterate's guess is wrong in few bounds

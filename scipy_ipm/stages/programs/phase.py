@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import max_norm, one_norm
+from ...convergence.patience import Patience
 from ...form.form import Iterate
 from ...ipm.algorithm import InteriorPoint
-from ...ipm.program import DIVERGED, FullSteps, ProbingBarrier, mehrotra_start
 from ...ipm.step import Step
 from ...options import Options
 from ...problem.base import Problem
 from ...status import Exit
-from ...termination.patience import Patience
-from .optimality import OptimalityPhase
+from ..interior.optimality import OptimalityPhase
+from .mehrotra import DIVERGED, FullSteps, ProbingBarrier, mehrotra_start
 
 _FROM = 50  # variables and rows; with fewer the general iteration is as quick, and keeps the start
 _PROXIMAL = 1e-12, 1e-14  # δ_w and δ_c, which make each step unique and do not move the solution

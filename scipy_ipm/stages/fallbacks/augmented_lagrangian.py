@@ -7,9 +7,9 @@ from math import inf, isfinite
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ..arrays import Array, excess, max_norm
-from ..problem.base import Problem
-from .outside import Recorder, inside
+from ...arrays import Array, excess, max_norm
+from ...problem.base import Problem
+from .recorder import Recorder, inside
 
 _OUTER_ITERATIONS = 15  # more would take the penalty beyond the precision
 _INNER = {"maxiter": 200, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-8}  # never stop early on f alone

@@ -6,9 +6,9 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import Array, all_finite
-from ..problem.base import Problem
-from .progress import Progress
+from ...arrays import Array, all_finite
+from ...problem.base import Problem
+from ..progress import Progress
 
 
 def inside(problem: Problem, x: Array) -> Array:

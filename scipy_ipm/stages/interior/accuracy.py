@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from ..form.form import Iterate
-from ..ipm.algorithm import InteriorPoint
-from ..problem.base import Problem
-from ..termination.errors import Errors, errors
-from ..termination.scales import (
+from ...convergence.errors import Errors, errors
+from ...convergence.scales import (
     NoiseFloor,
     Scales,
     with_curvature,
     with_noise,
     with_probed_curvature,
 )
+from ...form.form import Iterate
+from ...ipm.algorithm import InteriorPoint
+from ...problem.base import Problem
 
 _MAX_CALIBRATIONS = 6  # each costs tens of calls, so a solve that keeps stalling must stop asking
 _SAME_PLACE = 1e-3  # in sizes: noise measured this near still holds

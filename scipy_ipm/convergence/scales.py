@@ -13,8 +13,8 @@ from ..linalg.matrix import row_maxima
 from ..problem.base import Point, Problem
 from ..problem.differences import Noise
 from ..problem.sizes.survey import are_unsound
+from ..tolerances import NOISE_MARGIN
 
-NOISE_MARGIN = 4.0  # a measured level is typical, and single errors are larger
 _SHORTEST_SECANT = 1e-7  # in sizes; over less, noise or a kink would pass for curvature
 _NEARBY = 1e-4  # in sizes: a step that clears the noise, yet stays local
 _WILDEST_MULTIPLIERS = 1e2  # the rows may add this many times the objective's own curvature

@@ -13,8 +13,8 @@ import numpy as np
 from ..arrays import EPSILON, Array, Indices, Mask, all_finite, irregular
 from ..derivatives.layout import DenseLayout
 from ..linalg.matrix import absolute
-from .base import Point, Problem
-from .probing import inside, values_at
+from ..problem.base import Point, Problem
+from ..problem.probing import inside, values_at
 
 _REACHES = 3e-2, 1e-3  # in sizes: one takes in a nearby kink, and the other leaves out the shape
 _ALIKE = 0.02  # the part by which separable kinks may bend such lines differently

@@ -11,16 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, dot, join, largest, max_norm, one_norm
+from ..arrays import Array, dot, join, largest, max_norm, one_norm
 from ..linalg.matrix import absolute, row_maxima
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.feasibility import infeasibility
-from .scales import NOISE_MARGIN, Scales
+from ..tolerances import ACCEPTABLE, NOISE_MARGIN, ROUNDING
+from .scales import Scales
 
-ACCEPTABLE = 1e-6  # the error that suffices where a solve can get no further
 ACCEPTABLE_VIOLATION = 0.1 * ACCEPTABLE  # users check a violation, and seldom a gradient
-ROUNDING = 10 * EPSILON  # of a sum, relative to its terms
 _FLATTENING = 1e3  # how far below its first scale a function may sink before its own scale counts
 _LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
 _MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing

@@ -13,7 +13,7 @@ from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram
 from ..problem.base import Point, Problem
 from ..problem.probing import inside, values_at
-from ..problem.separable import looks_separable
+from .separable import looks_separable
 
 UP_TO = 300  # variables; a bundle needs as many dense gradients
 _AROUND = 2.5  # steps, over which an iteration looks for one

@@ -1,0 +1,1 @@
+"""Recognises linear and convex quadratic programs, and solves them by Mehrotra's method."""

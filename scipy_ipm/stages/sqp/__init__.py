@@ -1,0 +1,1 @@
+"""The SQP phase, with which a solve begins if it has no Hessian."""
