@@ -14,13 +14,13 @@ from compat_tests.generated import around_kkt_point
 from compat_tests.test_properties import modes, seeded, seeds
 from scipy_ipm import ripopt_method
 
-DUST = 0.1 + 0.2 - 0.3
+ROUND_OFF = 0.1 + 0.2 - 0.3
 STARTS = ("given", "zeros", "dust", "tiny", "huge")
 
 
 def starting_at(case, start, rng):
     signs = rng.choice([-1.0, 1.0], case.x0.size)
-    factor = {"zeros": 0.0, "dust": DUST, "tiny": 1e-12, "huge": 1e9}.get(start)
+    factor = {"zeros": 0.0, "dust": ROUND_OFF, "tiny": 1e-12, "huge": 1e9}.get(start)
     return (
         case if factor is None else replace(case, x0=factor * signs * rng.uniform(1, 2, signs.size))
     )
@@ -77,7 +77,7 @@ def test_dust_in_a_limit_is_zero(seed, mode):
     (case, point), rng = around_kkt_point(seed), np.random.default_rng(seed)
     normal = rng.normal(size=point.size)
     normal -= point * (normal @ point) / (point @ point)
-    twin = case.with_rows([normal, normal], [DUST, -np.inf], [np.inf, -DUST])
+    twin = case.with_rows([normal, normal], [ROUND_OFF, -np.inf], [np.inf, -ROUND_OFF])
     assert_solved(twin.solve(mode), point)
 
 

@@ -12,7 +12,7 @@ BARRIER_STRATEGIES = ("probing", "quality", "monotone")
 DIFFERENCE_SCHEMES = ("auto", "2-point", "3-point", "cs")
 LINEAR_SOLVERS = ("auto", "dense", "dense-condensed", "cholmod", "feral")
 QUASI_NEWTON_MODELS = ("auto", "bfgs", "sr1", "lbfgs")
-RUNGS = (
+FALLBACKS = (
     "differenced-hessian",
     "other-barrier",
     "other-scaling",
@@ -22,7 +22,7 @@ RUNGS = (
     "slacks",
     "best-point",
 )
-_OPTIONAL_RUNGS = ("quasi-newton", "slacks")  # the benchmark is no better with these
+_OPTIONAL_FALLBACKS = ("quasi-newton", "slacks")  # the benchmark is no better with these
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,12 @@ class Options:
     convex_programs: bool = True
     kinks: bool = True
     saddles: bool = True
-    fallback: tuple[str, ...] = tuple(rung for rung in RUNGS if rung not in _OPTIONAL_RUNGS)
+    fallback: tuple[str, ...] = tuple(
+        fallback for fallback in FALLBACKS if fallback not in _OPTIONAL_FALLBACKS
+    )
 
     @property
-    def names_its_rungs(self) -> bool:
+    def names_its_fallbacks(self) -> bool:
         """Whether the user has listed the fallbacks, which then all run whatever they cost."""
         return bool(self.fallback) and self.fallback is not Options.fallback
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import scipy_ipm
 from scipy_ipm.interface.arguments.options import IGNORED, READERS
-from scipy_ipm.options import RUNGS, Options
+from scipy_ipm.options import FALLBACKS, Options
 from scipy_ipm.status import Status
 from tests.problems import hs71, solve
 
@@ -28,7 +28,12 @@ def undocumented(names, page):
 
 
 def test_every_option_field_status_and_public_name_is_documented():
-    options = [*(field.name for field in dataclasses.fields(Options)), *READERS, *IGNORED, *RUNGS]
+    options = [
+        *(field.name for field in dataclasses.fields(Options)),
+        *READERS,
+        *IGNORED,
+        *FALLBACKS,
+    ]
     options.remove("is_limited_memory")
     assert not undocumented(options, "docs/options.md")
     result = solve(hs71("values"))

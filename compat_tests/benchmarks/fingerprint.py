@@ -19,7 +19,7 @@ from scipy import sparse
 from scipy.optimize import NonlinearConstraint, minimize
 
 from scipy_ipm import ripopt_method
-from scipy_ipm.options import RUNGS
+from scipy_ipm.options import FALLBACKS
 
 from ..cases import all_cases
 from ..yardstick import runner, solvers
@@ -34,7 +34,7 @@ CASES = {name: case for name, case in all_cases().items() if name.partition(".")
 VARIANTS = [
     *EXTENSIONS,
     *MODELS,
-    *({"fallback": [rung], "tol": 0.0, "maxiter": 400} for rung in RUNGS),
+    *({"fallback": [rung], "tol": 0.0, "maxiter": 400} for rung in FALLBACKS),
     *({"linear_solver": path} for path in ("dense-condensed", "cholmod", "feral")),
 ]
 

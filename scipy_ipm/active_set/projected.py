@@ -48,7 +48,7 @@ class ProjectedLBFGS:
         self._is_free: Mask = np.ones(n, bool)
 
     def direction(self) -> Solution | None:
-        """The L-BFGS step of the free variables. Its multipliers are left to `priced`."""
+        """The L-BFGS step of the free variables. Its multipliers are left to `with_multipliers`."""
         problem, (x, _, _, gradient, *_) = self._problem, self.point
         assert gradient is not None
         if problem.is_bounded:
@@ -65,7 +65,7 @@ class ProjectedLBFGS:
         """The largest entry of the projected gradient."""
         return max_norm(self._projected)
 
-    def priced(self, solution: Solution) -> Point:
+    def with_multipliers(self, solution: Solution) -> Point:
         """The iterate with the multipliers of the bounds that are held."""
         assert self.point.gradient is not None
         return self.point._replace(z=self._projected - self.point.gradient)

@@ -140,7 +140,7 @@ class SequentialQP:
         """The largest entry of the Lagrangian's gradient, with the solution's multipliers."""
         return max_norm(self.model.matrix.dot(solution.step))
 
-    def priced(self, solution: Solution) -> Point:
+    def with_multipliers(self, solution: Solution) -> Point:
         """The iterate with the solution's multipliers."""
         x, objective, rows, gradient, jacobian, _, z, _ = self.point
         if self._bounded.size:

@@ -32,7 +32,7 @@ def guess_active(it: Iterate, ratio: float = 1.0) -> Mask:
     return active
 
 
-class ActiveSet:
+class KKTStep:
     """Solves the local quadratic program by exchanging bounds, one factorisation a round."""
 
     def __init__(self, form: Form, system: NewtonSystem, dual_shift: float) -> None:

@@ -14,40 +14,40 @@ from ..interface.model import UserProblem
 from ..linalg.matrix import Matrix
 from ..options import Options
 from ..problem.base import Point, Problem
-from ..problem.sizes.survey import guess_sizes, survey_sizes
+from ..problem.sizes.estimate import estimate_sizes, guess_sizes
 from ..stages.protocols import DerivativeChecker
-from ..structure.site import Misled
-from ..termination.case import Case, Hints
+from ..structure.probe_point import StructureMismatch
+from ..termination.context import Hints, SolveContext
 from ..termination.feasibility import violated_rows
 
 
 def prepared(
     user: UserProblem, problem: Problem, point: Point, options: Options,
     checker: DerivativeChecker, budget: EvaluationBudget,
-) -> tuple[Case, Point, Hints]:  # fmt: skip
+) -> tuple[SolveContext, Point, Hints]:  # fmt: skip
     """The case of `problem`, its `point` with derivatives, and the Hessian that structure gives."""
     x, detector, hints = point.x, SparsityDetector(user, problem, options), Hints()
     # No start tells how much the objective varies, so it is taken to have come from 0.
-    case = Case(problem, options, budget.threads, x, point.constraints, 0.0)
-    case = case._replace(wrong_derivatives=checker.suspects)
-    with suppress(Misled):
+    context = SolveContext(problem, options, budget.threads, x, point.constraints, 0.0)
+    context = context._replace(wrong_derivatives=checker.suspects)
+    with suppress(StructureMismatch):
         if (structured := detector.find(x)) is not None:
             problem.differences.resize(np.ones(x.size))
             point = structured.differentiate(point)
             if not structured.lacks_curvature:
                 hints = Hints(partial(_hessian, structured, x))
-            return case, point, hints
+            return context, point, hints
     problem.differences.resize(sizes := guess_sizes(problem, x))
     problem.differences.sharpen()
     point = problem.differentiate(point)
     if point.is_finite() and np.count_nonzero(sizes < 1):  # a small x may only stand for 0
-        problem.differences.resize(np.maximum(survey_sizes(problem, point, x, sizes), sizes))
+        problem.differences.resize(np.maximum(estimate_sizes(problem, point, x, sizes), sizes))
         point = problem.differentiate(point)
-    return case, point, hints
+    return context, point, hints
 
 
 def _hessian(structured: Problem, x: Array, y: Array) -> Matrix | None:
-    with suppress(Misled):
+    with suppress(StructureMismatch):
         return structured.hessian(x, y, 1.0)
     return None
 
@@ -60,12 +60,12 @@ def name_of(user: UserProblem, index: int) -> str:
     return f"the bound on x[{index - user.row_lower.size}]"
 
 
-def worst_violation(user: UserProblem, x: Array, case: Case, point: Point) -> str | None:
+def worst_violation(user: UserProblem, x: Array, context: SolveContext, point: Point) -> str | None:
     """What `x` violates beyond the tolerance, in words. `point` is its copy within the bounds."""
     moves = abs(x - user.start)
-    moves[moves <= case.options.catol * np.clip(abs(x), 1.0, case.options.catol**-0.5)] = 0.0
+    moves[moves <= context.options.catol * np.clip(abs(x), 1.0, context.options.catol**-0.5)] = 0.0
     if np.count_nonzero(moves):
         return f"violates the bound on x[{moves.argmax()}] by {moves.max():.3g}"
-    if np.count_nonzero(outside := violated_rows(case, point)):
+    if np.count_nonzero(outside := violated_rows(context, point)):
         return f"violates {name_of(user, int(outside.argmax()))} by {outside.max():.3g}"
     return None

@@ -10,7 +10,7 @@ from ..arrays import Array, Mask, all_finite, dot, max_norm
 from ..linalg.matrix import Matrix
 from ..linalg.memory import require_memory
 from ..termination.active import ActiveSet
-from ..termination.case import NO_HINTS
+from ..termination.context import NO_HINTS
 from ..termination.curvature import complete_model
 from ..termination.lagrangian import LONG, Lagrangian
 from ..termination.model import LocalModel, in_steps, random_signs
@@ -97,7 +97,7 @@ class _Factorised:
         active = self._active = lagrangian.active
         self._lagrangian, self._hessian, self._checks = lagrangian, hessian, _CHECKS
         self._free = ~active.is_held[active.point.y.size :]
-        self._ridge = _FLAT[active.case.problem.lacks_curvature]
+        self._ridge = _FLAT[active.context.problem.lacks_curvature]
         self._system = kkt_system(active, hessian, self._ridge)
         if self._system.shift:
             self.close()
@@ -141,7 +141,7 @@ class _Factorised:
 
 def _are_parabolas(lagrangian: Lagrangian, directions: Array, curvatures: Array) -> Mask:
     """Whether each curvature also holds over half its direction, and is more than rounding."""
-    problem, tolerance = lagrangian.active.case.problem, lagrangian.active.axes.tolerance
+    problem, tolerance = lagrangian.active.context.problem, lagrangian.active.axes.tolerance
     errors = abs(
         4 * lagrangian.second_differences(lagrangian.on_grid(0.5 * directions)) - curvatures
     )

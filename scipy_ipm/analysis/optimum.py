@@ -19,7 +19,7 @@ from ..options import Options
 from ..problem.base import Point
 from ..problem.reduced import Reduced
 from ..status import Reason
-from ..termination.case import Case, Hints
+from ..termination.context import Hints, SolveContext
 from ..termination.finding import Finding
 from ..termination.locate import lagrangian_noise, locate, measure_noise
 from ..termination.minimum import examine
@@ -61,19 +61,19 @@ class Optimum:
         if not all_finite(np.append(first.constraints, first.objective)):
             raise ValueError("result.x is no minimum: the functions are not finite there.")
         checker = JacobianChecker(user, problem)
-        case, point, hints = prepared(user, problem, first, options, checker, budget)
+        context, point, hints = prepared(user, problem, first, options, checker, budget)
         if not point.is_finite():
             budget.domain_errors.raise_if_in_the_way()
             raise ValueError("The functions have no finite derivatives at result.x.")
-        if (violation := worst_violation(user, x, case, point)) is not None:
+        if (violation := worst_violation(user, x, context, point)) is not None:
             raise ValueError(f"result.x is no minimum: it {violation}.")
-        point = _minimum_near(case, point, hints, problem, budget) if point.x.size else point
-        case = case._replace(is_precise=True)
-        with closing(active := locate(case, point, hints, np.zeros(point.y.size + 1))[0]):
+        point = _minimum_near(context, point, hints, problem, budget) if point.x.size else point
+        context = context._replace(is_precise=True)
+        with closing(active := locate(context, point, hints, np.zeros(point.y.size + 1))[0]):
             noise, tolerance = measure_noise(active), active.axes.tolerance
         level = max(lagrangian_noise(noise, active.point), tolerance.noise)
-        case = case._replace(zoom=max(_DIGITS * level / tolerance.rise, 1.0))
-        active, hessian = locate(case, active.point, hints, noise)
+        context = context._replace(zoom=max(_DIGITS * level / tolerance.rise, 1.0))
+        active, hessian = locate(context, active.point, hints, noise)
         is_reached = np.minimum(active.below, active.above) <= _REACHED * active.widths
         self._weak = np.flatnonzero(is_reached & ~active.is_held & (active.widths > 0))
         active.is_held = active.is_held | is_reached
@@ -121,12 +121,12 @@ class Optimum:
 
 
 def _minimum_near(
-    case: Case, point: Point, hints: Hints, problem: Reduced, budget: EvaluationBudget
+    context: SolveContext, point: Point, hints: Hints, problem: Reduced, budget: EvaluationBudget
 ) -> Point:
     """The confirmed point that Newton's steps reach from this one, with next to no gain."""
     first = point
     for _ in range(_STEPS):
-        found = examine(case, point, hints)
+        found = examine(context, point, hints)
         lowest = found.lower or found.point
         if found.reason in (Reason.SADDLE, Reason.UNBOUNDED) or found.axes is None:
             _refuse(found)
@@ -150,8 +150,8 @@ def _minimum_near(
 
 def _refuse(found: Finding) -> NoReturn:
     if found.reason in (Reason.SADDLE, Reason.UNBOUNDED):
-        is_bent = found.model is not None and np.count_nonzero(found.model.curvatures < 0)
-        how = "curves down" if is_bent else "can fall"
+        is_curved = found.model is not None and np.count_nonzero(found.model.curvatures < 0)
+        how = "curves down" if is_curved else "can fall"
         raise ValueError(f"result.x is no minimum: the objective {how} along the limits.")
     cause = _CAUSES.get(found.reason, "the functions are too rough or too noisy there")
     raise ValueError(f"The curvature at result.x cannot be trusted: {cause}.")

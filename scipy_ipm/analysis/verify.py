@@ -27,7 +27,7 @@ from ..stages.outcome import Claim, Outcome
 from ..stages.progress import Progress
 from ..stages.recovery import solve
 from ..status import Exit, Reason, Status, Stop
-from ..termination.case import Case, Hints
+from ..termination.context import Hints, SolveContext
 from ..termination.feasibility import violated_rows
 from ..termination.tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance
 from ..termination.verdict import verdict
@@ -118,23 +118,23 @@ class _Audit:
         if not (isfinite(first.objective) and all_finite(first.constraints)):
             return "refuted", "The point is no minimum: the functions are not finite there.", None
         given = user, self._problem, first, self._options, self._checker, self._budget
-        case, point, hints = prepared(*given)
+        context, point, hints = prepared(*given)
         # Where a derivative is not finite, as a norm's at 0, the values must decide alone.
         flat = point._replace(
             gradient=0 * point.x, jacobian=Sparse.zeros(point.y.size, point.x.size)
         )
         known = point if point.is_finite() else flat
-        reason, outcome = self._descent(case, point, known, hints)
+        reason, outcome = self._descent(context, point, known, hints)
         lowest, finding = outcome.claim.point, outcome.finding
         lowest = lowest if lowest.is_finite() else known.moved_to(lowest)
-        is_feasible = not np.count_nonzero(violated_rows(case, lowest))
+        is_feasible = not np.count_nonzero(violated_rows(context, lowest))
         better = (self._whole(lowest.x), lowest.objective) if is_feasible else None
-        if (violation := worst_violation(user, x, case, known)) is not None:
+        if (violation := worst_violation(user, x, context, known)) is not None:
             return "refuted", f"The point is no minimum: it {violation}.", better
         if outcome.status is Status.UNBOUNDED:
             return "refuted", "The point is no minimum: the objective falls without limit.", better
         tolerance = finding.axes.tolerance if finding and finding.axes else None
-        tolerance = tolerance or decrease_tolerance(case, known)
+        tolerance = tolerance or decrease_tolerance(context, known)
         if is_feasible and self._is_lower(lowest, point, tolerance):
             kind = "It is a saddle or on a plateau. " if reason is Reason.SADDLE else ""
             message = (
@@ -152,18 +152,18 @@ class _Audit:
         return "inconclusive", f"No lower point was found, but the test failed: {cause}.", None
 
     def _descent(
-        self, case: Case, point: Point, known: Point, hints: Hints
+        self, context: SolveContext, point: Point, known: Point, hints: Hints
     ) -> tuple[Reason, Outcome]:
         """The verdict's reason at the point, and the outcome of a solve unless it confirms."""
         if not point.x.size:
             return Reason.MINIMUM, Outcome(Status.SOLVED, Claim(Exit.CONVERGED, point))
-        status, judged, lead, finding = verdict(case, Exit.KINK, point, hints)
+        status, judged, restart, finding = verdict(context, Exit.KINK, point, hints)
         reason = Reason.UNDEFINED if finding is None else finding.reason
         if status in (Status.SOLVED, Status.UNBOUNDED):
             return reason, Outcome(status, Claim(Exit.CONVERGED, judged), finding=finding)
         problem, options = self._problem, replace(self._options, catol=Options.catol)
         most, lower = max(_MORE_CALLS * self._budget.calls, _FEW_CALLS), finding and finding.lower
-        tolerance = decrease_tolerance(case, known)
+        tolerance = decrease_tolerance(context, known)
 
         def enough(progress: Progress) -> None:
             """A refuted point needs a better one, and not the best."""
@@ -171,7 +171,7 @@ class _Audit:
             if best and self._budget.calls > most and self._is_lower(best, point, tolerance):
                 raise Stop(Status.CALLBACK)
 
-        start = point if lead is None else problem.evaluate(lead.x, derivatives=False)
+        start = point if restart is None else problem.evaluate(restart.x, derivatives=False)
         with closing(Progress(problem, options, self._budget, [enough])) as progress:
             helpers = SparsityDetector(self._user, problem, options), self._checker
             outcome = solve(

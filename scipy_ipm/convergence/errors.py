@@ -128,7 +128,7 @@ def _feasibility(
     problem: Problem, point: Point, scales: Scales, sizes: Array, rounding: Array
 ) -> float:
     assert point.jacobian is not None
-    outside, reach = problem.violations(point.constraints), scales.first_reach
+    outside, reach = problem.violations(point.constraints), scales.first_row_change
     rounding = np.minimum(rounding, np.maximum(ACCEPTABLE * scales.row_units, scales.noise.rows))
     if not largest(outside - rounding) > 0:
         return 0.0

@@ -12,7 +12,7 @@ from ..derivatives.noise import inward_step, noise_level
 from ..linalg.matrix import row_maxima
 from ..problem.base import Point, Problem
 from ..problem.differences import Noise
-from ..problem.sizes.survey import are_unsound
+from ..problem.sizes.estimate import are_unsound
 from ..tolerances import NOISE_MARGIN
 
 _SHORTEST_SECANT = 1e-7  # in sizes; over less, noise or a kink would pass for curvature
@@ -59,7 +59,7 @@ class Scales(NamedTuple):
 
     sizes: Array
     first_slope: float
-    first_reach: Array
+    first_row_change: Array
     row_units: Array
     objective: float
     has_sound_units: bool

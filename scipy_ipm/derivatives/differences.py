@@ -22,8 +22,8 @@ _SILENCES = 3  # of a variable in the objective, or in all other rows; and of a 
 _FAR_STEP = 1e-2  # in sizes: long enough for single precision to show a response
 _NOISY = 1e-10  # of a function's variation; with more noise, forward differences have two digits
 _FIT_RANGE = 0.2  # how far, in units of their sizes, the variables may move from fitted steps
-_LADDER_RATIO = 5.0
-_LADDER_RUNGS = 16
+_LENGTHENING = 5.0
+_MAX_LENGTHENINGS = 16
 # With this part of a central step, and a curvature borrowed from within this many sizes, a
 # one-sided difference errs by about 1e-9 from either.
 _ONE_SIDED, _BORROWED_WITHIN = 0.15, 2e-2
@@ -212,19 +212,19 @@ class Differences:
         weights = layout.of_rows(1 / np.maximum(noise, 1e-150))
         longest = 0.5 * np.maximum(scales, 1.0)
         steps = np.minimum(scales, self._lengths)
-        steps = steps * CENTRAL_STEP * (1.0 if self._is_noisy else _LADDER_RATIO**-2)
-        best, least_error, climbing = steps.copy(), np.full(x.size, np.inf), self._free
-        slopes, _, spans = self._stencil(x, value, steps, climbing)
+        steps = steps * CENTRAL_STEP * (1.0 if self._is_noisy else _LENGTHENING**-2)
+        best, least_error, growing = steps.copy(), np.full(x.size, np.inf), self._free
+        slopes, _, spans = self._stencil(x, value, steps, growing)
         # Climb until truncation, seen as the disagreement of successive steps, outweighs noise.
-        for _ in range(_LADDER_RUNGS):
-            longer, _, longer_spans = self._stencil(x, value, steps * _LADDER_RATIO, climbing)
+        for _ in range(_MAX_LENGTHENINGS):
+            longer, _, longer_spans = self._stencil(x, value, steps * _LENGTHENING, growing)
             error = layout.column_maxima(abs(longer - slopes) * weights) + 1 / spans
             better = error < least_error
             best[better], least_error[better] = steps[better], error[better]
-            steps, slopes, spans = steps * _LADDER_RATIO, longer, longer_spans
-            promising = (error < 30 * least_error) & (steps * _LADDER_RATIO <= longest)
-            climbing = climbing[promising[climbing]]
-            if not climbing.size:
+            steps, slopes, spans = steps * _LENGTHENING, longer, longer_spans
+            promising = (error < 30 * least_error) & (steps * _LENGTHENING <= longest)
+            growing = growing[promising[growing]]
+            if not growing.size:
                 break
         self._is_noisy = self._is_noisy or bool(
             np.median((best / scales)[self._free]) > 20 * CENTRAL_STEP

@@ -8,7 +8,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import DUST, Array, Indices, all_finite, max_norm
+from ..arrays import ROUND_OFF, Array, Indices, all_finite, max_norm
 from ..derivatives.differences import Domain
 from ..options import Options
 from ..problem.base import Point, Problem
@@ -18,7 +18,7 @@ from ..problem.reduced import Reduced
 from ..problem.reduction import Entries, Reduction
 from ..problem.sizes.offsets import offsets
 from ..status import Stop
-from ..structure.site import site_near
+from ..structure.probe_point import probe_point_near
 from ..tolerances import ACCEPTABLE
 from .evaluation.block import Block
 from .evaluation.budget import EvaluationBudget
@@ -93,14 +93,16 @@ def _with_constant_rows_settled(problem: Reduced, first: Point, options: Options
     if not (fixed.size and all_finite(first.x)):
         return problem
     # A function hides its terms, so the fixed values stand in for them, up to a limit.
-    hidden = min(DUST * max_norm(fixed), ACCEPTABLE)
-    rounding = np.where(problem.linear_rows, DUST * problem.constant_terms, hidden)
+    hidden = min(ROUND_OFF * max_norm(fixed), ACCEPTABLE)
+    rounding = np.where(problem.linear_rows, ROUND_OFF * problem.constant_terms, hidden)
     outside, units = problem.violations(first.constraints), limit_units(problem)
     is_settled = (outside > 0) & (infeasibility(outside, units, rounding) <= options.catol)
     if np.count_nonzero(is_settled) and first.x.size:
         domain = Domain(problem.lower, problem.upper, np.ones(first.x.size))
         try:
-            is_settled &= problem.constraints(site_near(first.x, domain).x) == first.constraints
+            is_settled &= (
+                problem.constraints(probe_point_near(first.x, domain).x) == first.constraints
+            )
         except Stop:  # the limits allow no second point
             return problem
     if not np.count_nonzero(is_settled):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import DUST, EPSILON, Array, Indices, Mask, all_finite, irregular, largest
+from ..arrays import EPSILON, ROUND_OFF, Array, Indices, Mask, all_finite, irregular, largest
 from .base import Problem
 from .reduction import Entries, Forcing, Merger, Reduction
 
@@ -89,9 +89,9 @@ class _Search:
         if not np.count_nonzero(self.is_open & (is_single | (sides != 0))):
             return False
         magnitudes = abs(entries.values)
-        least = np.maximum(_SOUND * entries.row_sums(magnitudes), DUST * largest(magnitudes))
-        is_dust = is_live & (magnitudes < least[entries.rows])
-        is_sound = self.is_open & (entries.row_counts(is_dust) == 0)
+        least = np.maximum(_SOUND * entries.row_sums(magnitudes), ROUND_OFF * largest(magnitudes))
+        is_round_off = is_live & (magnitudes < least[entries.rows])
+        is_sound = self.is_open & (entries.row_counts(is_round_off) == 0)
         if self._bound(is_sound & is_single & (sides == 0), is_live):
             return True
         return self._may_fix and self._force(sides * is_sound, is_live)
@@ -137,8 +137,8 @@ class _Search:
         np.maximum.at(lower, targets, least)
         np.minimum.at(upper, targets, most)
         gaps, sizes = upper[targets] - lower[targets], np.fmin(abs(lower), abs(upper))[targets]
-        is_closed = ~(gaps > DUST * sizes) & (gaps < np.inf)
-        if np.count_nonzero(~(gaps >= -DUST * abs(lower[targets]))):
+        is_closed = ~(gaps > ROUND_OFF * sizes) & (gaps < np.inf)
+        if np.count_nonzero(~(gaps >= -ROUND_OFF * abs(lower[targets]))):
             raise _Conflict
         # A sliver between its bounds would pass for the variable's size.
         span = np.minimum((self.upper - self.lower)[targets], np.maximum(sizes, 1.0))
@@ -189,7 +189,7 @@ def _multiples(entries: Entries) -> tuple[Indices, Indices, Array]:
     marks = np.sqrt(irregular(n))[columns] * np.sign(values * leads[rows])
     keys = entries.row_sums(weights * marks)[filled] / entries.row_sums(weights)[filled]
     order = keys.argsort()
-    is_new = np.append(True, np.diff(keys[order]) > DUST)
+    is_new = np.append(True, np.diff(keys[order]) > ROUND_OFF)
     if is_new.all():
         return filled[:0], filled[:0], leads[:0]
     groups, sources = np.cumsum(is_new) - 1, filled[order]

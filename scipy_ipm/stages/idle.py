@@ -8,7 +8,7 @@ from ..arrays import Mask
 from ..problem.base import Point
 from ..problem.sizes.probe import steepest_slopes
 from ..status import Exit
-from ..termination.case import Case
+from ..termination.context import SolveContext
 from .outcome import Claim
 
 
@@ -20,7 +20,7 @@ def idle_variables(point: Point) -> Mask | None:
     return idle if np.count_nonzero(idle) else None
 
 
-def with_idle_variables_reset(case: Case, claim: Claim) -> Claim:
+def with_idle_variables_reset(context: SolveContext, claim: Claim) -> Claim:
     """The claim with such variables at their start, if no value and no slope changes by that."""
     point, idle = claim.point, claim.idle
     if (
@@ -29,14 +29,16 @@ def with_idle_variables_reset(case: Case, claim: Claim) -> Claim:
         or claim.exit not in (Exit.CONVERGED, Exit.AT_FLOOR)
     ):
         return claim
-    if not np.count_nonzero(idle := idle & (point.x != case.start) & (steepest_slopes(point) == 0)):
+    if not np.count_nonzero(
+        idle := idle & (point.x != context.start) & (steepest_slopes(point) == 0)
+    ):
         return claim
-    reset = case.problem.evaluate(np.where(idle, case.start, point.x), derivatives=False)
+    reset = context.problem.evaluate(np.where(idle, context.start, point.x), derivatives=False)
     if reset.objective != point.objective or not np.array_equal(
         reset.constraints, point.constraints
     ):
         return claim
-    reset = case.problem.differentiate(reset)._replace(y=point.y, z=point.z * ~idle, mu=point.mu)
+    reset = context.problem.differentiate(reset)._replace(y=point.y, z=point.z * ~idle, mu=point.mu)
     if not reset.is_finite() or np.count_nonzero(steepest_slopes(reset) * idle):
         return claim
     return claim._replace(point=reset)

@@ -11,8 +11,8 @@ from ..arrays import Array
 from ..linalg.matrix import absolute
 from ..problem.base import Point, Problem
 from ..status import Exit, Status
-from ..termination.case import Case, Lead
 from ..termination.comparison import is_clearly_lower
+from ..termination.context import RestartPoint, SolveContext
 from ..termination.finding import Finding
 from ..termination.tolerance import decrease_tolerance
 from ..termination.verdict import Verdict, verdict
@@ -25,32 +25,34 @@ from .progress import Progress
 _STRAIGHT, _ROUNDING = 1e-5, 1e-12  # of a row's change, as differences allow, and of its value
 
 
-def judged(case: Case, claim: Claim, progress: Progress) -> Outcome:
+def judged(context: SolveContext, claim: Claim, progress: Progress) -> Outcome:
     """The outcome, whose claim holds the verdict. A minimum above an earlier iterate is refused."""
     if claim.verdict is None:
-        claim = finish_at_kink(case, claim, progress)
+        claim = finish_at_kink(context, claim, progress)
     if (found := claim.verdict) is None:
-        claim = with_idle_variables_reset(case, claim)
+        claim = with_idle_variables_reset(context, claim)
         if claim.exit in (Exit.AT_FLOOR, Exit.STUCK):
             claim = claim._replace(hints=claim.hints._replace(is_noisy=True))
-        found = verdict(case, claim.exit, claim.point, claim.hints)
-        if claim.exit is Exit.AT_FLOOR or has_missed_a_slope(case, found):
-            found = polished(case, found)
+        found = verdict(context, claim.exit, claim.point, claim.hints)
+        if claim.exit is Exit.AT_FLOOR or has_missed_a_slope(context, found):
+            found = polished(context, found)
     if found.status is Status.SOLVED and found.finding is not None:
-        if (lead := lower_iterate(case, found.point, found.finding, progress)) is not None:
-            found = found._replace(status=Status.STALLED, lead=lead)
+        if (restart := lower_iterate(context, found.point, found.finding, progress)) is not None:
+            found = found._replace(status=Status.STALLED, restart=restart)
     claim = claim._replace(point=found.point, verdict=found, knowledge=_taught(claim, found))
     return Outcome(found.status, claim, progress.stages[-1], found.finding)
 
 
-def lower_iterate(case: Case, point: Point, finding: Finding, progress: Progress) -> Lead | None:
+def lower_iterate(
+    context: SolveContext, point: Point, finding: Finding, progress: Progress
+) -> RestartPoint | None:
     """The best feasible iterate of the solve, if it is clearly lower than `point`."""
     if progress.best is None or progress.rank[0] or not progress.rank[1] < point.objective:
         return None
     axes = finding.axes
-    scale = (axes.tolerance if axes else decrease_tolerance(case, finding.point)).scale
-    is_lower = is_clearly_lower(case, best := progress.best(), point, scale)
-    return Lead(best.x, np.zeros(best.x.size)) if is_lower else None
+    scale = (axes.tolerance if axes else decrease_tolerance(context, finding.point)).scale
+    is_lower = is_clearly_lower(context, best := progress.best(), point, scale)
+    return RestartPoint(best.x, np.zeros(best.x.size)) if is_lower else None
 
 
 def _taught(claim: Claim, found: Verdict) -> Knowledge | None:

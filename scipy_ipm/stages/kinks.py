@@ -11,7 +11,7 @@ from ..nonsmooth.separable import looks_separable
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Exit
-from ..termination.case import Case
+from ..termination.context import SolveContext
 from ..termination.tolerance import decrease_tolerance
 from .orthants import finish_in_orthants
 from .outcome import Claim
@@ -29,48 +29,50 @@ _PROJECTIONS = 6  # Newton steps onto curved rows, from a point that is near the
 _SHORT = 1e-6  # of the steps' length, at which one only restores the rows
 
 
-def is_at_kink(case: Case, claim: Claim) -> bool:
+def is_at_kink(context: SolveContext, claim: Claim) -> bool:
     """Whether a stage has stopped at a kink."""
-    if not case.options.kinks or claim.knowledge is None:
+    if not context.options.kinks or claim.knowledge is None:
         return False
     if claim.exit is not Exit.STUCK or not claim.point.is_finite():
         return claim.exit is Exit.KINK
-    return is_near_kink(case.problem, claim.point, _sizes(claim))
+    return is_near_kink(context.problem, claim.point, _sizes(claim))
 
 
-def has_met_a_kink(case: Case, claim: Claim) -> bool:
+def has_met_a_kink(context: SolveContext, claim: Claim) -> bool:
     """Whether a kink is why the verdict's quadratic model has failed at a claim of convergence."""
     model = claim.verdict and claim.verdict.finding and claim.verdict.finding.model
     if model is None or model.is_quadratic or claim.exit not in (Exit.CONVERGED, Exit.AT_FLOOR):
         return False
-    return is_at_kink(case, claim._replace(exit=Exit.STUCK))
+    return is_at_kink(context, claim._replace(exit=Exit.STUCK))
 
 
-def finish_at_kink(case: Case, claim: Claim, progress: Progress) -> Claim:
+def finish_at_kink(context: SolveContext, claim: Claim, progress: Progress) -> Claim:
     """Go on by orthants if kinks are separable, and else by a bundle. Other claims are kept."""
-    if not is_at_kink(case, claim):
+    if not is_at_kink(context, claim):
         # Long steps over a piecewise linear function can fail far from any of its kinks.
         is_stuck = claim.exit is Exit.STUCK and claim.knowledge is not None
-        if not (is_stuck and case.options.kinks and case.problem.lacks_curvature):
+        if not (is_stuck and context.options.kinks and context.problem.lacks_curvature):
             return claim
-        return finish_in_orthants(case, claim, _sizes(claim), progress)
-    if claim.point.is_finite() and looks_separable(case.problem, claim.point, _sizes(claim)):
-        claim = finish_in_orthants(case, claim, _sizes(claim), progress)
+        return finish_in_orthants(context, claim, _sizes(claim), progress)
+    if claim.point.is_finite() and looks_separable(context.problem, claim.point, _sizes(claim)):
+        claim = finish_in_orthants(context, claim, _sizes(claim), progress)
     if claim.verdict is not None:
         return claim
     if claim.point.x.size > UP_TO:
         return claim._replace(exit=Exit.STUCK)
-    return _bundle_steps(case, claim, progress)
+    return _bundle_steps(context, claim, progress)
 
 
-def _bundle_steps(case: Case, claim: Claim, progress: Progress) -> Claim:
+def _bundle_steps(context: SolveContext, claim: Claim, progress: Progress) -> Claim:
     """Go on from the claim's point until the planes promise less than the verdict would notice."""
-    problem, sizes, centre = case.problem, _sizes(claim), claim.point
+    problem, sizes, centre = context.problem, _sizes(claim), claim.point
     bundle, stuck = Bundle(problem, sizes), claim._replace(exit=Exit.STUCK)
     if not bundle.sample(centre.x):
         return stuck
     slopes = bundle.cuts[0].slopes[0]
-    variation = max(max_norm(slopes * sizes), abs(case.first_objective - centre.objective)) or 1.0
+    variation = (
+        max(max_norm(slopes * sizes), abs(context.first_objective - centre.objective)) or 1.0
+    )
     reach, penalties = _FIRST_STEP, np.zeros(centre.y.size)
     patience = Patience(_PATIENCE + _PATIENCE_EACH * sizes.size, *_PROGRESS)
     while not patience.is_over:
@@ -80,10 +82,10 @@ def _bundle_steps(case: Case, claim: Claim, progress: Progress) -> Claim:
         centre, penalties = descent.point, np.maximum(penalties, 2 * abs(descent.point.y))
         cost = dot(penalties, problem.violations(centre.constraints))
         fall, merit = descent.fall + cost, centre.objective + cost
-        margin = max(decrease_tolerance(case, centre).margin, ASIDE * variation)
+        margin = max(decrease_tolerance(context, centre).margin, ASIDE * variation)
         if fall * max(_SETTLED / reach, 1.0) <= _AIM * margin or fall <= ASIDE * variation:
             if reach >= _SETTLED:
-                centre = _projected(case, bundle, centre, sizes, variation)
+                centre = _projected(context, bundle, centre, sizes, variation)
                 return claim._replace(exit=Exit.KINK, point=centre)
             reach *= _LONGER**2
             continue
@@ -117,9 +119,11 @@ def _descent(
     return bundle.descent(centre, reach * sizes, reach * variation)
 
 
-def _projected(case: Case, bundle: Bundle, centre: Point, sizes: Array, variation: float) -> Point:
+def _projected(
+    context: SolveContext, bundle: Bundle, centre: Point, sizes: Array, variation: float
+) -> Point:
     """The centre, moved onto the rows that its last step has missed by their curvature."""
-    problem = case.problem
+    problem = context.problem
     for _ in range(_PROJECTIONS):
         terms = abs(bundle.cuts[-1].slopes[1:]).dot(sizes)
         if not np.count_nonzero(problem.violations(centre.constraints) > _SHORT**2 * terms):

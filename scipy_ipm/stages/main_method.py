@@ -7,7 +7,7 @@ from math import inf
 
 from ..problem.base import Point, Problem
 from ..status import Exit
-from ..termination.case import Case
+from ..termination.context import SolveContext
 from ..termination.verdict import Verdict, find_ray, linear_conflict
 from .fallbacks.methods import DIFFERENCED_UP_TO, LONG_PATIENCE, PATIENCE, may_difference_hessian
 from .interior.solve import solve_by_barrier
@@ -20,30 +20,30 @@ from .stage import Stage, Start
 _STEPS_TO_LEARN = 5  # A quasi-Newton model gets this many more iterations for each variable.
 
 
-def main_method(case: Case, problem: Problem, progress: Progress, start: Start) -> Claim:
+def main_method(context: SolveContext, problem: Problem, progress: Progress, start: Start) -> Claim:
     """Mehrotra's method for a convex program; otherwise the SQP phase, and then the barrier."""
 
     def ray(point: Point) -> Verdict | None:
-        return find_ray(case._replace(first_objective=progress.first_objective), point)
+        return find_ray(context._replace(first_objective=progress.first_objective), point)
 
-    new_stage = partial(Stage, problem, case.options, progress, _patience(case, problem), ray)
+    new_stage = partial(Stage, problem, context.options, progress, _patience(context, problem), ray)
     stage, is_convex = new_stage(), False
     if (program := solve_program(stage, start)) is not None:
         if program.exit is not Exit.STUCK:
             return program
-        if (proof := linear_conflict(case, program.point)) is not None:
+        if (proof := linear_conflict(context, program.point)) is not None:
             return program._replace(exit=Exit.LEAST_VIOLATION, point=proof)
         stage, is_convex = new_stage(), program.hints.is_convex
     claim = solve_by_sqp(stage, start) or solve_by_barrier(stage, start)
     return claim._replace(is_convex=is_convex)
 
 
-def _patience(case: Case, problem: Problem) -> float:
+def _patience(context: SolveContext, problem: Problem) -> float:
     """The iterations allowed. On a small problem, some are left for the fallbacks."""
     patience, n = inf, problem.lower.size
-    if case.options.fallback and n <= DIFFERENCED_UP_TO:
-        is_brief = may_difference_hessian(case, case.problem)
+    if context.options.fallback and n <= DIFFERENCED_UP_TO:
+        is_brief = may_difference_hessian(context, context.problem)
         patience = PATIENCE + _STEPS_TO_LEARN * n if is_brief else LONG_PATIENCE
-    if case.problem.lacks_curvature and not problem.lacks_curvature:  # The Hessian is a guess.
+    if context.problem.lacks_curvature and not problem.lacks_curvature:  # The Hessian is a guess.
         patience = min(patience, PATIENCE if problem.is_differenced else LONG_PATIENCE)
     return patience

@@ -14,8 +14,8 @@ from ..arrays import Array, dot, max_norm
 from ..problem.base import Point
 from ..problem.probing import inside, probe_at
 from ..status import Exit, Reason, Status
-from ..termination.case import Case, Hints
-from ..termination.minimum import glance
+from ..termination.context import Hints, SolveContext
+from ..termination.minimum import first_round
 from ..termination.projection import restored
 from ..termination.tolerance import NOISE_LEVELS
 from ..termination.verdict import Verdict, verdict
@@ -31,7 +31,7 @@ _LARGE = 1e-2  # of the objective
 _CORRECTIONS = 3  # Newton steps back to the valley's floor
 
 
-def newton_steps(case: Case, claim: Claim, progress: Progress) -> Claim:
+def newton_steps(context: SolveContext, claim: Claim, progress: Progress) -> Claim:
     """Step on from the refuted `claim`. The new one holds the verdict on the last point."""
     found = claim.verdict
     assert found is not None
@@ -45,20 +45,20 @@ def newton_steps(case: Case, claim: Claim, progress: Progress) -> Claim:
         if count >= _CRAWLING and progress.spent > _SHARE:
             break
         progress.allow_iteration()
-        case.problem.differences.sharpen()
+        context.problem.differences.sharpen()
         is_noisy = finding.axes is not None and finding.axes.tolerance.has_noise
         hints = Hints(basis=finding.model.basis, is_noisy=is_noisy, has_converged=False)
         lower, further = finding.lower._replace(y=found.point.y, z=found.point.z), None
         if count >= _CRAWLING:
-            further = _along_the_valley(case, lower, factor * (lower.x - earlier), hints)
+            further = _along_the_valley(context, lower, factor * (lower.x - earlier), hints)
             setbacks += further is None and not finding.is_as_promised
             factor *= _SHORTER
         if further or count < _CRAWLING or factor < _SHORTER**2:
             earlier, factor = lower.x, _LONGER
-        point = case.problem.differentiate(further or lower)
+        point = context.problem.differentiate(further or lower)
         progress.record_point(point, "newton")
-        found = verdict(case, Exit.CONVERGED, point, hints)
-    found = polished(case, found)
+        found = verdict(context, Exit.CONVERGED, point, hints)
+    found = polished(context, found)
     return claim._replace(point=found.point, verdict=found, has_taken_newton_steps=True)
 
 
@@ -76,16 +76,16 @@ def suits_newton(found: Verdict, claim: Claim) -> bool:
     return claim.exit is Exit.STUCK or not np.count_nonzero(finding.model.curvatures < 0)
 
 
-def has_missed_a_slope(case: Case, found: Verdict) -> bool:
+def has_missed_a_slope(context: SolveContext, found: Verdict) -> bool:
     """Whether the model sees a slope that the stage's own differences have missed."""
     if (finding := found.finding) is None or finding.model is None or finding.axes is None:
         return False
     model, tolerance = finding.model, finding.axes.tolerance
     least = max(_MISSED * tolerance.rise, NOISE_LEVELS**2 * tolerance.noise)
-    return case.problem.lacks_gradient and model.is_definite and max_norm(model.slopes) > least
+    return context.problem.lacks_gradient and model.is_definite and max_norm(model.slopes) > least
 
 
-def polished(case: Case, found: Verdict) -> Verdict:
+def polished(context: SolveContext, found: Verdict) -> Verdict:
     """A confirmed point after a few more steps, which give x the digits that a stage would."""
     finding = found.finding
     if found.status is not Status.SOLVED or finding is None or finding.model is None:
@@ -94,26 +94,26 @@ def polished(case: Case, found: Verdict) -> Verdict:
         return found
     assert finding.axes is not None
     model, point, last = finding.model, found.point, inf
-    is_bent = ~model.is_flat & (model.curvatures > 0)
-    basis, curvatures, trial = model.basis[is_bent], model.curvatures[is_bent], point
+    is_curved = ~model.is_flat & (model.curvatures > 0)
+    basis, curvatures, trial = model.basis[is_curved], model.curvatures[is_curved], point
     highest = point.objective + NOISE_LEVELS * finding.axes.tolerance.noise
-    is_on_a_bound = (point.x == case.problem.lower) | (point.x == case.problem.upper)
-    is_held = case.problem.violations(point.constraints) == 0
-    is_held &= case.problem.row_lower < case.problem.row_upper
+    is_on_a_bound = (point.x == context.problem.lower) | (point.x == context.problem.upper)
+    is_held = context.problem.violations(point.constraints) == 0
+    is_held &= context.problem.row_lower < context.problem.row_upper
     # The gains are now below the objective's rounding, so the slopes must show the progress.
-    for _ in range(1 + _CORRECTIONS * (not case.problem.is_differenced)):
+    for _ in range(1 + _CORRECTIONS * (not context.problem.is_differenced)):
         slopes = basis.dot(trial.lagrangian_gradient(trial.y) + trial.z)
-        slopes = model.slopes[is_bent] if last == inf else slopes
+        slopes = model.slopes[is_curved] if last == inf else slopes
         if not (gain := dot(slopes, slopes / curvatures)) < last:
             break
         point, last = trial, gain
-        x = inside(case.problem, point.x - (slopes / curvatures).dot(basis))
-        moved = case.problem.evaluate(x)._replace(y=point.y, z=point.z)
-        feasible = restored(case, moved) if moved.is_finite() else None
+        x = inside(context.problem, point.x - (slopes / curvatures).dot(basis))
+        moved = context.problem.evaluate(x)._replace(y=point.y, z=point.z)
+        feasible = restored(context, moved) if moved.is_finite() else None
         if feasible is None or (trial := feasible).objective > highest:
             break
         # Users test for exact zeros, and for inequalities that hold exactly.
-        is_broken = (case.problem.violations(trial.constraints) > 0) & is_held
+        is_broken = (context.problem.violations(trial.constraints) > 0) & is_held
         if np.count_nonzero((trial.x != point.x) & is_on_a_bound) or np.count_nonzero(is_broken):
             break
     else:
@@ -121,17 +121,19 @@ def polished(case: Case, found: Verdict) -> Verdict:
     return found._replace(point=point)
 
 
-def _along_the_valley(case: Case, point: Point, step: Array, hints: Hints) -> Point | None:
+def _along_the_valley(
+    context: SolveContext, point: Point, step: Array, hints: Hints
+) -> Point | None:
     """A lower point from a predictor `step` and Newton's corrections, as in continuation.
 
     A straight step soon climbs the wall of a curved valley, so a line search must keep it short.
     """
-    trial = probe_at(case.problem, point.x + step)
+    trial = probe_at(context.problem, point.x + step)
     for _ in range(_CORRECTIONS):
-        trial = case.problem.differentiate(trial)._replace(y=point.y, z=point.z)
-        if not trial.is_finite() or (feasible := restored(case, trial)) is None:
+        trial = context.problem.differentiate(trial)._replace(y=point.y, z=point.z)
+        if not trial.is_finite() or (feasible := restored(context, trial)) is None:
             return None
-        trial = glance(case, feasible, hints).lower or feasible
+        trial = first_round(context, feasible, hints).lower or feasible
         if trial.objective < point.objective:
             return trial._replace(y=point.y, z=point.z)
     return None

@@ -15,7 +15,7 @@ from ..problem.base import Point
 from ..problem.narrowed import confined
 from ..problem.probing import inside
 from ..status import Exit, Status
-from ..termination.case import Case
+from ..termination.context import SolveContext
 from ..termination.orthant import far_side, verdict_among_kinks
 from ..termination.tolerance import decrease_tolerance
 from .main_method import main_method
@@ -30,43 +30,47 @@ _CLOSER = 0.2  # of the reach, for a new search where several kinks may have hid
 _CONVERGED = Exit.CONVERGED, Exit.AT_FLOOR
 
 
-def finish_in_orthants(case: Case, claim: Claim, sizes: Array, progress: Progress) -> Claim:
+def finish_in_orthants(
+    context: SolveContext, claim: Claim, sizes: Array, progress: Progress
+) -> Claim:
     """Go on from a claim, if such kinks are near. The new claim has a verdict only on success."""
-    problem, point, patience = case.problem, claim.point, Patience(_IDLE_CELLS, _GAIN)
+    problem, point, patience = context.problem, claim.point, Patience(_IDLE_CELLS, _GAIN)
     if claim.knowledge is None or not point.is_finite():
         return claim
     kinks, last = Kinks(np.zeros(0, np.intp), sizes[:0], sizes[:0]), claim
     start: Start | None = None  # after a failure, whose model has learned the kinks' bends
     parts: Array = np.ones(sizes.size)
     while not patience.is_over:
-        known, kinks = kinks, _with_all_near(case, point, kinks, parts, sizes)
+        known, kinks = kinks, _with_all_near(context, point, kinks, parts, sizes)
         if start is None and kinks is known:
             break
         start = start or Start(point.x, claim.knowledge.scaling.sizes[: sizes.size])
         with confined(problem, *kinks.cell(problem, start.x)) as cell:
             start = start._replace(x=inside(cell, start.x))
-            solved = main_method(case._replace(problem=cell), cell, progress, start)
+            solved = main_method(context._replace(problem=cell), cell, progress, start)
         if not (point := solved.point).is_finite():
             break
         last, start, parts = solved, None, np.full(sizes.size, _CLOSER)
         patience.see(point.objective)
         if last.exit not in _CONVERGED or (far := far_side(problem, point, kinks, sizes)) is None:
             continue
-        if np.count_nonzero(falls := far.falls(sizes, decrease_tolerance(case, point).margin)):
+        if np.count_nonzero(falls := far.falls(sizes, decrease_tolerance(context, point).margin)):
             point = point._replace(x=np.where(falls, far.point.x, point.x), z=point.z * ~falls)
             start, parts = _resumed(last, point), 1.0 * falls
             continue
-        found = verdict_among_kinks(case, last.exit, point, last.hints, kinks, sizes)
+        found = verdict_among_kinks(context, last.exit, point, last.hints, kinks, sizes)
         if found.status is Status.SOLVED:
             return last._replace(exit=Exit.KINK, point=found.point, verdict=found)
     return last._replace(exit=claim.exit, verdict=None)
 
 
-def _with_all_near(case: Case, point: Point, kinks: Kinks, parts: Array, sizes: Array) -> Kinks:
+def _with_all_near(
+    context: SolveContext, point: Point, kinks: Kinks, parts: Array, sizes: Array
+) -> Kinks:
     """The `kinks` with all that lie in the point's cell, within these `parts` of the reach."""
     # Most kinks lie at zero or at the start, and the reach takes in both.
-    problem, x = case.problem, point.x
-    reach = parts * np.maximum(np.maximum(abs(x), abs(x - case.start)), _LEAST_REACH * sizes)
+    problem, x = context.problem, point.x
+    reach = parts * np.maximum(np.maximum(abs(x), abs(x - context.start)), _LEAST_REACH * sizes)
     for _ in range(_SEARCHES):
         found = find_kinks(problem, point, reach, sizes, kinks.cell(problem, x))
         if not found.variables.size:

@@ -9,7 +9,7 @@ from ..problem.base import Point
 from ..problem.scaled import Scaling
 from ..status import Exit, Status
 from ..structure.sparsity import Sparsity
-from ..termination.case import NO_HINTS, Hints
+from ..termination.context import NO_HINTS, Hints
 from ..termination.finding import Finding
 from ..termination.verdict import Verdict
 

@@ -99,7 +99,7 @@ class Progress:
 
     def note_failure(self, is_conflict: bool, finding: Finding | None) -> None:
         """From the first failure on, work that gains nothing ends the solve."""
-        if self._options.names_its_rungs:
+        if self._options.names_its_fallbacks:
             return
         budget = self._budget or RecoveryBudget(self._work, self.rank, self.problem.lower.size)
         self._budget, budget.has_conflict = budget, budget.has_conflict or is_conflict

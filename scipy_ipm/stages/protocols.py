@@ -7,7 +7,7 @@ from typing import Protocol
 from ..arrays import Array
 from ..linalg.threads import ThreadLimit
 from ..problem.base import Problem
-from ..structure.site import Misled
+from ..structure.probe_point import StructureMismatch
 from .outcome import WarmStart
 
 
@@ -26,7 +26,7 @@ class StructureDetector(Protocol):
     """Knows the functions behind the problem."""
 
     def find(
-        self, x: Array, misled: Misled | None = None, warm: WarmStart | None = None
+        self, x: Array, mismatch: StructureMismatch | None = None, warm: WarmStart | None = None
     ) -> Problem | None:
         """The problem with the structure found near `x`, or None if there is none to use."""
 

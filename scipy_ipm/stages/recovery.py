@@ -13,10 +13,10 @@ from ..derivatives.noise import inward_step
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.narrowed import Narrowed
-from ..problem.sizes.survey import followed_sizes
+from ..problem.sizes.estimate import followed_sizes
 from ..status import Blocked, BudgetSpent, Exit, Reason, Status, Stop
-from ..structure.site import Misled
-from ..termination.case import Case, Lead
+from ..structure.probe_point import StructureMismatch
+from ..termination.context import RestartPoint, SolveContext
 from ..termination.verdict import verdict_at_once
 from .ending import best_failure, conflicts, stopped
 from .fallbacks.methods import Method, fallback
@@ -50,9 +50,11 @@ def solve(
     if (settled := verdict_at_once(problem, first, options)) is not None:
         return Outcome(settled.status, Claim(Exit.CONVERGED, settled.point))
     progress.offer_point(first)
-    case = Case(problem, options, calls.threads, first.x, first.constraints, inf, calls.deadline)
-    case = case._replace(wrong_derivatives=checker.suspects)
-    recovery = _Recovery(case, progress, detector, checker, edges)
+    context = SolveContext(
+        problem, options, calls.threads, first.x, first.constraints, inf, calls.deadline
+    )
+    context = context._replace(wrong_derivatives=checker.suspects)
+    recovery = _Recovery(context, progress, detector, checker, edges)
     try:
         return recovery.run(partial(recovery.begin, Start(first.x, warm=warm_start)))
     except Stop as stop:
@@ -69,14 +71,14 @@ class _Recovery:
     """
 
     def __init__(
-        self, case: Case, progress: Progress, detector: StructureDetector,
+        self, context: SolveContext, progress: Progress, detector: StructureDetector,
         checker: DerivativeChecker, edges: EdgeFinder,
     ) -> None:  # fmt: skip
-        self._case, self._progress = case, progress
+        self._context, self._progress = context, progress
         self._detector, self._checker, self._edges = detector, checker, edges
         self._structured: Problem | None = None
         self._bounds: tuple[Array, Array] | None = None
-        self._rungs, self._last = list(case.options.fallback), (Exit.STUCK, inf)
+        self._fallbacks, self._last = list(context.options.fallback), (Exit.STUCK, inf)
         self._main_scales, self._resumed_at = progress.scales, inf
         self._lowest_tested = inf
         self.failures: list[Outcome] = []
@@ -89,7 +91,7 @@ class _Recovery:
                 if outcome.status in (Status.SOLVED, Status.UNBOUNDED):
                     return outcome
                 attempt = self._remedy(outcome) or self._untested_best()
-            except Misled as surprise:  # by the sparsity that was detected
+            except StructureMismatch as surprise:  # by the sparsity that was detected
                 attempt = partial(self.begin, Start(self._progress.latest_x), surprise)
             except Blocked:  # by the user's exceptions
                 attempt = self._within_the_domain()
@@ -97,30 +99,30 @@ class _Recovery:
                 attempt = self._untested_best()
         return best_failure(self.failures, self._progress)
 
-    def begin(self, start: Start, misled: Misled | None = None) -> Claim:
+    def begin(self, start: Start, mismatch: StructureMismatch | None = None) -> Claim:
         """The main method: on detected structure, or else on the functions as they are."""
         self._structured = None  # in case the search is interrupted
-        self._structured = self._detector.find(start.x, misled, start.warm)
+        self._structured = self._detector.find(start.x, mismatch, start.warm)
         return self._main(start)
 
     def _main(self, start: Start) -> Claim:
         problem = self._problem()
-        claim = main_method(self._case, problem, self._progress, start)
+        claim = main_method(self._context, problem, self._progress, start)
         is_guessed = self._structured is not None and not problem.lacks_curvature
         if is_guessed and claim.exit in (Exit.STUCK, Exit.NOT_FINITE):
             self._structured = None  # where Newton's steps have failed, a learned model may not
-            return (self._within_the_domain() or partial(self._main, Start(self._case.start)))()
+            return (self._within_the_domain() or partial(self._main, Start(self._context.start)))()
         return claim
 
     def _judged(self, claim: Claim) -> Outcome:
-        self._case = self._case._replace(first_objective=self._progress.first_objective)
+        self._context = self._context._replace(first_objective=self._progress.first_objective)
         if self._structured is not None:
             claim = claim._replace(hints=claim.hints._replace(is_structured=True))
-        return judged(self._case, claim, self._progress)
+        return judged(self._context, claim, self._progress)
 
     def _remedy(self, outcome: Outcome) -> Attempt | None:
         """The next attempt, by the cause of this failure; None if no attempt could help."""
-        case, progress, (status, claim, stage, finding) = self._case, self._progress, outcome
+        context, progress, (status, claim, stage, finding) = self._context, self._progress, outcome
         reason, found = finding and finding.reason, claim.verdict
         assert found is not None
         self.failures = [f for f in self.failures if f.stage != stage] + [outcome]
@@ -136,18 +138,18 @@ class _Recovery:
             if stage == "main" and finding.lower is not None:
                 return partial(self._leave_saddle, finding.lower)
         progress.note_failure(status is Status.INFEASIBLE, finding)
-        if (lead := self._earlier_point(outcome)) is not None:
-            return partial(self._follow, claim._replace(exit=Exit.STUCK), lead)
-        if has_met_a_kink(case, claim):
+        if (restart := self._earlier_point(outcome)) is not None:
+            return partial(self._follow, claim._replace(exit=Exit.STUCK), restart)
+        if has_met_a_kink(context, claim):
             point = claim.point.moved_to((finding and finding.lower) or claim.point)
             return partial(claim._replace, exit=Exit.KINK, point=point, verdict=None)
         if suits_newton(found, claim):
-            return partial(newton_steps, case, claim, progress)
-        if (lead := self._lead(outcome)) is not None:
-            return partial(self._follow, claim, lead)
+            return partial(newton_steps, context, claim, progress)
+        if (restart := self._restart_point(outcome)) is not None:
+            return partial(self._follow, claim, restart)
         if claim.point.is_finite() and self._checker.suspects(claim.point.x, None):
             return self._with_differences(outcome)
-        return None if self._is_settled(outcome) else self._next_rung(claim)
+        return None if self._is_settled(outcome) else self._next_fallback(claim)
 
     def _untested_best(self) -> Attempt | None:
         """A claim for the best point, so that no solve gives up with an untested answer in hand."""
@@ -155,52 +157,52 @@ class _Recovery:
         if best is None or violation or not objective < self._lowest_tested:
             return None
         self._lowest_tested, self._structured = objective, None
-        point = self._case.problem.differentiate(best())
+        point = self._context.problem.differentiate(best())
         claim = partial(Claim, Exit.AT_FLOOR, point, self._progress.knowledge)
         return claim if point.is_finite() else None
 
-    def _earlier_point(self, outcome: Outcome) -> Lead | None:
+    def _earlier_point(self, outcome: Outcome) -> RestartPoint | None:
         """The best iterate, if the attempt has ended clearly higher and none has begun there."""
         finding, best = outcome.finding, self._progress.rank[1]
         if finding is None or finding.reason.confirms or best == self._resumed_at:
             return None
         lowest = finding.point.moved_to(finding.lower) if finding.lower else finding.point
-        if (lead := lower_iterate(self._case, lowest, finding, self._progress)) is not None:
+        if (restart := lower_iterate(self._context, lowest, finding, self._progress)) is not None:
             self._resumed_at = best
-        return lead
+        return restart
 
-    def _lead(self, outcome: Outcome) -> Lead | None:
+    def _restart_point(self, outcome: Outcome) -> RestartPoint | None:
         """Where the verdict points to, unless the method has already done what it can there."""
         _, claim, _, finding = outcome
         assert claim.verdict is not None
-        reason, lead = finding and finding.reason, claim.verdict.lead
+        reason, restart = finding and finding.reason, claim.verdict.restart
         is_repeated = claim.exit is self._last[0] and _is_same(claim.point.objective, self._last[1])
         self._last = claim.exit, claim.point.objective
         if reason is Reason.SADDLE or (reason and reason.confirms):
-            return lead
+            return restart
         has_given_up = finding is not None and claim.exit in (Exit.STUCK, Exit.NOT_FINITE)
         if claim.has_taken_newton_steps and finding is not None and finding.lower is not None:
             has_given_up &= self._progress.spent >= _MAIN_METHODS_PART
-        return None if has_given_up or is_repeated or reason is Reason.WRONG_DERIVATIVE else lead
+        return None if has_given_up or is_repeated or reason is Reason.WRONG_DERIVATIVE else restart
 
     def _leave_saddle(self, lower: Point) -> Claim:
         """Start afresh, as the sizes on a saddle or a plateau say nothing of its slopes."""
         self._progress.record_point(lower, "newton")
         return self._main(Start(lower.x))
 
-    def _follow(self, claim: Claim, lead: Lead) -> Claim:
+    def _follow(self, claim: Claim, restart: RestartPoint) -> Claim:
         """Go on from the lead, with no guess at the structure or the domain kept."""
-        if claim.exit is Exit.KINK and lead.x is not claim.point.x:  # more bundle steps
-            lower = self._case.problem.evaluate(lead.x, derivatives=False)
+        if claim.exit is Exit.KINK and restart.x is not claim.point.x:  # more bundle steps
+            lower = self._context.problem.evaluate(restart.x, derivatives=False)
             return claim._replace(point=claim.point.moved_to(lower), verdict=None)
         self._progress.allow_iteration()
         self._structured = None
-        found, sizes = lead.sizes, self._sizes(lead.x)
+        found, sizes = restart.sizes, self._sizes(restart.x)
         is_wrong = (found > _SAME_SIZE * sizes) | ((found > 0) & (found < sizes / _SAME_SIZE))
-        start = Start(lead.x, np.where(is_wrong, power_of_two(found), sizes))
+        start = Start(restart.x, np.where(is_wrong, power_of_two(found), sizes))
         name = self._progress.stages[-1]
         name = "best-point" if name in ("sqp", "augmented-lagrangian") else name
-        return (fallback(name, self._case, self._problem(), self._progress) or self._main)(start)
+        return (fallback(name, self._context, self._problem(), self._progress) or self._main)(start)
 
     def _within_the_domain(self) -> Attempt | None:
         """Go on with the edges of the domain as bounds, if an exception is in the way."""
@@ -215,16 +217,16 @@ class _Recovery:
             self.failures = [outcome._replace(status=Status.STALLED)]
             return None
         self._progress.start_over(mended)
-        self._case, self.failures = self._case._replace(problem=mended), []
-        return partial(self.begin, Start(self._case.start))
+        self._context, self.failures = self._context._replace(problem=mended), []
+        return partial(self.begin, Start(self._context.start))
 
     def _is_settled(self, outcome: Outcome) -> bool:
         """Whether no other method could find anything else."""
         if infeasible := conflicts(self.failures, self._progress):
-            others = self._case.start, self._displaced(_ASIDE)
+            others = self._context.start, self._displaced(_ASIDE)
             point = infeasible[0].claim.point
-            return len(infeasible) >= _AGREEING or are_linear(self._case.problem, point, others)
-        if self._case.options.names_its_rungs or self._progress.rank[0]:
+            return len(infeasible) >= _AGREEING or are_linear(self._context.problem, point, others)
+        if self._context.options.names_its_fallbacks or self._progress.rank[0]:
             return outcome.claim.is_convex
         # Any other method would have to get as low, and there meet the same test.
         at_best = (
@@ -237,12 +239,12 @@ class _Recovery:
         """The failures at feasible points."""
         return [failure for failure in self.failures if failure.finding]
 
-    def _next_rung(self, claim: Claim) -> Attempt | None:
-        case, progress = self._case, self._progress
-        while self._rungs:
-            name = self._rungs.pop(0)
-            if (method := fallback(name, case, self._problem(), progress)) is not None:
-                return partial(self._climb, name, method, self._start_of(name, claim))
+    def _next_fallback(self, claim: Claim) -> Attempt | None:
+        context, progress = self._context, self._progress
+        while self._fallbacks:
+            name = self._fallbacks.pop(0)
+            if (method := fallback(name, context, self._problem(), progress)) is not None:
+                return partial(self._run_fallback, name, method, self._start_of(name, claim))
         return None
 
     def _start_of(self, name: str, claim: Claim) -> Start:
@@ -252,18 +254,18 @@ class _Recovery:
             # A symmetric start can hold every iterate on a saddle of the violation.
             return Start(self._displaced(_NUDGE))
         if name not in _OF_NEWTON:
-            return Start(self._case.start)
+            return Start(self._context.start)
         assert progress.best is not None
         x = progress.best().x if not progress.rank[0] else claim.point.x
         return Start(x, self._sizes(x), self._main_scales)
 
-    def _climb(self, name: str, method: Method, start: Start) -> Claim:
+    def _run_fallback(self, name: str, method: Method, start: Start) -> Claim:
         self._progress.begin_stage(name)
         self._last = Exit.STUCK, inf
         return method(start)
 
     def _problem(self) -> Problem:
-        problem = self._structured or self._case.problem
+        problem = self._structured or self._context.problem
         return problem if self._bounds is None else Narrowed(problem, *self._bounds)
 
     def _sizes(self, x: Array) -> Array:
@@ -272,7 +274,7 @@ class _Recovery:
 
     def _displaced(self, fraction: float) -> Array:
         """The start, moved by about this fraction of each variable's size."""
-        x, problem = self._case.start, self._problem()
+        x, problem = self._context.start, self._problem()
         length = fraction * irregular(x.size) * np.maximum(abs(x), self._sizes(x))
         return x + inward_step(x, length, problem.lower, problem.upper)
 

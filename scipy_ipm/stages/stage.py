@@ -18,7 +18,7 @@ from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.interior import PUSH, interior_point
 from ..problem.scaled import Scaling, choose_scaling
-from ..problem.sizes.survey import guess_sizes, survey_sizes, without_dust
+from ..problem.sizes.estimate import estimate_sizes, guess_sizes, without_round_off
 from ..status import Exit
 from ..termination.verdict import Verdict
 from .outcome import Claim, Knowledge, WarmStart
@@ -90,16 +90,16 @@ class Stage:
         """Evaluate a point near `x`. If it is finite, this also chooses the scaling."""
         if sizes is None and (given := self.options.x_scale) is not None:
             sizes = np.append(power_of_two(given), np.ones(x.size - given.size))  # for slacks
-        problem, surveys = self.problem, self.options.scaling and sizes is None
+        problem, estimates = self.problem, self.options.scaling and sizes is None
         if sizes is None:
-            x = without_dust(problem, x) if surveys else x
-            sizes = guess_sizes(problem, x) if surveys else np.ones(x.size)
+            x = without_round_off(problem, x) if estimates else x
+            sizes = guess_sizes(problem, x) if estimates else np.ones(x.size)
         self.resize_differences(sizes)
         point = interior_point(problem, x, sizes, push)
         if not point.is_finite():
             return point
-        if surveys:
-            guess, sizes = sizes, survey_sizes(problem, point, x, sizes)
+        if estimates:
+            guess, sizes = sizes, estimate_sizes(problem, point, x, sizes)
             if np.count_nonzero(sizes != guess):
                 self.resize_differences(sizes)
                 again = interior_point(problem, x, sizes, push)

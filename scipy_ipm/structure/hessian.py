@@ -13,7 +13,7 @@ from ..derivatives.layout import GroupedLayout, group_columns, sampler_of
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import Pattern, Sparse
 from .patterns import square_pattern
-from .site import Misled, site_near
+from .probe_point import StructureMismatch, probe_point_near
 
 Gradient = Callable[[Array], Array]
 
@@ -46,7 +46,7 @@ class ColouredHessian:
         self._last: Sparse | None = None
 
     def at(self, gradient: Gradient, x: Array) -> Sparse:
-        """The Hessian, which is the last one if that passes the test. Raises `Misled`."""
+        """The Hessian: the last one, if that passes the test. Raises `StructureMismatch`."""
         domain, layout, here = self._domain, self.layout, gradient(x)
         length = _STEP * domain.scales(x)
         step = inward_step(x, length * irregular(x.size), domain.lower, domain.upper)
@@ -72,7 +72,7 @@ class ColouredHessian:
         self._last = Sparse(self._pattern, data)
         error, terms = errors(self._last)
         if one_norm(error) > _WRONG * one_norm(terms):
-            raise Misled(x, np.zeros(0, np.intp))
+            raise StructureMismatch(x, np.zeros(0, np.intp))
         return self._last
 
 
@@ -80,16 +80,16 @@ def coloured_hessian(
     gradient: Gradient, x: Array, domain: Domain, earlier: ColouredHessian | None
 ) -> ColouredHessian | None:
     """Find the pattern near `x`, and add the `earlier` one. None if it is not sparse."""
-    site, n = site_near(x, domain), x.size
-    if not all_finite(here := gradient(site.x)):
+    base, n = probe_point_near(x, domain), x.size
+    if not all_finite(here := gradient(base.x)):
         return None
 
     def responds(moves: Mask) -> Mask:
-        is_changed: Mask = gradient(site.x + moves * site.steps) != here
+        is_changed: Mask = gradient(base.x + moves * base.steps) != here
         return is_changed
 
     widest = min(max(_WIDEST, isqrt(n) // 2), n // 4)
-    if _looks_dense(responds, np.flatnonzero(site.steps), n, widest):
+    if _looks_dense(responds, np.flatnonzero(base.steps), n, widest):
         return None
     if (found := square_pattern(responds, n, widest, _MOST_WIDE)) is None:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, Indices, Mask
 from ..derivatives.layout import Sampler, group_columns
 from ..linalg.matrix import Pattern, Sparse
-from .site import Site, table
+from .probe_point import ProbePoint, table
 
 INTERACTIONS = 4  # for each variable; with more, a Hessian costs as much as BFGS saves
 # Parts into which a block is split; two would need twice the levels and no fewer calls.
@@ -17,7 +17,7 @@ _BRANCHES = 4
 
 
 def interactions(
-    sampler: Sampler, site: Site, value: Array, tolerance: Array, changes: Sparse
+    sampler: Sampler, base: ProbePoint, value: Array, tolerance: Array, changes: Sparse
 ) -> tuple[Indices, Indices, Indices] | None:
     """The row and the two variables of each mixed second derivative; None if there are many.
 
@@ -25,9 +25,9 @@ def interactions(
     as `F(A ∪ B) - F(A) - F(B)` shows that they interact, or their parts may.
     """
     columns, rows, none = np.unique(changes.pattern.columns), value.size, np.zeros(0, np.intp)
-    together = table(sampler, [site.moved(columns)], 1, rows)[0] - value
+    together = table(sampler, [base.moved(columns)], 1, rows)[0] - value
     allowed = tolerance * np.sqrt(changes.pattern.counts + 1)
-    if np.all(abs(together - changes.dot(np.ones(site.x.size))) <= allowed):
+    if np.all(abs(together - changes.dot(np.ones(base.x.size))) <= allowed):
         return none, none, none
     first, second, found = none, none, np.zeros((0, rows), bool)
     for level in reversed(range(int(columns.size - 1).bit_length())):
@@ -37,11 +37,11 @@ def interactions(
         second = np.concatenate((halves + 1, (2 * second[:, None] + (0, 1, 0, 1)).ravel()))
         first, second = first[second < len(blocks)], second[second < len(blocks)]
         if level:
-            alone = table(sampler, map(site.moved, blocks), len(blocks), rows) - value
+            alone = table(sampler, map(base.moved, blocks), len(blocks), rows) - value
         else:
             alone = changes.csr[:, columns].toarray().T
         both = (np.concatenate((blocks[a], blocks[b])) for a, b in zip(first, second, strict=True))
-        mixed = table(sampler, map(site.moved, both), first.size, rows) - value
+        mixed = table(sampler, map(base.moved, both), first.size, rows) - value
         found = ~(abs(mixed - alone[first] - alone[second]) <= tolerance)
         kept = found.any(axis=1)
         first, second, found = first[kept], second[kept], found[kept]

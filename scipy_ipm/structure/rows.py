@@ -7,11 +7,11 @@ import numpy as np
 from ..arrays import Array, scatter
 from ..derivatives.differences import Domain
 from ..linalg.matrix import Pattern, Sparse
-from .family import Family
-from .glance import GENERAL, LINEAR, QUADRATIC, Glance
+from .colour_group import ColourGroup
+from .detection import Structure
+from .linearity import GENERAL, LINEAR, QUADRATIC, LinearityTest
 from .parts import General, Part, Quadratic
-from .site import Source
-from .survey import Structure
+from .probe_point import Source
 
 
 class ModelledRows:
@@ -23,18 +23,20 @@ class ModelledRows:
         The rows that cost calls at each iterate.
     """
 
-    def __init__(self, source: Source, structure: Structure, seen: Glance, domain: Domain) -> None:
+    def __init__(
+        self, source: Source, structure: Structure, seen: LinearityTest, domain: Domain
+    ) -> None:
         n, degrees, self.structure = domain.lower.size, structure.degrees, structure
         if structure.pairs is None:
             degrees = np.where(degrees == QUADRATIC, GENERAL, degrees)
         self._parts = [Part(*structure.part(degrees == LINEAR, n), seen)]
-        self.differenced: list[Family] = []
+        self.differenced: list[ColourGroup] = []
         for is_narrow in (structure.is_narrow(n), ~structure.is_narrow(n)):
             for degree, kind in ((QUADRATIC, Quadratic), (GENERAL, General)):
                 if (chosen := is_narrow & (degrees == degree))[structure.rows].any():
-                    family = structure.family(chosen, source, domain)
-                    self._parts.append(kind(family, seen, domain))
-                    self.differenced += [family] * (degree == GENERAL)
+                    group = structure.group(chosen, source, domain)
+                    self._parts.append(kind(group, seen, domain))
+                    self.differenced += [group] * (degree == GENERAL)
         keys = np.concatenate([part.rows * n + part.columns for part in self._parts])
         self._order = np.argsort(keys)
         self._pattern = Pattern.from_keys((degrees.size, n), keys[self._order])

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask, all_finite
 from ..derivatives.differences import Domain
-from .glance import LINEAR, Glance, rounding_tolerance
-from .site import Source, site_near, table
-from .survey import Structure, survey
+from .detection import Structure, detect_structure
+from .linearity import LINEAR, LinearityTest, rounding_tolerance
+from .probe_point import Source, probe_point_near, table
 
 
 class Sparsity(NamedTuple):
@@ -33,21 +33,21 @@ class Sparsity(NamedTuple):
 
 def recalled(
     source: Source, earlier: Structure, x: Array, domain: Domain
-) -> tuple[Structure, Glance] | None:
+) -> tuple[Structure, LinearityTest] | None:
     """An earlier solve's structure, for use near `x`. None if the rows are not finite there.
 
     New data often change the coefficients of linear rows, which are then measured again. All else
     is left to the tests that each iterate makes.
     """
-    site, count = site_near(x, domain), earlier.degrees.size
-    values = table(source.sampler(np.arange(count)), (site.x, site.x + site.steps), 2, count)
+    base, count = probe_point_near(x, domain), earlier.degrees.size
+    values = table(source.sampler(np.arange(count)), (base.x, base.x + base.steps), 2, count)
     if not all_finite(values):
         return None
     tolerance = np.maximum(earlier.tolerance, rounding_tolerance(values, 0.0))
-    seen = Glance(site, values[0], tolerance, earlier.degrees)
+    seen = LinearityTest(base, values[0], tolerance, earlier.degrees)
     rows, secants = earlier.part(earlier.degrees == LINEAR, x.size)
-    errors = (values[1] - values[0])[rows] - secants.dot(site.steps)
+    errors = (values[1] - values[0])[rows] - secants.dot(base.steps)
     if np.all(abs(errors) <= tolerance[rows] * np.sqrt(1 + secants.pattern.counts)):
         return earlier, seen
-    found = survey(source, earlier.rows, seen, domain, earlier, False)
+    found = detect_structure(source, earlier.rows, seen, domain, earlier, False)
     return found and (found._replace(pairs=earlier.pairs, tolerance=earlier.tolerance), seen)

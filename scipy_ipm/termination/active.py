@@ -10,7 +10,7 @@ from ..arrays import EPSILON, Array, Mask, dot, max_norm, scatter, two_norm
 from ..linalg.matrix import row_maxima, to_dense
 from ..linalg.qp import nonnegative_least_squares
 from .axes import LOCAL, Axes
-from .case import Case
+from .context import SolveContext
 from .normals import Normals
 from .system import DEPENDENT
 from .tolerance import NOISE_LEVELS, gradient_terms
@@ -40,11 +40,11 @@ class ActiveSet:
         The limits that trial points keep. The others stay inequalities.
     """
 
-    def __init__(self, case: Case, axes: Axes) -> None:
-        problem, point, rise = case.problem, axes.point, axes.tolerance.rise
+    def __init__(self, context: SolveContext, axes: Axes) -> None:
+        problem, point, rise = context.problem, axes.point, axes.tolerance.rise
         assert point.jacobian is not None
-        self.case, self.axes, self.point, m = case, axes, point, point.y.size
-        self.normals = Normals(point.jacobian, axes.steps, case)
+        self.context, self.axes, self.point, m = context, axes, point, point.y.size
+        self.normals = Normals(point.jacobian, axes.steps, context)
         self.lower = np.concatenate((problem.row_lower, problem.lower))
         self.upper = np.concatenate((problem.row_upper, problem.upper))
         values = np.concatenate((point.constraints, point.x))
@@ -59,7 +59,7 @@ class ActiveSet:
         cost = dot(abs(multipliers), self._gaps(multipliers))
         is_near = (np.minimum(self.below, self.above) <= _NEAR * self.widths) & (self.widths > 0)
         needs_fit = (
-            case.is_precise or error > _FITTED * rise or cost > _FITTED * axes.tolerance.margin
+            context.is_precise or error > _FITTED * rise or cost > _FITTED * axes.tolerance.margin
         )
         self.is_refitted = needs_fit and bool(np.count_nonzero(is_near))
         if self.is_refitted:
@@ -94,14 +94,14 @@ class ActiveSet:
         A slope that noise hides counts as none if the objective has vanished in that noise, or if
         it is differenced or noisy and the caller `allows_noise`.
         """
-        problem, (point, tolerance, curvature, steps, *_) = self.case.problem, self.axes
+        problem, (point, tolerance, curvature, steps, *_) = self.context.problem, self.axes
         sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
         # Beside a bound a logarithm bends sharply, so such a variable is judged over its step.
         sizes = np.where(np.minimum(self.below, self.above)[point.y.size :] < steps, steps, sizes)
         errors = EPSILON * (gradient_terms(self.point) + curvature * abs(point.x + problem.origin))
         is_lost = abs(point.objective) <= NOISE_LEVELS * tolerance.noise
         is_rough = problem.is_differenced or tolerance.has_noise
-        if self.case.zoom == 1 and (is_lost or (allows_noise and is_rough)):
+        if self.context.zoom == 1 and (is_lost or (allows_noise and is_rough)):
             errors += tolerance.noise / steps
         elif problem.is_differenced:
             errors += EPSILON * abs(point.objective) / steps

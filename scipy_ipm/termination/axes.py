@@ -17,7 +17,7 @@ from ..derivatives.noise import inward_step
 from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.probing import probe_at, values_at
-from .case import Case
+from .context import SolveContext
 from .tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance, gradient_terms
 
 # Of its size, the step of a variable with no curvature, and the longest of one with some. At the
@@ -60,50 +60,56 @@ class Axes(NamedTuple):
 
 
 def measure_axes(
-    case: Case, point: Point, hessian: Matrix | None, noise: float, is_structured: bool = False
+    context: SolveContext,
+    point: Point,
+    hessian: Matrix | None,
+    noise: float,
+    is_structured: bool = False,
 ) -> Axes:
     """Look along the variables, given the Lagrangian's `hessian` if it is known.
 
     Differences are taken one variable at a time, unless the point `is_structured` and the values
     confirm the derivatives that it has.
     """
-    problem, is_mismatched = case.problem, False
+    problem, is_mismatched = context.problem, False
     curvature: Array = np.zeros(point.x.size)
     is_on_trial = problem.is_differenced and is_structured and hessian is not None
     if problem.is_differenced and not is_on_trial:
-        point, curvature = _by_differences(case, point, noise)
+        point, curvature = _by_differences(context, point, noise)
     sizes = np.maximum(abs(point.x), problem.differences.sizes)
     # The first probe respects a small size. That is only a guess, so later steps may exceed it.
     units = np.maximum(sizes, 1.0)
-    axes = _axes(case, point, curvature, units if problem.lacks_gradient else sizes, noise)
+    axes = _axes(context, point, curvature, units if problem.lacks_gradient else sizes, noise)
     if hessian is not None:
-        axes = _axes(case, point, _balanced(hessian, axes), units, noise)
-    if is_on_trial and not _has_true_slopes(case, axes, CENTRAL_STEP * sizes):
-        return measure_axes(case, point, hessian, noise)
+        axes = _axes(context, point, _balanced(hessian, axes), units, noise)
+    if is_on_trial and not _has_true_slopes(context, axes, CENTRAL_STEP * sizes):
+        return measure_axes(context, point, hessian, noise)
     if not problem.lacks_gradient:
         for _ in range(_RETAKES):
-            probed, energy, error = _by_gradient(case, axes, axes.steps)
+            probed, energy, error = _by_gradient(context, axes, axes.steps)
             tried = axes
             if hessian is not None:
                 break
-            old, axes = axes, _axes(case, point, curvature + probed, units, noise)
+            old, axes = axes, _axes(context, point, curvature + probed, units, noise)
             is_wide = energy > _WIDE * point.x.size * axes.tolerance.rise
             if not (is_wide or largest(axes.steps / old.steps) > _MOST_STRETCH):
                 break
         allowed = _MISMATCH * tried.tolerance.rise + NOISE_LEVELS * axes.tolerance.noise
         if abs(error) > allowed + _APPROXIMATE * dot(gradient_terms(point), tried.steps):
             # A wrong slope's error shrinks with the step, and the trapezoid rule's with its cube.
-            shorter = _by_gradient(case, tried, _SHORTER * tried.steps)[2]
+            shorter = _by_gradient(context, tried, _SHORTER * tried.steps)[2]
             is_mismatched = abs(shorter) > max(_SHORTER**2 * abs(error), axes.tolerance.noise)
     return axes._replace(is_mismatched=is_mismatched)
 
 
-def _axes(case: Case, point: Point, curvature: Array, sizes: Array, noise: float) -> Axes:
-    tolerance = decrease_tolerance(case, point, curvature, noise)
+def _axes(
+    context: SolveContext, point: Point, curvature: Array, sizes: Array, noise: float
+) -> Axes:
+    tolerance = decrease_tolerance(context, point, curvature, noise)
     bent = np.sqrt(tolerance.rise / curvature)
     steps = np.where(curvature > 0, np.minimum(bent, _LONGEST_STEP * sizes), LOCAL * sizes)
     # A variable that rests at 0 shows no size, but its slope tells on what scale it matters.
-    sloped, problem = tolerance.rise / LOCAL / gradient_terms(point), case.problem
+    sloped, problem = tolerance.rise / LOCAL / gradient_terms(point), context.problem
     plausible = _LONGEST_STEP * np.minimum(problem.upper - problem.lower, largest(sizes))
     steps = np.where((curvature == 0) & (sloped < plausible), sloped, np.minimum(steps, sloped))
     if point.y.size and largest(steps) > _UNEVEN * (shortest := smallest(steps)):
@@ -126,9 +132,9 @@ def _balanced(hessian: Matrix, axes: Axes) -> Array:
     return curvature
 
 
-def _by_gradient(case: Case, axes: Axes, steps: Array) -> tuple[Array, float, float]:
+def _by_gradient(context: SolveContext, axes: Axes, steps: Array) -> tuple[Array, float, float]:
     """From one generic step: rough curvatures, their rise, and the trapezoid rule's error."""
-    problem, point, n = case.problem, axes.point, axes.steps.size
+    problem, point, n = context.problem, axes.point, axes.steps.size
     step = inward_step(point.x, steps * irregular(n), problem.lower, problem.upper)
     probe = probe_at(problem, point.x + step)
     if not isfinite(probe.objective):
@@ -154,14 +160,14 @@ def _by_gradient(case: Case, axes: Axes, steps: Array) -> tuple[Array, float, fl
     )
 
 
-def _has_true_slopes(case: Case, axes: Axes, used: Array) -> bool:
+def _has_true_slopes(context: SolveContext, axes: Axes, used: Array) -> bool:
     """Whether the Lagrangian's gradient, from differences with the steps `used`, can be believed.
 
     An error in any of its entries shows in the slope along a generic direction.
     """
-    problem, point, (_, tolerance, curvature, steps, *_) = case.problem, axes.point, axes
+    problem, point, (_, tolerance, curvature, steps, *_) = context.problem, axes.point, axes
     curvature = curvature * (curvature * used**2 > NOISE_LEVELS * tolerance.noise)
-    if np.count_nonzero(_stretch(case, point, used, curvature, tolerance.noise, tolerance) > 1):
+    if np.count_nonzero(_stretch(context, point, used, curvature, tolerance.noise, tolerance) > 1):
         return False
     lengths = 2 * _SHORTER * steps * np.random.default_rng(0).uniform(0.5, 1, (2, steps.size))
     moves = 0.5 * inward_step(point.x, lengths, problem.lower, problem.upper)
@@ -172,33 +178,33 @@ def _has_true_slopes(case: Case, axes: Axes, used: Array) -> bool:
     return bool((errors <= _MISMATCH * _SHORTER * tolerance.rise).all())
 
 
-def _by_differences(case: Case, point: Point, noise: float) -> tuple[Point, Array]:
+def _by_differences(context: SolveContext, point: Point, noise: float) -> tuple[Point, Array]:
     """Central differences, whose steps are changed until each can be believed."""
     stretch, steps = None, None
     for _ in range(_RETAKES):
-        stencil = case.problem.differences.stencil(point, 1.0, stretch)
+        stencil = context.problem.differences.stencil(point, 1.0, stretch)
         if steps is not None and np.array_equal(stencil.steps, steps):  # the bounds are near
             break
         steps = stencil.steps
-        error = max(stencil.rounding, noise if case.problem.lacks_gradient else 0.0)
+        error = max(stencil.rounding, noise if context.problem.lacks_gradient else 0.0)
         curvature = abs(stencil.curvature)
         curvature = curvature * (curvature * steps**2 > NOISE_LEVELS * error)
         point = point._replace(gradient=stencil.gradient, jacobian=stencil.jacobian)
-        tolerance = decrease_tolerance(case, point, curvature, max(noise, error))
-        stretch = _stretch(case, point, steps, curvature, error, tolerance)
+        tolerance = decrease_tolerance(context, point, curvature, max(noise, error))
+        stretch = _stretch(context, point, steps, curvature, error, tolerance)
         if not np.count_nonzero(stretch != 1):
             break
     return point, curvature
 
 
 def _stretch(
-    case: Case, point: Point, steps: Array, curvature: Array, error: float,
+    context: SolveContext, point: Point, steps: Array, curvature: Array, error: float,
     tolerance: DecreaseTolerance,
 ) -> Array:  # fmt: skip
     """The factor for each step that is so short that noise could hide a gain, or else too long."""
     assert point.gradient is not None
     x, stretch, rise = abs(point.x), np.ones(steps.size), curvature * steps**2
-    finest = FINEST * abs(point.x + case.problem.origin)
+    finest = FINEST * abs(point.x + context.problem.origin)
     if np.count_nonzero(is_wide := (rise > _WIDE * tolerance.rise) & (steps > 2 * finest)):
         shorter = np.maximum(np.sqrt(tolerance.rise / rise), finest / steps)
         stretch = np.where(is_wide, np.maximum(shorter, 1 / _MOST_STRETCH), 1.0)

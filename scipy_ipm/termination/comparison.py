@@ -8,19 +8,19 @@ from ..arrays import dot
 from ..problem.base import Point
 from ..problem.probing import objective_noise
 from ..tolerances import ACCEPTABLE, NOISE_MARGIN
-from .case import Case
+from .context import SolveContext
 from .feasibility import violated_rows
 
 _PRICE = 2.0  # multipliers, for each unit of violation; they are exact only to first order
 _MAX_NOISE = 1e-2  # of the objective or its scale; a point where more is noise proves nothing
 
 
-def is_clearly_lower(case: Case, other: Point, point: Point, scale: float) -> bool:
+def is_clearly_lower(context: SolveContext, other: Point, point: Point, scale: float) -> bool:
     """Whether `other` is feasible, and lower than `point` by more than tolerance and noise explain.
 
     `scale` is the objective's, for where its value is near zero.
     """
-    problem, options, scale = case.problem, case.options, max(abs(point.objective), scale)
+    problem, options, scale = context.problem, context.options, max(abs(point.objective), scale)
     outside = problem.violations(other.constraints)
     # `other` may owe its objective to a tolerated violation.
     gain = point.objective - other.objective - _PRICE * dot(abs(point.y), outside)
@@ -29,7 +29,7 @@ def is_clearly_lower(case: Case, other: Point, point: Point, scale: float) -> bo
         return False
     if np.count_nonzero(outside):
         other = other if other.is_finite() else problem.differentiate(other)
-        if not other.is_finite() or np.count_nonzero(violated_rows(case, other)):
+        if not other.is_finite() or np.count_nonzero(violated_rows(context, other)):
             return False
     if gain > _MAX_NOISE * scale:
         return True

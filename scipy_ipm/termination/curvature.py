@@ -13,7 +13,7 @@ from ..arrays import Array, Indices, all_finite, dot, max_norm
 from ..derivatives.layout import TABLE_ENTRIES
 from ..linalg.matrix import Matrix
 from .axes import FINEST, LOCAL
-from .case import Hints
+from .context import Hints
 from .lagrangian import LONG, Lagrangian
 from .model import (
     AMPLITUDE,
@@ -51,7 +51,7 @@ def complete_model(
 
     With `is_exact` no cross term is taken to be small without being measured.
     """
-    problem, count = lagrangian.active.case.problem, len(basis)
+    problem, count = lagrangian.active.context.problem, len(basis)
     model = LocalModel(basis, basis.dot(lagrangian.active.residual), *np.zeros((2, count)))
     model = model._replace(is_flat=np.ones(count, bool))
     doubtful: Indices = np.arange(count)
@@ -121,7 +121,7 @@ def _by_gradients(
     lagrangian: Lagrangian, model: LocalModel, doubtful: Indices, is_exact: bool
 ) -> LocalModel:
     """Measure the `doubtful` directions by one gradient each, over steps that stay local."""
-    axes, has_rows = lagrangian.active.axes, not lagrangian.active.case.problem.is_differenced
+    axes, has_rows = lagrangian.active.axes, not lagrangian.active.context.problem.is_differenced
     longest = np.maximum(axes.steps, LOCAL * axes.reach)
     for attempt in range(_ROUNDS):
         basis = model.basis.copy()
@@ -199,7 +199,7 @@ def _principal_axes(lagrangian: Lagrangian, model: LocalModel) -> LocalModel:
 
 def _diagonal(lagrangian: Lagrangian, model: LocalModel, columns: Indices) -> LocalModel:
     """Measure some directions alone, each at about the length at which it makes the rise."""
-    axes, problem = lagrangian.active.axes, lagrangian.active.case.problem
+    axes, problem = lagrangian.active.axes, lagrangian.active.context.problem
     rise, noise = axes.tolerance.rise, axes.tolerance.noise
     basis, slopes, curvatures = model.basis.copy(), model.slopes.copy(), model.curvatures.copy()
     room, finest = room_along(lagrangian, basis), FINEST * abs(axes.point.x + problem.origin)

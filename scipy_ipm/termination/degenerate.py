@@ -8,31 +8,33 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import DUST, Mask, irregular, max_norm
+from ..arrays import ROUND_OFF, Mask, irregular, max_norm
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import absolute
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from .axes import LOCAL, Axes
-from .case import Case
+from .context import SolveContext
 
 
-def degenerate_rows(case: Case, point: Point, axes: Axes) -> Mask:
+def degenerate_rows(context: SolveContext, point: Point, axes: Axes) -> Mask:
     """The rows that bend more than they slope over a short step, if any has a multiplier."""
     assert point.gradient is not None and point.jacobian is not None
-    problem, x = case.problem, point.x
-    is_priced: Mask = (point.y != 0) & ~problem.linear_rows
-    if not np.count_nonzero(is_priced):
-        return is_priced
+    problem, x = context.problem, point.x
+    has_multiplier: Mask = (point.y != 0) & ~problem.linear_rows
+    if not np.count_nonzero(has_multiplier):
+        return has_multiplier
     # The axes' steps will not do, since huge multipliers have shortened them.
     sizes = np.maximum(abs(x), problem.differences.sizes)
     # A variable that has come to rest by a bound tells nothing of its size, and borrows one.
     borrowed = np.minimum(problem.upper - problem.lower, max_norm(sizes))
     is_resting = np.minimum(x - problem.lower, problem.upper - x) < LOCAL * borrowed
-    sizes = np.where(is_resting, np.maximum(sizes, borrowed), np.where(sizes < DUST, 1.0, sizes))
+    sizes = np.where(
+        is_resting, np.maximum(sizes, borrowed), np.where(sizes < ROUND_OFF, 1.0, sizes)
+    )
     lengths = LOCAL * np.minimum(axes.tolerance.scale / abs(point.gradient), sizes)
     step = inward_step(x, lengths * irregular(x.size), problem.lower, problem.upper)
     bends = probe_at(problem, x + step).constraints - point.constraints - point.jacobian.dot(step)
     is_degenerate: Mask = abs(bends) > absolute(point.jacobian).dot(abs(step))
     is_degenerate &= ~problem.linear_rows
-    return is_degenerate & (is_degenerate & is_priced).any()
+    return is_degenerate & (is_degenerate & has_multiplier).any()

@@ -164,7 +164,7 @@ def steepest(active: ActiveSet) -> Direction:
     return Direction(step, -0.5 * slope, slope)
 
 
-def along_unbent(active: ActiveSet) -> Direction:
+def along_flat_variables(active: ActiveSet) -> Direction:
     """Down the slopes of the variables that show no curvature, whose sizes may be far off."""
     axes = active.axes
     is_sloped = abs(active.residual) * axes.steps > NOISE_LEVELS * axes.tolerance.noise

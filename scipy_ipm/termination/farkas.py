@@ -17,8 +17,8 @@ from ..linalg.matrix import absolute, to_scipy
 from ..problem.base import Point
 from ..status import Status, Stop
 from ..tolerances import ACCEPTABLE
-from .case import Case
-from .feasibility import dust, dust_length
+from .context import SolveContext
+from .feasibility import round_off_length, round_off_limits
 
 _CANCELLED = 1e-9  # of its terms: an entry of Aᵀy this small is zero for coefficients this near
 _LIMIT_ROUNDING = 1e-12  # relative; limits are often sums of data
@@ -29,10 +29,10 @@ _SPREAD = 1e3  # the least limit is at least one over this, in the program's uni
 _TALL = 10  # rows for each variable, from which the dual's basis is much the smaller
 
 
-def certified(case: Case, point: Point, y: Array) -> Point | None:
+def certified(context: SolveContext, point: Point, y: Array) -> Point | None:
     """The point with the multipliers of a conflict, if `y` proves one among the linear rows."""
     assert point.jacobian is not None
-    problem, y = case.problem, y * case.problem.linear_rows
+    problem, y = context.problem, y * context.problem.linear_rows
     limits = np.where(y > 0, problem.row_upper, np.where(y < 0, problem.row_lower, 0.0))
     limits, fixed_terms = limits - problem.linear_constants, problem.constant_terms
     combined, terms = point.jacobian.T.dot(y), absolute(point.jacobian).T.dot(abs(y))
@@ -40,18 +40,18 @@ def certified(case: Case, point: Point, y: Array) -> Point | None:
     corner = np.where(is_cancelled, 0.0, np.where(combined > 0, problem.lower, problem.upper))
     margin = dot(combined, corner) - dot(y, limits)
     rounding = dot(abs(y), _LIMIT_ROUNDING * (abs(limits) + fixed_terms))
-    rounding += dot(abs(y), dust(case, point.jacobian, limits))
+    rounding += dot(abs(y), round_off_limits(context, point.jacobian, limits))
     rounding += _LIMIT_ROUNDING * dot(terms, abs(corner))
-    rounding += 2 * dot(abs(combined), abs(corner) * (abs(corner) < dust_length(case)))
+    rounding += 2 * dot(abs(combined), abs(corner) * (abs(corner) < round_off_length(context)))
     rounding += dot(abs(combined), abs(point.x) * is_cancelled)
     is_involved = abs(combined) > ACCEPTABLE * terms  # less is the multipliers' own error
     return point._replace(y=y, z=-combined * is_involved) if margin > rounding else None
 
 
-def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
+def least_violation(context: SolveContext, point: Point) -> tuple[Array, Array] | None:
     """The point of least ℓ1 violation of the linear rows, and its multipliers, by HiGHS."""
     assert point.jacobian is not None
-    problem, rows = case.problem, np.flatnonzero(case.problem.linear_rows)
+    problem, rows = context.problem, np.flatnonzero(context.problem.linear_rows)
     matrix, constants = to_scipy(point.jacobian)[rows], problem.linear_constants
     lower, upper = problem.row_lower - constants, problem.row_upper - constants
     weights, sizes = np.ones(rows.size), np.ones(point.x.size)
@@ -61,7 +61,7 @@ def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
             greatest = scaled.max(axis=axis).toarray().ravel()
             factors /= power_of_two(np.sqrt(np.where(greatest > 0, greatest, 1.0)))
     limits = np.maximum(problem.limit_sizes, np.abs(constants))
-    limits -= dust(case, point.jacobian, limits)
+    limits -= round_off_limits(context, point.jacobian, limits)
     limits = (weights * limits[rows])[limits[rows] > 0]
     # A loose row must not push a conflict among smaller ones below the solver's tolerance.
     unit = min(float(np.median(limits)), _SPREAD * limits.min()) if limits.size else 1.0
@@ -72,7 +72,7 @@ def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
     sides = np.flatnonzero(np.isfinite(targets))
     stacked = vstack((matrix, -matrix), "csr")[sides]
     solve = _solve_dual if sides.size > _TALL * sizes.size else _solve_primal
-    found = solve(stacked, targets[sides], problem.lower / sizes, problem.upper / sizes, case)
+    found = solve(stacked, targets[sides], problem.lower / sizes, problem.upper / sizes, context)
     if found is None:
         return None
     prices, y = np.zeros(targets.size), np.zeros(lower.size)
@@ -83,12 +83,12 @@ def least_violation(case: Case, point: Point) -> tuple[Array, Array] | None:
 
 
 def _solve_primal(
-    matrix: Any, targets: Array, lower: Array, upper: Array, case: Case
+    matrix: Any, targets: Array, lower: Array, upper: Array, context: SolveContext
 ) -> tuple[Array, Array] | None:
     """The x within bounds with the least `Σ max(A x - targets, 0)`, and the rows' multipliers."""
     zeros = np.zeros(targets.size)  # each row has an elastic variable
     found = _linprog(
-        case,
+        context,
         np.concatenate((np.zeros(lower.size), zeros + 1)),
         A_ub=hstack((matrix, -eye_array(targets.size))),
         b_ub=targets,
@@ -98,7 +98,7 @@ def _solve_primal(
 
 
 def _solve_dual(
-    matrix: Any, targets: Array, lower: Array, upper: Array, case: Case
+    matrix: Any, targets: Array, lower: Array, upper: Array, context: SolveContext
 ) -> tuple[Array, Array] | None:
     """The same from `min targetsᵀy + upperᵀp - lowerᵀq` with `Aᵀy + p - q = 0` and `0 <= y <= 1`.
 
@@ -108,7 +108,7 @@ def _solve_dual(
     finite = np.flatnonzero(np.isfinite(limits))
     costs = np.concatenate((targets, limits[finite]))
     found = _linprog(
-        case,
+        context,
         costs,
         A_eq=hstack((matrix.T, hstack((identity, -identity), "csc")[:, finite])),
         b_eq=np.zeros(lower.size),
@@ -117,13 +117,13 @@ def _solve_dual(
     return found and (found.eqlin.marginals, np.maximum(found.x[: targets.size], 0.0))
 
 
-def _linprog(case: Case, costs: Array, **program: Any) -> Any:
+def _linprog(context: SolveContext, costs: Array, **program: Any) -> Any:
     """The result of `linprog` within the time that is left, or None if it finds no optimum."""
-    if (seconds := case.deadline - perf_counter()) > 0:
+    if (seconds := context.deadline - perf_counter()) > 0:
         iterations = _ITERATIONS_PER_ROW * costs.size
         found = linprog(costs, **program, options={"maxiter": iterations, "time_limit": seconds})
         if found.success:
             return found
-    if perf_counter() >= case.deadline:
+    if perf_counter() >= context.deadline:
         raise Stop(Status.TIME_LIMIT)
     return None

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import DUST, EPSILON, Array, Mask, largest, max_norm
+from ..arrays import EPSILON, ROUND_OFF, Array, Mask, largest, max_norm
 from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.feasibility import infeasibility, row_terms
 from ..problem.probing import noise_in
 from ..tolerances import ACCEPTABLE, NOISE_MARGIN
-from .case import Case, Lead
+from .context import RestartPoint, SolveContext
 
 _FAR_OUT = 1e-10  # of its terms: the violation allowed to a row, however large that is
 _ROUNDING = 30 * EPSILON  # of its terms: what a row's sum and the last step may leave
@@ -20,98 +20,98 @@ _SWEEPS = 4  # rows through which a length is passed on to variables that are al
 _NOISE_UP_TO = 100  # tolerances; more is a violation, however rough the row
 
 
-def violated_rows(case: Case, point: Point) -> Array:
+def violated_rows(context: SolveContext, point: Point) -> Array:
     """Each row's violation where it is beyond the tolerance and the noise, and else 0."""
-    problem, x, jacobian = case.problem, point.x, point.jacobian
+    problem, x, jacobian = context.problem, point.x, point.jacobian
     outside = problem.violations(point.constraints) if point.y.size else point.y
     if not np.count_nonzero(outside):
         return outside
     assert jacobian is not None
-    tolerance = max(case.options.catol, ACCEPTABLE)
+    tolerance = max(context.options.catol, ACCEPTABLE)
     terms = np.maximum(row_terms(problem, point), problem.limit_sizes)
     if not np.count_nonzero(infeasibility(outside, np.minimum(terms, 1.0)) > tolerance):
         return 0 * outside
     # A row whose terms all vanish at the solution has no size of its own, and borrows one.
-    first = abs(case.first_constraints)
+    first = abs(context.first_constraints)
     units = np.fmax(terms, np.minimum(_OF_FIRST_VALUE * first, 1.0))
-    borrowed = row_maxima(jacobian, _lengths(case, point, terms))
+    borrowed = row_maxima(jacobian, _lengths(context, point, terms))
     has_own = np.minimum(terms, first) > np.maximum(_OF_FIRST_VALUE * first, _VANISHED * borrowed)
     units = np.where(has_own, units, np.maximum(units, borrowed))
     # Large terms excuse their rounding, but no violation that is large in the user's units.
     plain = np.maximum(row_maxima(jacobian, np.ones(x.size)), np.maximum(problem.limit_sizes, 1.0))
-    earned = row_maxima(jacobian, np.maximum(abs(case.start), _earned(case, point)))
+    earned = row_maxima(jacobian, np.maximum(abs(context.start), _earned(context, point)))
     rounding = np.fmin(_ROUNDING * terms, _FAR_OUT * earned)
-    rounding += dust(case, jacobian, _offsets(case, point))
-    rounding += 2 * absolute(jacobian).dot(abs(x) * _is_on_dust(case, x))
+    rounding += round_off_limits(context, jacobian, _offsets(context, point))
+    rounding += 2 * absolute(jacobian).dot(abs(x) * _is_on_round_off(context, x))
     units = np.minimum(units, plain)
     if 1 < largest(outside / (tolerance * units + rounding)) <= _NOISE_UP_TO:
-        sizes = np.maximum(abs(x), np.minimum(abs(case.start), 1.0))
+        sizes = np.maximum(abs(x), np.minimum(abs(context.start), 1.0))
         rounding += NOISE_MARGIN * noise_in(problem, x, sizes, lambda row: row[1:], outside.size)
     return np.where(infeasibility(outside, units, rounding) <= tolerance, 0.0, outside)
 
 
-def is_roughly_feasible(case: Case, point: Point) -> bool:
+def is_roughly_feasible(context: SolveContext, point: Point) -> bool:
     """Whether the violation is small beside the rows' own terms, however large those are."""
     assert point.jacobian is not None
-    terms = absolute(point.jacobian).dot(abs(point.x)) + case.problem.limit_sizes
-    outside = case.problem.violations(point.constraints)
-    return not np.count_nonzero(outside > _FAR_OUT * terms + case.options.catol)
+    terms = absolute(point.jacobian).dot(abs(point.x)) + context.problem.limit_sizes
+    outside = context.problem.violations(point.constraints)
+    return not np.count_nonzero(outside > _FAR_OUT * terms + context.options.catol)
 
 
-def dust_length(case: Case) -> float:
+def round_off_length(context: SolveContext) -> float:
     """What rounding may leave of a variable's zero, beside numbers like those of the start."""
-    start = max_norm(case.start)
-    return DUST * (start if DUST < start < 1 else 1.0)
+    start = max_norm(context.start)
+    return ROUND_OFF * (start if ROUND_OFF < start < 1 else 1.0)
 
 
-def dust(case: Case, jacobian: Matrix, limits: Array) -> Array:
+def round_off_limits(context: SolveContext, jacobian: Matrix, limits: Array) -> Array:
     """How much of each row's limit may be what rounding left of a zero."""
     slopes = row_maxima(jacobian, np.ones(jacobian.shape[1]))
-    most = dust_length(case) * np.where(slopes > 0, slopes, 1.0)
+    most = round_off_length(context) * np.where(slopes > 0, slopes, 1.0)
     return np.where(abs(limits) <= most, 2 * abs(limits), 0.0)
 
 
-def lead_from_violation(case: Case, point: Point, violated: Array) -> Lead:
+def restart_from_violation(context: SolveContext, point: Point, violated: Array) -> RestartPoint:
     """The same point, with sizes at which the `violated` rows matter."""
     assert point.jacobian is not None
     terms = np.maximum(absolute(point.jacobian).dot(abs(point.x)), violated)
     steepest = column_range(point.jacobian, np.where(violated > 0, 1 / terms, 0.0))[1]
-    return Lead(point.x, np.where(steepest > 0, 1 / steepest, 0.0))
+    return RestartPoint(point.x, np.where(steepest > 0, 1 / steepest, 0.0))
 
 
-def _is_on_dust(case: Case, x: Array) -> Mask:
+def _is_on_round_off(context: SolveContext, x: Array) -> Mask:
     """The variables that rest on a bound which stands for zero."""
-    is_on_bound = (x == case.problem.lower) | (x == case.problem.upper)
-    is_on_dust: Mask = is_on_bound & (abs(x) < dust_length(case))
-    return is_on_dust
+    is_on_bound = (x == context.problem.lower) | (x == context.problem.upper)
+    is_on_round_off: Mask = is_on_bound & (abs(x) < round_off_length(context))
+    return is_on_round_off
 
 
-def _earned(case: Case, point: Point) -> float:
+def _earned(context: SolveContext, point: Point) -> float:
     """The length that the objective or a row calls for. Beyond it, x has only drifted."""
     assert point.gradient is not None and point.jacobian is not None
     slopes = row_maxima(point.jacobian, np.ones(point.x.size))
-    rows = np.fmax(abs(case.first_constraints), case.problem.limit_sizes) / slopes
-    fall = max(abs(point.objective), abs(case.first_objective))
+    rows = np.fmax(abs(context.first_constraints), context.problem.limit_sizes) / slopes
+    fall = max(abs(point.objective), abs(context.first_objective))
     steepest = max_norm(point.gradient)
     return max(largest(rows[slopes > 0]), fall / steepest if steepest else 0.0)
 
 
-def _offsets(case: Case, point: Point) -> Array:
+def _offsets(context: SolveContext, point: Point) -> Array:
     """The limit that each row would have, were it linear and written without a constant."""
     assert point.jacobian is not None
-    problem, values = case.problem, point.constraints
+    problem, values = context.problem, point.constraints
     nearest = np.minimum(np.maximum(values, problem.row_lower), problem.row_upper)
     constants = values - point.jacobian.dot(point.x)
     offsets: Array = nearest - np.where(problem.linear_rows, problem.linear_constants, constants)
     return offsets
 
 
-def _lengths(case: Case, point: Point, terms: Array) -> Array:
+def _lengths(context: SolveContext, point: Point, terms: Array) -> Array:
     """How far each variable has moved, or would have to move to matter to another function."""
     assert point.gradient is not None and point.jacobian is not None
     x, slopes = abs(point.x), abs(point.gradient)
     own = np.where(slopes > 0, max_norm(slopes * x) / slopes, 0.0)
-    lengths = np.maximum(np.maximum(x, abs(case.start)), np.minimum(own, 1.0))
+    lengths = np.maximum(np.maximum(x, abs(context.start)), np.minimum(own, 1.0))
     for _ in range(_SWEEPS):
         terms = np.maximum(terms, row_maxima(point.jacobian, lengths))
         gentlest = column_range(point.jacobian, np.where(terms > 0, 1 / terms, 0.0))[0]

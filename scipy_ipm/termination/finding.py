@@ -11,7 +11,7 @@ from ..linalg.matrix import column_maxima
 from ..problem.base import Point
 from ..status import Reason
 from .axes import Axes
-from .case import Lead
+from .context import RestartPoint
 from .model import LocalModel
 
 
@@ -50,17 +50,19 @@ class Finding(NamedTuple):
         return not model.is_quadratic and int(np.count_nonzero(model.curvatures < 0)) > 1
 
     @property
-    def lead(self) -> Lead:
+    def restart(self) -> RestartPoint:
         """Where a stage should go on from a point that is not confirmed."""
         x = self.point.x if self.lower is None else self.lower.x
         if self.axes is None or self.lower is None:
-            return Lead(x, np.zeros(x.size))
+            return RestartPoint(x, np.zeros(x.size))
         scale, curvature = self.axes.tolerance.scale, self.axes.curvature
         moves = abs(x - self.point.x)
         has_moved = moves > abs(self.point.x)
         bends = np.where((curvature > 0) & ~has_moved, np.sqrt(scale / curvature), 0.0)
         bends = np.minimum(bends, self.axes.reach)  # on a plateau the curvature gives no length
-        return Lead(x, np.maximum(np.maximum(moves, abs(x)), bends) * (has_moved | (bends > 0)))
+        return RestartPoint(
+            x, np.maximum(np.maximum(moves, abs(x)), bends) * (has_moved | (bends > 0))
+        )
 
 
 def confirmed(found: Finding) -> Finding:

@@ -11,7 +11,7 @@ from ..derivatives.noise import inward_step
 from ..nonsmooth.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
 from ..problem.base import Point
 from ..problem.probing import probe_at
-from .case import Case, Lead
+from .context import RestartPoint, SolveContext
 from .tolerance import decrease_tolerance, gradient_terms
 
 # Of each variable's slopes, the combination may leave this part, or else a margin over its size.
@@ -24,17 +24,17 @@ _BISECTIONS, _RETREAT = 8, 30.0  # towards such a probe, and its first cut
 _PENALTY = 100.0  # times a multiplier, which is too low while some sides of a kink are unknown
 
 
-def kink_sizes(case: Case, point: Point) -> Array | None:
+def kink_sizes(context: SolveContext, point: Point) -> Array | None:
     """The variables' sizes on which a kink shows near the point; None if none does."""
     if point.x.size > UP_TO:
         return None
-    return sizes if is_near_kink(case.problem, point, sizes := _sizes(case, point)) else None
+    return sizes if is_near_kink(context.problem, point, sizes := _sizes(context, point)) else None
 
 
-def surround(case: Case, point: Point, sizes: Array) -> Point | Lead:
+def surround(context: SolveContext, point: Point, sizes: Array) -> Point | RestartPoint:
     """The point with a combination of nearby gradients that is stationary, or else a lead."""
-    x, margin = point.x, decrease_tolerance(case, point).margin
-    bundle, nowhere = Bundle(case.problem, sizes), Lead(x, np.zeros(x.size))
+    x, margin = point.x, decrease_tolerance(context, point).margin
+    bundle, nowhere = Bundle(context.problem, sizes), RestartPoint(x, np.zeros(x.size))
     if not bundle.sample(x):
         return nowhere
     for _ in range(_SAMPLES + _SAMPLES_EACH * x.size):
@@ -47,18 +47,18 @@ def surround(case: Case, point: Point, sizes: Array) -> Point | Lead:
             return nowhere
         if descent.fall <= allowed:
             return descent.point
-        probe, change = _probe(case, descent, allowed)
+        probe, change = _probe(context, descent, allowed)
         if change < -allowed:
-            return Lead(probe, np.zeros(x.size))
+            return RestartPoint(probe, np.zeros(x.size))
         if not bundle.sample(probe):
             return nowhere
     return nowhere
 
 
-def _sizes(case: Case, point: Point) -> Array:
+def _sizes(context: SolveContext, point: Point) -> Array:
     assert point.gradient is not None
-    problem, scale = case.problem, decrease_tolerance(case, point).scale
-    moved = max(scale, abs(case.first_objective - point.objective))
+    problem, scale = context.problem, decrease_tolerance(context, point).scale
+    moved = max(scale, abs(context.first_objective - point.objective))
     # Small variables have a unit of their own if they matter at that size, and else stand for 0.
     matter = dot(gradient_terms(point), abs(point.x)) > _TELLING * moved
     unit = min(max_norm(point.x), 1.0) if matter else 1.0
@@ -80,9 +80,9 @@ def _sizes(case: Case, point: Point) -> Array:
     return sizes
 
 
-def _probe(case: Case, descent: Descent, margin: float) -> tuple[Array, float]:
+def _probe(context: SolveContext, descent: Descent, margin: float) -> tuple[Array, float]:
     """A point along the step that is clearly lower, or else just past where the fall ends."""
-    problem, point = case.problem, descent.point
+    problem, point = context.problem, descent.point
     cost = dot(abs(point.y), own := problem.violations(point.constraints))
     equalities = point.y * (problem.row_lower == problem.row_upper)
     short, long, part = 0.0, inf, min(quotient(_DECISIVE * margin, descent.fall), 1.0)

@@ -32,7 +32,7 @@ class Lagrangian:
     """
 
     def __init__(self, active: ActiveSet) -> None:
-        self.active, self._problem, self._point = active, active.case.problem, active.point
+        self.active, self._problem, self._point = active, active.context.problem, active.point
         self._values = np.concatenate(((self._point.objective,), self._point.constraints))
         m, axes = self._point.y.size, active.axes
         room = np.minimum(active.below[m:], active.above[m:])

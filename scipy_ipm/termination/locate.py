@@ -11,36 +11,38 @@ from ..problem.base import Point
 from ..problem.probing import noise_in
 from .active import ActiveSet
 from .axes import LOCAL, measure_axes
-from .case import Case, Hints
+from .context import Hints, SolveContext
 from .tolerance import gradient_terms
 
 _INVISIBLE = 3e-8  # of a variable's size: the square of less is lost beside 1
 _SAME_TERMS = 0.1  # new multipliers that change the gradient's terms by less keep the axes
 
 
-def locate(case: Case, point: Point, hints: Hints, noise: Array) -> tuple[ActiveSet, Matrix | None]:
+def locate(
+    context: SolveContext, point: Point, hints: Hints, noise: Array
+) -> tuple[ActiveSet, Matrix | None]:
     """The active set at a point, and the Lagrangian's Hessian if it is known."""
     for _ in range(2):  # the axes need multipliers, and their fit needs the axes
-        hessian = _hessian(case, point, hints)
+        hessian = _hessian(context, point, hints)
         level = lagrangian_noise(noise, point)
-        axes = measure_axes(case, point, hessian, level, hints.is_structured)
-        if hints.unpriced is not None:
+        axes = measure_axes(context, point, hessian, level, hints.is_structured)
+        if hints.without_multiplier is not None:
             assert axes.point.jacobian is not None
-            jacobian = Scaler(1.0 * ~hints.unpriced, None)(axes.point.jacobian)
+            jacobian = Scaler(1.0 * ~hints.without_multiplier, None)(axes.point.jacobian)
             axes = axes._replace(point=axes.point._replace(jacobian=jacobian))
-        active = ActiveSet(case, axes)
+        active = ActiveSet(context, axes)
         before, point = gradient_terms(active.axes.point), active.point
         if not active.is_refitted:
             return active, hessian
         if not np.count_nonzero(abs(gradient_terms(point) - before) > _SAME_TERMS * before):
             break
         active.close()
-    return active, _hessian(case, point, hints)
+    return active, _hessian(context, point, hints)
 
 
 def measure_noise(active: ActiveSet) -> Array:
     """The noise in the objective and in each row."""
-    problem, point = active.case.problem, active.point
+    problem, point = active.context.problem, active.point
     # On a plateau the steps are long, and a line in proportion would meet the function's shape.
     units = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), 1.0)
     sizes = np.minimum(active.axes.steps / LOCAL, units)
@@ -54,7 +56,7 @@ def may_miss_terms(active: ActiveSet) -> bool:
 
     That is feared only near f = 0. Elsewhere such a step shows a sharp bend, as beside a pole.
     """
-    sizes = np.minimum(active.case.problem.differences.sizes, 1.0)
+    sizes = np.minimum(active.context.problem.differences.sizes, 1.0)
     is_short = np.count_nonzero(active.axes.steps < _INVISIBLE * sizes)
     return bool(is_short) and abs(active.point.objective) < 1
 
@@ -63,8 +65,8 @@ def lagrangian_noise(noise: Array, point: Point) -> float:
     return noise.item(0) + dot(noise[1:], abs(point.y))
 
 
-def _hessian(case: Case, point: Point, hints: Hints) -> Matrix | None:
-    problem = case.problem
+def _hessian(context: SolveContext, point: Point, hints: Hints) -> Matrix | None:
+    problem = context.problem
     if problem.lacks_curvature:
         hessian = hints.hessian(point.y) if hints.hessian else None
     else:

@@ -9,7 +9,7 @@ from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Reason
 from ..tolerances import ACCEPTABLE
-from .case import Case, Hints, Lead
+from .context import Hints, RestartPoint, SolveContext
 from .degenerate import degenerate_rows
 from .finding import Finding
 from .hull import kink_sizes, surround
@@ -23,15 +23,18 @@ _VANISHED = 1e-6  # of its first value: an objective that has fallen so far is n
 _CRAWL = 0.1  # of the margin or of such an objective, which all the rounds together may gain
 
 
-def examine(case: Case, point: Point, hints: Hints) -> Finding:
+def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
     """Test a feasible point that has finite derivatives."""
-    found = _newton_rounds(case, point, hints)
+    found = _newton_rounds(context, point, hints)
     if not found.reason.confirms or found.axes is None:
         return found
     # Huge multipliers may have balanced the gradient, so the test is repeated without them.
-    if np.count_nonzero(rows := degenerate_rows(case, found.point, found.axes)):
-        unpriced, tolerance = found.point._replace(y=found.point.y * ~rows), found.axes.tolerance
-        second = glance(case, unpriced, Hints(unpriced=rows))
+    if np.count_nonzero(rows := degenerate_rows(context, found.point, found.axes)):
+        without_multiplier, tolerance = (
+            found.point._replace(y=found.point.y * ~rows),
+            found.axes.tolerance,
+        )
+        second = first_round(context, without_multiplier, Hints(without_multiplier=rows))
         if second.lower and found.point.objective - second.lower.objective > tolerance.settled:
             return second._replace(point=found.point)
         if second.reason is Reason.UNDEFINED and not hints.has_converged:
@@ -39,27 +42,30 @@ def examine(case: Case, point: Point, hints: Hints) -> Finding:
     return found
 
 
-def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
+def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding:
     """Take Newton's steps until they settle, or together have gained the margin."""
     noise: Array | None = None
     lowest = point
     for _ in range(_ROUNDS):
-        found, noise = newton_round(case, lowest, hints, noise, point.objective)
-        if found.reason is Reason.ROUGH and case.zoom == 1:
-            if other := at_a_kink(case, found.point) or _at_a_distance(case, found, point):
+        found, noise = newton_round(context, lowest, hints, noise, point.objective)
+        if found.reason is Reason.ROUGH and context.zoom == 1:
+            if other := at_a_kink(context, found.point) or _at_a_distance(context, found, point):
                 return other
         is_undefined = found.model is not None and not all_finite(found.model.curvatures)
         if found.reason is Reason.ROUGH or (found.reason is Reason.UNDEFINED and is_undefined):
             assert found.axes is not None
-            if not (found.axes.tolerance.can_zoom and case.zoom > _ZOOM**2):
+            if not (found.axes.tolerance.can_zoom and context.zoom > _ZOOM**2):
                 if found.reason is Reason.UNDEFINED:
                     return found
                 break
             # The probes may have left the domain, or in a curved valley the quadratic part.
-            case, hints = case._replace(zoom=case.zoom * _ZOOM), Hints(hints.hessian, is_noisy=True)
+            context, hints = (
+                context._replace(zoom=context.zoom * _ZOOM),
+                Hints(hints.hessian, is_noisy=True),
+            )
         elif found.reason is not Reason.UNSETTLED or found.model is None:
             return found
-        elif (moved := _moved(case, found)) is None:
+        elif (moved := _moved(context, found)) is None:
             return found._replace(reason=Reason.UNDEFINED)
         else:
             assert found.axes is not None
@@ -70,14 +76,14 @@ def _newton_rounds(case: Case, point: Point, hints: Hints) -> Finding:
     assert found.axes is not None
     (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
     is_crawling = found.is_stationary and 0 < gain < _CRAWL * margin
-    has_vanished = 0 < lowest.objective <= ACCEPTABLE * scale < _VANISHED * case.first_objective
+    has_vanished = 0 < lowest.objective <= ACCEPTABLE * scale < _VANISHED * context.first_objective
     has_vanished &= gain < _CRAWL * lowest.objective
     if has_vanished or (found.lower and is_crawling and abs(lowest.objective) < 0.5 * scale):
         return found._replace(reason=Reason.NOISE_FLOOR)
     return found
 
 
-def _at_a_distance(case: Case, found: Finding, first: Point) -> Finding | None:
+def _at_a_distance(context: SolveContext, found: Finding, first: Point) -> Finding | None:
     """The finding if roughness far below the margin counts as noise; None if that settles nothing.
 
     A sum over many data can have a slight kink for each. Over longer probes it is smooth again.
@@ -87,7 +93,7 @@ def _at_a_distance(case: Case, found: Finding, first: Point) -> Finding | None:
     if model.is_quadratic or not (model.is_complete and found.axes.tolerance.can_zoom):
         return None
     noise = np.append(_ROUGHNESS * found.axes.tolerance.rise, np.zeros(found.point.y.size))
-    wider = newton_round(case, found.point, Hints(basis=model.basis), noise, first.objective)[0]
+    wider = newton_round(context, found.point, Hints(basis=model.basis), noise, first.objective)[0]
     if wider.reason.confirms and (model := wider.model or model).curvatures.size:
         is_smooth = model.is_quadratic or model.misfit <= _SLIGHT * model.curvatures.size
         if is_smooth and not np.count_nonzero(model.is_flat | ~(model.curvatures > 0)):
@@ -95,24 +101,24 @@ def _at_a_distance(case: Case, found: Finding, first: Point) -> Finding | None:
     return wider if wider.reason in (Reason.SLOPE, Reason.SADDLE) else None
 
 
-def _moved(case: Case, found: Finding) -> Point | None:
+def _moved(context: SolveContext, found: Finding) -> Point | None:
     """The finding's lower point with its derivatives, if those are finite."""
     assert found.lower is not None
-    moved = case.problem.differentiate(found.lower)
+    moved = context.problem.differentiate(found.lower)
     return moved._replace(y=found.point.y, z=found.point.z) if moved.is_finite() else None
 
 
-def glance(case: Case, point: Point, hints: Hints) -> Finding:
+def first_round(context: SolveContext, point: Point, hints: Hints) -> Finding:
     """The first round alone, which may refute the point but settles nothing."""
-    return newton_round(case, point, hints, None, point.objective)[0]
+    return newton_round(context, point, hints, None, point.objective)[0]
 
 
-def at_a_kink(case: Case, point: Point) -> Finding | None:
+def at_a_kink(context: SolveContext, point: Point) -> Finding | None:
     """The finding by the gradients around the point; None if no kink is near."""
-    if not case.options.kinks or (sizes := kink_sizes(case, point)) is None:
+    if not context.options.kinks or (sizes := kink_sizes(context, point)) is None:
         return None
-    outcome = surround(case, point, sizes)
-    if not isinstance(outcome, Lead):
+    outcome = surround(context, point, sizes)
+    if not isinstance(outcome, RestartPoint):
         return Finding(Reason.KINK, outcome)
-    lower = None if outcome.x is point.x else probe_at(case.problem, outcome.x)
+    lower = None if outcome.x is point.x else probe_at(context.problem, outcome.x)
     return Finding(Reason.ROUGH, point, lower=lower)

@@ -17,9 +17,9 @@ from ..problem.base import Point
 from ..status import Reason
 from .active import ActiveSet
 from .axes import LOCAL
-from .case import Case, Hints
+from .context import Hints, SolveContext
 from .curvature import BY_VALUES_UP_TO, complete_model
-from .directions import Direction, Directions, along_unbent, decrement, steepest
+from .directions import Direction, Directions, along_flat_variables, decrement, steepest
 from .finding import Finding, confirmed
 from .lagrangian import Lagrangian
 from .locate import lagrangian_noise, locate, may_miss_terms, measure_noise
@@ -39,11 +39,11 @@ _BEYOND_NOISE = 1e-2  # of the objective's magnitude or unit: no noise explains 
 
 
 def newton_round(
-    case: Case, point: Point, hints: Hints, noise: Array | None, first: float
+    context: SolveContext, point: Point, hints: Hints, noise: Array | None, first: float
 ) -> tuple[Finding, Array | None]:
     """One round, and the noise, which is measured when a result first depends on it."""
     known = np.zeros(point.y.size + 1) if noise is None else noise
-    active, hessian = locate(case, point, hints, known)
+    active, hessian = locate(context, point, hints, known)
     with closing(active):
         found, is_mismatched = None, active.axes.is_mismatched
         if noise is None:
@@ -53,14 +53,14 @@ def newton_round(
             noise, tolerance = measure_noise(active), active.axes.tolerance
             assumed = max(_NOISIER * tolerance.noise, _QUIET * tolerance.rise)
             if lagrangian_noise(noise, active.point) > assumed:
-                return newton_round(case, active.point, hints, noise, first)
+                return newton_round(context, active.point, hints, noise, first)
         if is_mismatched and _has_wrong_derivative(active):
             return Finding(Reason.WRONG_DERIVATIVE, point), noise
         return found or _round(active, hessian, hints, noise, first), noise
 
 
 def _has_wrong_derivative(active: ActiveSet) -> bool:
-    check = active.case.wrong_derivatives
+    check = active.context.wrong_derivatives
     return check is not None and bool(check(active.point.x, active.axes.steps / LOCAL))
 
 
@@ -78,7 +78,7 @@ def _is_beyond_doubt(found: Finding) -> bool:
 def _model(lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> LocalModel:
     """The complete model where that is affordable, and else one over a few directions."""
     active = lagrangian.active
-    problem, margin = active.case.problem, active.axes.tolerance.margin
+    problem, margin = active.context.problem, active.axes.tolerance.margin
     is_cheap = hessian is not None or not problem.lacks_gradient
     if active.normals.is_dense or hessian is None:
         most = _COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO
@@ -120,7 +120,7 @@ def _round(
     is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
     found = found._replace(is_stationary=is_stationary)
     # Where the model is no quadratic, as beside a logarithm's bound, small gains lead nowhere.
-    is_slight = best.gain < tolerance.rise / active.case.zoom and not model.is_quadratic
+    is_slight = best.gain < tolerance.rise / active.context.zoom and not model.is_quadratic
     # Nor can a few directions of a large problem settle it.
     is_slight |= best.gain < _PARTIAL * margin and not model.is_complete
     if best.point is not None and not (is_slight and is_stationary):
@@ -146,7 +146,7 @@ def _proposals(
 ) -> Iterator[tuple[Reason, Direction]]:
     """The directions to search, the most likely first."""
     active = lagrangian.active
-    margin, saddles = active.axes.tolerance.margin, active.case.options.saddles
+    margin, saddles = active.axes.tolerance.margin, active.context.options.saddles
     if all_finite(model.curvatures):
         directions = Directions(lagrangian, model)
         yield from ((Reason.SLOPE, ray) for ray in directions.rays())
@@ -156,7 +156,7 @@ def _proposals(
             yield from ((Reason.SADDLE, direction) for direction in directions.negative())
         if saddles and (model.is_complete or not model.is_quadratic):
             yield from ((Reason.SADDLE, direction) for direction in directions.softest())
-    if not model.is_quadratic and (unbent := along_unbent(active)).slope:
+    if not model.is_quadratic and (unbent := along_flat_variables(active)).slope:
         yield Reason.SLOPE, unbent
     if down.gain > margin:
         yield Reason.SLOPE, down._replace(gain=0.0)

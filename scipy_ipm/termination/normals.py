@@ -14,7 +14,7 @@ from scipy.sparse import diags_array
 
 from ..arrays import Array, Mask
 from ..linalg.matrix import Matrix, row_maxima, to_dense, to_scipy
-from .case import Case
+from .context import SolveContext
 from .system import Projector
 
 _DENSE_UP_TO = 400, 2000  # variables and rows
@@ -23,8 +23,8 @@ _DENSE_UP_TO = 400, 2000  # variables and rows
 class Normals:
     """Factorises the gradients of each set of held limits once."""
 
-    def __init__(self, jacobian: Matrix, steps: Array, case: Case) -> None:
-        self._jacobian, self._steps, self._case = jacobian, steps, case
+    def __init__(self, jacobian: Matrix, steps: Array, context: SolveContext) -> None:
+        self._jacobian, self._steps, self._context = jacobian, steps, context
         self._m, n = jacobian.shape
         self.widths = np.concatenate((row_maxima(jacobian, steps), steps))
         self.is_dense = n <= _DENSE_UP_TO[0] and self._m <= _DENSE_UP_TO[1]
@@ -58,7 +58,7 @@ class Normals:
     def projector(self, is_held: Mask) -> Projector:
         """That of the `block`."""
         if (key := is_held.tobytes()) not in self._projectors:
-            self._projectors[key] = Projector(self.block(is_held, not self.is_dense), self._case)
+            self._projectors[key] = Projector(self.block(is_held, not self.is_dense), self._context)
         return self._projectors[key]
 
     def moves(self, scaled: Array, is_held: Mask) -> Array:

@@ -19,7 +19,7 @@ from ..problem.narrowed import confined
 from ..problem.probing import values_at
 from ..status import Exit, Reason, Status
 from .axes import LOCAL
-from .case import Case, Hints
+from .context import Hints, SolveContext
 from .finding import Finding
 from .tolerance import decrease_tolerance
 from .verdict import Verdict, verdict
@@ -58,20 +58,20 @@ def far_side(problem: Problem, point: Point, kinks: Kinks, sizes: Array) -> FarS
 
 
 def verdict_among_kinks(
-    case: Case, claim: Exit, point: Point, hints: Hints, kinks: Kinks, sizes: Array
+    context: SolveContext, claim: Exit, point: Point, hints: Hints, kinks: Kinks, sizes: Array
 ) -> Verdict:
     """Judge the last point of a solve within one cell of the `kinks`."""
-    with confined(case.problem, *kinks.cell(case.problem, point.x)) as cell:
-        found = verdict(case._replace(problem=cell), claim, point, hints)
+    with confined(context.problem, *kinks.cell(context.problem, point.x)) as cell:
+        found = verdict(context._replace(problem=cell), claim, point, hints)
     point, finding = found.point, found.finding
     if found.status is not Status.SOLVED or finding is None or finding.axes is None:
-        return Verdict(Status.STALLED, point, found.lead, finding)
-    if (far := far_side(case.problem, point, kinks, sizes)) is None:
+        return Verdict(Status.STALLED, point, found.restart, finding)
+    if (far := far_side(context.problem, point, kinks, sizes)) is None:
         return Verdict(Status.STALLED, point)
     lengths = np.maximum(abs(point.x), finding.axes.steps / LOCAL)
-    if np.count_nonzero(far.falls(lengths, decrease_tolerance(case, point).margin)):
+    if np.count_nonzero(far.falls(lengths, decrease_tolerance(context, point).margin)):
         return Verdict(Status.STALLED, point)
-    if far.point is not point and not _are_separate(case.problem, point, far, sizes):
+    if far.point is not point and not _are_separate(context.problem, point, far, sizes):
         return Verdict(Status.STALLED, point)
     point = _averaged(point, far)
     return Verdict(Status.SOLVED, point, None, Finding(Reason.KINK, point))

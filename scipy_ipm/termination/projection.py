@@ -14,7 +14,7 @@ from ..problem.feasibility import row_terms
 from ..problem.probing import inside, probe_at
 from ..tolerances import ROUNDING
 from .active import ActiveSet
-from .case import NO_HINTS, Case
+from .context import NO_HINTS, SolveContext
 from .feasibility import is_roughly_feasible, violated_rows
 from .locate import locate
 from .normals import Normals
@@ -29,7 +29,7 @@ class Projection:
     """Onto the rows' limits `lower` and `upper`, near an active set. `noise` is the rows'."""
 
     def __init__(self, active: ActiveSet, lower: Array, upper: Array, noise: Array | float) -> None:
-        self._active, self._problem, m = active, active.case.problem, lower.size
+        self._active, self._problem, m = active, active.context.problem, lower.size
         self._lower, self._upper, self._y = lower, upper, active.point.y * active.is_held[:m]
         self._noise = NOISE_LEVELS * noise + _CLOSE * active.widths[:m] + np.finfo(float).tiny
 
@@ -59,7 +59,7 @@ class Projection:
                 if is_fresh := error > _KEEP_JACOBIAN * last:
                     if not is_finite(jacobian := problem.jacobian(point.x)):
                         break
-                    fresh = Normals(jacobian, active.axes.steps, active.case)
+                    fresh = Normals(jacobian, active.axes.steps, active.context)
                     normals = stack.enter_context(closing(fresh))
                 is_held[:m] |= is_violated
                 x = self._corrected(point.x, shifts, normals, is_held)
@@ -88,19 +88,19 @@ class Projection:
         return allowed
 
 
-def restored(case: Case, point: Point) -> Point | None:
+def restored(context: SolveContext, point: Point) -> Point | None:
     """The point, or else a feasible one near it; None if there is none."""
-    problem = case.problem
+    problem = context.problem
     rounding = ROUNDING * row_terms(problem, point)
     if not np.count_nonzero(problem.violations(point.constraints) > rounding):
         return point
-    with closing(locate(case, point, NO_HINTS, np.zeros(point.y.size + 1))[0]) as active:
+    with closing(locate(context, point, NO_HINTS, np.zeros(point.y.size + 1))[0]) as active:
         targets = np.clip(point.constraints, problem.row_lower, problem.row_upper)
         found = Projection(active, problem.row_lower, problem.row_upper, 0.0)(point, targets, inf)
     if found is None or not (found := problem.differentiate(found)).is_finite():
         return None
     found = found._replace(y=point.y, z=point.z)
-    is_feasible = is_roughly_feasible(case, found) and not np.count_nonzero(
-        violated_rows(case, found)
+    is_feasible = is_roughly_feasible(context, found) and not np.count_nonzero(
+        violated_rows(context, found)
     )
     return found if is_feasible else None

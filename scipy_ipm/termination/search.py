@@ -70,7 +70,7 @@ class Search:
     """Searches from the active set's point. `noise` is that of the rows."""
 
     def __init__(self, active: ActiveSet, noise: Array | float) -> None:
-        self._active, self._problem, self._point = active, active.case.problem, active.point
+        self._active, self._problem, self._point = active, active.context.problem, active.point
         self._margin, m = active.axes.tolerance.margin, active.point.y.size
         # Held limits are reached at the full step. A violation is kept, as mending it has a price.
         room = np.where(active.multipliers > 0, active.above, -active.below)

@@ -37,13 +37,13 @@ def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) 
         scaling = diags_array(steps / active.axes.tolerance.rise**0.5, format="csr")[free]
         square = scaling @ to_scipy(hessian) @ scaling.T
     rows = active.normals.block(active.is_held, is_sparse=True)
-    return KKTSystem(square, rows, (ridge + 0 * steps)[free], active.case)
+    return KKTSystem(square, rows, (ridge + 0 * steps)[free], active.context)
 
 
 def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalModel:
     """The model along Newton's step and, if the inertia shows any, along negative curvature."""
     active, axes = lagrangian.active, lagrangian.active.axes
-    error = _DETECTED if active.case.problem.lacks_curvature else _ROUNDING
+    error = _DETECTED if active.context.problem.lacks_curvature else _ROUNDING
     flat, moves = flat_curvature(active), partial(active.normals.moves, is_held=active.is_held)
     ridge = (flat + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
     force = -(active.residual * axes.steps)[~active.is_held[active.point.y.size :]]
@@ -70,7 +70,7 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
 
 def by_lanczos(lagrangian: Lagrangian) -> LocalModel:
     """The model over a Krylov space that starts from the slope and from a generic direction."""
-    active, problem = lagrangian.active, lagrangian.active.case.problem
+    active, problem = lagrangian.active, lagrangian.active.context.problem
     steps, most, count = active.axes.steps, _PRODUCTS[problem.lacks_gradient], 0
     basis = np.empty((most, steps.size))
     forces: list[Array] = [-active.residual, _generic(steps.size) / steps]

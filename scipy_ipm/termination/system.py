@@ -16,7 +16,7 @@ from ..kkt.choice import LinearSolver
 from ..kkt.newton import NewtonSystem
 from ..linalg.incidence import Incidence
 from ..linalg.matrix import from_scipy
-from .case import Case
+from .context import SolveContext
 
 DEPENDENT = 1e-8  # the sine between a row and the others, below which differences show no angle
 _RIDGE = 1e-12  # for dependent rows, whose entries are at most 1
@@ -36,12 +36,12 @@ class KKTSystem:
         A precise factorisation does not show that, and has 0.
     """
 
-    def __init__(self, hessian: Any, rows: Any, ridge: Array, case: Case) -> None:
+    def __init__(self, hessian: Any, rows: Any, ridge: Array, context: SolveContext) -> None:
         m, n = rows.shape
         self._hessian, self._rows, self._ridge, self._n = hessian, rows, ridge, n
-        self._solver = LinearSolver("auto", n, m, m, case.threads)
+        self._solver = LinearSolver("auto", n, m, m, context.threads)
         self.height, self.shift = m, 0.0
-        if case.is_precise and m:
+        if context.is_precise and m:
             self._regularised = _pivoted(hessian, rows, ridge)
             return
         self._solver.is_convex = hessian is None
@@ -81,12 +81,12 @@ class Projector:
         Of the null space. If the rows are sparse, they are counted as independent.
     """
 
-    def __init__(self, rows: Any, case: Case) -> None:
+    def __init__(self, rows: Any, context: SolveContext) -> None:
         (m, n), self._system = rows.shape, None
         self._m, self.dimension = m, max(n - m, 0)
         self._range, self._null = np.zeros((n, 0)), None
         if m and n and not isinstance(rows, np.ndarray):
-            self._system = KKTSystem(None, rows, np.ones(n), case)
+            self._system = KKTSystem(None, rows, np.ones(n), context)
         elif m and n:
             factors, pivots, reflectors, *_ = lapack.dgeqp3(rows.T, 34 * (m + 1))
             rank = int(np.count_nonzero(abs(factors.diagonal()) > DEPENDENT))

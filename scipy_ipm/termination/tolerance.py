@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import DUST, EPSILON, Array, dot, largest, max_norm
+from ..arrays import EPSILON, ROUND_OFF, Array, dot, largest, max_norm
 from ..linalg.matrix import absolute
 from ..problem.base import Point
 from ..tolerances import ACCEPTABLE
-from .case import Case
+from .context import SolveContext
 
 # An objective that ends at 0 has no size of its own. Its scale is then the first part of its
 # variation, or of the user's unit if that is less. Newton's steps pursue the second part of that.
@@ -28,7 +28,7 @@ _RISE, _RISE_OVER_NOISE = 0.1, 300.0  # of the tolerance and the noise: local, b
 # may leave of a sum of squares that has vanished.
 _MAX_NOISE, _VANISHED = 1e-3, 1e-20
 _NOTICEABLE = 1e-4  # of the margin: from here on, the noise lengthens the probes
-_RUN_AWAY = 1e6  # times the start or the user's unit
+_DIVERGED = 1e6  # times the start or the user's unit
 
 
 class DecreaseTolerance(NamedTuple):
@@ -83,21 +83,21 @@ def gradient_terms(point: Point) -> Array:
 
 
 def decrease_tolerance(
-    case: Case, point: Point, curvature: Array | float = 0.0, noise: float = 0.0
+    context: SolveContext, point: Point, curvature: Array | float = 0.0, noise: float = 0.0
 ) -> DecreaseTolerance:
     """The tolerance at a point with this `curvature` along each variable, and measured `noise`.
 
     The scale is |f|, unless the objective varies by much less or by much more than that.
     """
     terms, value = gradient_terms(point), abs(point.objective)
-    lengths = np.maximum(abs(point.x), abs(case.start))
-    fall = abs(case.first_objective - point.objective)
+    lengths = np.maximum(abs(point.x), abs(context.start))
+    fall = abs(context.first_objective - point.objective)
 
     def variation_over(lengths: Array) -> float:
         return max(max_norm((terms + curvature * lengths) * lengths), fall)
 
     # The sizes of variables near 0 are only guesses, so they may cap the scale but not raise it.
-    variation = variation_over(np.maximum(lengths, case.problem.differences.sizes))
+    variation = variation_over(np.maximum(lengths, context.problem.differences.sizes))
     variation = variation or value or EPSILON
     own, least = min(value, variation), max(EPSILON * min(variation, 1.0), _LEAST)
     shown = min(variation_over(lengths), 1.0)
@@ -105,27 +105,27 @@ def decrease_tolerance(
     # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
     fine = max(own, _OF_THE_VARIATION * min(max_norm(terms * lengths), 1.0), _FINE * scale)
 
-    relative = max(case.options.tol, case.options.barrier_tol, ACCEPTABLE)
-    rounding = _rounding(case, point, terms, curvature)
+    relative = max(context.options.tol, context.options.barrier_tol, ACCEPTABLE)
+    rounding = _rounding(context, point, terms, curvature)
     noise, allowed = max(noise, rounding), relative * scale
-    asked = _CONDITION * case.options.tol**2 * fine
+    asked = _CONDITION * context.options.tol**2 * fine
     settled = min(max(ACCEPTABLE * min(fine, _SETTLED * scale), asked), allowed)
-    rise = max(_RISE * ACCEPTABLE * case.zoom * fine, _RISE_OVER_NOISE * noise)
+    rise = max(_RISE * ACCEPTABLE * context.zoom * fine, _RISE_OVER_NOISE * noise)
 
-    has_run_away = largest(abs(point.x) / np.maximum(abs(case.start), 1.0)) > _RUN_AWAY
+    has_diverged = largest(abs(point.x) / np.maximum(abs(context.start), 1.0)) > _DIVERGED
     is_deep, doubt = -2 * fall < point.objective < 0, NOISE_LEVELS * noise
-    is_far_out = has_run_away and (is_deep or noise > NOISE_LEVELS * rounding)
+    is_far_out = has_diverged and (is_deep or noise > NOISE_LEVELS * rounding)
     most = max(_MAX_NOISE * max(value, shown or min(variation, 1.0)), _VANISHED * fall, _LEAST)
-    is_zero = value <= doubt <= DUST  # a difference of numbers near 1
+    is_zero = value <= doubt <= ROUND_OFF  # a difference of numbers near 1
     is_swamped = (noise > most and not is_zero) or (is_far_out and doubt > allowed)
     return DecreaseTolerance(
         scale, allowed + doubt, settled + doubt, noise, rise, is_far_out, is_swamped
     )
 
 
-def _rounding(case: Case, point: Point, terms: Array, curvature: Array | float) -> float:
+def _rounding(context: SolveContext, point: Point, terms: Array, curvature: Array | float) -> float:
     """The error in the Lagrangian that the rounding of x and of the values must cause."""
-    problem, fraction = case.problem, frexp(point.objective)[0]
+    problem, fraction = context.problem, frexp(point.objective)[0]
     # A value with just the digits of single precision, and that is not merely round, has no more.
     is_single = (fraction / _SINGLE).is_integer() and not (fraction / _SINGLE**0.5).is_integer()
     digit = 2 * _SINGLE if is_single and not point.objective.is_integer() else EPSILON

@@ -17,96 +17,102 @@ from ..problem.base import Point, Problem
 from ..problem.feasibility import infeasibility, limit_units
 from ..problem.violation import Violation
 from ..status import Exit, Reason, Status
-from .case import NO_HINTS, Case, Hints, Lead
+from .context import NO_HINTS, Hints, RestartPoint, SolveContext
+from .divergence import end_of_fall, has_diverged, is_diverging
 from .farkas import certified, least_violation
-from .feasibility import is_roughly_feasible, lead_from_violation, violated_rows
+from .feasibility import is_roughly_feasible, restart_from_violation, violated_rows
 from .finding import Finding
-from .minimum import at_a_kink, examine, glance
+from .minimum import at_a_kink, examine, first_round
 from .projection import restored
-from .runaway import end_of_fall, has_run_away, is_running
 
 _LESSENED = 1e-3  # of the violation: a smaller gain is no step towards removing it
 
 
 class Verdict(NamedTuple):
-    """The status of a point. A refusal is STALLED, and may have a `lead` to go on from.
+    """The status of a point. A refusal is STALLED, and may have a `restart` to go on from.
 
     A feasible point has the `finding` of its test.
     """
 
     status: Status
     point: Point
-    lead: Lead | None = None
+    restart: RestartPoint | None = None
     finding: Finding | None = None
 
 
-def verdict(case: Case, claim: Exit, point: Point, hints: Hints = NO_HINTS) -> Verdict:
+def verdict(context: SolveContext, claim: Exit, point: Point, hints: Hints = NO_HINTS) -> Verdict:
     """Judge a stage's last point. Its `claim` only says which test to try first."""
     refusal = Status.NOT_FINITE if claim is Exit.NOT_FINITE else Status.STALLED
     if not point.is_finite():
         return Verdict(refusal, point)
     if claim is Exit.DIVERGED:
-        return _unbounded(case, point)
-    violated = violated_rows(case, point)
+        return _unbounded(context, point)
+    violated = violated_rows(context, point)
     if not np.count_nonzero(violated):
-        found = _feasible(case, claim, point, hints)
+        found = _feasible(context, claim, point, hints)
         return found._replace(status=refusal) if found.status is Status.STALLED else found
     if claim is Exit.LEAST_VIOLATION:
-        return _infeasible(case, point, violated)
-    if claim is Exit.STUCK and np.count_nonzero(violated * case.problem.linear_rows):
-        return _linear_conflict(case, point, False)
+        return _infeasible(context, point, violated)
+    if claim is Exit.STUCK and np.count_nonzero(violated * context.problem.linear_rows):
+        return _linear_conflict(context, point, False)
     if claim in (Exit.STUCK, Exit.NOT_FINITE):
         return Verdict(refusal, point)
-    return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
+    return Verdict(Status.STALLED, point, restart_from_violation(context, point, violated))
 
 
-def find_ray(case: Case, point: Point) -> Verdict | None:
+def find_ray(context: SolveContext, point: Point) -> Verdict | None:
     """UNBOUNDED, if a ray leads on from an iterate that has grown and fallen a long way.
 
     Further out, the rounding of a quadratic would hide the ray.
     """
-    if not (point.is_finite() and is_running(case, point)):
+    if not (point.is_finite() and is_diverging(context, point)):
         return None
-    if (feasible := restored(case, point)) is None:
+    if (feasible := restored(context, point)) is None:
         return None
-    downhill = case._replace(options=replace(case.options, saddles=False))
-    found = _of_finding(case, glance(downhill, feasible, NO_HINTS))
+    downhill = context._replace(options=replace(context.options, saddles=False))
+    found = _of_finding(context, first_round(downhill, feasible, NO_HINTS))
     return found if found.status in (Status.UNBOUNDED, Status.INFEASIBLE) else None
 
 
-def linear_conflict(case: Case, point: Point) -> Point | None:
+def linear_conflict(context: SolveContext, point: Point) -> Point | None:
     """A point with the proof, if this one violates linear rows that conflict."""
-    if not (point.is_finite() and (violated_rows(case, point) * case.problem.linear_rows).any()):
+    if not (
+        point.is_finite() and (violated_rows(context, point) * context.problem.linear_rows).any()
+    ):
         return None
-    found = _linear_conflict(case, point, False)
+    found = _linear_conflict(context, point, False)
     return found.point if found.status is Status.INFEASIBLE else None
 
 
-def _feasible(case: Case, claim: Exit, point: Point, hints: Hints) -> Verdict:
+def _feasible(context: SolveContext, claim: Exit, point: Point, hints: Hints) -> Verdict:
     if claim in (Exit.STUCK, Exit.NOT_FINITE, Exit.LEAST_VIOLATION) and point.y.size:
         # The tolerance on rows is meant for an iteration that was closing in on them.
-        if (feasible := restored(case, point._replace(y=point.y * (claim is Exit.STUCK)))) is None:
+        if (
+            feasible := restored(context, point._replace(y=point.y * (claim is Exit.STUCK)))
+        ) is None:
             return Verdict(Status.STALLED, point)
         point, hints = feasible, hints._replace(has_converged=False)
-    finding = at_a_kink(case, point) if claim is Exit.KINK else None
-    return _of_finding(case, finding or examine(case, point, hints))
+    finding = at_a_kink(context, point) if claim is Exit.KINK else None
+    return _of_finding(context, finding or examine(context, point, hints))
 
 
-def _of_finding(case: Case, finding: Finding) -> Verdict:
+def _of_finding(context: SolveContext, finding: Finding) -> Verdict:
     point, lower = finding.point, finding.lower
     if finding.reason.confirms:
         return Verdict(Status.SOLVED, point, None, finding)
     if finding.reason is Reason.UNBOUNDED:
         assert lower is not None
         # The search allows for the rounding of linear rows, and others may have lost their terms.
-        if np.count_nonzero(case.problem.violations(lower.constraints) * ~case.problem.linear_rows):
-            there = case.problem.differentiate(lower)
-            if not (there.is_finite() and is_roughly_feasible(case, there)):
+        if np.count_nonzero(
+            context.problem.violations(lower.constraints) * ~context.problem.linear_rows
+        ):
+            there = context.problem.differentiate(lower)
+            if not (there.is_finite() and is_roughly_feasible(context, there)):
                 unknown = finding._replace(reason=Reason.UNDEFINED, lower=None)
                 return Verdict(Status.STALLED, point, None, unknown)
         far = Verdict(Status.UNBOUNDED, point.moved_to(lower), None, finding)
-        return _hidden_conflict(case, point) or far
-    return Verdict(Status.STALLED, point, finding.lead, finding)
+        return _hidden_conflict(context, point) or far
+    return Verdict(Status.STALLED, point, finding.restart, finding)
 
 
 def verdict_at_once(problem: Problem, point: Point, options: Options) -> Verdict | None:
@@ -125,50 +131,54 @@ def verdict_at_once(problem: Problem, point: Point, options: Options) -> Verdict
     return Verdict(Status.INFEASIBLE if largest(relative) > options.catol else Status.SOLVED, point)
 
 
-def _infeasible(case: Case, point: Point, violated: Array) -> Verdict:
-    problem = case.problem
+def _infeasible(context: SolveContext, point: Point, violated: Array) -> Verdict:
+    problem = context.problem
     sides = np.sign(excess(point.constraints, problem.row_lower, problem.row_upper))
     weights = np.where((violated > 0) & (sides * point.y > 0), point.y, 0.0)
     if not np.count_nonzero((point.y != 0) & ~problem.linear_rows):
         if not np.count_nonzero(violated * problem.linear_rows):
-            return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
-        return _linear_conflict(case, point, True)
+            return Verdict(Status.STALLED, point, restart_from_violation(context, point, violated))
+        return _linear_conflict(context, point, True)
     if not np.count_nonzero(weights):
-        return Verdict(Status.STALLED, point, lead_from_violation(case, point, violated))
+        return Verdict(Status.STALLED, point, restart_from_violation(context, point, violated))
     violation = Violation(problem, weights)
     options = Options(tol=_LESSENED)
-    own = case._replace(problem=violation, options=options, first_objective=0.0)
+    own = context._replace(problem=violation, options=options, first_objective=0.0)
     finding = examine(own, violation.project(point), NO_HINTS)
     if finding.reason.confirms:
         return Verdict(Status.INFEASIBLE, point)
-    return Verdict(Status.STALLED, point, finding.lead)
+    return Verdict(Status.STALLED, point, finding.restart)
 
 
-def _linear_conflict(case: Case, point: Point, is_least: bool) -> Verdict:
+def _linear_conflict(context: SolveContext, point: Point, is_least: bool) -> Verdict:
     """INFEASIBLE with a certificate, or else a lead that satisfies the linear rows."""
-    if is_least and (proof := certified(case, point, point.y)) is not None:
+    if is_least and (proof := certified(context, point, point.y)) is not None:
         return Verdict(Status.INFEASIBLE, proof)
-    if (found := least_violation(case, point)) is None:
+    if (found := least_violation(context, point)) is None:
         return Verdict(Status.STALLED, point)
     x, y = found
-    if (proof := certified(case, point._replace(x=x), y)) is None:
-        return Verdict(Status.STALLED, point, Lead(x, abs(x)))
-    there = point if is_least else case.problem.evaluate(x)
+    if (proof := certified(context, point._replace(x=x), y)) is None:
+        return Verdict(Status.STALLED, point, RestartPoint(x, abs(x)))
+    there = point if is_least else context.problem.evaluate(x)
     return Verdict(Status.INFEASIBLE, there._replace(y=proof.y, z=proof.z))
 
 
-def _hidden_conflict(case: Case, point: Point) -> Verdict | None:
+def _hidden_conflict(context: SolveContext, point: Point) -> Verdict | None:
     """INFEASIBLE, if the linear rows have a conflict that the point's huge terms may hide."""
-    if not np.count_nonzero(case.problem.linear_rows):
+    if not np.count_nonzero(context.problem.linear_rows):
         return None
-    conflict = _linear_conflict(case, point, False)
+    conflict = _linear_conflict(context, point, False)
     return conflict if conflict.status is Status.INFEASIBLE else None
 
 
-def _unbounded(case: Case, point: Point) -> Verdict:
-    if (conflict := _hidden_conflict(case, point)) is not None:
+def _unbounded(context: SolveContext, point: Point) -> Verdict:
+    if (conflict := _hidden_conflict(context, point)) is not None:
         return conflict
-    if not is_roughly_feasible(case, point):
+    if not is_roughly_feasible(context, point):
         return Verdict(Status.STALLED, point)
-    lead = end_of_fall(case, point) if has_run_away(case, point) else Lead(point.x, abs(point.x))
-    return Verdict(Status.UNBOUNDED if lead is None else Status.STALLED, point, lead)
+    restart = (
+        end_of_fall(context, point)
+        if has_diverged(context, point)
+        else RestartPoint(point.x, abs(point.x))
+    )
+    return Verdict(Status.UNBOUNDED if restart is None else Status.STALLED, point, restart)

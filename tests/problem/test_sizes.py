@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint
 from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
-from scipy_ipm.problem.sizes.survey import guess_sizes, survey_sizes
+from scipy_ipm.problem.sizes.estimate import estimate_sizes, guess_sizes
 
 
 def survey(others, weight):
@@ -22,7 +22,7 @@ def survey(others, weight):
         EvaluationBudget(Options()), Options(),
     )  # fmt: skip
     with np.errstate(all="ignore"):
-        sizes = survey_sizes(user, user.evaluate(x0), x0, guess_sizes(user, x0))
+        sizes = estimate_sizes(user, user.evaluate(x0), x0, guess_sizes(user, x0))
     return sizes, user.cost.fun.count
 
 
@@ -45,5 +45,5 @@ def test_a_sample_stands_for_many_variables_of_one_kind():
         None, None, None, (), EvaluationBudget(Options()), Options(),
     )  # fmt: skip
     with np.errstate(all="ignore"):
-        sizes = survey_sizes(user, user.evaluate(x0), x0, guess_sizes(user, x0))
+        sizes = estimate_sizes(user, user.evaluate(x0), x0, guess_sizes(user, x0))
     assert np.all(sizes == 1) and user.cost.fun.count < 150

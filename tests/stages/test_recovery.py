@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
-from scipy_ipm.options import RUNGS
+from scipy_ipm.options import FALLBACKS
 from scipy_ipm.stages import recovery
 from scipy_ipm.stages.budget import RecoveryBudget
 from scipy_ipm.stages.interior.solve import solve_by_barrier
@@ -26,7 +26,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr(recovery, "main_method", main)
 
 
-@pytest.mark.parametrize("rung", RUNGS)
+@pytest.mark.parametrize("rung", FALLBACKS)
 def test_each_rung_solves(rung, impatient):
     calls = []
     problem = hs71("gradient" if rung == "differenced-hessian" else "hessian")
@@ -37,7 +37,7 @@ def test_each_rung_solves(rung, impatient):
     assert len(calls) == result.nit == result.history["phase"].size
 
 
-@pytest.mark.parametrize("rung", RUNGS)
+@pytest.mark.parametrize("rung", FALLBACKS)
 def test_rungs_share_the_limits(rung, impatient):
     problem = hs71("values" if rung == "differenced-hessian" else "hessian") | {"x0": FEASIBLE}
     result = solve(problem, fallback=[rung], maxiter=4)
@@ -99,7 +99,7 @@ def rough_bowl():
 
 
 def test_attempts_that_gain_nothing_use_up_one_budget():
-    result, every_rung = solve(rough_bowl()), solve(rough_bowl(), fallback=list(RUNGS))
+    result, every_rung = solve(rough_bowl()), solve(rough_bowl(), fallback=list(FALLBACKS))
     assert not result.success and not every_rung.success
     assert result.nfev < 5000 and result.nfev < every_rung.nfev
 

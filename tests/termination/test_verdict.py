@@ -8,7 +8,7 @@ from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.options import Options
 from scipy_ipm.status import Exit, Reason, Status
-from scipy_ipm.termination.case import Case
+from scipy_ipm.termination.context import SolveContext
 from scipy_ipm.termination.finding import Finding
 from scipy_ipm.termination.verdict import _of_finding, verdict
 
@@ -20,8 +20,10 @@ def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None, start=N
         point = problem.evaluate(x)
         point = point if y is None else point._replace(y=np.array(y, float))
         first = point if start is None else problem.evaluate(start)
-        case = Case(problem, Options(), budget.threads, first.x, first.constraints, first.objective)
-        return verdict(case, claim, point)
+        context = SolveContext(
+            problem, Options(), budget.threads, first.x, first.constraints, first.objective
+        )
+        return verdict(context, claim, point)
 
 
 @pytest.mark.parametrize("has_jac", [True, False])
@@ -34,7 +36,7 @@ def test_solved_needs_the_solution_in_any_units(size, weight, has_jac):
     jac = (lambda x: 2 * weight * (x / size - 1) / size) if has_jac else None
     assert judged(Exit.CONVERGED, [size], fun, jac).status is Status.SOLVED
     refusal = judged(Exit.CONVERGED, [0.0], fun, jac)
-    assert refusal.status is Status.STALLED and fun(refusal.lead.x) < fun([0.0])
+    assert refusal.status is Status.STALLED and fun(refusal.restart.x) < fun([0.0])
 
 
 def test_solved_needs_feasibility_and_multipliers_of_the_right_sign():
@@ -96,7 +98,7 @@ def test_a_polygon_is_judged_alike_with_few_and_with_many_sides(sides, radius, s
     found = judged(Exit.LEAST_VIOLATION, [0, 0], np.sum, constraints=rows, y=np.zeros(sides))
     assert found.status is status
     if status is Status.STALLED:
-        assert np.all(normals @ found.lead.x <= rows.ub + 1e-9)
+        assert np.all(normals @ found.restart.x <= rows.ub + 1e-9)
 
 
 def test_a_ray_on_which_a_row_has_lost_its_terms_is_not_feasible():
@@ -107,8 +109,8 @@ def test_a_ray_on_which_a_row_has_lost_its_terms_is_not_feasible():
         given = lambda x: x[1], x, (), None, None, None, [(0, 1), (None, None)], load
         problem = UserProblem(*given, budget, Options())
         point, far = problem.evaluate(x), problem.evaluate(np.array([0.0, -1e100]), False)
-        case = Case(problem, Options(), budget.threads, x, point.constraints, 1.0)
-        found = _of_finding(case, Finding(Reason.UNBOUNDED, point, lower=far))
+        context = SolveContext(problem, Options(), budget.threads, x, point.constraints, 1.0)
+        found = _of_finding(context, Finding(Reason.UNBOUNDED, point, lower=far))
     assert found.status is Status.STALLED
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from ...arrays import DUST, Array
+from ...arrays import ROUND_OFF, Array
 from ..evaluation.coerce import as_floats, plain
 
 _WRONG_LENGTH = "The number of bounds is not compatible with the length of `x0`."
@@ -49,7 +49,7 @@ def uncrossed(lower: Array, upper: Array) -> Array:
     if not np.count_nonzero(lower > upper):
         return lower
     unit = np.where((lower == 0) | (upper == 0), 1.0, np.minimum(abs(lower), abs(upper)))
-    return np.where((lower > upper) & (lower - upper < DUST * unit), upper, lower)
+    return np.where((lower > upper) & (lower - upper < ROUND_OFF * unit), upper, lower)
 
 
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
@@ -72,4 +72,4 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
         reason = "An upper bound is less than the corresponding lower bound."
         reason = reason if upper[index] < lower[index] else "A bound admits no finite value."
         raise ValueError(f"{reason} bounds[{index}] is ({lower[index]}, {upper[index]}).")
-    return lower, np.where(upper - lower < DUST * abs(lower), lower, upper)
+    return lower, np.where(upper - lower < ROUND_OFF * abs(lower), lower, upper)

@@ -18,9 +18,9 @@ from ...linalg.feral import find_feral
 from ...options import (
     BARRIER_STRATEGIES,
     DIFFERENCE_SCHEMES,
+    FALLBACKS,
     LINEAR_SOLVERS,
     QUASI_NEWTON_MODELS,
-    RUNGS,
     Options,
 )
 from ..evaluation.coerce import as_floats, broadcast
@@ -94,10 +94,11 @@ def _progress(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def _rungs(name: str, value: Any) -> tuple[str, ...]:
+def _fallbacks(name: str, value: Any) -> tuple[str, ...]:
     if isinstance(value, str | list | tuple):
         return tuple(
-            _choice(RUNGS, name, rung) for rung in ([value] if isinstance(value, str) else value)
+            _choice(FALLBACKS, name, fallback)
+            for fallback in ([value] if isinstance(value, str) else value)
         )
     return Options.fallback if _flag(name, value) else ()
 
@@ -174,7 +175,7 @@ READERS: dict[str, Callable[[str, Any], Any]] = {
     "quasi_newton": partial(_choice, QUASI_NEWTON_MODELS),
     "barrier_strategy": partial(_choice, BARRIER_STRATEGIES),
     "linear_solver": _linear_solver,
-    "fallback": _rungs,
+    "fallback": _fallbacks,
     "domain_errors": read_error_types,
     "workers": _workers,
     "progress": _progress,

@@ -14,7 +14,7 @@ from ...linalg.matrix import absolute
 from ...options import Options
 from ...problem.base import Point
 from ...problem.differences import DifferenceAccuracy, Noise, Stencil
-from ...structure.family import Family
+from ...structure.colour_group import ColourGroup
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.functions import Function
 from .jacobians import Jacobians
@@ -53,7 +53,7 @@ class UserDifferences(DifferenceAccuracy):
             if others := list(self.of_all[0].group.functions[1:]):
                 self.of_rows.append(joint(others))
                 self._every.append(self.of_rows[-1])
-        self._coloured: list[tuple[Family, Indices]] = []
+        self._coloured: list[tuple[ColourGroup, Indices]] = []
         self.revision = self.coloured_revision = 0
         self.is_sparse = False
 
@@ -65,9 +65,9 @@ class UserDifferences(DifferenceAccuracy):
     def is_coarse(self) -> bool:
         return self._is_joint_coarse() or any(f.differences.is_coarse for f, _ in self._coloured)
 
-    def adopt(self, families: Sequence[Family], positions: Indices) -> None:
+    def adopt(self, groups: Sequence[ColourGroup], positions: Indices) -> None:
         """Take charge of coloured differences, whose rows stand at `positions` among all values."""
-        self._coloured = [(family, positions[family.rows]) for family in families]
+        self._coloured = [(group, positions[group.rows]) for group in groups]
 
     def resize(self, sizes: Array) -> None:
         if (self.of_all or self._coloured) and not np.array_equal(sizes, self.domain.sizes):
@@ -75,8 +75,8 @@ class UserDifferences(DifferenceAccuracy):
             self.coloured_revision += bool(self._coloured)
             for joint in self._every:
                 joint.differences.forget()
-            for family, _ in self._coloured:
-                family.differences.forget()
+            for group, _ in self._coloured:
+                group.differences.forget()
         self.domain.sizes = sizes
 
     def confine(self, bounds: tuple[Array, Array] | None) -> None:
@@ -94,8 +94,8 @@ class UserDifferences(DifferenceAccuracy):
             self.revision += 1
             for joint in self._every:
                 joint.differences.sharpen()
-        for family, _ in self._coloured:
-            family.differences.sharpen()
+        for group, _ in self._coloured:
+            group.differences.sharpen()
 
     def calibrate(self, x: Array, fit: bool) -> Noise:
         evaluator, domain = self._evaluator, self.domain
@@ -110,8 +110,8 @@ class UserDifferences(DifferenceAccuracy):
         self.coloured_revision += 1
         for joint in self.of_all:
             noise[joint.positions] = joint.differences.calibrate(x, values[joint.positions], fit)
-        for family, positions in self._coloured:
-            noise[positions] = family.calibrate(x, values[positions], fit)
+        for group, positions in self._coloured:
+            noise[positions] = group.calibrate(x, values[positions], fit)
         return Noise(noise.item(0), noise[1:])
 
     def coarseness(self, x: Array) -> Array:
@@ -124,8 +124,8 @@ class UserDifferences(DifferenceAccuracy):
         weights, noise = np.concatenate(((1.0,), y)), np.zeros(x.size)
         for joint in self.of_all:
             noise += joint.differences.error(x, terms[joint.positions], weights[joint.positions])
-        for family, positions in self._coloured:
-            noise += family.differences.error(x, terms[positions], weights[positions])
+        for group, positions in self._coloured:
+            noise += group.differences.error(x, terms[positions], weights[positions])
         return noise
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:

@@ -15,7 +15,7 @@ from ...derivatives.noise import inward_step, noise_level
 from ...problem.base import Problem
 from ...problem.interior import push_inside
 from ...problem.reduced import Reduced
-from ...problem.sizes.survey import guess_sizes
+from ...problem.sizes.estimate import guess_sizes
 from ..evaluation.functions import Function
 from ..model import UserProblem
 

@@ -11,14 +11,14 @@ from ...form.hessian import has_limited_memory
 from ...options import Options
 from ...problem.base import Problem
 from ...problem.reduced import Reduced
-from ...problem.sizes.survey import guess_sizes
+from ...problem.sizes.estimate import guess_sizes
 from ...stages.outcome import WarmStart
-from ...structure.glance import GENERAL, LINEAR, QUADRATIC, Glance, glance
+from ...structure.detection import Structure, detect_structure
 from ...structure.hessian import ColouredHessian, coloured_hessian
+from ...structure.linearity import GENERAL, LINEAR, QUADRATIC, LinearityTest, probe_linearity
+from ...structure.probe_point import StructureMismatch
 from ...structure.rows import ModelledRows
-from ...structure.site import Misled
 from ...structure.sparsity import Sparsity, recalled
-from ...structure.survey import Structure, survey
 from ..evaluation.functions import DerivativeSpec, Function
 from ..model import UserProblem
 from .products import WithProducts
@@ -52,12 +52,12 @@ class SparsityDetector:
         self.summary, self._surprises = "", 0
 
     def find(
-        self, x: Array, misled: Misled | None = None, warm: WarmStart | None = None
+        self, x: Array, mismatch: StructureMismatch | None = None, warm: WarmStart | None = None
     ) -> Problem | None:
-        """The problem with what is found near `x`, or near where the last one has `misled`."""
+        """The problem with what is found near `x`, or near where the last one has `mismatch`."""
         user, problem = self._user, self._problem
         has_products = any(function.operator for function in user.functions)
-        view: Problem | None = self._structured(x, misled, warm, not has_products)
+        view: Problem | None = self._structured(x, mismatch, warm, not has_products)
         if has_products:
             view = WithProducts(view or user, user.evaluator)
         if view is None or not isinstance(problem, Reduced):
@@ -65,12 +65,12 @@ class SparsityDetector:
         return Reduced(view, problem.reduction)
 
     def _structured(
-        self, x: Array, misled: Misled | None, warm: WarmStart | None, is_newton: bool
+        self, x: Array, mismatch: StructureMismatch | None, warm: WarmStart | None, is_newton: bool
     ) -> Structured | None:
         """The user's problem with its structure, and if `is_newton` perhaps with its Hessians."""
         user, options = self._user, self._options
         self.summary, self.sparsity = "", None
-        self._surprises += misled is not None
+        self._surprises += mismatch is not None
         if self._surprises >= _SEARCHES or not (self._may_pay() and self._is_undeclared()):
             return None
         source = Rows(user, [f for f in user.functions if f.spec], options.workers is not None)
@@ -79,7 +79,7 @@ class SparsityDetector:
             known = None
         if known is None and warm is not None and warm.knowledge.model is not None:
             return None  # the earlier solve has looked in vain, or has a model that serves as well
-        x = self._prepare(x, warm) if misled is None else self._blame(misled)
+        x = self._prepare(x, warm) if mismatch is None else self._blame(mismatch)
         graded = [f for f in user.functions if f.jac and not f.has_hessian]
         is_newton &= options.quasi_newton == "auto" and options.maxcor is None
         is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
@@ -123,13 +123,13 @@ class SparsityDetector:
         user.differences.resize(sizes if options.x_scale is None else options.x_scale)
         return x
 
-    def _blame(self, misled: Misled) -> Array:
+    def _blame(self, mismatch: StructureMismatch) -> Array:
         """Stop believing the degree of the rows that have misled, and hand on where they did."""
         if self._structure is not None:
             degrees = self._structure.degrees.copy()
-            degrees[misled.rows] = GENERAL
+            degrees[mismatch.rows] = GENERAL
             self._structure = self._structure._replace(degrees=degrees)
-        return misled.x
+        return mismatch.x
 
     def _search(
         self, source: Rows, graded: list[Function], x: Array, is_newton: bool
@@ -138,7 +138,7 @@ class SparsityDetector:
         user, seen = self._user, None
         if source.functions:
             every = np.arange(source.owners.size)
-            if (seen := glance(source.sampler(every), every.size, x, user.domain)) is None:
+            if (seen := probe_linearity(source.sampler(every), every.size, x, user.domain)) is None:
                 return None, False
             is_newton &= not np.count_nonzero(seen.is_dense | seen.is_noisy)
         if graded and is_newton:
@@ -147,7 +147,9 @@ class SparsityDetector:
             is_newton = self._coloured is not None
         if seen is None or not (rows := _promising(source, seen, is_newton)).size:
             return None, is_newton
-        if (found := survey(source, rows, seen, user.domain, self._structure, is_newton)) is None:
+        if (
+            found := detect_structure(source, rows, seen, user.domain, self._structure, is_newton)
+        ) is None:
             return None, False
         self._structure = found
         return ModelledRows(source, found, seen, user.domain), found.pairs is not None
@@ -176,7 +178,7 @@ class SparsityDetector:
         return all(r.relative_step is None and r == _UNDECLARED for r in specs)
 
 
-def _promising(source: Rows, seen: Glance, is_newton: bool) -> Indices:
+def _promising(source: Rows, seen: LinearityTest, is_newton: bool) -> Indices:
     """The rows of the functions that are worth a survey."""
     count, owners = len(source.functions), source.owners
     is_left = np.bincount(owners, seen.is_noisy, count) > 0
@@ -200,7 +202,7 @@ def _summary(
             counts = {name: np.count_nonzero(is_row & (degrees == d)) for d, name in names.items()}
             kinds = "".join(f", {count} {name}" for name, count in counts.items() if count)
             parts.append(f"{np.count_nonzero(is_row)} rows{kinds}")
-        if colours := [family.layout.colours.max() + 1 for family in modelled.differenced]:
+        if colours := [group.layout.colours.max() + 1 for group in modelled.differenced]:
             parts.append(f"{' + '.join(map(str, colours))} colours")
     if is_newton:
         extra = "" if coloured is None else f" in {coloured.layout.colours.max() + 1} colours"

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from ...arrays import Array
 from ...linalg.matrix import Matrix, Pattern, Sparse, to_scipy
 from ...problem.base import View
-from ...structure.glance import LINEAR
 from ...structure.hessian import ColouredHessian
+from ...structure.linearity import LINEAR
 from ...structure.rows import ModelledRows
 from ..evaluation.functions import Function
 from ..model import UserProblem
@@ -33,7 +33,7 @@ def weighted_gradient(
 
 
 class Structured(View):
-    """Adds the `modelled` rows' derivatives to the others'. Its methods may raise `Misled`.
+    """Adds the `modelled` rows' derivatives to the others'. May raise `StructureMismatch`.
 
     With `is_newton` it has all second derivatives, those of the `graded` functions by `coloured`
     differences of their `jac`. Otherwise it has none but the user's.

@@ -183,8 +183,8 @@ def _non_finite_function(user: UserProblem, known: Point | None, x: Array) -> st
 
 def _unbounded(user: UserProblem, point: Point) -> str:
     growth = abs(point.x - user.start) / np.maximum(abs(user.start), 1.0)
-    runaways = np.flatnonzero(growth >= min(growth.max(), max(growth.max() ** 0.4, 10.0)))
-    names = _listing([f"x[{j}] ({point.x[j]:.2g})" for j in runaways.tolist()])
+    diverging = np.flatnonzero(growth >= min(growth.max(), max(growth.max() ** 0.4, 10.0)))
+    names = _listing([f"x[{j}] ({point.x[j]:.2g})" for j in diverging.tolist()])
     return (
         f"The problem is unbounded: the objective keeps falling ({point.objective:.3g}) as these "
         f"run away: {names}. Bound them, or check for a missing constraint or a wrong sign."

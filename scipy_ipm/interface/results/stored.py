@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Indices, all_finite
-from ...structure.glance import GENERAL, LINEAR
+from ...structure.detection import Structure
+from ...structure.linearity import GENERAL, LINEAR
 from ...structure.sparsity import Sparsity
-from ...structure.survey import Structure
 from ..evaluation.coerce import as_floats
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ...arrays import Array, Indices, scatter
 from ...linalg.matrix import to_dense
 from ..base import Point, Problem
-from .probe import Response, Site, stacked
+from .probe import BasePoint, Response, stacked
 
 _REWEIGHTINGS = 4  # towards least absolute errors, so that dust and outliers count little
 _ORDINARY = 2.0  # a misfit, as a logarithm, that any model has
@@ -38,13 +38,13 @@ class _Evidence(NamedTuple):
 
 
 def balanced_sizes(
-    problem: Problem, point: Point, site: Site, anchors: Array, responses: dict[int, Response]
+    problem: Problem, point: Point, base: BasePoint, anchors: Array, responses: dict[int, Response]
 ) -> Array:
     """The sizes that fit the slopes, the `responses` to probes, the limits and the `anchors`.
 
     An anchor is the magnitude of a start that is not zero in disguise, and else 0.
     """
-    x, values, magnitudes = site
+    x, values, magnitudes = base
     there = point if np.array_equal(x, point.x) else problem.evaluate(x)
     there = there if there.is_finite() else point
     assert there.gradient is not None and there.jacobian is not None

@@ -7,7 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import DUST, EPSILON, Array, Mask, all_finite, irregular, largest, max_norm, smallest
+from ...arrays import (
+    EPSILON,
+    ROUND_OFF,
+    Array,
+    Mask,
+    all_finite,
+    irregular,
+    largest,
+    max_norm,
+    smallest,
+)
 from ...derivatives.noise import inward_step
 from ...linalg.matrix import absolute, column_maxima, row_maxima
 from ..base import Point, Problem
@@ -20,12 +30,12 @@ _STEP, _ROOM = 0.05, 0.25  # a probe's step: of the size, and at most of the way
 _RESOLVED = 1e3 * EPSILON  # of a function's magnitude: a smaller change may be rounding
 _OFFSET, _FAR_OUT = 30.0, 10.0  # magnitudes: a bend that is small beside a change that is large
 _SETTLED = 0.1, 30.0  # a size found within these factors of the one probed at is believed
-_DUSTY = 100 * DUST  # data go through many operations before they become a limit
+_ROUND_OFF_IN_DATA = 100 * ROUND_OFF  # data go through many operations before they become a limit
 _ERRATIC = 100.0  # times the linear change or the magnitude
 _NEGLIGIBLE = 1e-6  # of a function's other terms, or of the length over which it bends
 
 
-class Site(NamedTuple):
+class BasePoint(NamedTuple):
     """Where probes start, with the value and the magnitude of each row and then the objective."""
 
     x: Array
@@ -54,7 +64,7 @@ def stacked_at(problem: Problem, *points: Array) -> Array:
     return np.concatenate((table[:, 1:], table[:, :1]), axis=1)
 
 
-def site_at(problem: Problem, point: Point, x: Array, values: Array) -> Site:
+def base_point_at(problem: Problem, point: Point, x: Array, values: Array) -> BasePoint:
     """A function's magnitude is the largest of its value, its limit and its terms at `x`."""
     assert point.gradient is not None and point.jacobian is not None
     rows = point.constraints
@@ -65,11 +75,11 @@ def site_at(problem: Problem, point: Point, x: Array, values: Array) -> Site:
         # A magnitude that is dust beside the other functions' says nothing of any size.
         slopes = stacked(row_maxima(point.jacobian, np.ones(x.size)), max_norm(point.gradient))
         lengths = np.where(slopes > 0, magnitudes / slopes, 0.0)
-        magnitudes[(slopes > 0) & (lengths < _DUSTY * min(largest(lengths), 1.0))] = 0.0
-    return Site(x, values, magnitudes)
+        magnitudes[(slopes > 0) & (lengths < _ROUND_OFF_IN_DATA * min(largest(lengths), 1.0))] = 0.0
+    return BasePoint(x, values, magnitudes)
 
 
-def are_dust(problem: Problem, x: Array, tiny: Mask) -> bool:
+def are_round_off(problem: Problem, x: Array, tiny: Mask) -> bool:
     """Whether the `tiny` entries of `x` are zeros in disguise: no function has a scale so small.
 
     A function shows its scale by bending, or by a constant term that these entries rival.
@@ -79,15 +89,17 @@ def are_dust(problem: Problem, x: Array, tiny: Mask) -> bool:
     slope, bend = abs(far - values), abs(far - 2 * near + values)
     limits = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
     gaps = stacked(limits, inf)  # an objective has no level to reach
-    rivals = (slope > _NEGLIGIBLE * gaps) & (gaps > DUST)
+    rivals = (slope > _NEGLIGIBLE * gaps) & (gaps > ROUND_OFF)
     bends = bend > _NEGLIGIBLE * np.maximum(slope, _NEGLIGIBLE * abs(values))
     return all_finite(far - near) and not np.count_nonzero(rivals | bends)
 
 
-def reacts_oddly(problem: Problem, point: Point, site: Site, moved: Mask, sizes: Array) -> bool:
+def reacts_oddly(
+    problem: Problem, point: Point, base: BasePoint, moved: Mask, sizes: Array
+) -> bool:
     """Whether one modest step in all the `moved` variables changes far too much or too little."""
     assert point.gradient is not None and point.jacobian is not None
-    x, values, magnitudes = site
+    x, values, magnitudes = base
     step = inward_step(x, SMALL * sizes * irregular(x.size) * moved, problem.lower, problem.upper)
     change = stacked_at(problem, x + step)[0] - values
     linear = stacked(absolute(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
@@ -107,9 +119,9 @@ def steepest_slopes(point: Point) -> Array:
     return np.maximum(column_maxima(point.jacobian), steepest) if point.y.size else steepest
 
 
-def probe(problem: Problem, site: Site, j: int, size: float) -> Response:
+def probe(problem: Problem, base: BasePoint, j: int, size: float) -> Response:
     """The response to variable `j`, from parabolas through three points, first at this `size`."""
-    x, values, magnitudes = site
+    x, values, magnitudes = base
     above, below = problem.upper[j] - x[j], x[j] - problem.lower[j]
     room, side = (above, 1.0) if above >= below else (below, -1.0)
     found, points, starts_small = 0.0, np.array((x, x)), size < 1 and x[j] != 0

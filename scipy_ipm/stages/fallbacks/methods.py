@@ -16,7 +16,7 @@ from ...problem.curvature import DifferencedHessian, WithoutHessian
 from ...problem.scaled import Scaled
 from ...problem.slacks import ExplicitSlacks
 from ...status import Exit
-from ...termination.case import Case
+from ...termination.context import SolveContext
 from ..interior.solve import solve_by_barrier
 from ..outcome import Claim, Knowledge, WarmStart
 from ..progress import Progress
@@ -34,10 +34,12 @@ DIFFERENCED_UP_TO, _TWICE_DIFFERENCED_UP_TO = 300, 60
 Method = Callable[[Start], Claim]
 
 
-def fallback(name: str, case: Case, problem: Problem, progress: Progress) -> Method | None:
+def fallback(
+    name: str, context: SolveContext, problem: Problem, progress: Progress
+) -> Method | None:
     """The named fallback on `problem`, or None if it does not apply."""
-    options, n = case.options, problem.lower.size
-    newton = DifferencedHessian(problem) if may_difference_hessian(case, problem) else problem
+    options, n = context.options, problem.lower.size
+    newton = DifferencedHessian(problem) if may_difference_hessian(context, problem) else problem
     has_inequalities = bool(np.any(problem.row_lower < problem.row_upper))
     if name == "differenced-hessian" and newton is not problem:
         return partial(_barrier, newton, options, progress, LONG_PATIENCE)
@@ -61,10 +63,10 @@ def fallback(name: str, case: Case, problem: Problem, progress: Progress) -> Met
     return None
 
 
-def may_difference_hessian(case: Case, problem: Problem) -> bool:
+def may_difference_hessian(context: SolveContext, problem: Problem) -> bool:
     """Whether the fallbacks can afford a Hessian from differences, and the user allows one."""
     largest = _TWICE_DIFFERENCED_UP_TO if problem.is_differenced else DIFFERENCED_UP_TO
-    is_allowed = "differenced-hessian" in case.options.fallback
+    is_allowed = "differenced-hessian" in context.options.fallback
     return problem.lacks_curvature and problem.lower.size <= largest and is_allowed
 
 

@@ -14,7 +14,7 @@ from ...linalg.matrix import Sparse
 from ...problem.base import Point
 from ...problem.scaled import Scaling
 from ...status import Exit, Stop
-from ...termination.case import NO_HINTS, Hints
+from ...termination.context import NO_HINTS, Hints
 from ..outcome import Claim
 from .optimality import OptimalityPhase
 from .polish import polish
@@ -29,7 +29,7 @@ def solved(phase: OptimalityPhase) -> Claim:
     method, (it, ending, _) = phase.method, phase.answer
     with suppress(Stop):  # a limit that strikes now takes nothing from the success
         it = polish(method, phase.accuracy, it, ending is Exit.AT_FLOOR)
-    point = priced(method.form.point(it, method.barrier.mu))
+    point = without_needless_multipliers(method.form.point(it, method.barrier.mu))
     return Claim(ending, point, hints=_hints(phase, it))
 
 
@@ -86,7 +86,7 @@ def failed(phase: OptimalityPhase, it: Iterate, ending: Exit) -> Claim:
     return Claim(Exit.NOT_FINITE, point, culprit=culprit)
 
 
-def priced(point: Point) -> Point:
+def without_needless_multipliers(point: Point) -> Point:
     """The point, with zero multipliers if the objective has no slope for them to balance."""
     if point.gradient is None or np.count_nonzero(point.gradient):
         return point

@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from ...active_set.step import ActiveSet
+from ...active_set.step import KKTStep
 from ...arrays import Mask
 from ...convergence.patience import Patience
 from ...form.form import Iterate, kkt_error
@@ -26,7 +26,7 @@ def follow_active_set(
     `patience` steps running may fail to halve the KKT error.
     """
     method = phase.method
-    active_set = ActiveSet(method.form, method.stepper.system, method.stepper.dual_shift)
+    active_set = KKTStep(method.form, method.stepper.system, method.stepper.dual_shift)
     best, least_error, setbacks = it, inf, Patience(patience, _HALVED)
     reach = _LEARNED_REACH if method.hessian.is_learned else inf
     while not setbacks.is_over:

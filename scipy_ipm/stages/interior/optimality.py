@@ -43,7 +43,7 @@ _SETTLING = 10  # iterations with no record, after which an acceptable iterate w
 _MAX_SOFT_STEPS = 10  # of §3.3.2 in a row, before the full restoration
 _JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7  # restoration must gain this factor to the power jams²
 _OVERDETERMINED_MARGIN, _OVERDETERMINED_GOAL = 0.1, 1e-9  # inside `catol`, as no step follows
-_SURVEY_EVERY = 10  # iterations between full tests, which keep the scales up to date
+_FULL_TEST_EVERY = 10  # iterations between full tests, which keep the scales up to date
 _DRIFT = 1e4  # by how much the variables may outgrow their scaling, or the objective shrink
 _PLUNGE = -1e30  # a scaled objective at which overflow is near
 _FIRST_LOOK = 30  # iterations, after which a problem without Hessians is first tried for kinks
@@ -130,8 +130,8 @@ class OptimalityPhase:
             if stall.previous is not None:  # the start is off the central path, and no benchmark
                 patience.see(*_measures(it))
         self._checks += 1
-        is_survey = not self._checks % _SURVEY_EVERY
-        if (is_survey or self._is_near(it)) and (ending := self.test(it, stall.previous)):
+        is_full_test = not self._checks % _FULL_TEST_EVERY
+        if (is_full_test or self._is_near(it)) and (ending := self.test(it, stall.previous)):
             return ending
         if is_new and patience.waited and not patience.waited % _SETTLING:
             if ending := self._settle_for(it):
@@ -145,7 +145,7 @@ class OptimalityPhase:
         if (
             self._may_rescale
             and not method.line_search.is_on_trust
-            and self._has_drifted(it, is_survey)
+            and self._has_drifted(it, is_full_test)
         ):
             return Exit.RESCALE
         if self._crossover and self._checks > 1:
@@ -265,10 +265,10 @@ class OptimalityPhase:
         gate *= max(abs(it.objective), self.scaling.objective)
         return max(it.dual_error, it.complementarity) <= gate or not np.count_nonzero(it.gradient)
 
-    def _has_drifted(self, it: Iterate, is_survey: bool) -> bool:
+    def _has_drifted(self, it: Iterate, is_full_test: bool) -> bool:
         if it.objective < _PLUNGE or max_norm(it.x) > _DRIFT:
             return True
-        return is_survey and (
+        return is_full_test and (
             0 < self.accuracy.variation(it) < 1 / _DRIFT or max_norm(it.gradient) > _DRIFT**2
         )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from copy import copy
 from math import inf
 
-from ...active_set.step import ActiveSet, guess_active
+from ...active_set.step import KKTStep, guess_active
 from ...arrays import Array, dot, max_norm, smallest
 from ...form.form import Iterate
 from ...ipm.algorithm import InteriorPoint
@@ -38,7 +38,7 @@ def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: boo
         return it
     if not smallest(it.distance, inf) < _NEAR_A_BOUND and max_norm(it.residual) <= _EXACT:
         return it
-    active_set = ActiveSet(form, method.stepper.system, method.stepper.dual_shift)
+    active_set = KKTStep(form, method.stepper.system, method.stepper.dual_shift)
     curvature = method.hessian.at(it)
     allowed = allowed_rise(method, it, it.y)
 

@@ -20,9 +20,9 @@ from ...linalg.matrix import to_dense
 from ...problem.base import Point
 from ...problem.interior import PUSH, interior_point
 from ...problem.scaled import Scaled, Scaling
-from ...problem.sizes.survey import followed_sizes
+from ...problem.sizes.estimate import followed_sizes
 from ...status import Exit
-from ...termination.runaway import FAR, PLUNGED
+from ...termination.divergence import FAR, PLUNGED
 from ..idle import idle_variables
 from ..outcome import SUPPLIED_UP_TO, Claim, WarmStart
 from ..stage import Stage, Start

@@ -7,7 +7,7 @@ import numpy as np
 from ...convergence.scales import first_scales
 from ...problem.interior import PUSH, interior_point
 from ...status import Exit
-from ...termination.case import Hints
+from ...termination.context import Hints
 from ..idle import idle_variables
 from ..interior import claims
 from ..interior.solve import run_phase

@@ -166,7 +166,7 @@ class SQPPhase:
         return solution
 
     def _errors(self, solution: Solution) -> Errors:
-        previous, self.point = self.method.previous, self.method.priced(solution)
+        previous, self.point = self.method.previous, self.method.with_multipliers(solution)
         original = self.scaled.lift(self.point)
         if previous is not None:
             self.scales = with_curvature(self.scales, self.scaled.lift(previous), original)
@@ -183,7 +183,7 @@ class SQPPhase:
 
     def _stop(self, solution: Solution, ending: Exit | None) -> Exit | None:
         """End at the iterate. Trouble with no `ending` may be the doing of a kink, or of noise."""
-        point = self.point = self.method.priced(solution)
+        point = self.point = self.method.with_multipliers(solution)
         if ending is None and self._seeks_kinks and self.error > _JUMP:
             if is_near_kink(self.scaled, point, np.maximum(abs(point.x), 1.0)):
                 return Exit.KINK

@@ -7,10 +7,10 @@ import numpy as np
 from ...arrays import max_norm
 from ...problem.interior import harmless_push
 from ...problem.scaled import Scaled
-from ...problem.sizes.survey import followed_sizes
+from ...problem.sizes.estimate import followed_sizes
 from ...status import Exit
-from ...termination.case import Hints
-from ...termination.runaway import FAR
+from ...termination.context import Hints
+from ...termination.divergence import FAR
 from ..interior import claims
 from ..interior.solve import iterate_from, solve_by_barrier
 from ..outcome import Claim, WarmStart
@@ -43,7 +43,12 @@ def solve_by_sqp(stage: Stage, start: Start) -> Claim | None:
     assert knowledge is not None
     if ending is not None and ending is not Exit.RESCALE:
         learned = claims.learned_hessian(knowledge.model, stage.scaling)
-        return Claim(ending, claims.priced(last), knowledge, hints=Hints(learned=learned))
+        return Claim(
+            ending,
+            claims.without_needless_multipliers(last),
+            knowledge,
+            hints=Hints(learned=learned),
+        )
     stage.export_curvature = tuple
     if (claim := stage.unbounded_claim(last)) is not None:
         return claim

@@ -13,7 +13,7 @@ from ..options import Options
 from ..problem.base import Problem
 
 
-class Case(NamedTuple):
+class SolveContext(NamedTuple):
     """The facts of one solve.
 
     Attributes
@@ -64,7 +64,7 @@ class Hints(NamedTuple):
         Whether the noise had better be measured first.
     has_converged : bool
         If not, a point at which rows have lost their slope is taken for where the iteration jammed.
-    unpriced : Mask or None
+    without_multiplier : Mask or None
         Rows that get no multiplier. Trial points must satisfy them all the same.
     """
 
@@ -75,13 +75,13 @@ class Hints(NamedTuple):
     is_structured: bool = False
     is_noisy: bool = False
     has_converged: bool = True
-    unpriced: Mask | None = None
+    without_multiplier: Mask | None = None
 
 
 NO_HINTS = Hints()
 
 
-class Lead(NamedTuple):
+class RestartPoint(NamedTuple):
     """Where to go on from after a refusal, and the variables' sizes there; 0 where none showed."""
 
     x: Array

@@ -18,12 +18,12 @@ from .probe import (
     INSENSITIVE,
     LARGE,
     SMALL,
+    BasePoint,
     Response,
-    Site,
-    are_dust,
+    are_round_off,
+    base_point_at,
     probe,
     reacts_oddly,
-    site_at,
     stacked,
     stacked_at,
     steepest_slopes,
@@ -46,32 +46,32 @@ def guess_sizes(problem: Problem, x: Array) -> Array:
     return _snapped(np.where(is_telling, abs(x), np.minimum(problem.upper - problem.lower, 1.0)))
 
 
-def without_dust(problem: Problem, x: Array) -> Array:
+def without_round_off(problem: Problem, x: Array) -> Array:
     """The start with zeros for those tiny entries that no function takes for more."""
     ranges = problem.upper - problem.lower
     tiny = (abs(x) < _SUSPECT * np.minimum(ranges, 1.0)) & (x != 0)
     if not np.count_nonzero(tiny):
         return x
     tiny &= (problem.lower <= 0) & (problem.upper >= 0)
-    return np.where(tiny, 0.0, x) if tiny.any() and are_dust(problem, x, tiny) else x
+    return np.where(tiny, 0.0, x) if tiny.any() and are_round_off(problem, x, tiny) else x
 
 
-def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Array:
+def estimate_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Array:
     """Correct the `guess` by how the functions respond at `point`, which is `x0` pushed inside."""
-    site = site_at(problem, point, point.x, stacked(point.constraints, point.objective))
-    sizes, doubtful, looks_large = _first_look(problem, point, site, x0, guess)
+    base = base_point_at(problem, point, point.x, stacked(point.constraints, point.objective))
+    sizes, doubtful, looks_large = _first_look(problem, point, base, x0, guess)
     if not (np.count_nonzero(doubtful) or np.count_nonzero(guess != 1) or _is_lopsided(point)):
         return guess
     responses: dict[int, Response] = {}
     if np.count_nonzero(first := _affordable(doubtful, guess, looks_large)):
-        site = _unpushed(problem, point, site, x0)
+        base = _unpushed(problem, point, base, x0)
         is_near_zero = (abs(x0) < SMALL) | (x0 != point.x)
         for probed in (first, _affordable(~doubtful & is_near_zero, guess, looks_large)):
             for batch in _batches(probed):
                 before = _snapped(sizes[batch])
                 for j in batch.tolist():
-                    found = responses[j] = probe(problem, site, j, guess[j])
-                    sizes[j] = max(found.size, abs(site.x[j])) if found.size else guess[j]
+                    found = responses[j] = probe(problem, base, j, guess[j])
+                    sizes[j] = max(found.size, abs(base.x[j])) if found.size else guess[j]
                 if np.array_equal(_snapped(sizes[batch]), before):
                     break
             if np.array_equal(_snapped(sizes), guess):
@@ -81,13 +81,13 @@ def survey_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Arr
     if x0.size > _MAX_PROBED or not (are_unsound(snapped) or _is_lopsided(point)):
         return snapped
     anchors = np.where(abs(x0) > _ANCHORED * sizes, abs(x0), 0.0)
-    site = _unpushed(problem, point, site, x0)
+    base = _unpushed(problem, point, base, x0)
     if not are_unsound(snapped):
-        if not are_unsound(_snapped(balanced_sizes(problem, point, site, anchors, responses))):
+        if not are_unsound(_snapped(balanced_sizes(problem, point, base, anchors, responses))):
             return snapped
     for j in np.flatnonzero(anchors == 0).tolist():
-        responses[j] = responses.get(j) or probe(problem, site, j, guess[j])
-    sizes = np.minimum(balanced_sizes(problem, point, site, anchors, responses), ranges)
+        responses[j] = responses.get(j) or probe(problem, base, j, guess[j])
+    sizes = np.minimum(balanced_sizes(problem, point, base, anchors, responses), ranges)
     return power_of_two(np.clip(sizes, 1 / _EXTREME, _EXTREME))
 
 
@@ -105,11 +105,11 @@ def followed_sizes(sizes: Array, x: Array) -> Array:
 
 
 def _first_look(
-    problem: Problem, point: Point, site: Site, x0: Array, guess: Array
+    problem: Problem, point: Point, base: BasePoint, x0: Array, guess: Array
 ) -> tuple[Array, Mask, Mask]:
     """Sizes from the slopes; the variables that leaves in doubt, and those that look large."""
     assert point.gradient is not None and point.jacobian is not None
-    weights = np.where(site.magnitudes > 0, 1 / site.magnitudes, 0.0)
+    weights = np.where(base.magnitudes > 0, 1 / base.magnitudes, 0.0)
     # A function's slope over its magnitude is one over the distance that changes it entirely.
     greatest = abs(point.gradient) * weights[-1]
     least = np.where(greatest > 0, greatest, inf)
@@ -121,7 +121,7 @@ def _first_look(
     looks_large = (greatest * np.maximum(guess, 1.0) < 1 / INSENSITIVE) & ~silent
     # A small start confirms a small size, or else is only a way of writing zero.
     doubtful = looks_large | (guess < 1) | (looks_small & (guess == 1))
-    if np.count_nonzero(silent) and reacts_oddly(problem, point, site, silent, guess):
+    if np.count_nonzero(silent) and reacts_oddly(problem, point, base, silent, guess):
         doubtful |= silent
     sizes = guess.copy()
     if smallest(guess) < 1:
@@ -129,11 +129,11 @@ def _first_look(
     return sizes, doubtful, looks_large
 
 
-def _unpushed(problem: Problem, point: Point, site: Site, x0: Array) -> Site:
+def _unpushed(problem: Problem, point: Point, base: BasePoint, x0: Array) -> BasePoint:
     """The site at `x0`, as a push by the wrong sizes inflates the functions' magnitudes."""
-    if np.array_equal(site.x, x0) or not all_finite(values := stacked_at(problem, x0)[0]):
-        return site
-    return site_at(problem, point, 0 * x0, values)._replace(x=x0)
+    if np.array_equal(base.x, x0) or not all_finite(values := stacked_at(problem, x0)[0]):
+        return base
+    return base_point_at(problem, point, 0 * x0, values)._replace(x=x0)
 
 
 def _snapped(sizes: Array) -> Array:

@@ -13,7 +13,7 @@ from ..derivatives.differences import Differences, Domain
 from ..derivatives.layout import GroupedLayout
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import Pattern, Sparse, absolute, entries
-from .site import Source, table
+from .probe_point import Source, table
 
 _ROUNDING = 2 * EPSILON  # of a row's terms: a smaller second difference is taken for zero
 
@@ -37,7 +37,7 @@ class Expansion(NamedTuple):
     steps: Array
 
 
-class Family:
+class ColourGroup:
     """Some `rows` of a source, their `pattern`, and the `pairs` of its entries that interact."""
 
     def __init__(

@@ -16,7 +16,7 @@ RADIUS = 1e-3
 _ROOM = 3  # radii to each bound: one for the site, and two for the steps from it
 
 
-class Misled(Exception):
+class StructureMismatch(Exception):
     """The functions have contradicted the structure at `x`, in these `rows` if they are known."""
 
     def __init__(self, x: Array, rows: Indices) -> None:
@@ -33,7 +33,7 @@ class Source(Protocol):
         """Whether they belong to so many functions that it pays to call only some."""
 
 
-class Site(NamedTuple):
+class ProbePoint(NamedTuple):
     """A generic point, and a step for each variable that may be taken twice in either direction."""
 
     x: Array
@@ -46,14 +46,14 @@ class Site(NamedTuple):
         return point
 
 
-def site_near(x: Array, domain: Domain, radius: float = RADIUS) -> Site:
+def probe_point_near(x: Array, domain: Domain, radius: float = RADIUS) -> ProbePoint:
     """A site within a few `radius` of `x`, which is the same on every run."""
     random, (lower, upper) = np.random.default_rng(0), (domain.lower, domain.upper)
     reach = np.minimum(radius * domain.scales(x), (upper - lower) / (2 * _ROOM + 1))
     centre = np.clip(x, lower + _ROOM * reach, upper - _ROOM * reach)
     centre += reach * random.uniform(-1, 1, x.size)
     steps = reach * random.uniform(0.5, 1, x.size) * random.choice((-1.0, 1.0), x.size)
-    return Site(centre, (centre + steps) - centre)
+    return ProbePoint(centre, (centre + steps) - centre)
 
 
 def table(sampler: Sampler, points: Iterable[Array], count: int, rows: int) -> Array:

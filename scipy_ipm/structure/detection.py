@@ -10,10 +10,10 @@ from ..arrays import Array, Indices, Mask, all_finite
 from ..derivatives.differences import Domain
 from ..derivatives.layout import responses
 from ..linalg.matrix import Pattern, Sparse
-from .family import Family
-from .glance import LINEAR, Glance
+from .colour_group import ColourGroup
+from .linearity import LINEAR, LinearityTest
 from .patterns import INTERACTIONS, all_pairs, interactions
-from .site import Source
+from .probe_point import Source
 
 _NARROW = 16  # variables in a row, up to which all their pairs are tried
 
@@ -52,28 +52,28 @@ class Structure(NamedTuple):
         keys = np.searchsorted(rows, row[own]) * n + column[own]
         return rows, Sparse(Pattern.from_keys((rows.size, n), keys), self.secants[own])
 
-    def family(self, chosen: Mask, source: Source, domain: Domain) -> Family:
+    def group(self, chosen: Mask, source: Source, domain: Domain) -> ColourGroup:
         """The `chosen` rows, ready to be differenced."""
         n = domain.lower.size
         rows, secants = self.part(chosen, n)
         pairs = self.entries[:0] if self.pairs is None else self.pairs[chosen[self.pairs // n**2]]
         keys, (one, column) = self.entries[chosen[self.entries // n]], np.divmod(pairs, n)
         places = np.searchsorted(keys, one), np.searchsorted(keys, one - one % n + column)
-        return Family(source, rows, secants.pattern, places, domain)
+        return ColourGroup(source, rows, secants.pattern, places, domain)
 
 
-def survey(
-    source: Source, rows: Indices, seen: Glance, domain: Domain, earlier: Structure | None,
+def detect_structure(
+    source: Source, rows: Indices, seen: LinearityTest, domain: Domain, earlier: Structure | None,
     wants_pairs: bool,
 ) -> Structure | None:  # fmt: skip
     """The structure of these `rows`, with all that was found `earlier`; None if not finite."""
-    site, n = seen.site, seen.site.x.size
-    changes = responses(source.sampler(rows), site.x, seen.value[rows], site.x + site.steps)
+    base, n = seen.base, seen.base.x.size
+    changes = responses(source.sampler(rows), base.x, seen.value[rows], base.x + base.steps)
     if not all_finite(changes.data):
         return None
     columns = changes.pattern.columns
     entries = rows[changes.pattern.rows] * n + columns
-    secants = changes.data / site.steps[columns]
+    secants = changes.data / base.steps[columns]
     found = Structure(rows, seen.degrees, seen.tolerance, entries, secants, None)
     if earlier is not None:
         known = np.union1d(entries, earlier.entries[np.isin(earlier.entries // n, rows)])
@@ -88,23 +88,23 @@ def survey(
     return found._replace(pairs=pairs)
 
 
-def _pairs(source: Source, found: Structure, seen: Glance, domain: Domain) -> Indices | None:
-    site, n = seen.site, seen.site.x.size
+def _pairs(source: Source, found: Structure, seen: LinearityTest, domain: Domain) -> Indices | None:
+    base, n = seen.base, seen.base.x.size
     is_curved, is_narrow, keys = found.degrees > LINEAR, found.is_narrow(n), [found.entries[:0]]
     rows, secants = found.part(is_curved & ~is_narrow, n)
     if rows.size:
-        changes = Sparse(secants.pattern, secants.data * site.steps[secants.pattern.columns])
+        changes = Sparse(secants.pattern, secants.data * base.steps[secants.pattern.columns])
         values = seen.value[rows], seen.tolerance[rows]
-        if (wide := interactions(source.sampler(rows), site, *values, changes)) is None:
+        if (wide := interactions(source.sampler(rows), base, *values, changes)) is None:
             return None
         keys.append((rows[wide[0]] * n + wide[1]) * n + wide[2])
     rows, secants = found.part(is_curved & is_narrow, n)
     if rows.size:
         pattern, (one, other) = secants.pattern, all_pairs(secants.pattern)
-        family, steps = Family(source, rows, pattern, (one, other), domain), abs(site.steps)
-        if not source.is_divisible(rows) and family.joint_probes > INTERACTIONS * n:
+        group, steps = ColourGroup(source, rows, pattern, (one, other), domain), abs(base.steps)
+        if not source.is_divisible(rows) and group.joint_probes > INTERACTIONS * n:
             return None
-        mixed = family.expansion(site.x, seen.value[rows], steps).mixed
+        mixed = group.expansion(base.x, seen.value[rows], steps).mixed
         row, i, j = rows[pattern.rows[one]], pattern.columns[one], pattern.columns[other]
         keys.append(((row * n + i) * n + j)[abs(mixed) * steps[i] * steps[j] > seen.tolerance[row]])
     pairs = np.sort(np.concatenate(keys))

@@ -11,7 +11,7 @@ from ..arrays import EPSILON, Array, Indices, Mask, all_finite
 from ..derivatives.differences import Domain
 from ..derivatives.layout import Sampler
 from ..derivatives.noise import noise_level
-from .site import RADIUS, Site, site_near, table
+from .probe_point import RADIUS, ProbePoint, probe_point_near, table
 
 LINEAR, QUADRATIC, GENERAL = 1, 2, 3
 _RETREAT = 0.03  # of the radius, if a function is not finite at the first site
@@ -20,8 +20,8 @@ _NOISY = 1e-6  # of a row's change over the steps; its second differences would 
 _EACH_SIDE, _DENSE = 3, 5  # variables in two sets; the pairs between them that mark a dense Hessian
 
 
-class Glance(NamedTuple):
-    """What each row does at the `site`, where it has this `value`.
+class LinearityTest(NamedTuple):
+    """What each row does at the `base`, where it has this `value`.
 
     Attributes
     ----------
@@ -35,7 +35,7 @@ class Glance(NamedTuple):
         Whether most pairs of those have interacted.
     """
 
-    site: Site
+    base: ProbePoint
     value: Array
     tolerance: Array
     degrees: Indices
@@ -50,30 +50,32 @@ def rounding_tolerance(values: Array, noise: Array | float) -> Array:
     return tolerance
 
 
-def glance(sampler: Sampler, rows: int, x: Array, domain: Domain) -> Glance | None:
+def probe_linearity(sampler: Sampler, rows: int, x: Array, domain: Domain) -> LinearityTest | None:
     """Look at so many `rows` near `x`; None if they are not finite there."""
     for radius in (RADIUS, _RETREAT * RADIUS):
-        site = site_near(x, domain, radius)
-        line = table(sampler, (site.x + t * site.steps for t in (-1, 0, 1, 2)), 4, rows)
+        base = probe_point_near(x, domain, radius)
+        line = table(sampler, (base.x + t * base.steps for t in (-1, 0, 1, 2)), 4, rows)
         if all_finite(line):
             break
     else:
         return None
     value, sizes = line[1], domain.scales(x)
-    noise = noise_level(sampler, site.x, value.size, sizes, domain.lower, domain.upper)
+    noise = noise_level(sampler, base.x, value.size, sizes, domain.lower, domain.upper)
     tolerance = rounding_tolerance(line, noise)
     bends = abs(np.diff(line, 2, axis=0)).max(axis=0) > tolerance
     degrees = np.where(abs(np.diff(line, 3, axis=0)[0]) > tolerance, GENERAL, LINEAR + bends)
     is_noisy = noise > _NOISY * np.ptp(line, axis=0)
 
-    free = np.flatnonzero(site.steps)
+    free = np.flatnonzero(base.steps)
     tried = np.random.default_rng(0).choice(free, 2 * _EACH_SIDE, replace=False).tolist()
     pairs = np.array(list(product(range(_EACH_SIDE), range(_EACH_SIDE, 2 * _EACH_SIDE))))
     moves = [[j] for j in tried] + [[tried[a], tried[b]] for a, b in pairs]
-    changes = table(sampler, map(site.moved, moves), len(moves), rows) - value
+    changes = table(sampler, map(base.moved, moves), len(moves), rows) - value
     if not all_finite(changes):
         return None
     singles = changes[: len(tried)]
     mixed = changes[len(tried) :] - singles[pairs].sum(axis=1)
     is_dense = np.count_nonzero(abs(mixed) > tolerance, axis=0) >= _DENSE
-    return Glance(site, value, tolerance, degrees, (singles != 0).mean(axis=0), is_noisy, is_dense)
+    return LinearityTest(
+        base, value, tolerance, degrees, (singles != 0).mean(axis=0), is_noisy, is_dense
+    )
