@@ -138,7 +138,9 @@ def _isolated(
         table = [slopes.at(starts + k * widths, _STEP * widths) for k in range(_PARTS + 1)]
         if not all_finite((changes := np.diff(table, axis=0))[:, is_open]):
             return None
-        changes -= (smooth := np.median(changes, axis=0))
+        # Two parts may hold a jump each, so the gentler of the middle changes is the smooth one.
+        middle = np.sort(changes, axis=0)[_PARTS // 2 - 1 : _PARTS // 2 + 1]
+        changes -= (smooth := middle[abs(middle).argmin(axis=0), every])
         part = abs(changes).argmax(axis=0)
         largest, lower = changes[part, every], lower + part * widths
         # A difference reaches a little beyond its point.

@@ -42,6 +42,8 @@ def finish_in_orthants(
     parts: Array = np.ones(sizes.size)
     while not patience.is_over:
         known, kinks = kinks, _with_all_near(context, point, kinks, parts, sizes)
+        if start is None and kinks is known and known.variables.size:
+            kinks = _with_all_near(context, point, kinks, _CLOSER**2 * parts, sizes)
         if start is None and kinks is known:
             break
         start = start or Start(point.x, claim.knowledge.scaling.sizes[: sizes.size])

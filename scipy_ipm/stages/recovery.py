@@ -80,7 +80,7 @@ class _Recovery:
         self._bounds: tuple[Array, Array] | None = None
         self._fallbacks, self._last = list(context.options.fallback), (Exit.STUCK, inf)
         self._main_scales, self._resumed_at = progress.scales, inf
-        self._lowest_tested = inf
+        self._lowest_tested, self._has_given_up = inf, False
         self.failures: list[Outcome] = []
 
     def run(self, attempt: Attempt | None) -> Outcome:
@@ -133,7 +133,9 @@ class _Recovery:
                 return attempt
         if finding is not None:
             progress.offer_probe(lowest := finding.lower or finding.point)
-            self._lowest_tested = min(self._lowest_tested, lowest.objective)
+            # A point that the verdict has found is tested too, but only once after giving up.
+            tested = lowest if self._has_given_up else finding.point
+            self._lowest_tested = min(self._lowest_tested, tested.objective)
         if finding is not None and reason is Reason.SADDLE and claim.exit in _CONVERGED:
             if stage == "main" and finding.lower is not None:
                 return partial(self._leave_saddle, finding.lower)
@@ -156,7 +158,7 @@ class _Recovery:
         best, (violation, objective) = self._progress.best, self._progress.rank
         if best is None or violation or not objective < self._lowest_tested:
             return None
-        self._lowest_tested, self._structured = objective, None
+        self._lowest_tested, self._structured, self._has_given_up = objective, None, True
         point = self._context.problem.differentiate(best())
         claim = partial(Claim, Exit.AT_FLOOR, point, self._progress.knowledge)
         return claim if point.is_finite() else None

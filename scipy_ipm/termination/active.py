@@ -65,6 +65,9 @@ class ActiveSet:
         if self.is_refitted:
             fit = self._dense_fit if self.normals.is_dense else self._sparse_fit
             multipliers = fit(multipliers, is_near)
+        # An equality that is violated within the tolerance may gain by being met exactly.
+        self.below[:m] = np.maximum(point.constraints - problem.row_lower, 0.0)
+        self.above[:m] = np.maximum(problem.row_upper - point.constraints, 0.0)
         self.multipliers, gaps = multipliers, self._gaps(multipliers)
         self.point = point._replace(y=multipliers[:m], z=multipliers[m:])
         self.residual = self._residual(multipliers) / axes.steps

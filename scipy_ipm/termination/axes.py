@@ -17,6 +17,7 @@ from ..derivatives.noise import inward_step
 from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.probing import probe_at, values_at
+from ..tolerances import ACCEPTABLE
 from .context import SolveContext
 from .tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance, gradient_terms
 
@@ -208,7 +209,9 @@ def _stretch(
     if np.count_nonzero(is_wide := (rise > _WIDE * tolerance.rise) & (steps > 2 * finest)):
         shorter = np.maximum(np.sqrt(tolerance.rise / rise), finest / steps)
         stretch = np.where(is_wide, np.maximum(shorter, 1 / _MOST_STRETCH), 1.0)
-    is_plain = abs(point.lagrangian_gradient(point.y)) * steps > NOISE_LEVELS * error
+    # Under rows, a gain can be a small difference between slopes, so these need more digits.
+    clear = error / ACCEPTABLE if point.y.size else NOISE_LEVELS * error
+    is_plain = abs(point.lagrangian_gradient(point.y)) * steps > clear
     if np.count_nonzero(is_unseen := (curvature == 0) & ~is_plain):
         rows, unit = _row_lengths(point), np.maximum(x, 1.0)
         slopes = np.where(abs(point.gradient) * steps > NOISE_LEVELS * error, point.gradient, 0.0)
@@ -216,7 +219,8 @@ def _stretch(
         lengths = np.maximum(np.fmin(lengths, _SILENT_REACH * unit), x)
         # A length over which the variable does nothing to the Lagrangian is no evidence.
         is_idle = gradient_terms(point) * lengths < tolerance.margin
-        lengths = np.where(is_idle, np.maximum(lengths, unit), lengths)
+        own = np.where(point.gradient, tolerance.scale / abs(point.gradient), lengths)
+        lengths = np.where(is_idle, np.maximum(own, unit), lengths)
         wanted = np.minimum(error * lengths / tolerance.margin, _MOST_STRETCH * unit)
         longer = np.minimum(wanted, np.maximum(_MOST_STRETCH * steps, CENTRAL_STEP * unit))
         stretch = np.where(is_unseen & (wanted > 2 * steps), longer / steps, stretch)

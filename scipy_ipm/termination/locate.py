@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, dot
+from ..arrays import Array, dot, max_norm
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Sparse, is_finite
 from ..problem.base import Point
@@ -12,6 +12,7 @@ from ..problem.probing import noise_in
 from .active import ActiveSet
 from .axes import LOCAL, measure_axes
 from .context import Hints, SolveContext
+from .system import DEPENDENT
 from .tolerance import gradient_terms
 
 _INVISIBLE = 3e-8  # of a variable's size: the square of less is lost beside 1
@@ -22,6 +23,7 @@ def locate(
     context: SolveContext, point: Point, hints: Hints, noise: Array
 ) -> tuple[ActiveSet, Matrix | None]:
     """The active set at a point, and the Lagrangian's Hessian if it is known."""
+    point = _without_wild_multipliers(point)
     for _ in range(2):  # the axes need multipliers, and their fit needs the axes
         hessian = _hessian(context, point, hints)
         level = lagrangian_noise(noise, point)
@@ -38,6 +40,20 @@ def locate(
             break
         active.close()
     return active, _hessian(context, point, hints)
+
+
+def _without_wild_multipliers(point: Point) -> Point:
+    """The point, with zero multipliers if they are so large that they only cancel each other.
+
+    An iteration leaves such where its active limits are dependent. They would shorten every probe.
+    """
+    assert point.gradient is not None
+    if not point.y.size:
+        return point
+    lengths = np.maximum(abs(point.x), 1.0)
+    if DEPENDENT * max_norm(gradient_terms(point) * lengths) <= max_norm(point.gradient * lengths):
+        return point
+    return point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))
 
 
 def measure_noise(active: ActiveSet) -> Array:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, all_finite, excess, largest
+from ..arrays import Array, all_finite, dot, excess, largest
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.feasibility import infeasibility, limit_units
@@ -141,10 +141,13 @@ def _infeasible(context: SolveContext, point: Point, violated: Array) -> Verdict
         return _linear_conflict(context, point, True)
     if not np.count_nonzero(weights):
         return Verdict(Status.STALLED, point, restart_from_violation(context, point, violated))
-    violation = Violation(problem, weights)
+    # The weighted violation is scaled to 1, since a far smaller one would count as converged to 0.
+    unit = dot(abs(weights), violated)
+    violation = Violation(problem, weights / unit)
+    scaled = violation.project(point._replace(y=point.y / unit, z=point.z / unit))
     options = Options(tol=_LESSENED)
     own = context._replace(problem=violation, options=options, first_objective=0.0)
-    finding = examine(own, violation.project(point), NO_HINTS)
+    finding = examine(own, scaled, NO_HINTS)
     if finding.reason.confirms:
         return Verdict(Status.INFEASIBLE, point)
     return Verdict(Status.STALLED, point, finding.restart)

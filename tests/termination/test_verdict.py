@@ -118,3 +118,16 @@ def test_a_drift_excuses_no_violation_where_there_is_no_objective():
     row = {"type": "eq", "fun": lambda x: x[0] + x[1] + x[2] - 30, "jac": np.ones_like}
     far = judged(Exit.CONVERGED, [3e18, -3e18, 1], lambda x: 0.0, constraints=row, start=np.ones(3))
     assert far.status is Status.STALLED
+
+
+def test_a_small_violation_of_large_variables_is_no_conflict():
+    row = {"type": "eq", "fun": lambda x: x[0] * x[1], "jac": lambda x: x[::-1]}
+    given = {"bounds": [(0, 1e6)] * 2, "constraints": row, "start": np.full(2, 5e5)}
+    found = judged(Exit.LEAST_VIOLATION, [0.2, 0.25], np.sum, y=[1e-5], **given)
+    assert found.status is Status.STALLED
+
+
+def test_a_gain_from_meeting_an_equality_exactly_refutes_a_point():
+    given = {"bounds": [(-1, 1), (0, 1)], "constraints": LinearConstraint([[1e-3, 1]], 1, 1)}
+    found = judged(Exit.CONVERGED, [5e-4, 1], lambda x: 1 + x[0], y=[-1e3], **given)
+    assert found.status is Status.STALLED and found.restart.x[0] < 1e-4

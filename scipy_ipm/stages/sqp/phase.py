@@ -107,9 +107,17 @@ class SQPPhase:
         self._grid = _FEW_STEPS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
         self._waiting = _WAITING[self._is_wide and not scaled.lacks_gradient]
         self._acceptable = Patience(self._waiting, 0.5)
+        self._best = inf, self.point  # the acceptable iterate with the least error
 
     def run(self, deadline: float) -> Exit | None:
         """Iterate until there is a claim to make. None leaves the rest to the barrier."""
+        ending = self._iterate(deadline)
+        # Steps within the noise spoil the model, and with it the last multipliers.
+        if ending is Exit.AT_FLOOR and self._best[0] <= self._options.tol:
+            self.point = self._best[1]
+        return ending
+
+    def _iterate(self, deadline: float) -> Exit | None:
         method, scaled, progress = self.method, self.scaled, self._progress
         if not has_independent_equalities(scaled, self.point):
             return None
@@ -176,6 +184,8 @@ class SQPPhase:
         if not found.are_acceptable(self._options):
             return None
         self._acceptable.see(found.worst)
+        if found.worst < self._best[0]:
+            self._best = found.worst, self.point
         is_exact = violation <= _EXACT and _is_on_its_bounds(self.scaled, self.point)
         if found.meet(self._options) and (is_exact or self._acceptable.waited):
             return Exit.CONVERGED
