@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array, dot, max_norm
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Sparse, is_finite
-from ..problem.base import Point
+from ..problem.base import Point, Problem
 from ..problem.probing import noise_in
 from .active import ActiveSet
 from .axes import LOCAL, measure_axes
@@ -23,7 +23,7 @@ def locate(
     context: SolveContext, point: Point, hints: Hints, noise: Array
 ) -> tuple[ActiveSet, Matrix | None]:
     """The active set at a point, and the Lagrangian's Hessian if it is known."""
-    point = _without_wild_multipliers(point)
+    point = _without_wild_multipliers(context.problem, point)
     for _ in range(2):  # the axes need multipliers, and their fit needs the axes
         hessian = _hessian(context, point, hints)
         level = lagrangian_noise(noise, point)
@@ -42,7 +42,7 @@ def locate(
     return active, _hessian(context, point, hints)
 
 
-def _without_wild_multipliers(point: Point) -> Point:
+def _without_wild_multipliers(problem: Problem, point: Point) -> Point:
     """The point, with zero multipliers if they are so large that they only cancel each other.
 
     An iteration leaves such where its active limits are dependent. They would shorten every probe.
@@ -50,7 +50,9 @@ def _without_wild_multipliers(point: Point) -> Point:
     assert point.gradient is not None
     if not point.y.size:
         return point
-    lengths = np.maximum(abs(point.x), 1.0)
+    # A size can have collapsed along with its variable, which a finite range has not.
+    ranges = np.nan_to_num(problem.upper - problem.lower, posinf=0.0)
+    lengths = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), np.minimum(ranges, 1))
     if DEPENDENT * max_norm(gradient_terms(point) * lengths) <= max_norm(point.gradient * lengths):
         return point
     return point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))
