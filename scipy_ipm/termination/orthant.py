@@ -21,6 +21,7 @@ from ..status import Exit, Reason, Status
 from .axes import LOCAL
 from .context import Hints, SolveContext
 from .finding import Finding
+from .projection import restored
 from .tolerance import decrease_tolerance
 from .verdict import Verdict, verdict
 
@@ -62,7 +63,11 @@ def verdict_among_kinks(
 ) -> Verdict:
     """Judge the last point of a solve within one cell of the `kinks`."""
     with confined(context.problem, *kinks.cell(context.problem, point.x)) as cell:
-        found = verdict(context._replace(problem=cell), claim, point, hints)
+        within = context._replace(problem=cell)
+        found = verdict(within, claim, point, hints)
+        # A cell between false kinks can be too small to hold any feasible point.
+        if found.status is Status.SOLVED and restored(within, found.point) is None:
+            return Verdict(Status.STALLED, found.point)
     point, finding = found.point, found.finding
     if found.status is not Status.SOLVED or finding is None or finding.axes is None:
         return Verdict(Status.STALLED, point, found.restart, finding)

@@ -6,10 +6,12 @@ from scipy.optimize import LinearConstraint
 
 from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
+from scipy_ipm.nonsmooth.separable import Kinks
 from scipy_ipm.options import Options
 from scipy_ipm.status import Exit, Reason, Status
-from scipy_ipm.termination.context import SolveContext
+from scipy_ipm.termination.context import NO_HINTS, SolveContext
 from scipy_ipm.termination.finding import Finding
+from scipy_ipm.termination.orthant import verdict_among_kinks
 from scipy_ipm.termination.verdict import _of_finding, verdict
 
 
@@ -131,3 +133,15 @@ def test_a_gain_from_meeting_an_equality_exactly_refutes_a_point():
     given = {"bounds": [(-1, 1), (0, 1)], "constraints": LinearConstraint([[1e-3, 1]], 1, 1)}
     found = judged(Exit.CONVERGED, [5e-4, 1], lambda x: 1 + x[0], y=[-1e3], **given)
     assert found.status is Status.STALLED and found.restart.x[0] < 1e-4
+
+
+def test_a_cell_between_kinks_must_hold_a_feasible_point():
+    row, x = LinearConstraint([[1]], 1 + 5e-7, 1 + 5e-7), np.ones(1)
+    walls = 1 + np.array([-1e-7, 1e-7])
+    kinks, budget = Kinks(np.zeros(2, int), walls, walls), EvaluationBudget(Options())
+    with budget.solving():
+        problem = UserProblem(np.sum, x, (), np.ones_like, None, None, None, row, budget, Options())
+        point = problem.evaluate(x)._replace(y=-np.ones(1))
+        context = SolveContext(problem, Options(), budget.threads, x, point.constraints, 1.0)
+        found = verdict_among_kinks(context, Exit.CONVERGED, point, NO_HINTS, kinks, x)
+    assert found.status is Status.STALLED
