@@ -14,9 +14,8 @@ Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
-ROUND_OFF = (
-    100 * EPSILON
-)  # what arithmetic on numbers near 1 leaves where exact arithmetic leaves 0
+# What arithmetic on numbers near 1 leaves where exact arithmetic leaves 0.
+ROUND_OFF = 100 * EPSILON
 # BLAS is several times as quick to call as NumPy. On longer vectors its sums depend on their
 # alignment in memory, and results would not repeat.
 _SHORT = 128

@@ -73,9 +73,7 @@ class Options:
     convex_programs: bool = True
     kinks: bool = True
     saddles: bool = True
-    fallback: tuple[str, ...] = tuple(
-        fallback for fallback in FALLBACKS if fallback not in _OPTIONAL_FALLBACKS
-    )
+    fallback: tuple[str, ...] = tuple(name for name in FALLBACKS if name not in _OPTIONAL_FALLBACKS)
 
     @property
     def names_its_fallbacks(self) -> bool:

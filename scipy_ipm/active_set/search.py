@@ -1,4 +1,4 @@
-"""The constants that the line searches of the opening's methods share."""
+"""The constants that the line searches of the SQP phase's methods share."""
 
 ARMIJO = 1e-4
 CUTS = 0.1, 0.5  # the least and the most that interpolation leaves of a step

@@ -25,7 +25,7 @@ def prepared(
     user: UserProblem, problem: Problem, point: Point, options: Options,
     checker: DerivativeChecker, budget: EvaluationBudget,
 ) -> tuple[SolveContext, Point, Hints]:  # fmt: skip
-    """The case of `problem`, its `point` with derivatives, and the Hessian that structure gives."""
+    """The context of `problem`, its `point` with derivatives, and the Hessian from structure."""
     x, detector, hints = point.x, SparsityDetector(user, problem, options), Hints()
     # No start tells how much the objective varies, so it is taken to have come from 0.
     context = SolveContext(problem, options, budget.threads, x, point.constraints, 0.0)

@@ -100,9 +100,8 @@ def _with_constant_rows_settled(problem: Reduced, first: Point, options: Options
     if np.count_nonzero(is_settled) and first.x.size:
         domain = Domain(problem.lower, problem.upper, np.ones(first.x.size))
         try:
-            is_settled &= (
-                problem.constraints(probe_point_near(first.x, domain).x) == first.constraints
-            )
+            nearby = probe_point_near(first.x, domain).x
+            is_settled &= problem.constraints(nearby) == first.constraints
         except Stop:  # the limits allow no second point
             return problem
     if not np.count_nonzero(is_settled):

@@ -17,7 +17,7 @@ from .reduction import Entries, Forcing, Merger, Reduction
 _PASSES = 16  # each reads every entry, and a chain of rows would take one for each link
 _ROUNDING = 4 * EPSILON  # of a row's terms, or of an entry that is a multiple of another
 _EMPTY = 1e-12  # a row with no terms has no rounding, but its limit may be a sum of data
-_SOUND = 1e-8  # of its row's entries: a smaller one may be dust, and must not set a bound
+_SOUND = 1e-8  # of its row's entries: a smaller one may be round-off, and must set no bound
 
 
 class _Conflict(Exception):

@@ -29,9 +29,8 @@ def with_idle_variables_reset(context: SolveContext, claim: Claim) -> Claim:
         or claim.exit not in (Exit.CONVERGED, Exit.AT_FLOOR)
     ):
         return claim
-    if not np.count_nonzero(
-        idle := idle & (point.x != context.start) & (steepest_slopes(point) == 0)
-    ):
+    idle = idle & (point.x != context.start) & (steepest_slopes(point) == 0)
+    if not np.count_nonzero(idle):
         return claim
     reset = context.problem.evaluate(np.where(idle, context.start, point.x), derivatives=False)
     if reset.objective != point.objective or not np.array_equal(

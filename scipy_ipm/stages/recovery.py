@@ -37,7 +37,7 @@ _SAME_VALUE = 1e-6  # relative; the accuracy of a converged objective
 _NUDGE, _ASIDE = 1e-2, 0.1  # in sizes: off a line of symmetry, and far enough for a bend to show
 _SAME_SIZE = 16.0  # a probe that finds a size within this factor confirms it
 _MAIN_METHODS_PART = 0.75  # of the budget; the rest is kept for another method
-_OF_NEWTON = "differenced-hessian", "best-point"  # the rungs that always go on, and never restart
+_OF_NEWTON = "differenced-hessian", "best-point"  # these fallbacks go on, and never restart
 
 
 def solve(
@@ -193,7 +193,7 @@ class _Recovery:
         return self._main(Start(lower.x))
 
     def _follow(self, claim: Claim, restart: RestartPoint) -> Claim:
-        """Go on from the lead, with no guess at the structure or the domain kept."""
+        """Go on from the restart point, with no guess at the structure or the domain kept."""
         if claim.exit is Exit.KINK and restart.x is not claim.point.x:  # more bundle steps
             lower = self._context.problem.evaluate(restart.x, derivatives=False)
             return claim._replace(point=claim.point.moved_to(lower), verdict=None)

@@ -57,7 +57,7 @@ class Stage:
     ----------
     scales, scaling
         What errors are measured against, and how the problem is scaled. `first_point` sets both.
-    export_curvature : callable
+    export_curvature : callable or None
         Gives the running method's quasi-Newton matrix and its last Hessian. Either may be None.
     has_run_barrier : bool
         Whether the linear solver has already chosen its path for a barrier phase.
@@ -74,7 +74,7 @@ class Stage:
         self.linear_solver = LinearSolver(options.linear_solver, *shape, progress.threads)
         self.scales: Scales | None = None
         self.scaling: Scaling | None = None
-        self.export_curvature: Callable[[], tuple[Array | None, ...]] = tuple
+        self.export_curvature: Callable[[], tuple[Array | None, ...]] | None = None
         self.has_run_barrier = False
         progress.solvers.append(self.linear_solver)
         progress.running = self
@@ -84,7 +84,8 @@ class Stage:
         """What has been learned so far."""
         if self.scaling is None or self.scales is None:
             return None
-        return Knowledge(self.scaling, self.scales.curvature, *self.export_curvature())
+        matrices = self.export_curvature() if self.export_curvature else ()
+        return Knowledge(self.scaling, self.scales.curvature, *matrices)
 
     def first_point(self, x: Array, push: float = PUSH, sizes: Array | None = None) -> Point:
         """Evaluate a point near `x`. If it is finite, this also chooses the scaling."""

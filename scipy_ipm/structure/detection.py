@@ -28,7 +28,7 @@ class Structure(NamedTuple):
     entries : Indices
         `row n + j` for each variable j that a row reads.
     secants : Array
-        The slope at each over the site's step, which is exact in a linear row.
+        The slope at each over the probe's step, which is exact in a linear row.
     pairs : Indices or None
         `(row n + i) n + j` for each mixed second derivative with i < j; None if there are many.
     """

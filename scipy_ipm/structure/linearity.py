@@ -1,4 +1,4 @@
-"""A look at the rows that costs some thirty calls, and tells whether a survey can pay."""
+"""A look at the rows that costs some thirty calls, and tells whether a full search can pay."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..derivatives.noise import noise_level
 from .probe_point import RADIUS, ProbePoint, probe_point_near, table
 
 LINEAR, QUADRATIC, GENERAL = 1, 2, 3
-_RETREAT = 0.03  # of the radius, if a function is not finite at the first site
+_RETREAT = 0.03  # of the radius, if a function is not finite at the first probe point
 _MARGIN = 40.0  # noise levels; a third difference adds up eight errors
 _NOISY = 1e-6  # of a row's change over the steps; its second differences would then be noise
 _EACH_SIDE, _DENSE = 3, 5  # variables in two sets; the pairs between them that mark a dense Hessian

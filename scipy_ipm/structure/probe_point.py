@@ -13,7 +13,7 @@ from ..derivatives.layout import Sampler
 
 # In sizes: a term of fourth order shows above rounding, and the start's domain is seldom left.
 RADIUS = 1e-3
-_ROOM = 3  # radii to each bound: one for the site, and two for the steps from it
+_ROOM = 3  # radii to each bound: one for the point, and two for the steps from it
 
 
 class StructureMismatch(Exception):
@@ -47,7 +47,7 @@ class ProbePoint(NamedTuple):
 
 
 def probe_point_near(x: Array, domain: Domain, radius: float = RADIUS) -> ProbePoint:
-    """A site within a few `radius` of `x`, which is the same on every run."""
+    """A probe point within a few `radius` of `x`, which is the same on every run."""
     random, (lower, upper) = np.random.default_rng(0), (domain.lower, domain.upper)
     reach = np.minimum(radius * domain.scales(x), (upper - lower) / (2 * _ROOM + 1))
     centre = np.clip(x, lower + _ROOM * reach, upper - _ROOM * reach)

@@ -19,7 +19,7 @@ class ModelledRows:
 
     Attributes
     ----------
-    differenced : list of Family
+    differenced : list of ColourGroup
         The rows that cost calls at each iterate.
     """
 

@@ -32,7 +32,7 @@ def kink_sizes(context: SolveContext, point: Point) -> Array | None:
 
 
 def surround(context: SolveContext, point: Point, sizes: Array) -> Point | RestartPoint:
-    """The point with a combination of nearby gradients that is stationary, or else a lead."""
+    """The point with a combination of nearby gradients that is stationary, or else a restart."""
     x, margin = point.x, decrease_tolerance(context, point).margin
     bundle, nowhere = Bundle(context.problem, sizes), RestartPoint(x, np.zeros(x.size))
     if not bundle.sample(x):

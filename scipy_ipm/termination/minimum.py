@@ -30,11 +30,8 @@ def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
         return found
     # Huge multipliers may have balanced the gradient, so the test is repeated without them.
     if np.count_nonzero(rows := degenerate_rows(context, found.point, found.axes)):
-        without_multiplier, tolerance = (
-            found.point._replace(y=found.point.y * ~rows),
-            found.axes.tolerance,
-        )
-        second = first_round(context, without_multiplier, Hints(without_multiplier=rows))
+        released, tolerance = found.point._replace(y=found.point.y * ~rows), found.axes.tolerance
+        second = first_round(context, released, Hints(without_multiplier=rows))
         if second.lower and found.point.objective - second.lower.objective > tolerance.settled:
             return second._replace(point=found.point)
         if second.reason is Reason.UNDEFINED and not hints.has_converged:
@@ -59,10 +56,8 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
                     return found
                 break
             # The probes may have left the domain, or in a curved valley the quadratic part.
-            context, hints = (
-                context._replace(zoom=context.zoom * _ZOOM),
-                Hints(hints.hessian, is_noisy=True),
-            )
+            context = context._replace(zoom=context.zoom * _ZOOM)
+            hints = Hints(hints.hessian, is_noisy=True)
         elif found.reason is not Reason.UNSETTLED or found.model is None:
             return found
         elif (moved := _moved(context, found)) is None:

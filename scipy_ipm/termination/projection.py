@@ -100,7 +100,6 @@ def restored(context: SolveContext, point: Point) -> Point | None:
     if found is None or not (found := problem.differentiate(found)).is_finite():
         return None
     found = found._replace(y=point.y, z=point.z)
-    is_feasible = is_roughly_feasible(context, found) and not np.count_nonzero(
-        violated_rows(context, found)
-    )
-    return found if is_feasible else None
+    if not is_roughly_feasible(context, found):
+        return None
+    return None if np.count_nonzero(violated_rows(context, found)) else found

@@ -76,9 +76,8 @@ def find_ray(context: SolveContext, point: Point) -> Verdict | None:
 
 def linear_conflict(context: SolveContext, point: Point) -> Point | None:
     """A point with the proof, if this one violates linear rows that conflict."""
-    if not (
-        point.is_finite() and (violated_rows(context, point) * context.problem.linear_rows).any()
-    ):
+    is_linear = context.problem.linear_rows
+    if not (point.is_finite() and (violated_rows(context, point) * is_linear).any()):
         return None
     found = _linear_conflict(context, point, False)
     return found.point if found.status is Status.INFEASIBLE else None
@@ -87,9 +86,8 @@ def linear_conflict(context: SolveContext, point: Point) -> Point | None:
 def _feasible(context: SolveContext, claim: Exit, point: Point, hints: Hints) -> Verdict:
     if claim in (Exit.STUCK, Exit.NOT_FINITE, Exit.LEAST_VIOLATION) and point.y.size:
         # The tolerance on rows is meant for an iteration that was closing in on them.
-        if (
-            feasible := restored(context, point._replace(y=point.y * (claim is Exit.STUCK)))
-        ) is None:
+        feasible = restored(context, point._replace(y=point.y * (claim is Exit.STUCK)))
+        if feasible is None:
             return Verdict(Status.STALLED, point)
         point, hints = feasible, hints._replace(has_converged=False)
     finding = at_a_kink(context, point) if claim is Exit.KINK else None
@@ -103,10 +101,9 @@ def _of_finding(context: SolveContext, finding: Finding) -> Verdict:
     if finding.reason is Reason.UNBOUNDED:
         assert lower is not None
         # The search allows for the rounding of linear rows, and others may have lost their terms.
-        if np.count_nonzero(
-            context.problem.violations(lower.constraints) * ~context.problem.linear_rows
-        ):
-            there = context.problem.differentiate(lower)
+        problem = context.problem
+        if np.count_nonzero(problem.violations(lower.constraints) * ~problem.linear_rows):
+            there = problem.differentiate(lower)
             if not (there.is_finite() and is_roughly_feasible(context, there)):
                 unknown = finding._replace(reason=Reason.UNDEFINED, lower=None)
                 return Verdict(Status.STALLED, point, None, unknown)
@@ -154,7 +151,7 @@ def _infeasible(context: SolveContext, point: Point, violated: Array) -> Verdict
 
 
 def _linear_conflict(context: SolveContext, point: Point, is_least: bool) -> Verdict:
-    """INFEASIBLE with a certificate, or else a lead that satisfies the linear rows."""
+    """INFEASIBLE with a certificate, or else a restart that satisfies the linear rows."""
     if is_least and (proof := certified(context, point, point.y)) is not None:
         return Verdict(Status.INFEASIBLE, proof)
     if (found := least_violation(context, point)) is None:

@@ -54,7 +54,7 @@ class SparsityDetector:
     def find(
         self, x: Array, mismatch: StructureMismatch | None = None, warm: WarmStart | None = None
     ) -> Problem | None:
-        """The problem with what is found near `x`, or near where the last one has `mismatch`."""
+        """The problem with what is found near `x`, or near the `mismatch` of the last one."""
         user, problem = self._user, self._problem
         has_products = any(function.operator for function in user.functions)
         view: Problem | None = self._structured(x, mismatch, warm, not has_products)
@@ -124,7 +124,7 @@ class SparsityDetector:
         return x
 
     def _blame(self, mismatch: StructureMismatch) -> Array:
-        """Stop believing the degree of the rows that have misled, and hand on where they did."""
+        """Stop believing the degree of the mismatched rows, and return where they differed."""
         if self._structure is not None:
             degrees = self._structure.degrees.copy()
             degrees[mismatch.rows] = GENERAL
@@ -147,9 +147,8 @@ class SparsityDetector:
             is_newton = self._coloured is not None
         if seen is None or not (rows := _promising(source, seen, is_newton)).size:
             return None, is_newton
-        if (
-            found := detect_structure(source, rows, seen, user.domain, self._structure, is_newton)
-        ) is None:
+        found = detect_structure(source, rows, seen, user.domain, self._structure, is_newton)
+        if found is None:
             return None, False
         self._structure = found
         return ModelledRows(source, found, seen, user.domain), found.pairs is not None
@@ -179,7 +178,7 @@ class SparsityDetector:
 
 
 def _promising(source: Rows, seen: LinearityTest, is_newton: bool) -> Indices:
-    """The rows of the functions that are worth a survey."""
+    """The rows of the functions that are worth a search for structure."""
     count, owners = len(source.functions), source.owners
     is_left = np.bincount(owners, seen.is_noisy, count) > 0
     if not is_newton:

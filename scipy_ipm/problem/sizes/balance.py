@@ -15,7 +15,7 @@ from ...linalg.matrix import to_dense
 from ..base import Point, Problem
 from .probe import BasePoint, Response, stacked
 
-_REWEIGHTINGS = 4  # towards least absolute errors, so that dust and outliers count little
+_REWEIGHTINGS = 4  # towards least absolute errors, so that round-off and outliers count little
 _ORDINARY = 2.0  # a misfit, as a logarithm, that any model has
 _CANCELLED = 1e-9  # of a function's terms: a smaller distance to its limit is rounding
 _STATIONARY = 1e-4  # of a function's magnitude: what a step to its extremum changes

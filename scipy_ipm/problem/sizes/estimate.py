@@ -130,7 +130,7 @@ def _first_look(
 
 
 def _unpushed(problem: Problem, point: Point, base: BasePoint, x0: Array) -> BasePoint:
-    """The site at `x0`, as a push by the wrong sizes inflates the functions' magnitudes."""
+    """The base point at `x0`, as a push by the wrong sizes inflates the functions' magnitudes."""
     if np.array_equal(base.x, x0) or not all_finite(values := stacked_at(problem, x0)[0]):
         return base
     return base_point_at(problem, point, 0 * x0, values)._replace(x=x0)

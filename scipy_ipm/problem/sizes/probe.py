@@ -72,7 +72,7 @@ def base_point_at(problem: Problem, point: Point, x: Array, values: Array) -> Ba
         rows = np.maximum(problem.limit_sizes, row_maxima(point.jacobian, abs(x)))
     magnitudes = np.maximum(abs(values), stacked(rows, max_norm(point.gradient * x)))
     if (smallest(magnitudes) or smallest(magnitudes[magnitudes > 0], 1.0)) < _NEGLIGIBLE:
-        # A magnitude that is dust beside the other functions' says nothing of any size.
+        # A magnitude that is round-off beside the other functions' says nothing of any size.
         slopes = stacked(row_maxima(point.jacobian, np.ones(x.size)), max_norm(point.gradient))
         lengths = np.where(slopes > 0, magnitudes / slopes, 0.0)
         magnitudes[(slopes > 0) & (lengths < _ROUND_OFF_IN_DATA * min(largest(lengths), 1.0))] = 0.0

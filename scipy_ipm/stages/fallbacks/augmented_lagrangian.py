@@ -1,4 +1,4 @@
-"""The augmented Lagrangian rung (Powell, Hestenes and Rockafellar), with L-BFGS-B inside."""
+"""The augmented Lagrangian fallback (Powell, Hestenes and Rockafellar), with L-BFGS-B inside."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, minimize
 
 from ...arrays import Array, excess, max_norm
 from ...problem.base import Problem
-from .recorder import Recorder, inside
+from .recorder import Recorder, clipped
 
 _OUTER_ITERATIONS = 15  # more would take the penalty beyond the precision
 _INNER = {"maxiter": 200, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-8}  # never stop early on f alone
@@ -27,7 +27,7 @@ def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
         return excess(problem.constraints(x) + y / penalty, problem.row_lower, problem.row_upper)
 
     def merit(x: Array) -> tuple[float, Array]:
-        x = inside(problem, x)
+        x = clipped(problem, x)
         outside = shifted(x)
         value = problem.objective(x) + 0.5 * penalty * float(outside.dot(outside))
         if not isfinite(value):
@@ -37,7 +37,7 @@ def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
     bounds = Bounds(problem.lower, problem.upper)
     for _ in range(_OUTER_ITERATIONS):
         inner = {"bounds": bounds, "callback": record.allow_inner_iteration, "options": {**_INNER}}
-        x = inside(problem, minimize(merit, x, jac=True, method="L-BFGS-B", **inner).x)
+        x = clipped(problem, minimize(merit, x, jac=True, method="L-BFGS-B", **inner).x)
         record(x)
         updated = penalty * shifted(x)
         error, y = max_norm(updated - y) / penalty, updated

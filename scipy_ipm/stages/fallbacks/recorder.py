@@ -1,4 +1,4 @@
-"""What the rungs that use SciPy's solvers share."""
+"""What the fallbacks that use SciPy's solvers share."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ import numpy as np
 
 from ...arrays import Array, all_finite
 from ...problem.base import Problem
+from ...problem.probing import inside
 from ..progress import Progress
 
 
-def inside(problem: Problem, x: Array) -> Array:
+def clipped(problem: Problem, x: Array) -> Array:
     """`x` within the bounds, which SciPy's solvers may miss by rounding, or with NaN."""
-    return np.fmin(np.fmax(np.nan_to_num(x), problem.lower), problem.upper)
+    return inside(problem, np.nan_to_num(x))
 
 
 class Recorder:
@@ -28,6 +29,6 @@ class Recorder:
 
     def __call__(self, x: Array) -> None:
         problem, progress = self._problem, self._progress
-        point = problem.lift(problem.evaluate(inside(problem, x), derivatives=False))
+        point = problem.lift(problem.evaluate(clipped(problem, x), derivatives=False))
         if isfinite(point.objective) and all_finite(point.constraints):
             progress.record_point(point, progress.stages[-1])

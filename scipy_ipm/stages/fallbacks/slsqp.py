@@ -1,4 +1,4 @@
-"""The SQP rung: SciPy's SLSQP on our scaled problem."""
+"""The SQP fallback: SciPy's SLSQP on our scaled problem."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, minimize
 from ...arrays import Array
 from ...linalg.matrix import to_dense
 from ...problem.base import Problem
-from .recorder import Recorder, inside
+from .recorder import Recorder, clipped
 
 _OPTIONS = {"maxiter": 200, "ftol": 1e-12}  # its test is on f alone, and would stop it early
 
@@ -27,20 +27,20 @@ def sqp(problem: Problem, x: Array, record: Recorder) -> Array:
         if rows.any():
             constraints.append({
                 "type": kind,
-                "fun": lambda x, r, b, s: s * (problem.constraints(inside(problem, x)) - b)[r],
-                "jac": lambda x, r, b, s: s * to_dense(problem.jacobian(inside(problem, x)))[r],
+                "fun": lambda x, r, b, s: s * (problem.constraints(clipped(problem, x)) - b)[r],
+                "jac": lambda x, r, b, s: s * to_dense(problem.jacobian(clipped(problem, x)))[r],
                 "args": (rows, limits, sign),
             })  # fmt: skip
     if np.count_nonzero(is_equality) > x.size:
         return x
     result = minimize(
-        lambda x: problem.objective(inside(problem, x)),
+        lambda x: problem.objective(clipped(problem, x)),
         x,
-        jac=lambda x: np.array(problem.gradient(inside(problem, x))),
+        jac=lambda x: np.array(problem.gradient(clipped(problem, x))),
         method="SLSQP",
         bounds=Bounds(problem.lower, problem.upper),
         constraints=constraints,
         callback=record,
         options=dict(_OPTIONS),
     )
-    return inside(problem, result.x)
+    return clipped(problem, result.x)

@@ -20,7 +20,7 @@ _EXACT = 1e-9  # of that change's terms; differenced Hessians of quadratics are 
 _ROUNDING = 1e3 * EPSILON  # of the objective's terms
 _PASSES = 6  # of Ruiz's equilibration; each takes the root of the imbalance that is left
 _EVEN, _ITERATIONS = 1e4, 40  # a range of entries that needs no more; and steps for a wider one
-_NEGLIGIBLE = 1e-12  # a limit or a cost that is dust
+_NEGLIGIBLE = 1e-12  # a limit or a cost that is only round-off
 # A quantile: the large limits set the solution's size, but the largest may mean "none".
 _TYPICAL = 0.9
 _MEANS_NONE = 1e19  # from here on, other solvers read a limit as none, and models are written so

@@ -1,4 +1,4 @@
-"""The opening of a solve with no Hessian: active-set steps, for as long as all goes well.
+"""The SQP phase of a solve with no Hessian: active-set steps, for as long as all goes well.
 
 They are those of SQP in a small problem, and of projected L-BFGS in a large one without rows.
 At the first trouble the interior-point method takes over, unless the objective has settled.

@@ -43,21 +43,16 @@ def solve_by_sqp(stage: Stage, start: Start) -> Claim | None:
     assert knowledge is not None
     if ending is not None and ending is not Exit.RESCALE:
         learned = claims.learned_hessian(knowledge.model, stage.scaling)
-        return Claim(
-            ending,
-            claims.without_needless_multipliers(last),
-            knowledge,
-            hints=Hints(learned=learned),
-        )
-    stage.export_curvature = tuple
+        last = claims.without_needless_multipliers(last)
+        return Claim(ending, last, knowledge, hints=Hints(learned=learned))
+    stage.export_curvature = None
     if (claim := stage.unbounded_claim(last)) is not None:
         return claim
     if ending is Exit.RESCALE and max_norm(last.x) < FAR:
         return solve_by_sqp(stage, Start(last.x, followed_sizes(stage.scaling.sizes, last.x)))
     if phase.error <= _NEARLY_SOLVED:
-        return solve_by_barrier(
-            stage, Start(last.x, warm=WarmStart(last.y, last.z, 0.0, knowledge))
-        )
+        warm = WarmStart(last.y, last.z, 0.0, knowledge)
+        return solve_by_barrier(stage, Start(last.x, warm=warm))
     if progress.violation(last.constraints)[1] > _NEARLY_SOLVED:
         assert progress.best is not None
         last = progress.best() if progress.rank[0] <= _NEARLY_SOLVED else point
