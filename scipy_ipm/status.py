@@ -24,7 +24,7 @@ class Exit(Enum):
     """Why a run of the loop, or a stage, has ended. It is a claim, and never a status."""
 
     CONVERGED = auto()
-    AT_FLOOR = auto()  # converged as far as the noise allows
+    NOISE_FLOOR = auto()  # converged as far as the noise allows
     KINK = auto()
     LEAST_VIOLATION = auto()
     DIVERGED = auto()
@@ -52,7 +52,7 @@ class Reason(Enum):
     WRONG_DERIVATIVE = auto()
     UNDEFINED = auto()  # the probes were not finite, or could not be made feasible
     ROUGH = auto()  # the functions are not smooth, and their gradients do not balance
-    SWAMPED = auto()  # by noise
+    TOO_NOISY = auto()  # by noise
     UNSETTLED = auto()  # Newton's steps go on gaining, but less than the margin
 
     @property

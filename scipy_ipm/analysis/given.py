@@ -38,7 +38,7 @@ def prepared(
                 hints = Hints(partial(_hessian, structured, x))
             return context, point, hints
     problem.differences.resize(sizes := guess_sizes(problem, x))
-    problem.differences.sharpen()
+    problem.differences.switch_to_central()
     point = problem.differentiate(point)
     if point.is_finite() and np.count_nonzero(sizes < 1):  # a small x may only stand for 0
         problem.differences.resize(np.maximum(estimate_sizes(problem, point, x, sizes), sizes))

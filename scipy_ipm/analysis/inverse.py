@@ -122,7 +122,7 @@ class _Factorised:
         move = self._active.normals.moves(scaled, self._active.is_held)
         if self._checks and (curvature := dot(move, self._hessian.dot(move))) > 0:
             self._checks -= 1
-            part = min((axes.tolerance.rise / curvature) ** 0.5, 1 / max_norm(move / axes.reach))
+            part = min((axes.tolerance.rise / curvature) ** 0.5, 1 / max_norm(move / axes.radius))
             _check(self._lagrangian, part * move[None], np.array([part**2 * curvature]))
         return move
 

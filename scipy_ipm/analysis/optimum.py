@@ -72,7 +72,7 @@ class Optimum:
         with closing(active := locate(context, point, hints, np.zeros(point.y.size + 1))[0]):
             noise, tolerance = measure_noise(active), active.axes.tolerance
         level = max(lagrangian_noise(noise, active.point), tolerance.noise)
-        context = context._replace(zoom=max(_DIGITS * level / tolerance.rise, 1.0))
+        context = context._replace(probe_scale=max(_DIGITS * level / tolerance.rise, 1.0))
         active, hessian = locate(context, active.point, hints, noise)
         is_reached = np.minimum(active.below, active.above) <= _REACHED * active.widths
         self._weak = np.flatnonzero(is_reached & ~active.is_held & (active.widths > 0))

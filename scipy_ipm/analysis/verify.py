@@ -45,7 +45,7 @@ _NEAR_ZERO = 5.0  # tolerances: of the objective's scale at such a minimum, or e
 _ROUNDED = 1e-5  # of that scale: the objective has no digits to spare below this
 _UNTESTED = {
     Reason.UNDEFINED: "the functions are not finite around it, or no feasible point is near it",
-    Reason.SWAMPED: "rounding or noise in the functions hides their shape there",
+    Reason.TOO_NOISY: "rounding or noise in the functions hides their shape there",
     Reason.WRONG_DERIVATIVE: "a supplied derivative disagrees with the function's values",
 }
 

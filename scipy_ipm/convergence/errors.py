@@ -68,16 +68,16 @@ class Errors(NamedTuple):
         )
 
 
-def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = False) -> Errors:
-    """The errors at `point`. `at_floor` forgives what the measured noise explains."""
+def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool = False) -> Errors:
+    """The errors at `point`. `at_noise_floor` forgives what the measured noise explains."""
     assert point.gradient is not None and point.jacobian is not None
     sizes = np.maximum(scales.sizes, abs(point.x))
     slope = max_norm(point.gradient * sizes)
     local = max(slope, scales.curvature)
     first = min(max(scales.first_slope, local), 1.0)
     flattened = _LEAST_SCALE * first
-    if scales.has_sound_units:
-        flattened = first if at_floor else min(first, max(_FLATTENING * local, flattened))
+    if scales.is_well_scaled:
+        flattened = first if at_noise_floor else min(first, max(_FLATTENING * local, flattened))
     scale = max(min(abs(point.objective), local), flattened) or 1.0
     if abs(point.objective) < _VANISHED * local + _CANCELLED * slope:
         scale = max(scale, _RESOLVED * local)
@@ -99,11 +99,11 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
             gaps.append(products - weights * rounding)
     if not slope:
         return Errors(feasibility, 0.0, 0.0, 0.0, scale)  # zero multipliers serve
-    if problem.is_differenced or at_floor:
+    if problem.is_differenced or at_noise_floor:
         own = abs(point.objective) + dot(abs(point.gradient), abs(point.x))
         terms = np.concatenate(((own,), abs(point.constraints) + terms))
         noise = problem.differences.error(point.x, terms, point.y) + scales.noise.gradient
-        ceiling = (_MAX_NOISE if at_floor else ACCEPTABLE) * scale
+        ceiling = (_MAX_NOISE if at_noise_floor else ACCEPTABLE) * scale
         forgiven += np.minimum(NOISE_MARGIN * noise, ceiling / sizes)
     residual = np.maximum(abs(residual) - forgiven, 0.0)
     stationarity = largest(residual * sizes) / scale
@@ -114,7 +114,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_floor: bool = Fals
         products = np.fmax(join(gaps), 0.0)
         share = _GAP_WEIGHT / max(abs(point.objective) / scale, _GAP_SCALES)
         gap = max(largest(products), share * one_norm(products))
-    if at_floor:
+    if at_noise_floor:
         gap -= NOISE_MARGIN * scales.noise.objective
     return Errors(feasibility, stationarity, max(gap, 0.0) / scale, plain, scale)
 

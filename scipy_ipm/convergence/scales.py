@@ -12,7 +12,7 @@ from ..derivatives.noise import inward_step, noise_level
 from ..linalg.matrix import row_maxima
 from ..problem.base import Point, Problem
 from ..problem.differences import Noise
-from ..problem.sizes.estimate import are_unsound
+from ..problem.sizes.estimate import are_badly_scaled
 from ..tolerances import NOISE_MARGIN
 
 _SHORTEST_SECANT = 1e-7  # in sizes; over less, noise or a kink would pass for curvature
@@ -53,7 +53,7 @@ class Scales(NamedTuple):
         The change in the Lagrangian's gradient over such a step, from the last steps taken.
     objective : float
         The objective's scale at the last iterate tested.
-    has_sound_units : bool
+    is_well_scaled : bool
         Whether the user's units can be trusted to say what counts as small.
     """
 
@@ -62,7 +62,7 @@ class Scales(NamedTuple):
     first_row_change: Array
     row_units: Array
     objective: float
-    has_sound_units: bool
+    is_well_scaled: bool
     curvature: float = 0.0
     noise: NoiseFloor = NoiseFloor()
 
@@ -86,7 +86,7 @@ def first_scales(problem: Problem, point: Point, sizes: Array) -> Scales:
         reach = np.maximum(row_maxima(point.jacobian, sizes), abs(point.constraints))
         reach = np.where(reach > 0, np.minimum(reach, 1.0), 1.0)
     units = np.maximum(problem.limit_sizes, reach)
-    return Scales(sizes, slope, reach, units, min(slope, 1.0) or 1.0, not are_unsound(sizes))
+    return Scales(sizes, slope, reach, units, min(slope, 1.0) or 1.0, not are_badly_scaled(sizes))
 
 
 def with_curvature(scales: Scales, old: Point, new: Point) -> Scales:

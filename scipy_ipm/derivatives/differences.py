@@ -61,8 +61,8 @@ class Parabolas(NamedTuple):
 class Differences:
     """Differentiates one vector function.
 
-    With the scheme 'auto' it starts with forward differences. `sharpen` moves on to central ones,
-    and `calibrate` fits each variable's step to the function's measured noise.
+    With the scheme 'auto' it starts with forward differences. `switch_to_central` makes them
+    central, and `calibrate` fits each variable's step to the function's measured noise.
     """
 
     def __init__(
@@ -90,15 +90,15 @@ class Differences:
         self.noise: Array | float = 0.0
 
     @property
-    def is_coarse(self) -> bool:
-        """Whether `sharpen` has a better scheme to move on to."""
+    def is_forward(self) -> bool:
+        """Whether `switch_to_central` has a better scheme to move on to."""
         return self._scheme == "auto" and not self._central
 
-    def sharpen(self) -> None:
+    def switch_to_central(self) -> None:
         """Use central differences from now on, unless a scheme was prescribed."""
         self._central = self._central or self._scheme == "auto"
 
-    def coarseness(self, x: Array) -> Array | float:
+    def user_steps(self, x: Array) -> Array | float:
         """The steps that the user has set, where they are longer than ours would ever be."""
         if self._adapts:
             return 0.0
@@ -200,7 +200,7 @@ class Differences:
 
     def calibrate(self, x: Array, value: Array, fit: bool = True) -> Array:
         """Measure the noise at `x`, and find the central step that suits each variable there."""
-        self.sharpen()
+        self.switch_to_central()
         self._curved_at = None
         noise = self.noise = self._measure_noise(x, value)
         if fit and self._adapts and self._central:

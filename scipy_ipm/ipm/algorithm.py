@@ -58,7 +58,7 @@ class InteriorPoint:
                 trial = self.line_search.search(it, step, barrier.mu, barrier.tau)
         if trial is None:
             return phase.recover(self, it, step)
-        if stepper.system.has_wild_multipliers:
+        if stepper.system.has_huge_multipliers:
             estimate_multipliers(stepper, trial)
         hessian.update(it, trial)
         phase.record(self, trial)

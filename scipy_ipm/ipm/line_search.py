@@ -74,7 +74,7 @@ class LineSearch:
         self._regularization = stepper.system.regularization
 
     @property
-    def is_on_trust(self) -> bool:
+    def is_watchdog_trial(self) -> bool:
         """Whether the iterate is one of the watchdog's trials, which may yet be taken back."""
         return self._watched is not None
 

@@ -50,7 +50,7 @@ class StallDetector:
         (old_theta, old_size), (theta, size) = self._recent[0], self._recent[-1]
         return theta > _STAYS * old_theta and size > min(max(_SOARS * old_size, _HIGH), _TOO_HIGH)
 
-    def forgive(self) -> None:
+    def reset(self) -> None:
         """Start counting idle and jammed steps anew."""
         self._recent.clear()
         self._idle = 0

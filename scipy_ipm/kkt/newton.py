@@ -30,7 +30,7 @@ class NewtonSystem:
     ----------
     multipliers : Array
         The current y, against which solves are judged.
-    has_wild_multipliers : bool
+    has_huge_multipliers : bool
         Whether the last solve's dy is too large to mean anything.
     """
 
@@ -40,7 +40,7 @@ class NewtonSystem:
         self._size = n + row_variables.size
         self._matrix = newton_matrix(solver, n, row_variables)
         self.multipliers: Array = np.zeros(m)
-        self.has_wild_multipliers = False
+        self.has_huge_multipliers = False
         self.regularization = Regularization(m > 0, m > self._size)
 
     def sibling(self) -> NewtonSystem:
@@ -72,8 +72,8 @@ class NewtonSystem:
             else:
                 solution, error = self._solve_inexact(rhs, _INEXACT_TARGET)
                 is_accurate = error <= _INEXACT_USELESS
-            self.has_wild_multipliers = self._m > 0 and self._is_wild(solution[self._size :])
-            if is_accurate and not (self.has_wild_multipliers and not self._dual):
+            self.has_huge_multipliers = self._m > 0 and self._is_wild(solution[self._size :])
+            if is_accurate and not (self.has_huge_multipliers and not self._dual):
                 return solution
             improved = not is_accurate and self._matrix.improve()
             if blamed_singularity and not improved:
@@ -95,7 +95,7 @@ class NewtonSystem:
                 if not self.regularization.correct(self._factor, self._mu, Inertia.NONCONVEX):
                     return np.full(rhs.size, np.nan)
             else:
-                self.has_wild_multipliers = self._is_wild(solution[self._size :])
+                self.has_huge_multipliers = self._is_wild(solution[self._size :])
                 return solution
 
     def _is_wild(self, dy: Array) -> bool:

@@ -57,12 +57,12 @@ def has_kink(problem: Problem, point: Point, reach: Array) -> bool:
     gaps = np.minimum(point.constraints - problem.row_lower, problem.row_upper - point.constraints)
     line, at_centre = _LINE, np.concatenate(((point.objective,), point.constraints))
     is_corner: Mask = np.ones(at_centre.size, bool)
-    for zoom in range(_ZOOMS):
+    for probe_scale in range(_ZOOMS):
         table = np.tile(at_centre, (line.size, 1))
         table[line != 0] = values_at(problem, [x + t * reach for t in line if t])
         bends = np.diff(table, 2, axis=0)
         greatest, spacing = abs(bends).max(axis=0), line[1] - line[0]
-        if not zoom:
+        if not probe_scale:
             is_corner[1:], jumps = gaps <= np.ptp(table[:, 1:], axis=0), greatest / spacing
         # A smooth function bends evenly over a short line, and the less the shorter that is.
         is_corner &= (abs(bends).min(axis=0) < _UNEVEN * greatest) & (

@@ -49,8 +49,8 @@ class DifferenceAccuracy:
         raise NotImplementedError
 
     @property
-    def is_coarse(self) -> bool:
-        """Whether `sharpen` would make the derivatives more accurate."""
+    def is_forward(self) -> bool:
+        """Whether `switch_to_central` would make the derivatives more accurate."""
         raise NotImplementedError
 
     def resize(self, sizes: Array) -> None:
@@ -61,7 +61,7 @@ class DifferenceAccuracy:
         """Sample only within these tighter bounds, or again within the problem's own."""
         raise NotImplementedError
 
-    def sharpen(self) -> None:
+    def switch_to_central(self) -> None:
         """Move from forward to central differences."""
         raise NotImplementedError
 
@@ -69,7 +69,7 @@ class DifferenceAccuracy:
         """Measure the noise at `x`, and if asked `fit` the steps to it."""
         raise NotImplementedError
 
-    def coarseness(self, x: Array) -> Array:
+    def user_steps(self, x: Array) -> Array:
         """The user's own steps, where they are so long as to say that less is noise."""
         raise NotImplementedError
 
@@ -93,14 +93,14 @@ class DifferenceView(DifferenceAccuracy):
         return self.inner.sizes
 
     @property
-    def is_coarse(self) -> bool:
-        return self.inner.is_coarse
+    def is_forward(self) -> bool:
+        return self.inner.is_forward
 
     def resize(self, sizes: Array) -> None:
         self.inner.resize(sizes)
 
-    def sharpen(self) -> None:
-        self.inner.sharpen()
+    def switch_to_central(self) -> None:
+        self.inner.switch_to_central()
 
-    def coarseness(self, x: Array) -> Array:
-        return self.inner.coarseness(x)
+    def user_steps(self, x: Array) -> Array:
+        return self.inner.user_steps(x)

@@ -189,8 +189,8 @@ class _FreeDifferences(DifferenceView):
         inner_x = self._problem.inner_x
         self.inner.confine(bounds and (inner_x(bounds[0]), inner_x(bounds[1])))
 
-    def coarseness(self, x: Array) -> Array:
-        return self.inner.coarseness(self._problem.inner_x(x))[self._problem.free]
+    def user_steps(self, x: Array) -> Array:
+        return self.inner.user_steps(self._problem.inner_x(x))[self._problem.free]
 
     def calibrate(self, x: Array, fit: bool) -> Noise:
         objective, rows = self.inner.calibrate(self._problem.inner_x(x), fit)

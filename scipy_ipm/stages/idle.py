@@ -26,7 +26,7 @@ def with_idle_variables_reset(context: SolveContext, claim: Claim) -> Claim:
     if (
         idle is None
         or idle.size != point.x.size
-        or claim.exit not in (Exit.CONVERGED, Exit.AT_FLOOR)
+        or claim.exit not in (Exit.CONVERGED, Exit.NOISE_FLOOR)
     ):
         return claim
     idle = idle & (point.x != context.start) & (steepest_slopes(point) == 0)

@@ -31,10 +31,10 @@ def judged(context: SolveContext, claim: Claim, progress: Progress) -> Outcome:
         claim = finish_at_kink(context, claim, progress)
     if (found := claim.verdict) is None:
         claim = with_idle_variables_reset(context, claim)
-        if claim.exit in (Exit.AT_FLOOR, Exit.STUCK):
+        if claim.exit in (Exit.NOISE_FLOOR, Exit.STUCK):
             claim = claim._replace(hints=claim.hints._replace(is_noisy=True))
         found = verdict(context, claim.exit, claim.point, claim.hints)
-        if claim.exit is Exit.AT_FLOOR or has_missed_a_slope(context, found):
+        if claim.exit is Exit.NOISE_FLOOR or has_missed_a_slope(context, found):
             found = polished(context, found)
     if found.status is Status.SOLVED and found.finding is not None:
         if (restart := lower_iterate(context, found.point, found.finding, progress)) is not None:

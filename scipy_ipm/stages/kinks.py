@@ -41,7 +41,7 @@ def is_at_kink(context: SolveContext, claim: Claim) -> bool:
 def has_met_a_kink(context: SolveContext, claim: Claim) -> bool:
     """Whether a kink is why the verdict's quadratic model has failed at a claim of convergence."""
     model = claim.verdict and claim.verdict.finding and claim.verdict.finding.model
-    if model is None or model.is_quadratic or claim.exit not in (Exit.CONVERGED, Exit.AT_FLOOR):
+    if model is None or model.is_quadratic or claim.exit not in (Exit.CONVERGED, Exit.NOISE_FLOOR):
         return False
     return is_at_kink(context, claim._replace(exit=Exit.STUCK))
 

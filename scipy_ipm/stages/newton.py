@@ -45,13 +45,13 @@ def newton_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cla
         if count >= _CRAWLING and progress.spent > _SHARE:
             break
         progress.allow_iteration()
-        context.problem.differences.sharpen()
+        context.problem.differences.switch_to_central()
         is_noisy = finding.axes is not None and finding.axes.tolerance.has_noise
         hints = Hints(basis=finding.model.basis, is_noisy=is_noisy, has_converged=False)
         lower, further = finding.lower._replace(y=found.point.y, z=found.point.z), None
         if count >= _CRAWLING:
             further = _along_the_valley(context, lower, factor * (lower.x - earlier), hints)
-            setbacks += further is None and not finding.is_as_promised
+            setbacks += further is None and not finding.is_as_predicted
             factor *= _SHORTER
         if further or count < _CRAWLING or factor < _SHORTER**2:
             earlier, factor = lower.x, _LONGER
@@ -68,7 +68,7 @@ def suits_newton(found: Verdict, claim: Claim) -> bool:
         return False
     if finding.reason not in (Reason.SLOPE, Reason.UNSETTLED) or not finding.model.is_complete:
         return False
-    if np.count_nonzero(finding.model.is_flat) and not finding.is_as_promised:
+    if np.count_nonzero(finding.model.is_flat) and not finding.is_as_predicted:
         # The model knows no step length, so only a large gain is worth another search.
         value = finding.point.objective
         if finding.lower is None or value - finding.lower.objective < _LARGE * abs(value):

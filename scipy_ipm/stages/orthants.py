@@ -27,7 +27,7 @@ _SEARCHES = 6  # of one cell; each finds one more kink of a variable, as in a ta
 _IDLE_CELLS, _GAIN = 3, 1e-9  # so many may gain less than this part of the objective
 _LEAST_REACH = 1e-2  # in sizes
 _CLOSER = 0.2  # of the reach, for a new search where several kinks may have hidden each other
-_CONVERGED = Exit.CONVERGED, Exit.AT_FLOOR
+_CONVERGED = Exit.CONVERGED, Exit.NOISE_FLOOR
 
 
 def finish_in_orthants(

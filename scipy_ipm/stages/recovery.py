@@ -31,7 +31,7 @@ from .stage import Start
 
 Attempt = Callable[[], Claim]
 
-_CONVERGED = Exit.CONVERGED, Exit.AT_FLOOR
+_CONVERGED = Exit.CONVERGED, Exit.NOISE_FLOOR
 _AGREEING = 3  # methods that end with the same failure have shown that it is the problem's own
 _SAME_VALUE = 1e-6  # relative; the accuracy of a converged objective
 _NUDGE, _ASIDE = 1e-2, 0.1  # in sizes: off a line of symmetry, and far enough for a bend to show
@@ -160,7 +160,7 @@ class _Recovery:
             return None
         self._lowest_tested, self._structured, self._has_given_up = objective, None, True
         point = self._context.problem.differentiate(best())
-        claim = partial(Claim, Exit.AT_FLOOR, point, self._progress.knowledge)
+        claim = partial(Claim, Exit.NOISE_FLOOR, point, self._progress.knowledge)
         return claim if point.is_finite() else None
 
     def _earlier_point(self, outcome: Outcome) -> RestartPoint | None:
@@ -235,7 +235,9 @@ class _Recovery:
             f for f in self._tested() if _is_same(f.claim.point.objective, self._progress.rank[1])
         )
         reasons = [f.finding.reason for f in at_best if f.finding and not f.finding.lower]
-        return outcome.claim.is_convex or Reason.SWAMPED in reasons or len(reasons) >= _AGREEING - 1
+        return (
+            outcome.claim.is_convex or Reason.TOO_NOISY in reasons or len(reasons) >= _AGREEING - 1
+        )
 
     def _tested(self) -> list[Outcome]:
         """The failures at feasible points."""

@@ -32,7 +32,7 @@ class Expansion(NamedTuple):
     x: Array
     value: Array
     slopes: Array
-    bends: Array
+    curvatures: Array
     mixed: Array
     steps: Array
 
@@ -82,15 +82,15 @@ class ColourGroup:
         if steps is not None:
             differences = Differences(self._sample, self.layout, domain, "3-point", None, steps)
         first, second, steps = differences.stencil(x, value, None)
-        slopes, bends, columns = entries(first), entries(second), self.pattern.columns
+        slopes, curvatures, columns = entries(first), entries(second), self.pattern.columns
         terms = abs(value) + absolute(first).dot(abs(x))
         rounding = _ROUNDING * terms[self.pattern.rows]
-        audible = np.where(abs(bends) * steps[columns] ** 2 > rounding, bends, 0.0)
+        audible = np.where(abs(curvatures) * steps[columns] ** 2 > rounding, curvatures, 0.0)
         if last is not None and steps is last.steps:
             return last._replace(x=x, value=value, slopes=slopes)
         moved = x + inward_step(x, steps, domain.lower, domain.upper)
         spans, (one, other) = (moved - x)[columns], self.pairs
-        alone = spans * (slopes + 0.5 * spans * bends)
+        alone = spans * (slopes + 0.5 * spans * curvatures)
         mixed = self._joint_changes(x, value, moved) - alone[one] - alone[other]
         mixed = np.where(abs(mixed) > rounding[one], mixed / (spans[one] * spans[other]), 0.0)
         return Expansion(x, value, slopes, audible, mixed, steps)
@@ -98,7 +98,7 @@ class ColourGroup:
     def extrapolated(self, known: Expansion, x: Array) -> tuple[Array, Array]:
         """The values and the Jacobian's entries at `x`, if the rows are quadratic."""
         step, (one, other) = (x - known.x)[self.pattern.columns], self.pairs
-        slopes = known.slopes + known.bends * step
+        slopes = known.slopes + known.curvatures * step
         if one.size:
             slopes += scatter(one, known.mixed * step[other], step.size)
             slopes += scatter(other, known.mixed * step[one], step.size)

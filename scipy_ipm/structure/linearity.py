@@ -62,8 +62,8 @@ def probe_linearity(sampler: Sampler, rows: int, x: Array, domain: Domain) -> Li
     value, sizes = line[1], domain.scales(x)
     noise = noise_level(sampler, base.x, value.size, sizes, domain.lower, domain.upper)
     tolerance = rounding_tolerance(line, noise)
-    bends = abs(np.diff(line, 2, axis=0)).max(axis=0) > tolerance
-    degrees = np.where(abs(np.diff(line, 3, axis=0)[0]) > tolerance, GENERAL, LINEAR + bends)
+    curvatures = abs(np.diff(line, 2, axis=0)).max(axis=0) > tolerance
+    degrees = np.where(abs(np.diff(line, 3, axis=0)[0]) > tolerance, GENERAL, LINEAR + curvatures)
     is_noisy = noise > _NOISY * np.ptp(line, axis=0)
 
     free = np.flatnonzero(base.steps)

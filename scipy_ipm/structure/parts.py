@@ -27,7 +27,7 @@ class Part:
     rows, columns : Indices
         Of each entry of the Jacobian, in the source.
     second : Indices
-        Three rows: the source's row and both variables of each entry that `bends` gives.
+        Three rows: the source's row and both variables of each entry that `curvatures` gives.
     """
 
     def __init__(self, rows: Indices, secants: Sparse, seen: LinearityTest) -> None:
@@ -43,7 +43,7 @@ class Part:
         self._compare(x, values[self._own] - predicted, self._secants, doubt)
         return self._secants.data
 
-    def bends(self, x: Array, values: Array) -> Array:
+    def curvatures(self, x: Array, values: Array) -> Array:
         """The second derivatives."""
         return np.zeros(0)
 
@@ -70,9 +70,9 @@ class _Curved(Part):
         self.second = np.array((self.rows[left], self.columns[left], self.columns[right]))
         self._known: Expansion | None = None
 
-    def bends(self, x: Array, values: Array) -> Array:
+    def curvatures(self, x: Array, values: Array) -> Array:
         known = self._expansion(x, values[self._own])
-        return np.concatenate((known.bends, known.mixed, known.mixed))
+        return np.concatenate((known.curvatures, known.mixed, known.mixed))
 
     def _expansion(self, x: Array, value: Array) -> Expansion:
         raise NotImplementedError

@@ -50,6 +50,6 @@ class ModelledRows:
 
     def hessian(self, x: Array, values: Array, weights: Array) -> Sparse:
         """The Hessian of `weights · rows`."""
-        bends = np.concatenate([part.bends(x, values) for part in self._parts])
+        curvatures = np.concatenate([part.curvatures(x, values) for part in self._parts])
         size = self._square.columns.size
-        return Sparse(self._square, scatter(self._places, weights[self._owners] * bends, size))
+        return Sparse(self._square, scatter(self._places, weights[self._owners] * curvatures, size))

@@ -104,7 +104,7 @@ class ActiveSet:
         errors = EPSILON * (gradient_terms(self.point) + curvature * abs(point.x + problem.origin))
         is_lost = abs(point.objective) <= NOISE_LEVELS * tolerance.noise
         is_rough = problem.is_differenced or tolerance.has_noise
-        if self.context.zoom == 1 and (is_lost or (allows_noise and is_rough)):
+        if self.context.probe_scale == 1 and (is_lost or (allows_noise and is_rough)):
             errors += tolerance.noise / steps
         elif problem.is_differenced:
             errors += EPSILON * abs(point.objective) / steps

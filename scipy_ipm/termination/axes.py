@@ -46,7 +46,7 @@ class Axes(NamedTuple):
         The magnitude of the Lagrangian's second derivative, or 0 where none showed.
     steps : Array
         Over which each variable changes the Lagrangian by about the tolerance's `rise`.
-    reach : Array
+    radius : Array
         How far each variable might plausibly move.
     is_mismatched : bool
         Whether a value differed from what the supplied derivatives predict.
@@ -56,7 +56,7 @@ class Axes(NamedTuple):
     tolerance: DecreaseTolerance
     curvature: Array
     steps: Array
-    reach: Array
+    radius: Array
     is_mismatched: bool
 
 
@@ -119,13 +119,13 @@ def _axes(
         is_overlong = (steps >= LOCAL * sizes) & (lengths > 0) & (steps > lengths)
         steps = np.where(is_overlong, np.maximum(LOCAL * lengths, shortest), steps)
     steps = np.maximum(steps, FINEST * abs(point.x + problem.origin))
-    reach = np.maximum(np.maximum(sizes, 1.0), steps / LOCAL)
-    return Axes(point, tolerance, curvature, steps, reach, False)
+    radius = np.maximum(np.maximum(sizes, 1.0), steps / LOCAL)
+    return Axes(point, tolerance, curvature, steps, radius, False)
 
 
 def _balanced(hessian: Matrix, axes: Axes) -> Array:
     """Curvatures that bound the Hessian's rows too, as its diagonal may be zero at a saddle."""
-    steps, longest = axes.steps, _LONGEST_STEP * axes.reach
+    steps, longest = axes.steps, _LONGEST_STEP * axes.radius
     curvature = row_maxima(hessian, steps) / steps
     for _ in range(_BALANCINGS):
         steps = np.minimum(np.sqrt(axes.tolerance.rise / curvature), longest)

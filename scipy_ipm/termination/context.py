@@ -27,7 +27,7 @@ class SolveContext(NamedTuple):
     wrong_derivatives : callable or None
         Given a point and the variables' sizes there, it names the supplied first derivatives that
         disagree with the values nearby.
-    zoom : float
+    probe_scale : float
         The part of the usual change in the objective that the verdict's probes aim at.
     is_precise : bool
         Whether multipliers and null spaces need the digits that error bars do, at a higher cost.
@@ -41,7 +41,7 @@ class SolveContext(NamedTuple):
     first_objective: float
     deadline: float = inf
     wrong_derivatives: Callable[[Array, Array | None], list[str]] | None = None
-    zoom: float = 1.0
+    probe_scale: float = 1.0
     is_precise: bool = False
 
 

@@ -122,7 +122,7 @@ def _by_gradients(
 ) -> LocalModel:
     """Measure the `doubtful` directions by one gradient each, over steps that stay local."""
     axes, has_rows = lagrangian.active.axes, not lagrangian.active.context.problem.is_differenced
-    longest = np.maximum(axes.steps, LOCAL * axes.reach)
+    longest = np.maximum(axes.steps, LOCAL * axes.radius)
     for attempt in range(_ROUNDS):
         basis = model.basis.copy()
         parts = 1 / np.maximum((abs(basis[doubtful]) / longest).max(axis=1), 1.0)

@@ -114,7 +114,7 @@ class Directions:
                     part = min(part, _FIRST_PART / (max_norm(weights * model.is_flat) or 1e-300))
                     yield Direction(part * weights.dot(model.basis))
 
-    def softest(self) -> Iterator[Direction]:
+    def least_curved(self) -> Iterator[Direction]:
         """Both ways along the directions in which higher derivatives may outweigh the second."""
         model = self._model
         is_soft = model.is_flat | (not model.is_quadratic)
@@ -170,7 +170,7 @@ def along_flat_variables(active: ActiveSet) -> Direction:
     is_sloped = abs(active.residual) * axes.steps > NOISE_LEVELS * axes.tolerance.noise
     force = -active.residual * (is_sloped & (axes.curvature == 0))
     step = active.normals.tangent(force, active.is_held)
-    step = step / (max_norm(step / axes.reach) or 1.0)
+    step = step / (max_norm(step / axes.radius) or 1.0)
     return Direction(step, 0.0, min(dot(step, active.residual), 0.0))
 
 

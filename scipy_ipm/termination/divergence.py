@@ -82,7 +82,7 @@ def _are_visible(context: SolveContext, point: Point) -> Mask:
 def _broken_rows(context: SolveContext, point: Point, probe: Point) -> Mask:
     """The rows that the probe violates by more than the variables left behind can explain."""
     assert point.jacobian is not None
-    reach = row_maxima(point.jacobian, np.full(point.x.size, max_norm(probe.x)))
-    terms = np.where(context.problem.linear_rows, reach, row_maxima(point.jacobian, abs(probe.x)))
+    radius = row_maxima(point.jacobian, np.full(point.x.size, max_norm(probe.x)))
+    terms = np.where(context.problem.linear_rows, radius, row_maxima(point.jacobian, abs(probe.x)))
     before = context.problem.violations(point.constraints)
     return ~(context.problem.violations(probe.constraints) <= before + ACCEPTABLE * terms)

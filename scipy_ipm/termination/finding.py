@@ -25,7 +25,7 @@ class Finding(NamedTuple):
         end of Newton's steps from there that have gained less than the margin.
     lower : Point or None
         The lowest feasible point that it has seen, without derivatives.
-    is_as_promised : bool
+    is_as_predicted : bool
         Whether the model predicted the gain there.
     is_stationary : bool
         Whether the gradient is negligible, where the model alone did not decide.
@@ -38,7 +38,7 @@ class Finding(NamedTuple):
     axes: Axes | None = None
     model: LocalModel | None = None
     lower: Point | None = None
-    is_as_promised: bool = False
+    is_as_predicted: bool = False
     is_stationary: bool = False
     idle: Mask | None = None
 
@@ -46,7 +46,7 @@ class Finding(NamedTuple):
     def is_rough(self) -> bool:
         """Whether the functions look like no smooth valley there, down which steps could lead."""
         if (model := self.model) is None:
-            return self.reason is Reason.SWAMPED
+            return self.reason is Reason.TOO_NOISY
         return not model.is_quadratic and int(np.count_nonzero(model.curvatures < 0)) > 1
 
     @property
@@ -59,7 +59,7 @@ class Finding(NamedTuple):
         moves = abs(x - self.point.x)
         has_moved = moves > abs(self.point.x)
         bends = np.where((curvature > 0) & ~has_moved, np.sqrt(scale / curvature), 0.0)
-        bends = np.minimum(bends, self.axes.reach)  # on a plateau the curvature gives no length
+        bends = np.minimum(bends, self.axes.radius)  # on a plateau the curvature gives no length
         return RestartPoint(
             x, np.maximum(np.maximum(moves, abs(x)), bends) * (has_moved | (bends > 0))
         )
@@ -68,10 +68,10 @@ class Finding(NamedTuple):
 def confirmed(found: Finding) -> Finding:
     """The finding of a minimum, with what a user should know of it."""
     assert found.axes is not None
-    point, (_, tolerance, curvature, _, reach, _) = found.point, found.axes
+    point, (_, tolerance, curvature, _, radius, _) = found.point, found.axes
     assert point.gradient is not None and point.jacobian is not None and found.model is not None
     if np.count_nonzero(found.model.is_flat):
-        change = (abs(point.gradient) + curvature * reach) * reach
+        change = (abs(point.gradient) + curvature * radius) * radius
         idle = (change <= tolerance.margin) & (column_maxima(point.jacobian) == 0)
         if np.count_nonzero(idle):
             return found._replace(reason=Reason.PLATEAU, idle=idle)

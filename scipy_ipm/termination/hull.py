@@ -31,7 +31,9 @@ def kink_sizes(context: SolveContext, point: Point) -> Array | None:
     return sizes if is_near_kink(context.problem, point, sizes := _sizes(context, point)) else None
 
 
-def surround(context: SolveContext, point: Point, sizes: Array) -> Point | RestartPoint:
+def stationary_combination(
+    context: SolveContext, point: Point, sizes: Array
+) -> Point | RestartPoint:
     """The point with a combination of nearby gradients that is stationary, or else a restart."""
     x, margin = point.x, decrease_tolerance(context, point).margin
     bundle, nowhere = Bundle(context.problem, sizes), RestartPoint(x, np.zeros(x.size))

@@ -25,7 +25,7 @@ class Lagrangian:
 
     Attributes
     ----------
-    reach : Array
+    radius : Array
         How far a direction may move each variable.
     rise : float
         The second difference that a direction should make.
@@ -37,7 +37,7 @@ class Lagrangian:
         m, axes = self._point.y.size, active.axes
         room = np.minimum(active.below[m:], active.above[m:])
         self.rise = axes.tolerance.rise
-        self.reach = np.minimum(axes.reach, room + _FURTHEST_CENTRE * axes.steps)
+        self.radius = np.minimum(axes.radius, room + _FURTHEST_CENTRE * axes.steps)
         self._weights = np.concatenate(((1.0,), self._point.y))
 
     def on_grid(self, directions: Array) -> Array:

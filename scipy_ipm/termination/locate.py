@@ -23,7 +23,7 @@ def locate(
     context: SolveContext, point: Point, hints: Hints, noise: Array
 ) -> tuple[ActiveSet, Matrix | None]:
     """The active set at a point, and the Lagrangian's Hessian if it is known."""
-    point = _without_wild_multipliers(context.problem, point)
+    point = _without_huge_multipliers(context.problem, point)
     for _ in range(2):  # the axes need multipliers, and their fit needs the axes
         hessian = _hessian(context, point, hints)
         level = lagrangian_noise(noise, point)
@@ -42,7 +42,7 @@ def locate(
     return active, _hessian(context, point, hints)
 
 
-def _without_wild_multipliers(problem: Problem, point: Point) -> Point:
+def _without_huge_multipliers(problem: Problem, point: Point) -> Point:
     """The point, with zero multipliers if they are so large that they only cancel each other.
 
     An iteration leaves such where its active limits are dependent. They would shorten every probe.

@@ -12,7 +12,7 @@ from ..tolerances import ACCEPTABLE
 from .context import Hints, RestartPoint, SolveContext
 from .degenerate import degenerate_rows
 from .finding import Finding
-from .hull import kink_sizes, surround
+from .hull import kink_sizes, stationary_combination
 from .newton_round import newton_round
 
 _ROUNDS = 10  # of Newton's method, in which small gains may add up to the margin
@@ -45,18 +45,18 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
     lowest = point
     for _ in range(_ROUNDS):
         found, noise = newton_round(context, lowest, hints, noise, point.objective)
-        if found.reason is Reason.ROUGH and context.zoom == 1:
+        if found.reason is Reason.ROUGH and context.probe_scale == 1:
             if other := at_a_kink(context, found.point) or _at_a_distance(context, found, point):
                 return other
         is_undefined = found.model is not None and not all_finite(found.model.curvatures)
         if found.reason is Reason.ROUGH or (found.reason is Reason.UNDEFINED and is_undefined):
             assert found.axes is not None
-            if not (found.axes.tolerance.can_zoom and context.zoom > _ZOOM**2):
+            if not (found.axes.tolerance.allows_shorter_probes and context.probe_scale > _ZOOM**2):
                 if found.reason is Reason.UNDEFINED:
                     return found
                 break
             # The probes may have left the domain, or in a curved valley the quadratic part.
-            context = context._replace(zoom=context.zoom * _ZOOM)
+            context = context._replace(probe_scale=context.probe_scale * _ZOOM)
             hints = Hints(hints.hessian, is_noisy=True)
         elif found.reason is not Reason.UNSETTLED or found.model is None:
             return found
@@ -85,7 +85,7 @@ def _at_a_distance(context: SolveContext, found: Finding, first: Point) -> Findi
     """
     assert found.axes is not None and found.model is not None
     model = found.model
-    if model.is_quadratic or not (model.is_complete and found.axes.tolerance.can_zoom):
+    if model.is_quadratic or not (model.is_complete and found.axes.tolerance.allows_shorter_probes):
         return None
     noise = np.append(_ROUGHNESS * found.axes.tolerance.rise, np.zeros(found.point.y.size))
     wider = newton_round(context, found.point, Hints(basis=model.basis), noise, first.objective)[0]
@@ -112,7 +112,7 @@ def at_a_kink(context: SolveContext, point: Point) -> Finding | None:
     """The finding by the gradients around the point; None if no kink is near."""
     if not context.options.kinks or (sizes := kink_sizes(context, point)) is None:
         return None
-    outcome = surround(context, point, sizes)
+    outcome = stationary_combination(context, point, sizes)
     if not isinstance(outcome, RestartPoint):
         return Finding(Reason.KINK, outcome)
     lower = None if outcome.x is point.x else probe_at(context.problem, outcome.x)

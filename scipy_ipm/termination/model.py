@@ -112,7 +112,7 @@ def random_signs(count: int, size: int) -> Array:
 
 def room_along(lagrangian: Lagrangian, basis: Array) -> Array:
     """The factor by which each direction can be lengthened within the variables' reach."""
-    parts = basis / lagrangian.reach
+    parts = basis / lagrangian.radius
     room: Array = 1 / np.abs(parts, out=parts).max(axis=1)
     return room
 

@@ -24,7 +24,7 @@ from .finding import Finding, confirmed
 from .lagrangian import Lagrangian
 from .locate import lagrangian_noise, locate, may_miss_terms, measure_noise
 from .model import LocalModel, is_resolved
-from .search import Found, Search
+from .search import Search, SearchResult
 from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
 from .tolerance import NOISE_LEVELS
 
@@ -72,7 +72,7 @@ def _is_beyond_doubt(found: Finding) -> bool:
     if found.reason not in (Reason.SLOPE, Reason.SADDLE) or found.lower is None:
         return False
     gain = found.point.objective - found.lower.objective
-    return found.is_as_promised or gain > _BEYOND_NOISE * max(abs(found.point.objective), 1.0)
+    return found.is_as_predicted or gain > _BEYOND_NOISE * max(abs(found.point.objective), 1.0)
 
 
 def _model(lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> LocalModel:
@@ -96,22 +96,27 @@ def _round(
     """Measure the model, and search along what it proposes. Gains count from the value `first`."""
     axes, lagrangian, tolerance = active.axes, Lagrangian(active), active.axes.tolerance
     margin = tolerance.margin - (first - active.point.objective)
-    if tolerance.is_swamped:
-        return Finding(Reason.SWAMPED, active.point, axes)
+    if tolerance.is_too_noisy:
+        return Finding(Reason.TOO_NOISY, active.point, axes)
     model, down = _model(lagrangian, hessian, hints), steepest(active)
     found = Finding(Reason.ROUGH, active.point, axes, model)
     if model.is_definite and active.gap <= margin and down.gain <= margin:
         if decrement(model) <= tolerance.settled:
             return confirmed(found)
-    search, best, promise, is_blocked = Search(active, noise[1:]), Found(0.0, None), 0.0, False
+    search, best, promise, is_blocked = (
+        Search(active, noise[1:]),
+        SearchResult(0.0, None),
+        0.0,
+        False,
+    )
     for reason, direction in _proposals(lagrangian, model, down):
         trial = search.along(direction)
-        if trial.is_endless:
+        if trial.is_unbounded:
             return found._replace(reason=Reason.UNBOUNDED, lower=trial.point)
         if trial.gain > margin:
             reason = reason if down.gain <= margin else Reason.SLOPE
             return found._replace(
-                reason=reason, lower=trial.point, is_as_promised=trial.is_as_promised
+                reason=reason, lower=trial.point, is_as_predicted=trial.is_as_predicted
             )
         least = max(tolerance.settled, 0.0 if direction.gain else _WORTHWHILE * margin)
         best = trial if trial.gain > max(best.gain, least) else best
@@ -120,7 +125,7 @@ def _round(
     is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
     found = found._replace(is_stationary=is_stationary)
     # Where the model is no quadratic, as beside a logarithm's bound, small gains lead nowhere.
-    is_slight = best.gain < tolerance.rise / active.context.zoom and not model.is_quadratic
+    is_slight = best.gain < tolerance.rise / active.context.probe_scale and not model.is_quadratic
     # Nor can a few directions of a large problem settle it.
     is_slight |= best.gain < _PARTIAL * margin and not model.is_complete
     if best.point is not None and not (is_slight and is_stationary):
@@ -155,7 +160,7 @@ def _proposals(
         if saddles:
             yield from ((Reason.SADDLE, direction) for direction in directions.negative())
         if saddles and (model.is_complete or not model.is_quadratic):
-            yield from ((Reason.SADDLE, direction) for direction in directions.softest())
+            yield from ((Reason.SADDLE, direction) for direction in directions.least_curved())
     if not model.is_quadratic and (unbent := along_flat_variables(active)).slope:
         yield Reason.SLOPE, unbent
     if down.gain > margin:

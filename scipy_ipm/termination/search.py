@@ -46,24 +46,24 @@ class Trial(NamedTuple):
     point: Point | None
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The lowest feasible point along a direction.
 
     Attributes
     ----------
-    is_as_promised : bool
+    is_as_predicted : bool
         Whether the first step gained what the model promised.
     is_blocked : bool
         Whether an undefined or infeasible point, and no rise, ended the search.
-    is_endless : bool
+    is_unbounded : bool
         Whether the objective falls without limit.
     """
 
     gain: float
     point: Point | None
-    is_as_promised: bool = False
+    is_as_predicted: bool = False
     is_blocked: bool = False
-    is_endless: bool = False
+    is_unbounded: bool = False
 
 
 class Search:
@@ -81,14 +81,14 @@ class Search:
         upper = np.maximum(self._problem.row_upper, self._point.constraints)
         self._projection = Projection(active, lower, upper, noise)
 
-    def along(self, direction: Direction) -> Found:
+    def along(self, direction: Direction) -> SearchResult:
         """Lengthen the step until the objective rises, and then look back for a gain."""
         step, promise, slope = direction
-        trial, reaches = self._trial(direction, 1.0), max_norm(step / self._active.axes.reach)
+        trial, radii = self._trial(direction, 1.0), max_norm(step / self._active.axes.radius)
         is_kept = abs(trial.change + promise) < _KEPT * promise
-        if not reaches or (is_kept and promise < -2 * _KEPT * slope):  # a parabola's least point
+        if not radii or (is_kept and promise < -2 * _KEPT * slope):  # a parabola's least point
             point = trial.point if trial.change < 0 else None
-            return Found(-_rank(trial), point, is_kept, trial.change == inf)
+            return SearchResult(-_rank(trial), point, is_kept, trial.change == inf)
         best = low = shown = Trial(0.0, 0.0, None)
         if promise and not trial.change < 0:
             return self._between(direction, low, trial, best)
@@ -97,33 +97,33 @@ class Search:
             fall, length = low.change - trial.change, trial.length
             best = min(best, trial, key=_rank)
             if not trial.change <= best.change + self._margin:
-                return self._between(direction, low, trial, best)._replace(is_as_promised=is_kept)
+                return self._between(direction, low, trial, best)._replace(is_as_predicted=is_kept)
             is_steady = fall > max(_DYING * last_fall, faint)
             # Far along a ray the error in its direction would make other variables look runaway.
-            shown = best if reaches * low.length < _FAR**2 else shown
+            shown = best if radii * low.length < _FAR**2 else shown
             if is_steady and self._has_no_end(step, low, trial):
-                return Found(-shown.change, shown.point or best.point, is_endless=True)
-            is_spent = reaches * length > _SILENT or -best.change > self._margin
+                return SearchResult(-shown.change, shown.point or best.point, is_unbounded=True)
+            is_spent = radii * length > _SILENT or -best.change > self._margin
             if is_spent and not is_steady and fall <= _FAINT * max(self._margin, -best.change):
                 break
             is_straight = low.length > 0 and fall > _DYING * -low.change * (length / low.length - 1)
-            is_far = is_steady and (is_straight or reaches * length > _FAR)
+            is_far = is_steady and (is_straight or radii * length > _FAR)
             low, last_fall = trial, fall
             longer = length * (_MUCH_LONGER if is_far else _LONGER if is_steady else _DECADE)
             longer = longer if is_steady else min(longer, self._inwards(step, length))
             trial = self._trial(direction, longer)
-        return Found(-best.change, best.point, is_kept)
+        return SearchResult(-best.change, best.point, is_kept)
 
     def _inwards(self, step: Array, length: float) -> float:
         """The next length at most, if the step takes a large variable towards zero.
 
         A model that has saturated far out responds again only at some smaller magnitude.
         """
-        leader = int(np.argmax(abs(step) / self._active.axes.reach))
+        leader = int(np.argmax(abs(step) / self._active.axes.radius))
         x, change = self._point.x.item(leader) + length * step.item(leader), step.item(leader)
         return length - (1 - _SHORTER) * x / change if x * change < 0 and abs(x) > 1 else inf
 
-    def _between(self, direction: Direction, low: Trial, high: Trial, best: Trial) -> Found:
+    def _between(self, direction: Direction, low: Trial, high: Trial, best: Trial) -> SearchResult:
         """Look for a gain short of the step `high`, at which the objective rose."""
         slope = direction.slope
         for _ in range(_RETREATS):
@@ -150,13 +150,13 @@ class Search:
             else:
                 low = trial
         is_blocked = high.change == inf and best.change > -self._margin
-        return Found(-best.change, best.point, is_blocked=is_blocked)
+        return SearchResult(-best.change, best.point, is_blocked=is_blocked)
 
     def _has_no_end(self, step: Array, low: Trial, trial: Trial) -> bool:
         """Whether a fall that has been steady as far as `trial` counts as unbounded."""
         axes, step, fall = self._active.axes, step * trial.length, -trial.change
-        reaches = max_norm(step / axes.reach)
-        if reaches > _ENDLESS or fall > _ENDLESS**2 * max(abs(self._point.objective), 1.0):
+        radii = max_norm(step / axes.radius)
+        if radii > _ENDLESS or fall > _ENDLESS**2 * max(abs(self._point.objective), 1.0):
             return True
         if not (low.length and fall > _FAR * self._margin and trial.point is not None):
             return False
@@ -166,13 +166,13 @@ class Search:
         bend = abs(trial.change - low.change * trial.length / low.length)
         if not (bend <= rounding and _MUCH_LONGER * rounding > _FAINT * fall):
             return False
-        return self._is_open(trial.point.x - self._point.x, _ENDLESS / reaches)
+        return self._is_open(trial.point.x - self._point.x, _ENDLESS / radii)
 
     def _is_open(self, step: Array, factor: float) -> bool:
         """Whether the limits allow so many times the step, but for the error in its direction."""
         assert self._point.jacobian is not None
-        reach, x = self._active.axes.reach, self._point.x + factor * step
-        error = factor * ASKEW * max_norm(step / reach) * reach
+        radius, x = self._active.axes.radius, self._point.x + factor * step
+        error = factor * ASKEW * max_norm(step / radius) * radius
         if np.count_nonzero(abs(x - inside(self._problem, x)) > error):
             return False
         if not self._point.y.size:

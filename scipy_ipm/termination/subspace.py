@@ -25,7 +25,7 @@ _PRODUCTS = {False: 20, True: 4}  # by whether each gradient is differenced, and
 
 def flat_curvature(active: ActiveSet) -> Array:
     """The curvature that each variable is granted: it gains a margin only far beyond its reach."""
-    granted: Array = active.axes.tolerance.margin / (_FLAT_REACH * active.axes.reach) ** 2
+    granted: Array = active.axes.tolerance.margin / (_FLAT_REACH * active.axes.radius) ** 2
     return granted
 
 

@@ -47,7 +47,7 @@ class DecreaseTolerance(NamedTuple):
     is_far_out : bool
         Whether x has run far from the start, into a deep fall or into noise. Such a run may end
         where it meets rounding, with or without a minimum.
-    is_swamped : bool
+    is_too_noisy : bool
         Whether the noise is so large that no test at this point means anything.
     """
 
@@ -57,7 +57,7 @@ class DecreaseTolerance(NamedTuple):
     noise: float
     rise: float
     is_far_out: bool
-    is_swamped: bool
+    is_too_noisy: bool
 
     @property
     def is_noisy(self) -> bool:
@@ -70,7 +70,7 @@ class DecreaseTolerance(NamedTuple):
         return self.noise > _NOTICEABLE * self.margin
 
     @property
-    def can_zoom(self) -> bool:
+    def allows_shorter_probes(self) -> bool:
         """Whether the noise would allow shorter probes."""
         return self.rise > 2 * _RISE_OVER_NOISE * self.noise
 
@@ -110,16 +110,16 @@ def decrease_tolerance(
     noise, allowed = max(noise, rounding), relative * scale
     asked = _CONDITION * context.options.tol**2 * fine
     settled = min(max(ACCEPTABLE * min(fine, _SETTLED * scale), asked), allowed)
-    rise = max(_RISE * ACCEPTABLE * context.zoom * fine, _RISE_OVER_NOISE * noise)
+    rise = max(_RISE * ACCEPTABLE * context.probe_scale * fine, _RISE_OVER_NOISE * noise)
 
     has_diverged = largest(abs(point.x) / np.maximum(abs(context.start), 1.0)) > _DIVERGED
     is_deep, doubt = -2 * fall < point.objective < 0, NOISE_LEVELS * noise
     is_far_out = has_diverged and (is_deep or noise > NOISE_LEVELS * rounding)
     most = max(_MAX_NOISE * max(value, shown or min(variation, 1.0)), _VANISHED * fall, _LEAST)
     is_zero = value <= doubt <= ROUND_OFF  # a difference of numbers near 1
-    is_swamped = (noise > most and not is_zero) or (is_far_out and doubt > allowed)
+    is_too_noisy = (noise > most and not is_zero) or (is_far_out and doubt > allowed)
     return DecreaseTolerance(
-        scale, allowed + doubt, settled + doubt, noise, rise, is_far_out, is_swamped
+        scale, allowed + doubt, settled + doubt, noise, rise, is_far_out, is_too_noisy
     )
 
 
@@ -134,6 +134,6 @@ def _rounding(context: SolveContext, point: Point, terms: Array, curvature: Arra
     if point.y.size:
         rounding += EPSILON * dot(abs(point.y), abs(point.constraints) + problem.constant_terms)
     if problem.is_differenced:  # what a move of the user's own step could gain is noise
-        steps = problem.differences.coarseness(point.x)
+        steps = problem.differences.user_steps(point.x)
         rounding += dot(curvature * steps, steps) / NOISE_LEVELS
     return rounding

@@ -52,7 +52,7 @@ def test_accuracy_and_cost_inside_the_bounds(scheme, points, error, grouped):
 def test_sharpening_gains_accuracy():
     differences, _ = make(chain, "auto")
     coarse = abs(differences(X, chain(X)) - chain_jacobian(X)).max()
-    differences.sharpen()
+    differences.switch_to_central()
     assert abs(differences(X, chain(X)) - chain_jacobian(X)).max() < coarse / 30
 
 

@@ -50,13 +50,13 @@ def test_an_exception_carries_the_best_point_and_no_call_follows(share, error, l
 
 
 def test_an_exception_keeps_a_result_of_its_own():
-    class Found(Exception):
+    class SearchResult(Exception):
         result = "mine"
 
     def callback(x):
-        raise Found
+        raise SearchResult
 
-    with pytest.raises(Found) as caught:
+    with pytest.raises(SearchResult) as caught:
         solve(hs71() | {"callback": callback})
     assert caught.value.result == "mine" and not hasattr(caught.value, "__notes__")
 

@@ -75,7 +75,7 @@ def test_a_distant_point_in_a_flat_valley_is_solved_only_at_its_end(distance, en
         return 2 * (x[0] - x[1]) * np.array([1, -1]) - [1, 0]
 
     bounds = [(None, distance)] * 2 if ends_there else None
-    found = judged(Exit.AT_FLOOR, [distance] * 2, fun, jac, bounds, start=np.zeros(2))
+    found = judged(Exit.NOISE_FLOOR, [distance] * 2, fun, jac, bounds, start=np.zeros(2))
     assert (found.status is Status.SOLVED) == ends_there
 
 

@@ -62,8 +62,8 @@ class UserDifferences(DifferenceAccuracy):
         return self.domain.sizes
 
     @property
-    def is_coarse(self) -> bool:
-        return self._is_joint_coarse() or any(f.differences.is_coarse for f, _ in self._coloured)
+    def is_forward(self) -> bool:
+        return self._is_joint_coarse() or any(f.differences.is_forward for f, _ in self._coloured)
 
     def adopt(self, groups: Sequence[ColourGroup], positions: Indices) -> None:
         """Take charge of coloured differences, whose rows stand at `positions` among all values."""
@@ -88,14 +88,14 @@ class UserDifferences(DifferenceAccuracy):
         for joint in self._every:
             joint.differences.forget_samples()
 
-    def sharpen(self) -> None:
-        self.coloured_revision += self.is_coarse
+    def switch_to_central(self) -> None:
+        self.coloured_revision += self.is_forward
         if self._is_joint_coarse():
             self.revision += 1
             for joint in self._every:
-                joint.differences.sharpen()
+                joint.differences.switch_to_central()
         for group, _ in self._coloured:
-            group.differences.sharpen()
+            group.differences.switch_to_central()
 
     def calibrate(self, x: Array, fit: bool) -> Noise:
         evaluator, domain = self._evaluator, self.domain
@@ -105,7 +105,7 @@ class UserDifferences(DifferenceAccuracy):
             called = evaluator.positions(evaluator.functions)  # the linear rows have no noise
             limits = domain.lower, domain.upper
             noise[called] = noise_level(evaluator.sample, x, values.size, sizes, *limits)[called]
-        self.sharpen()
+        self.switch_to_central()
         self.revision += bool(self.of_all)
         self.coloured_revision += 1
         for joint in self.of_all:
@@ -114,10 +114,10 @@ class UserDifferences(DifferenceAccuracy):
             noise[positions] = group.calibrate(x, values[positions], fit)
         return Noise(noise.item(0), noise[1:])
 
-    def coarseness(self, x: Array) -> Array:
+    def user_steps(self, x: Array) -> Array:
         steps: Array = np.zeros(x.size)
         for joint in self.of_all:
-            steps = np.maximum(steps, joint.differences.coarseness(x))
+            steps = np.maximum(steps, joint.differences.user_steps(x))
         return steps
 
     def error(self, x: Array, terms: Array, y: Array) -> Array:
@@ -147,4 +147,4 @@ class UserDifferences(DifferenceAccuracy):
         return Stencil(gradient, jacobian, curvature, steps, rounding)
 
     def _is_joint_coarse(self) -> bool:
-        return any(joint.differences.is_coarse for joint in self.of_all)
+        return any(joint.differences.is_forward for joint in self.of_all)

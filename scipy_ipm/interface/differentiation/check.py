@@ -103,7 +103,7 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
                 return np.asarray(user.jacobian_of(function, at).T @ y)
 
             if function.jac is None:
-                user.differences.sharpen()
+                user.differences.switch_to_central()
             user.evaluator.visit(x)
             hessian = function.hessian(x, y, user.evaluator.visit)
             comparison = _Comparison(user, gradient, hessian, x)

@@ -80,17 +80,17 @@ class SparsityDetector:
         if known is None and warm is not None and warm.knowledge.model is not None:
             return None  # the earlier solve has looked in vain, or has a model that serves as well
         x = self._prepare(x, warm) if mismatch is None else self._blame(mismatch)
-        graded = [f for f in user.functions if f.jac and not f.has_hessian]
+        with_jac = [f for f in user.functions if f.jac and not f.has_hessian]
         is_newton &= options.quasi_newton == "auto" and options.maxcor is None
         is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
         if known is None:
-            modelled, is_newton = self._search(source, graded, x, is_newton)
+            modelled, is_newton = self._search(source, with_jac, x, is_newton)
         else:
-            modelled, is_newton = self._recall(source, graded, x, is_newton, known)
-        if modelled is None and not (graded and is_newton):
+            modelled, is_newton = self._recall(source, with_jac, x, is_newton, known)
+        if modelled is None and not (with_jac and is_newton):
             return None
-        coloured = self._coloured if graded and is_newton else None
-        structured = Structured(user, source, modelled, graded, coloured, is_newton)
+        coloured = self._coloured if with_jac and is_newton else None
+        structured = Structured(user, source, modelled, with_jac, coloured, is_newton)
         self.summary = _summary(source, modelled, coloured, is_newton)
         structure = None if modelled is None else modelled.structure
         hessian = None if coloured is None else (coloured.keys, coloured.is_wide)
@@ -132,7 +132,7 @@ class SparsityDetector:
         return mismatch.x
 
     def _search(
-        self, source: Rows, graded: list[Function], x: Array, is_newton: bool
+        self, source: Rows, with_jac: list[Function], x: Array, is_newton: bool
     ) -> tuple[ModelledRows | None, bool]:
         """The differenced rows' model, and whether all second derivatives are known."""
         user, seen = self._user, None
@@ -141,8 +141,10 @@ class SparsityDetector:
             if (seen := probe_linearity(source.sampler(every), every.size, x, user.domain)) is None:
                 return None, False
             is_newton &= not np.count_nonzero(seen.is_dense | seen.is_noisy)
-        if graded and is_newton:
-            gradient = partial(weighted_gradient, user, graded, irregular(user.row_lower.size + 1))
+        if with_jac and is_newton:
+            gradient = partial(
+                weighted_gradient, user, with_jac, irregular(user.row_lower.size + 1)
+            )
             self._coloured = coloured_hessian(gradient, x, user.domain, self._coloured)
             is_newton = self._coloured is not None
         if seen is None or not (rows := _promising(source, seen, is_newton)).size:
@@ -154,12 +156,12 @@ class SparsityDetector:
         return ModelledRows(source, found, seen, user.domain), found.pairs is not None
 
     def _recall(
-        self, source: Rows, graded: list[Function], x: Array, is_newton: bool, known: Sparsity
+        self, source: Rows, with_jac: list[Function], x: Array, is_newton: bool, known: Sparsity
     ) -> tuple[ModelledRows | None, bool]:
         """The same from what an earlier solve has found."""
         domain = self._user.domain
         self._coloured = known.hessian and ColouredHessian(*known.hessian, domain)
-        is_newton &= self._coloured is not None or not graded
+        is_newton &= self._coloured is not None or not with_jac
         if known.structure is None:
             return None, is_newton and not source.functions
         if (found := recalled(source, known.structure, x, domain)) is None:

@@ -35,7 +35,7 @@ def weighted_gradient(
 class Structured(View):
     """Adds the `modelled` rows' derivatives to the others'. May raise `StructureMismatch`.
 
-    With `is_newton` it has all second derivatives, those of the `graded` functions by `coloured`
+    With `is_newton` it has all second derivatives, those of the `with_jac` functions by `coloured`
     differences of their `jac`. Otherwise it has none but the user's.
     """
 
@@ -43,13 +43,13 @@ class Structured(View):
 
     def __init__(
         self, user: UserProblem, source: Rows, modelled: ModelledRows | None,
-        graded: list[Function], coloured: ColouredHessian | None, is_newton: bool,
+        with_jac: list[Function], coloured: ColouredHessian | None, is_newton: bool,
     ) -> None:  # fmt: skip
         rows = source.owners[:0] if modelled is None else modelled.structure.rows
         self._functions = [source.functions[i] for i in np.unique(source.owners[rows])]
         super().__init__(user.leaving_out(set(self._functions)))
         self._positions, self._modelled = source.positions, modelled
-        self._graded, self._coloured, self._is_newton = graded, coloured, is_newton
+        self._with_jac, self._coloured, self._is_newton = with_jac, coloured, is_newton
         if modelled is not None:
             self.inner.differences.adopt(modelled.differenced, source.positions)
         self.is_differenced, m, n = user.is_differenced, self.row_lower.size, self.lower.size
@@ -63,7 +63,7 @@ class Structured(View):
         self._slopes: tuple[tuple[bytes, int], Array, Matrix] | None = None
         self._pattern: Pattern | None = None
         if is_newton:
-            self.differences.sharpen()  # whose second differences are the Hessian's diagonal
+            self.differences.switch_to_central()  # They also give the Hessian's diagonal.
 
     def gradient(self, x: Array) -> Array:
         return self.slopes(x)[0]
@@ -94,7 +94,7 @@ class Structured(View):
         if self._coloured is not None:
 
             def gradient(at: Array) -> Array:
-                return weighted_gradient(self.inner, self._graded, weights, at)
+                return weighted_gradient(self.inner, self._with_jac, weights, at)
 
             terms.append(self._coloured.at(gradient, x).csr)
         return self._hessians.add(terms)

@@ -98,7 +98,7 @@ def _solved(outcome: Outcome) -> str:
     reason = outcome.finding and outcome.finding.reason
     if reason is Reason.KINK:
         return _AT_A_KINK
-    is_noisy = reason is Reason.NOISE_FLOOR or outcome.claim.exit is Exit.AT_FLOOR
+    is_noisy = reason is Reason.NOISE_FLOOR or outcome.claim.exit is Exit.NOISE_FLOOR
     return _AT_NOISE_FLOOR if is_noisy else _MESSAGES[Status.SOLVED]
 
 

@@ -78,8 +78,8 @@ class _ElasticPhase:
         self, method: InteriorPoint, it: Iterate, step: Step | None
     ) -> tuple[Exit | None, Iterate]:
         form, size = method.form, self._outer.size
-        if form.problem.differences.is_coarse:
-            form.problem.differences.sharpen()
+        if form.problem.differences.is_forward:
+            form.problem.differences.switch_to_central()
             form.differentiate(it)
             return None, it
         if it is self._last_reset or self._ending(it) is Exit.LEAST_VIOLATION:

@@ -49,20 +49,20 @@ def balanced_sizes(
     there = there if there.is_finite() else point
     assert there.gradient is not None and there.jacobian is not None
     slopes = np.vstack((to_dense(there.jacobian), there.gradient))
-    bends = np.zeros(slopes.shape)
+    curvatures = np.zeros(slopes.shape)
     for j, response in responses.items():
         # Near a stationary point a slope is small by accident.
-        is_telling = response.slopes**2 >= _STATIONARY * response.bends * magnitudes
-        slopes[:, j], bends[:, j] = response.slopes * is_telling, response.bends
+        is_telling = response.slopes**2 >= _STATIONARY * response.curvatures * magnitudes
+        slopes[:, j], curvatures[:, j] = response.slopes * is_telling, response.curvatures
     gaps = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
     gaps = stacked(gaps, abs(values[-1]))
     gaps *= (gaps > _CANCELLED * abs(slopes).dot(abs(x))) & (magnitudes > 0)
     limits = [np.where(side == 0, np.inf, abs(side)) for side in (problem.lower, problem.upper)]
     variables, none = np.arange(x.size), np.array(-1)
-    sloped, bent = np.nonzero(slopes), np.nonzero(bends)
+    sloped, bent = np.nonzero(slopes), np.nonzero(curvatures)
     evidence = [
         _Evidence(sloped[0], sloped[1], 1.0, slopes[sloped], 1.0),
-        _Evidence(bent[0], bent[1], 2.0, bends[bent], 1.0),
+        _Evidence(bent[0], bent[1], 2.0, curvatures[bent], 1.0),
         _Evidence(np.arange(values.size), 0 * none, 0.0, gaps, 1.0),
         _Evidence(none, variables, 1.0, 1 / anchors, _ANCHOR_WEIGHT),
         _Evidence(none, variables, 1.0, 1 / np.minimum(*limits), _BOUND_WEIGHT),

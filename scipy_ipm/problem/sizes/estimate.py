@@ -78,12 +78,12 @@ def estimate_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> A
                 break  # otherwise one variable's odd size may have hidden another's
     ranges = np.maximum(problem.upper - problem.lower, abs(point.x))
     snapped = _snapped(np.minimum(sizes, ranges))
-    if x0.size > _MAX_PROBED or not (are_unsound(snapped) or _is_lopsided(point)):
+    if x0.size > _MAX_PROBED or not (are_badly_scaled(snapped) or _is_lopsided(point)):
         return snapped
     anchors = np.where(abs(x0) > _ANCHORED * sizes, abs(x0), 0.0)
     base = _unpushed(problem, point, base, x0)
-    if not are_unsound(snapped):
-        if not are_unsound(_snapped(balanced_sizes(problem, point, base, anchors, responses))):
+    if not are_badly_scaled(snapped):
+        if not are_badly_scaled(_snapped(balanced_sizes(problem, point, base, anchors, responses))):
             return snapped
     for j in np.flatnonzero(anchors == 0).tolist():
         responses[j] = responses.get(j) or probe(problem, base, j, guess[j])
@@ -143,7 +143,7 @@ def _snapped(sizes: Array) -> Array:
     return power_of_two(np.where(unusual, sizes, 1.0))
 
 
-def are_unsound(sizes: Array) -> bool:
+def are_badly_scaled(sizes: Array) -> bool:
     """Whether so many sizes differ from 1 that the user's units mean nothing."""
     return bool(np.count_nonzero(sizes != 1) >= _UNSOUND * sizes.size)
 

@@ -47,14 +47,14 @@ def offsets(problem: Problem, first: Point, scales: Array | None) -> Array:
 def _bends_sharply(problem: Problem, x: Array, values: Array, moved: Indices) -> bool:
     """Whether some function has a sharp bend in the `moved` variables that is not just noise."""
     part = _FIRST_STEP
-    bends = _bend(problem, x, values, moved, part)
-    is_sharp = bends != 0
+    curvatures = _bend(problem, x, values, moved, part)
+    is_sharp = curvatures != 0
     while is_sharp.any() and part > _SHORTEST:
         half = _bend(problem, x, values, moved, 0.5 * part, 0.0)
-        if (is_sharp & (abs(4 * half - bends) < _SMOOTH * abs(bends))).any():
+        if (is_sharp & (abs(4 * half - curvatures) < _SMOOTH * abs(curvatures))).any():
             return True
         part *= _SHORTER
-        bends = _bend(problem, x, values, moved, part, 0.0)
+        curvatures = _bend(problem, x, values, moved, part, 0.0)
     return False
 
 
@@ -70,8 +70,8 @@ def _bend(
         middle = values
     else:
         behind, (middle, ahead) = values, values_at(problem, (x + step, x + 2 * step))
-    bends = np.nan_to_num(ahead - 2 * middle + behind, posinf=0.0, neginf=0.0)
-    significant: Array = bends * (
-        abs(bends) > np.maximum(least**2 * abs(values), least * abs(ahead - behind))
+    curvatures = np.nan_to_num(ahead - 2 * middle + behind, posinf=0.0, neginf=0.0)
+    significant: Array = curvatures * (
+        abs(curvatures) > np.maximum(least**2 * abs(values), least * abs(ahead - behind))
     )
     return significant

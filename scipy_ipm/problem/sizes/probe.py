@@ -48,7 +48,7 @@ class Response(NamedTuple):
 
     size: float
     slopes: Array
-    bends: Array
+    curvatures: Array
 
 
 def stacked(rows: Array, objective: float) -> Array:
@@ -90,8 +90,8 @@ def are_round_off(problem: Problem, x: Array, tiny: Mask) -> bool:
     limits = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
     gaps = stacked(limits, inf)  # an objective has no level to reach
     rivals = (slope > _NEGLIGIBLE * gaps) & (gaps > ROUND_OFF)
-    bends = bend > _NEGLIGIBLE * np.maximum(slope, _NEGLIGIBLE * abs(values))
-    return all_finite(far - near) and not np.count_nonzero(rivals | bends)
+    curvatures = bend > _NEGLIGIBLE * np.maximum(slope, _NEGLIGIBLE * abs(values))
+    return all_finite(far - near) and not np.count_nonzero(rivals | curvatures)
 
 
 def reacts_oddly(
@@ -125,7 +125,7 @@ def probe(problem: Problem, base: BasePoint, j: int, size: float) -> Response:
     above, below = problem.upper[j] - x[j], x[j] - problem.lower[j]
     room, side = (above, 1.0) if above >= below else (below, -1.0)
     found, points, starts_small = 0.0, np.array((x, x)), size < 1 and x[j] != 0
-    slopes = bends = np.zeros(values.size)
+    slopes = curvatures = np.zeros(values.size)
     for _ in range(_ROUNDS):
         step = min(_STEP * size, _ROOM * room)
         points[:, j] = x[j] + side * step, x[j] + 2 * side * step
@@ -140,7 +140,7 @@ def probe(problem: Problem, base: BasePoint, j: int, size: float) -> Response:
             abs(near) > _FAR_OUT * np.maximum(magnitudes, bend)
         )
         curved, sloped = (bend > rounding) & ~is_offset, slope > rounding
-        slopes, bends = slope * sloped / step, bend * curved / (2 * step**2)
+        slopes, curvatures = slope * sloped / step, bend * curved / (2 * step**2)
         spans = step * np.sqrt(magnitudes / bend), step * np.where(sloped, slope, 0.0) / bend
         longer = np.where(curved, np.maximum(*spans), np.where(sloped, magnitudes / slopes, 0.0))
         lengths = np.concatenate((np.where(curved, np.minimum(*spans), 0.0), longer))
@@ -156,4 +156,4 @@ def probe(problem: Problem, base: BasePoint, j: int, size: float) -> Response:
         if _SETTLED[0] * size <= wanted <= _SETTLED[1] * size or not isfinite(wanted):
             break
         size = wanted
-    return Response(float(found), slopes, bends)
+    return Response(float(found), slopes, curvatures)

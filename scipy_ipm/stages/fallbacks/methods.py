@@ -74,7 +74,7 @@ def _barrier(
     problem: Problem, options: Options, progress: Progress, patience: float, start: Start
 ) -> Claim:
     if isinstance(problem, DifferencedHessian):
-        problem.differences.sharpen()
+        problem.differences.switch_to_central()
     return solve_by_barrier(Stage(problem, options, progress, patience), start)
 
 

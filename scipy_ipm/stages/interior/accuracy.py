@@ -27,7 +27,7 @@ class Accuracy:
 
     Attributes
     ----------
-    is_coarse : bool
+    is_forward : bool
         Whether the last iterate's derivatives are forward differences.
     """
 
@@ -36,14 +36,14 @@ class Accuracy:
     ) -> None:
         self._method, self._form, self._original = method, method.form, original
         self.scales, self.weight = scales, weight
-        self.is_coarse = self._form.problem.differences.is_coarse
+        self.is_forward = self._form.problem.differences.is_forward
         self._calibrations = 0
         self._has_fitted = False
         self._set_floor()
 
-    def errors(self, it: Iterate, at_floor: bool = False) -> Errors:
+    def errors(self, it: Iterate, at_noise_floor: bool = False) -> Errors:
         """The errors at `it`."""
-        return errors(self._original, self._form.point(it, 0.0), self.scales, at_floor)
+        return errors(self._original, self._form.point(it, 0.0), self.scales, at_noise_floor)
 
     def variation(self, it: Iterate) -> float:
         """The objective's local scale, in the scaled problem's units."""
@@ -67,12 +67,12 @@ class Accuracy:
             point = self._form.point(it, 0.0)
             self.scales = with_probed_curvature(self._original, self.scales, point)
 
-    def sharpen(self, it: Iterate) -> bool:
+    def switch_to_central(self, it: Iterate) -> bool:
         """Replace forward differences at `it` by central ones, if it has such."""
-        if not self.is_coarse:
+        if not self.is_forward:
             return False
-        self._form.problem.differences.sharpen()
-        self.is_coarse = False
+        self._form.problem.differences.switch_to_central()
+        self.is_forward = False
         self._differentiate_again(it)
         return True
 

@@ -28,7 +28,7 @@ def solved(phase: OptimalityPhase) -> Claim:
     assert phase.answer is not None
     method, (it, ending, _) = phase.method, phase.answer
     with suppress(Stop):  # a limit that strikes now takes nothing from the success
-        it = polish(method, phase.accuracy, it, ending is Exit.AT_FLOOR)
+        it = polish(method, phase.accuracy, it, ending is Exit.NOISE_FLOOR)
     point = without_needless_multipliers(method.form.point(it, method.barrier.mu))
     return Claim(ending, point, hints=_hints(phase, it))
 

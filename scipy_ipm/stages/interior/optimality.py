@@ -144,7 +144,7 @@ class OptimalityPhase:
         self.progress.allow_iteration()
         if (
             self._may_rescale
-            and not method.line_search.is_on_trust
+            and not method.line_search.is_watchdog_trial
             and self._has_drifted(it, is_full_test)
         ):
             return Exit.RESCALE
@@ -172,8 +172,8 @@ class OptimalityPhase:
             mu / weight if it.z.size else 0.0, it.step_size, phase or progress.stages[-1],
         )  # fmt: skip
         self.has_stepped = True
-        self.accuracy.is_coarse = (
-            self.accuracy.is_coarse and method.form.problem.differences.is_coarse
+        self.accuracy.is_forward = (
+            self.accuracy.is_forward and method.form.problem.differences.is_forward
         )
         progress.record(entry, point, infeasibility)
 
@@ -181,12 +181,12 @@ class OptimalityPhase:
         """Step A-2, which sharpens the differences and keeps the answer as it goes."""
         accuracy, options = self.accuracy, self.method.options
         errors = accuracy.follow(it, previous)
-        if accuracy.is_coarse:
+        if accuracy.is_forward:
             if not errors.meet(options):
                 if errors.worst <= _CENTRAL_FROM:
-                    self.method.form.problem.differences.sharpen()
+                    self.method.form.problem.differences.switch_to_central()
                 return None
-            accuracy.sharpen(it)
+            accuracy.switch_to_central(it)
             errors = accuracy.follow(it)
         self._consider(it, errors)
         # Acceptable iterates that no longer halve the error have met the noise.
@@ -196,12 +196,12 @@ class OptimalityPhase:
         self, method: InteriorPoint, it: Iterate, step: Step | None
     ) -> tuple[Exit | None, Iterate]:
         accuracy, is_jammed = self.accuracy, self._stall.is_jammed
-        self._stall.forgive()
+        self._stall.reset()
         if is_jammed:
             # Ask more of restoration each time, so that it ends feasible or proves otherwise.
             self._jams += 1
             return self._restore(it, max(it.theta * _JAM_FACTOR**self._jams**2, _LEAST_GOAL))
-        if accuracy.sharpen(it):
+        if accuracy.switch_to_central(it):
             return None, it
         feasibility = accuracy.follow(it, self._stall.previous).feasibility
         if self._is_converging(it) and (trial := self._soft_step(it, step)) is not None:
@@ -211,11 +211,11 @@ class OptimalityPhase:
         if feasibility <= _NEARLY_FEASIBLE:
             if accuracy.calibrate(it):
                 return None, it
-            errors = accuracy.errors(it, at_floor=True)
+            errors = accuracy.errors(it, at_noise_floor=True)
             is_noise = accuracy.scales.noise.x is not None and not accuracy.scales.noise.is_rough
             if is_noise and errors.are_acceptable(method.options):
-                self.answer = Answer(it, Exit.AT_FLOOR, errors.worst)
-                return Exit.AT_FLOOR, it
+                self.answer = Answer(it, Exit.NOISE_FLOOR, errors.worst)
+                return Exit.NOISE_FLOOR, it
         is_feasible = feasibility <= _FEASIBLE
         if method.barrier.fix(it) or (is_feasible and self._reset_model()):
             method.line_search.restart()
@@ -260,7 +260,7 @@ class OptimalityPhase:
         if it.theta > _FAR_FROM_FEASIBLE * it.y.size:
             return False
         gate = max(
-            self.method.options.tol, _CENTRAL_FROM if self.accuracy.is_coarse else ACCEPTABLE
+            self.method.options.tol, _CENTRAL_FROM if self.accuracy.is_forward else ACCEPTABLE
         )
         gate *= max(abs(it.objective), self.scaling.objective)
         return max(it.dual_error, it.complementarity) <= gate or not np.count_nonzero(it.gradient)
@@ -284,11 +284,11 @@ class OptimalityPhase:
         if errors.meet(options):
             self.answer = Answer(it, Exit.CONVERGED, errors.worst)
         elif self.answer is None or errors.worst < self.answer.error:
-            self.answer = Answer(it, Exit.AT_FLOOR, errors.worst)
+            self.answer = Answer(it, Exit.NOISE_FLOOR, errors.worst)
 
     def _settle_for(self, it: Iterate) -> Exit | None:
         """Take any acceptable answer, given that the iteration will do no better than `it`."""
-        if self.accuracy.is_coarse:
+        if self.accuracy.is_forward:
             return None
         self.accuracy.probe_curvature(it)
         self._consider(it, errors := self.accuracy.follow(it))

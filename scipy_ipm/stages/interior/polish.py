@@ -31,7 +31,7 @@ def allowed_rise(method: InteriorPoint, it: Iterate, y: Array) -> float:
     return price + (ROUNDING * abs(it.objective) + NOISE_MARGIN * method.line_search.noise)
 
 
-def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: bool) -> Iterate:
+def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_noise_floor: bool) -> Iterate:
     """An iterate on the active set that is as optimal as `it` and no worse, or else `it`."""
     options, form = method.options, method.form
     if not options.active_set or (it.is_on_active_set and it.theta <= _EXACT):
@@ -43,8 +43,8 @@ def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_floor: boo
     allowed = allowed_rise(method, it, it.y)
 
     def does_no_harm(exact: Iterate) -> bool:
-        after = accuracy.errors(exact, at_floor)
-        is_optimal = after.meet(options) or (at_floor and after.are_acceptable(options))
+        after = accuracy.errors(exact, at_noise_floor)
+        is_optimal = after.meet(options) or (at_noise_floor and after.are_acceptable(options))
         return is_optimal and exact.objective <= it.objective + allowed
 
     last, active = it, guess_active(it)

@@ -104,7 +104,7 @@ def run_phase(
 
 def _solve_warm(stage: Stage, x: Array, warm: WarmStart) -> Claim:
     """Try active-set steps with the earlier multipliers, and rejoin the barrier if those fail."""
-    stage.problem.differences.sharpen()
+    stage.problem.differences.switch_to_central()
     point = stage.first_point(x, 0.0, warm.knowledge.scaling.sizes)
     if not point.is_finite():
         return solve_by_barrier(stage, Start(x))

@@ -113,7 +113,7 @@ class SQPPhase:
         """Iterate until there is a claim to make. None leaves the rest to the barrier."""
         ending = self._iterate(deadline)
         # Steps within the noise spoil the model, and with it the last multipliers.
-        if ending is Exit.AT_FLOOR and self._best[0] <= self._options.tol:
+        if ending is Exit.NOISE_FLOOR and self._best[0] <= self._options.tol:
             self.point = self._best[1]
         return ending
 
@@ -122,7 +122,7 @@ class SQPPhase:
         if not has_independent_equalities(scaled, self.point):
             return None
         patience, next_look = Patience(_PATIENCE + self.point.x.size, *_PROGRESS), 0.0
-        is_coarse, gate = scaled.differences.is_coarse, max(ACCEPTABLE, self._options.tol)
+        is_forward, gate = scaled.differences.is_forward, max(ACCEPTABLE, self._options.tol)
         meets_kink = has_crossed_a_kink if self.point.x.size <= UP_TO else is_among_separable_kinks
         while (solution := self._direction()) is not None:
             point, violation = method.point, largest(method.outside)
@@ -132,37 +132,37 @@ class SQPPhase:
             )
             patience.see(self.error, point.objective, violation or inf)
             found = self._errors(solution) if self.error <= gate else None
-            if found is not None and not is_coarse and (ending := self._ending(found, violation)):
+            if found is not None and not is_forward and (ending := self._ending(found, violation)):
                 return ending
             if max_norm(solution.step) < self._grid or self._idle >= self._waiting:
-                return self._stop(solution, Exit.AT_FLOOR)
+                return self._stop(solution, Exit.NOISE_FLOOR)
             if progress.iterations >= deadline:
                 return self._stop(solution, Exit.STUCK)
             if patience.is_over or self._cut_short >= _CUT_STEPS or self._iterates > self._most:
                 return self._stop(solution, None)
             if max_norm(point.x) > _DRIFT:
                 return self._stop(solution, Exit.RESCALE if self._is_wide else None)
-            if is_coarse and self._is_near(solution):
-                scaled.differences.sharpen()
+            if is_forward and self._is_near(solution):
+                scaled.differences.switch_to_central()
             progress.allow_iteration()
-            is_done = is_coarse and found is not None and found.meet(self._options)
+            is_done = is_forward and found is not None and found.meet(self._options)
             if not is_done and (alpha := method.step(solution)):
                 self._record(alpha, residual)
                 if self._iterates >= next_look and self._may_have_crossed_a_kink():
                     next_look = _LOOKS_APART * self._iterates
                     if meets_kink(scaled, method.point, method.point.x - point.x):
                         return self._stop(solution, Exit.KINK)
-            elif is_coarse:
-                scaled.differences.sharpen()
+            elif is_forward:
+                scaled.differences.switch_to_central()
                 method.differentiate_again()
             else:
                 # Feasible steps that find no descent have met noise, which the verdict measures.
                 feasibility = violation if found is None else min(found.feasibility, violation)
                 has_settled = method.previous is not None or found is not None
-                is_at_floor = has_settled and feasibility <= self._options.catol
-                is_at_floor = is_at_floor or self._is_below_the_users_step(solution)
-                return self._stop(solution, Exit.AT_FLOOR if is_at_floor else None)
-            is_coarse = is_coarse and scaled.differences.is_coarse
+                is_at_noise_floor = has_settled and feasibility <= self._options.catol
+                is_at_noise_floor = is_at_noise_floor or self._is_below_the_users_step(solution)
+                return self._stop(solution, Exit.NOISE_FLOOR if is_at_noise_floor else None)
+            is_forward = is_forward and scaled.differences.is_forward
         self.point, self.error = method.point, inf
         return None
 
@@ -189,7 +189,7 @@ class SQPPhase:
         is_exact = violation <= _EXACT and _is_on_its_bounds(self.scaled, self.point)
         if found.meet(self._options) and (is_exact or self._acceptable.waited):
             return Exit.CONVERGED
-        return Exit.AT_FLOOR if self._acceptable.is_over else None
+        return Exit.NOISE_FLOOR if self._acceptable.is_over else None
 
     def _stop(self, solution: Solution, ending: Exit | None) -> Exit | None:
         """End at the iterate. Trouble with no `ending` may be the doing of a kink, or of noise."""
@@ -200,7 +200,7 @@ class SQPPhase:
         if ending is None and (old := self.method.previous) is not None:
             is_feasible = largest(self.method.outside) <= self._options.catol
             if is_feasible and abs(old.objective - point.objective) < _SETTLED * abs(old.objective):
-                return Exit.AT_FLOOR
+                return Exit.NOISE_FLOOR
         return ending
 
     def _may_have_crossed_a_kink(self) -> bool:
@@ -221,7 +221,7 @@ class SQPPhase:
     def _is_below_the_users_step(self, solution: Solution) -> bool:
         """Whether the step is about as short as that of the differences, if the user has set it."""
         scaled = self.scaled
-        steps = scaled.differences.coarseness(scaled.inner_x(self.method.point.x))
+        steps = scaled.differences.user_steps(scaled.inner_x(self.method.point.x))
         steps = steps / scaled.scaling.sizes
         return not np.count_nonzero(abs(solution.step) > _FEW_STEPS * steps)
 
@@ -239,7 +239,7 @@ class SQPPhase:
         old = self.method.previous
         assert old is not None
         is_idle = abs(old.objective - point.objective) <= _IDLE * abs(point.objective)
-        is_idle &= largest(self.method.outside) <= _EXACT and not self.scaled.differences.is_coarse
+        is_idle &= largest(self.method.outside) <= _EXACT and not self.scaled.differences.is_forward
         assert point.gradient is not None
         self._idle = self._idle + 1 if is_idle and np.count_nonzero(point.gradient) else 0
         violation, infeasibility = (
