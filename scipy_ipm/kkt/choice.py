@@ -1,4 +1,4 @@
-"""Chooses a formulation by estimated cost, and hands over to the next when it falls short."""
+"""Chooses a formulation by estimated cost, and switches to the next if that one fails."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from .sparse_augmented import SparseAugmented, SparseRegularised
 from .sparse_condensed import SparseCondensed
 from .sparse_normal import NormalEquations, are_normal_equations_cheaper
 
-# Costs are in flops of a dense factorisation, and are rough estimates.
+# Rough costs, in flops of a dense factorisation, by which the formulations are ranked.
 _CONDENSING_OVERHEAD = 2e5
 _SPARSE_OVERHEAD = 5e6
 _SPARSE_COST_PER_ENTRY = 1e3
-_THREADS_MATTER_FROM = 400  # rows and columns; below, BLAS seldom wakes its threads
-_THREADS_PAY_FROM = 3000  # for a dense factorisation
+_THREADS_MATTER_FROM = 400  # Below this order of the system, BLAS seldom starts its threads.
+_THREADS_PAY_FROM = 3000  # From this many variables, threads speed up a dense factorisation.
 
 
 def _dense_costs(jacobian: Matrix, equalities: int) -> dict[str, float]:
@@ -44,7 +44,7 @@ def _last_resort() -> str:
 
 
 def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> list[str]:
-    """The paths to try: the cheapest first, then those that are more accurate."""
+    """The formulations to try, by name: the cheapest first, then the more accurate ones."""
     m, n = jacobian.shape
     costs = _dense_costs(jacobian, equalities)
     dense = min(costs, key=costs.__getitem__)
@@ -78,7 +78,7 @@ def _make(path: str, n: int, m: int) -> Formulation:
 
 
 class LinearSolver(Formulation):
-    """The formulation in use, with those that are left to hand over to.
+    """Delegates to one formulation, and keeps a list of others (paths) to fall back on.
 
     Attributes
     ----------
@@ -115,12 +115,12 @@ class LinearSolver(Formulation):
                 self._paths.append(_last_resort())
             if self.is_convex and automatic and self._paths[0] == "cholmod":
                 self._paths[:0] = ["normal"] * are_normal_equations_cheaper(hessian, jacobian)
-            self._hand_over()
+            self._use_next_path()
         assert self._current is not None
         self.limit_threads(self._current.threaded)
 
     def limit_threads(self, packages: tuple[str, ...] | None) -> None:
-        """Hold these pools to one thread from now on, at the sizes where that pays."""
+        """Limit these packages' thread pools to one thread from now on, if that is faster."""
         n, m = self._shape
         if packages is None or n + m < _THREADS_MATTER_FROM:
             return
@@ -131,13 +131,13 @@ class LinearSolver(Formulation):
         assert self._current is not None
         start = perf_counter()
         while (inertia := self._current.factor(primal, dual)) is Inertia.UNSUITABLE:
-            self._hand_over()
+            self._use_next_path()
         self.is_exact = self._current.is_exact
         self.account(self.name, start)
         return inertia
 
     def account(self, path: str, start: float) -> None:
-        """Note a factorisation that began at the time `start`."""
+        """Record the path and the duration of a factorisation that began at the time `start`."""
         if path not in self.used:
             self.used.append(path)
         self.seconds += perf_counter() - start
@@ -157,14 +157,14 @@ class LinearSolver(Formulation):
             return True
         if not self._paths:
             return False
-        self._hand_over()
+        self._use_next_path()
         return True
 
     def close(self) -> None:
         if self._current is not None:
             self._current.close()
 
-    def _hand_over(self) -> None:
+    def _use_next_path(self) -> None:
         self.close()
         self._current = _make(self._paths.pop(0), *self._shape)
         self.name = self._current.name

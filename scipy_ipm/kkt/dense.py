@@ -11,13 +11,13 @@ from ..linalg.dense import DenseCholesky, DenseLDL
 from ..linalg.matrix import Matrix, Sparse, row_blocks, to_dense
 from .formulation import Formulation, Inertia, judge_inertia
 
-_CHOLESKY_FROM = 150  # variables, from which Cholesky and a Schur complement beat LDLᵀ
-_SYRK_ROWS = 512  # with fewer at a time, a wide product falls short of BLAS-3 speed
-_NEARLY_ACTIVE = 1e-4  # condensing a row with a smaller dual diagonal costs accuracy
+_CHOLESKY_FROM = 150  # From this many variables, Cholesky and a Schur complement beat LDLᵀ.
+_SYRK_ROWS = 512  # Jᵀ D⁻¹ J is summed over at least this many rows at a time, for BLAS-3 speed.
+_NEARLY_ACTIVE = 1e-4  # Condensing a row whose dual diagonal is below this would cost accuracy.
 
 
 class DenseAugmented(Formulation):
-    """The whole system, by Bunch-Kaufman; by Cholesky where that tells as much."""
+    """Factorises the whole system by Bunch-Kaufman, or by Cholesky if that shows the inertia."""
 
     name = "dense"
 
@@ -53,9 +53,9 @@ class DenseAugmented(Formulation):
         return judge_inertia(self._ldl.factor(matrix), m)
 
     def _factor_schur(self, dual: Array) -> Inertia:
-        responses, factor = self._cholesky.solve(self._jacobian.T), DenseLDL()
-        self._schur = responses, factor
-        failed = factor.factor(self._jacobian.dot(responses) + np.diag(dual))
+        solved_rows, factor = self._cholesky.solve(self._jacobian.T), DenseLDL()
+        self._schur = solved_rows, factor
+        failed = factor.factor(self._jacobian.dot(solved_rows) + np.diag(dual))
         return Inertia.SINGULAR if failed else Inertia.CORRECT
 
     def solve(self, rhs: Array) -> Array:
@@ -64,10 +64,10 @@ class DenseAugmented(Formulation):
             return self._cholesky.solve(rhs)
         if self._schur is None:
             return self._ldl.solve(rhs)
-        responses, factor = self._schur
+        solved_rows, factor = self._schur
         free = self._cholesky.solve(rhs[:n])
         dy = factor.solve(self._jacobian.dot(free) - rhs[n:])
-        return np.concatenate((free - responses.dot(dy), dy))
+        return np.concatenate((free - solved_rows.dot(dy), dy))
 
     def improve(self) -> bool:
         self._tries_schur = False
@@ -75,7 +75,7 @@ class DenseAugmented(Formulation):
 
 
 class DenseCondensed(Formulation):
-    """Inequalities folded into `H + Jᵀ D⁻¹ J`. Equalities and the most active rows stay."""
+    """Condenses inequalities into `H + Jᵀ D⁻¹ J`, but keeps equalities and the most active rows."""
 
     name = "dense-condensed"
 

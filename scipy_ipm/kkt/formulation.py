@@ -38,7 +38,8 @@ class Formulation:
 
     name: str
     is_exact = True  # whether a solve has only rounding errors for refinement to remove
-    # The packages whose BLAS gets operands large enough for its threads; None if not even OpenMP's.
+    # The packages whose BLAS gets operands large enough to start its threads. None means that no
+    # thread pool needs a limit, not even OpenMP's.
     threaded: tuple[str, ...] | None = ("numpy", "scipy")
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
@@ -54,7 +55,10 @@ class Formulation:
         raise NotImplementedError
 
     def balance(self, rounding: float, bias: float) -> None:
-        """Hear what an inexact solve left in the first block of rows, and in the second."""
+        """Adapt the regularisation to the residual norms that an inexact solve has left.
+
+        `rounding` is the norm in the first block of rows, and `bias` the norm in the second.
+        """
 
     def improve(self) -> bool:
         """Make the next factorisation more accurate, if there is a way."""

@@ -16,15 +16,16 @@ from ..arrays import Array, quotient, two_norm
 from ..linalg.matrix import Matrix, Pattern, Product, Sparse
 from .formulation import Formulation, Inertia, NegativeCurvature
 
-# The relative residual of a solve falls with the root of the right-hand side, which makes Newton's
-# method superlinear (Dembo, Eisenstat and Steihaug). These are its limits.
+# The limits of the forcing term, a solve's relative residual. It decreases as the square root of
+# the right-hand side, which makes Newton's method superlinear (Dembo, Eisenstat and Steihaug).
 _LOOSEST, _TIGHTEST = 1e-2, 1e-5
-_FLAT = 1e-14  # of the preconditioner's curvature: less than this is rounding
-_STEPS_EACH = 2  # for each variable; one would do in exact arithmetic
-_ASSEMBLED_UP_TO = 2000  # variables, for which a dense Hessian is affordable
-_HALF_WIDTH = 2  # of the band in G, which then holds a penalty on second differences
-_EXPLAINED = 0.1  # a band that misses a product by more than this part is no better than none
-_SAFETY = 3.0  # times that miss is added to its diagonal, to keep it positive definite
+_ROUNDING = 1e-14  # Curvature below this fraction of the preconditioner's is round-off.
+_STEPS_PER_VARIABLE = 2  # This limits the steps of a solve. One would do in exact arithmetic.
+_ASSEMBLED_UP_TO = 2000  # Up to this many variables, a dense Hessian is affordable.
+_HALF_WIDTH = 2  # G's band has this half-width, enough for a penalty on second differences.
+_MAX_BAND_ERROR = 0.1  # A band with a larger relative error in a product is no better than none.
+# This multiple of the band's error is added to its diagonal, to keep it positive definite.
+_SHIFT_FACTOR = 3.0
 
 
 class ConjugateGradients(Formulation):
@@ -40,8 +41,8 @@ class ConjugateGradients(Formulation):
     def use(self, product: Product, jacobian: Matrix) -> None:
         """Take the Hessian's product in place of `load`, and choose G = matrix + shift I.
 
-        The matrix is the Hessian's band if that explains it. Once an iteration has taken more
-        products than assembling the whole Hessian would, it is the whole.
+        The matrix is the Hessian's band if that reproduces a random product. Once an iteration has
+        taken more products than assembling the Hessian would, it is the whole Hessian.
         """
         self._product, self._jacobian, (self._m, self._n) = product, jacobian, jacobian.shape
         self._negative: tuple[Array, float] | None = None
@@ -54,17 +55,17 @@ class ConjugateGradients(Formulation):
             matrix = np.array([product(unit) for unit in np.eye(self._n)])
             return self._load(0.5 * (matrix + matrix.T), 0.0)
         band = self._probed_band(signs) if self._may_be_banded else None
-        miss = inf if band is None else two_norm(image - band.dot(probe)) / two_norm(probe)
-        self._may_be_banded = miss < _EXPLAINED * self._typical
+        misfit = inf if band is None else two_norm(image - band.dot(probe)) / two_norm(probe)
+        self._may_be_banded = misfit < _MAX_BAND_ERROR * self._typical
         if self._may_be_banded:
-            return self._load(band, max(_SAFETY * miss, _FLAT * self._typical))
+            return self._load(band, max(_SHIFT_FACTOR * misfit, _ROUNDING * self._typical))
         return self._load(None, self._typical)
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
         """The inertia, as far as the solves with this Hessian have shown it."""
         if self._negative is not None:
             squares, curvature = self._negative
-            if not curvature + squares.dot(primal) > _FLAT * self._typical * squares.sum():
+            if not curvature + squares.dot(primal) > _ROUNDING * self._typical * squares.sum():
                 return Inertia.NONCONVEX
         if self._matrix is not None and not self._is_assembled:
             if (inertia := self._factor(primal, dual)) is not Inertia.NONCONVEX:
@@ -82,18 +83,18 @@ class ConjugateGradients(Formulation):
         self._largest = max(self._largest, size)
         forcing = min(max(quotient(size, self._largest) ** 0.25, _TIGHTEST), _LOOSEST)
         direction, image, last = np.zeros(rhs.size), np.zeros(n), inf
-        for _ in range(_STEPS_EACH * n):
+        for _ in range(_STEPS_PER_VARIABLE * n):
             correction = self._preconditioned(residual)
             if not (error := float(residual.dot(correction[:n]))) > forcing**2 * size:
                 break
             direction *= error / last
             direction += correction
-            image *= error / last  # of the direction, under the preconditioner
+            image *= error / last  # the preconditioner times the direction
             image += residual
             step, last, self._steps = direction[:n], error, self._steps + 1
             change = self._product(step) - self._estimate(step)
             change += image
-            if not (curvature := float(step.dot(change))) > _FLAT * float(step.dot(image)):
+            if not (curvature := float(step.dot(change))) > _ROUNDING * float(step.dot(image)):
                 if isnan(curvature):
                     return np.full(rhs.size, np.nan)
                 self._negative = step * step, curvature - float(step.dot(self._primal * step))

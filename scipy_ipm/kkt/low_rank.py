@@ -17,10 +17,11 @@ class LowRankUpdate:
         n, rank = basis.shape
         padded = np.zeros((n + rows, rank), order="F")
         padded[:n] = basis
-        self._responses = inner.solve(padded)
+        self._solved_basis = inner.solve(padded)
         self._capacitance = DenseLDL()
-        # By Haynsworth's formula the update keeps K's inertia if these two have the same.
-        negative = self._capacitance.factor(middle - basis.T.dot(self._responses[:n]))
+        # By Haynsworth's formula, K's inertia is kept if `middle` and the capacitance matrix have
+        # equal inertias.
+        negative = self._capacitance.factor(middle - basis.T.dot(self._solved_basis[:n]))
         kept = negative >= 0 and negative == DenseLDL().factor(middle)
         self.inertia = Inertia.CORRECT if kept else Inertia.NONCONVEX
 
@@ -28,5 +29,5 @@ class LowRankUpdate:
         """Solve for a vector."""
         plain = self._inner.solve(rhs)
         weights = self._capacitance.solve(plain[: len(self._basis)].dot(self._basis))
-        solution: Array = plain + self._responses.dot(weights)
+        solution: Array = plain + self._solved_basis.dot(weights)
         return solution

@@ -1,4 +1,4 @@
-"""Solves the Newton system reliably: inertia correction, refinement, and their remedies."""
+"""Solves the Newton system with inertia correction, and refactorises if refinement fails."""
 
 from __future__ import annotations
 
@@ -14,13 +14,18 @@ from .refinement import refine
 from .regularization import Regularization
 from .unreduced import newton_matrix
 
-_TARGET = 1e-10  # relative residuals: of a direct solve,
-_INEXACT_TARGET = 1e-4  # of one where each refinement is a step of GMRES (more saves no iteration),
-_ROUGH_TARGET = 1e-2  # of a step that only informs the choice of μ,
-_USELESS, _INEXACT_USELESS = 1e-5, 1e-3  # and beyond which a solve has failed
-_NEGLIGIBLE = 1e-9  # an absolute residual
-_NO_SHIFT = 1e-12  # a δ_c that leaves a condensed path its own floor
-_WILD, _WILD_GROWTH = 1e6, 1e5  # a step in y above both this size and this factor is suspect
+_TARGET = 1e-10  # Refinement of a direct solve aims at this relative residual.
+# GMRES on an inexact factorisation aims at this relative residual. A lower one saves no iteration.
+_INEXACT_TARGET = 1e-4
+# This relative residual suffices for a step that only informs the choice of μ.
+_ROUGH_TARGET = 1e-2
+# A direct or an inexact solve has failed if its relative residual is above these.
+_FAILURE, _INEXACT_FAILURE = 1e-5, 1e-3
+_NEGLIGIBLE = 1e-9  # An inexact solve with a smaller absolute residual always succeeds.
+# With an extra δ_c below this, a condensed formulation still adapts its own floor under δ_c.
+_NEGLIGIBLE_DUAL = 1e-12
+# A step in y suggests dependent rows if it exceeds both this size and this multiple of |y|.
+_HUGE_DY, _HUGE_DY_RATIO = 1e6, 1e5
 
 
 class NewtonSystem:
@@ -64,27 +69,30 @@ class NewtonSystem:
             if self._solver.is_exact:
                 return self._matrix.solve(rhs)
             return self._solve_inexact(rhs, _ROUGH_TARGET)[0]
-        blamed_singularity = False
+        assumed_singular = False
         while True:
             if self._solver.is_exact:
                 solution, error = self._solve_exact(rhs)
-                is_accurate = error <= _USELESS
+                is_accurate = error <= _FAILURE
             else:
                 solution, error = self._solve_inexact(rhs, _INEXACT_TARGET)
-                is_accurate = error <= _INEXACT_USELESS
-            self.has_huge_multipliers = self._m > 0 and self._is_wild(solution[self._size :])
+                is_accurate = error <= _INEXACT_FAILURE
+            self.has_huge_multipliers = self._m > 0 and self._is_huge(solution[self._size :])
             if is_accurate and not (self.has_huge_multipliers and not self._dual):
                 return solution
             improved = not is_accurate and self._matrix.improve()
-            if blamed_singularity and not improved:
+            if assumed_singular and not improved:
                 return solution
-            blamed_singularity = not improved
-            shown = Inertia.SINGULAR if blamed_singularity else None
+            assumed_singular = not improved
+            shown = Inertia.SINGULAR if assumed_singular else None
             if not self.regularization.correct(self._factor, self._mu, shown):
                 return np.full(rhs.size, np.nan)
 
     def _solve_iteratively(self, rhs: Array) -> Array:
-        """Conjugate gradients share their preconditioner's bias, and may find the inertia wrong."""
+        """Solve by conjugate gradients, and raise δ_w whenever they find negative curvature.
+
+        They inherit the bias of an inexact preconditioner, which refinement then removes.
+        """
         while True:
             try:
                 if self._m and not self._solver.is_exact:
@@ -95,16 +103,16 @@ class NewtonSystem:
                 if not self.regularization.correct(self._factor, self._mu, Inertia.NONCONVEX):
                     return np.full(rhs.size, np.nan)
             else:
-                self.has_huge_multipliers = self._is_wild(solution[self._size :])
+                self.has_huge_multipliers = self._is_huge(solution[self._size :])
                 return solution
 
-    def _is_wild(self, dy: Array) -> bool:
-        """Rounding can give dependent rows a pivot of the right sign; huge multipliers tell."""
+    def _is_huge(self, dy: Array) -> bool:
+        """Whether dy shows dependent rows, to which rounding can give a pivot of the right sign."""
         size = max_norm(dy)
         is_least_squares = self._extra_dual >= 1
         return (
-            size > _WILD
-            and size > _WILD_GROWTH * max_norm(self.multipliers)
+            size > _HUGE_DY
+            and size > _HUGE_DY_RATIO * max_norm(self.multipliers)
             and not is_least_squares
         )
 
@@ -112,18 +120,18 @@ class NewtonSystem:
         multiply, solve = self._matrix.multiply, self._matrix.solve
         solution = solve(rhs)
         solution, error = refine(multiply, solve, rhs, _TARGET, solution, rhs - multiply(solution))
-        if error > _USELESS:  # the rounding of a large solution is no fault of the factorisation
+        if error > _FAILURE:  # allow for the rounding of a large solution, which is unavoidable
             error /= 1 + min(max_norm(solution) / (max_norm(rhs) or 1.0), 1e6)
         return solution, error
 
     def _solve_inexact(self, rhs: Array, target: float) -> tuple[Array, float]:
-        """GMRES, with the constraints' residual priced by the multipliers."""
+        """GMRES, with the constraints' residual weighted by the multipliers."""
         size, weights = self._size, np.ones(rhs.size)
         magnitudes = abs(self.multipliers)
         weights[size:] = np.maximum(magnitudes, max(one_norm(magnitudes) / max(self._m, 1), 1.0))
         solution = self._matrix.solve(rhs)
         residual = weights * (rhs - self._matrix.multiply(solution))
-        if self._extra_dual < _NO_SHIFT:
+        if self._extra_dual < _NEGLIGIBLE_DUAL:
             self._solver.balance(two_norm(residual[:size]), two_norm(residual[size:]))
         solution, error = refine(
             lambda vector: weights * self._matrix.multiply(vector),

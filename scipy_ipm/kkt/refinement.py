@@ -7,7 +7,7 @@ from math import inf, isfinite
 
 from ..arrays import Array, dot, quotient, two_norm
 
-_MAX_STEPS = 12
+_MAX_STEPS = 12  # One refinement makes at most this many corrections.
 
 
 def refine(
@@ -50,7 +50,7 @@ def refine(
         slow_steps = slow_steps + 1 if error > 0.7 * previous else 0
         if error <= target * rhs_norm or slow_steps == 2:
             break
-    if len(corrections) > 1:  # the recurrence can promise more than the solution keeps
+    if len(corrections) > 1:  # the recurrence can underestimate the true residual
         residual = rhs - multiply(solution)
         error = two_norm(residual)
     return solution, quotient(error, rhs_norm) if isfinite(error) else inf

@@ -6,10 +6,13 @@ from collections.abc import Callable
 
 from .formulation import Inertia
 
-_FIRST, _SMALLEST, _LARGEST = 1e-4, 1e-20, 1e40
+_FIRST_PRIMAL, _MIN_PRIMAL, _MAX_PRIMAL = 1e-4, 1e-20, 1e40  # The first δ_w, and its limits.
+# δ_w starts from its last value times the first factor, and grows by the second after each failure.
+# It grows by the third if there is no last value, or that is far too small.
 _DECREASE, _INCREASE, _FIRST_INCREASE = 1 / 3, 8.0, 100.0
-_DUAL, _DUAL_EXPONENT = 1e-8, 0.25
-_STRUCTURAL_AFTER = 3  # iterations running that need a perturbation
+_DUAL, _DUAL_EXPONENT = 1e-8, 0.25  # δ_c is this factor times μ to this power.
+# A perturbation that this many successive iterations have needed is applied from the first trial.
+_STRUCTURAL_AFTER = 3
 
 
 class Regularization:
@@ -32,7 +35,7 @@ class Regularization:
     ) -> bool:
         """Call `factor` with growing perturbations until the inertia is correct.
 
-        If the current ones have passed that test, `inertia` is what a solve has shown since.
+        Pass `inertia` if a solve has found it wrong after the current perturbations were accepted.
         """
         dual = _DUAL * min(max(mu, 1e-8), 1.0) ** _DUAL_EXPONENT
         if inertia is not None:
@@ -43,14 +46,16 @@ class Regularization:
             needs_dual = self._dual_streak >= _STRUCTURAL_AFTER and self._dual_streak % 8
             needs_primal = self._primal_streak >= _STRUCTURAL_AFTER and self._primal_streak % 4
             self.dual = dual if needs_dual else 0.0
-            self.primal = max(_SMALLEST, _DECREASE * self._last) if needs_primal else 0.0
+            self.primal = max(_MIN_PRIMAL, _DECREASE * self._last) if needs_primal else 0.0
             inertia = factor()
         while inertia is not Inertia.CORRECT:
             if inertia is Inertia.SINGULAR and self._has_rows and not self.dual:
                 self.dual = dual
             elif not self.primal:
-                self.primal = max(_SMALLEST, _DECREASE * self._last) if self._last else _FIRST
-            elif self.primal > _LARGEST:
+                self.primal = (
+                    max(_MIN_PRIMAL, _DECREASE * self._last) if self._last else _FIRST_PRIMAL
+                )
+            elif self.primal > _MAX_PRIMAL:
                 return False
             else:
                 unknown_size = self.primal > 1e5 * self._last

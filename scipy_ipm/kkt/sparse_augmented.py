@@ -1,4 +1,4 @@
-"""The sparse augmented system, by pivoted LDLᵀ or, where there is no library for that, without."""
+"""The sparse augmented system, by pivoted LDLᵀ, or unpivoted where no library offers that."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from ..linalg.superlu import SuperLU
 from .formulation import Inertia, judge_inertia
 from .sparse_base import SparseFormulation
 
-_FLOOR = 1e-8  # about √ε, which balances the bias against the growth of unpivoted factors
+# SuperLU's diagonals are at least this, about √ε, which balances the bias against the growth of
+# unpivoted factors.
+_FLOOR = 1e-8
 
 
 class _Augmented(SparseFormulation):

@@ -14,24 +14,26 @@ from ..linalg.matrix import Matrix, Pattern, Sparse
 from .formulation import Inertia
 from .sparse_base import SparseFormulation
 
-_MAX_DENSE_ROWS = 100
+_MAX_DENSE_ROWS = 100  # With more dense rows than this, the formulation is unsuitable.
+# Forming Jᵀ D⁻¹ J may take this many products for each entry and column of J.
 _MAX_PAIRS_PER_ENTRY = 40
-_NARROW = 16  # a band that CHOLMOD and LAPACK factorise column by column
-_BLOCKS_FROM = 10_000  # entries, from which the factor may have blocks that wake BLAS's threads
-_FLOOR = 1e-10  # the first one
+_NARROW_BAND = 16  # Up to this bandwidth, CHOLMOD and LAPACK factorise column by column.
+_BLOCKS_FROM = 10_000  # From this many entries, the factor's blocks may start BLAS's threads.
+_FIRST_FLOOR = 1e-10  # The floor under the dual diagonal D starts here, and `balance` adapts it.
+# A factorisation that fails under a smaller floor is retried with a larger one.
 _SAFE_FLOOR = 1e-11
 
 
 class SparseCondensed(SparseFormulation):
     """Every sparse row is condensed; dense rows are set aside in a small Schur complement.
 
-    An equality has no D, so it gets a small one, whose effect the caller's refinement removes.
+    An equality has D = 0, so D gets a small floor, whose effect the caller's refinement removes.
     `package` is the one whose BLAS the factorisation calls, if any.
     """
 
     def __init__(
         self, name: str, make_factor: Callable[[Pattern], Factor | None], package: str | None,
-        floor: float = _FLOOR,
+        floor: float = _FIRST_FLOOR,
     ) -> None:  # fmt: skip
         super().__init__()
         self.name, self._make_factor, self._package = name, make_factor, package
@@ -62,7 +64,7 @@ class SparseCondensed(SparseFormulation):
 
     def _threaded(self, condensed: Pattern) -> tuple[str, ...] | None:
         packages = ["numpy"] if self._dense_rows.size else []
-        if self._package is None or condensed.bandwidth <= _NARROW:
+        if self._package is None or condensed.bandwidth <= _NARROW_BAND:
             return tuple(packages) or None
         return (*packages, self._package) if self._entry_count >= _BLOCKS_FROM else tuple(packages)
 
@@ -94,20 +96,25 @@ class SparseCondensed(SparseFormulation):
                 # The rows set aside may be what makes the system convex.
                 return Inertia.UNSUITABLE if dense_rows.size else Inertia.NONCONVEX
         if dense_rows.size:
-            self._responses = self._factor.solve(self._set_aside.T)
-            if self._schur.factor(self._set_aside.dot(self._responses) + np.diag(dual[dense_rows])):
+            self._solved_rows = self._factor.solve(self._set_aside.T)
+            if self._schur.factor(
+                self._set_aside.dot(self._solved_rows) + np.diag(dual[dense_rows])
+            ):
                 return Inertia.SINGULAR
         return Inertia.CORRECT
 
     def _profile(self, primal: Array, dual: Array) -> Array | float:
-        """Each row's share of the floor: the root of its Schur diagonal, with geometric mean 1."""
+        """Each row's factor on the floor: `√diag(J (H + Σ)⁻¹ Jᵀ)`, scaled to geometric mean 1.
+
+        Only the diagonal of H is used.
+        """
         needs_floor = dual < 1e-12
         if self.is_exact or not needs_floor.any():
             return 1.0
-        stiffness = abs(self._base[self._diagonal] + primal)
-        stiffness += 1e-3 * np.exp(np.log(stiffness + 1e-12).mean())
+        curvature = abs(self._base[self._diagonal] + primal)
+        curvature += 1e-3 * np.exp(np.log(curvature + 1e-12).mean())
         squares = Sparse(self._jacobian.pattern, self._jacobian.data**2)
-        logarithms = 0.5 * np.log(squares.dot(1 / stiffness) + 1e-12)
+        logarithms = 0.5 * np.log(squares.dot(1 / curvature) + 1e-12)
         profile: Array = np.exp(logarithms - logarithms[needs_floor].mean())
         return profile
 
@@ -130,7 +137,7 @@ class SparseCondensed(SparseFormulation):
         dx = self._factor.solve(rhs[:n] + jacobian.T @ (weights * b) if condenses else rhs[:n])
         if dense_rows.size:
             set_aside = self._schur.solve(self._set_aside.dot(dx) - b[dense_rows])
-            dx = dx - self._responses.dot(set_aside)
+            dx = dx - self._solved_rows.dot(set_aside)
         dy = weights * (jacobian.dot(dx) - b) if condenses else np.empty_like(b)
         if dense_rows.size:
             dy[dense_rows] = set_aside
@@ -152,7 +159,7 @@ class SparseCondensed(SparseFormulation):
 
 
 def balanced(floor: float, rounding: float, bias: float) -> float:
-    """The bias grows with the floor and the rounding with its inverse, so make them equal."""
+    """A floor at which the bias (proportional to it) equals the rounding (inversely so)."""
     change: float = (rounding / bias) ** 0.5 if bias > 0 else 1.0
     return floor * min(max(change, 1e-2), 1e2)
 

@@ -10,10 +10,12 @@ from ..linalg.matrix import Matrix, Pattern, Sparse
 from .formulation import Formulation, Inertia
 from .sparse_condensed import SparseCondensed, balanced
 
-_RIDGES = 1e-14, 1e-11, 1e-8  # of the diagonal, tried in turn: dependent rows have no pivot
-# A floor under H + Σ: the inverse of a free variable's would drown the others, but the floor also
-# holds back a variable that has far to go.
-_LEAST_FLOOR, _MOST_FLOOR = 1e-12, 1e-10
+# These fractions of the diagonal are tried in turn as floors under D, since dependent rows would
+# otherwise have no pivot.
+_RIDGES = 1e-14, 1e-11, 1e-8
+# The range of the floor under H + Σ. Without one, the inverse of a free variable's entry would
+# dominate the others, but a floor also shortens the step of a variable that has far to go.
+_MIN_FLOOR, _MAX_FLOOR = 1e-12, 1e-10
 
 
 def are_normal_equations_cheaper(hessian: Matrix | None, jacobian: Matrix) -> bool:
@@ -31,20 +33,20 @@ def _is_diagonal(pattern: Pattern) -> bool:
 
 
 class NormalEquations(Formulation):
-    """Condenses the same system with the roles of x and y exchanged."""
+    """Applies `SparseCondensed` to the augmented system with the roles of x and y exchanged."""
 
     name, is_exact = "cholmod", False
 
     def __init__(self) -> None:
-        self._exchanged = SparseCondensed(self.name, Cholmod, "sksparse", _LEAST_FLOOR)
-        self._floor = _MOST_FLOOR
+        self._exchanged = SparseCondensed(self.name, Cholmod, "sksparse", _MIN_FLOOR)
+        self._floor = _MAX_FLOOR
         self._jacobian: Matrix | None = None
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
         self._is_suitable = hessian is None or (
             isinstance(hessian, Sparse) and _is_diagonal(hessian.pattern)
         )
-        self._bends = hessian.csr.diagonal() if isinstance(hessian, Sparse) else 0.0
+        self._curvatures = hessian.csr.diagonal() if isinstance(hessian, Sparse) else 0.0
         if jacobian is not self._jacobian:
             assert isinstance(jacobian, Sparse)
             known = self._jacobian
@@ -58,7 +60,7 @@ class NormalEquations(Formulation):
             self.threaded = self._exchanged.threaded
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
-        if not self._is_suitable or smallest(primal := primal + self._bends) < 0:
+        if not self._is_suitable or smallest(primal := primal + self._curvatures) < 0:
             return Inertia.UNSUITABLE
         primal = np.maximum(primal, self._floor)
         diagonal = self._squares.dot(1 / primal)
@@ -75,5 +77,5 @@ class NormalEquations(Formulation):
         return np.concatenate((solution[m:], -solution[:m]))
 
     def balance(self, rounding: float, bias: float) -> None:
-        # With the roles exchanged, so are the residuals.
-        self._floor = min(max(balanced(self._floor, bias, rounding), _LEAST_FLOOR), _MOST_FLOOR)
+        # Since x and y are exchanged, the first block holds the bias and the second the rounding.
+        self._floor = min(max(balanced(self._floor, bias, rounding), _MIN_FLOOR), _MAX_FLOOR)

@@ -24,11 +24,12 @@ from .formulation import Formulation, Inertia, judge_inertia
 from .iterative import ConjugateGradients
 from .low_rank import LowRankUpdate
 
-_ASSEMBLED_UP_TO = 64  # rows, for which the calls that eliminate cost more than the flops saved
+# Up to this order, the NumPy calls that eliminate row variables cost more than the flops saved.
+_ASSEMBLED_UP_TO = 64
 
 
 class NewtonMatrix(Protocol):
-    """One way to hold the matrix."""
+    """The interface of a representation of the Newton matrix."""
 
     def load(self, curvature: Curvature, jacobian: Matrix) -> None:
         """Take W and J for the factorisations that follow."""
@@ -47,7 +48,7 @@ class NewtonMatrix(Protocol):
 
 
 def newton_matrix(solver: LinearSolver, n: int, row_variables: Incidence) -> NewtonMatrix:
-    """The cheaper way for this size."""
+    """The representation that is cheaper at this size: `Assembled` or `Eliminated`."""
     is_tiny = n + row_variables.size + row_variables.height <= _ASSEMBLED_UP_TO
     return (Assembled if is_tiny and solver.may_be_dense else Eliminated)(solver, n, row_variables)
 
@@ -99,7 +100,7 @@ class Assembled:
 
 
 class Eliminated:
-    """The row variables are eliminated into the dual diagonal, and the `solver` has the rest."""
+    """Eliminates the row variables into the dual diagonal. The `solver` factorises the rest."""
 
     def __init__(self, solver: LinearSolver, n: int, row_variables: Incidence) -> None:
         self._solver, self._row_variables = solver, row_variables
@@ -127,9 +128,9 @@ class Eliminated:
         if np.count_nonzero(self._shift):
             self._diagonal = sigma.copy()
             self._diagonal[:n] += self._shift
-        self._compliance = 1 / (sigma[n:] + 1e-40)  # the slack of a free row has no Σ
-        compliance = self._row_variables.total(self._compliance)
-        inertia = solver.factor(self._diagonal[:n], compliance + dual if dual else compliance)
+        self._inverse_sigma = 1 / (sigma[n:] + 1e-40)  # the slack of a free row has no Σ
+        eliminated = self._row_variables.total(self._inverse_sigma)
+        inertia = solver.factor(self._diagonal[:n], eliminated + dual if dual else eliminated)
         self._solve_augmented = solver.solve
         if inertia is Inertia.CORRECT and curvature.basis is not None and not curvature.product:
             assert curvature.middle is not None
@@ -142,10 +143,12 @@ class Eliminated:
         if not row_variables.size:
             return self._solve_augmented(rhs)
         own = rhs[n:size]
-        b = rhs[size:] - row_variables.spread(own * self._compliance)
+        b = rhs[size:] - row_variables.spread(own * self._inverse_sigma)
         solution = self._solve_augmented(np.concatenate((rhs[:n], b)))
         dy = solution[n:]
-        return np.concatenate((solution[:n], (own - row_variables.pick(dy)) * self._compliance, dy))
+        return np.concatenate(
+            (solution[:n], (own - row_variables.pick(dy)) * self._inverse_sigma, dy)
+        )
 
     def multiply(self, vector: Array) -> Array:
         n, size, curvature = self._n, self._size, self._curvature

@@ -12,12 +12,12 @@ from .dense import DenseCholesky
 from .factor import INDEFINITE, Factor
 from .matrix import Pattern
 
-_MAX_BAND_FILL = 4  # the band and its border may hold this many times the matrix's entries
-_CROWDED = 5  # times the mean: a column with more entries goes to the border
+_MAX_BAND_FILL = 4  # The band and its border may hold this many times the matrix's entries.
+_DENSE_COLUMN = 5  # A column with over this many times the mean count of entries joins the border.
 
 
 class Diagonal:
-    """The trivial case."""
+    """Factorises a diagonal matrix."""
 
     def factor(self, values: Array) -> int:
         self._inverse = 1 / values
@@ -66,16 +66,16 @@ class Reordered:
             return failed
         border = np.zeros((self._order.size, self._order.size - size))
         border[self._places] = values[self._outer]
-        self._responses = self._band.solve(border[:size])
-        return self._corner.factor(border[size:] - border[:size].T.dot(self._responses))
+        self._solved_border = self._band.solve(border[:size])
+        return self._corner.factor(border[size:] - border[:size].T.dot(self._solved_border))
 
     def solve(self, rhs: Array) -> Array:
         ordered, size, solution = rhs[self._order], self._size, np.empty(rhs.shape)
         inner = self._band.solve(ordered[:size])
         if size < len(rhs):
-            outer = self._corner.solve(ordered[size:] - self._responses.T.dot(ordered[:size]))
+            outer = self._corner.solve(ordered[size:] - self._solved_border.T.dot(ordered[:size]))
             solution[self._order[size:]] = outer
-            inner -= self._responses.dot(outer)
+            inner -= self._solved_border.dot(outer)
         solution[self._order[:size]] = inner
         return solution
 
@@ -87,11 +87,11 @@ def banded_factor(pattern: Pattern) -> Factor | None:
     if pattern.bandwidth <= widest:
         return Diagonal() if pattern.bandwidth == 1 else BandedCholesky(n, rows, columns)
     counts = pattern.counts + np.bincount(columns, minlength=n)
-    is_crowded = counts > _CROWDED * counts.mean()
-    border, kept = np.flatnonzero(is_crowded), ~(is_crowded[rows] | is_crowded[columns])
+    is_dense = counts > _DENSE_COLUMN * counts.mean()
+    border, kept = np.flatnonzero(is_dense), ~(is_dense[rows] | is_dense[columns])
     graph = csr_array((np.ones(np.count_nonzero(kept)), (rows[kept], columns[kept])), (n, n))
     order = reverse_cuthill_mckee(graph)
-    order = np.concatenate((order[~is_crowded[order]], border))
+    order = np.concatenate((order[~is_dense[order]], border))
     places = np.argsort(order)
     ends = places[rows], places[columns]
     rows, columns = np.minimum(*ends), np.maximum(*ends)

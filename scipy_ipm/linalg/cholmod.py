@@ -15,8 +15,8 @@ from .factor import INDEFINITE
 from .fill import factor_entries, factor_too_large, require_room_for_factor
 from .matrix import Pattern
 
-_BYTES_PER_ENTRY = 16  # of the factor, with the padding of its blocks and the workspace
-_WARNING_FILTERS = threading.Lock()  # catch_warnings is not safe in two threads at once
+_BYTES_PER_ENTRY = 16  # Each entry of the factor needs this much, with padding and workspace.
+_WARNING_FILTERS = threading.Lock()  # `catch_warnings` is not safe in two threads at once.
 
 
 def find_cholmod() -> Any:
@@ -85,7 +85,7 @@ class Cholmod:
             self._factor = self._module.CholeskyFactor(self._matrix, lower=True, order="default")
 
     def _ordering(self) -> Indices:
-        """From an analysis with 64-bit indices, which no amount of fill overflows."""
+        """CHOLMOD's elimination order, found with 64-bit indices so that no fill overflows them."""
         matrix = self._matrix.copy()
         matrix.indices, matrix.indptr = (
             matrix.indices.astype(np.int64),

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from ..arrays import Array
 
+# `Factor.factor` returns these codes in place of a count of negative eigenvalues.
 SINGULAR = -1
 INDEFINITE = -2
 

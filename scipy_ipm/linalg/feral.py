@@ -12,7 +12,7 @@ from .factor import SINGULAR
 from .fill import require_room_for_factor
 from .matrix import Pattern
 
-_BYTES_PER_ENTRY = 40  # of the factor, with the frontal matrices
+_BYTES_PER_ENTRY = 40  # Each entry of the factor needs this much, with the frontal matrices.
 
 
 def find_feral() -> Any:
@@ -59,5 +59,5 @@ class Feral:
         return bool(self._solver.increase_quality())
 
     def close(self) -> None:
-        """Free feral's objects now. A traceback could take them to a thread that must not."""
+        """Free feral's objects now, since a traceback could delay that to the wrong thread."""
         self._matrix = self._solver = None

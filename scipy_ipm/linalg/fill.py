@@ -43,7 +43,7 @@ def factor_too_large(order: int, needed: int) -> TooLarge:
 
 
 def factor_entries(pattern: Pattern, order: Indices) -> int:
-    """The entries of the Cholesky factor, when the unknowns are eliminated in this order.
+    """The number of entries in the Cholesky factor, when the unknowns are eliminated in `order`.
 
     Row i of the factor is the union of the paths in the elimination tree from that row's entries up
     to i. Taken in preorder, each entry adds the path up to its common ancestor with the one before
@@ -54,12 +54,12 @@ def factor_entries(pattern: Pattern, order: Indices) -> int:
     rows, members = np.divmod(np.sort(later * (n + 1) + ranks[earlier]), n + 1)
     follows = rows[1:] == rows[:-1]
     before, after = members[:-1][follows], members[1:][follows]
-    # The shallowest node after one node, up to the next, is a child of their common ancestor.
+    # Of the preorder ranks in (before, after], the shallowest is a child of their common ancestor.
     return n + int((depths[after] - _range_minima(depths, before + 1, after + 1) + 1).sum())
 
 
 def _envelope(pattern: Pattern) -> int:
-    """The entries from each row's first to its diagonal, in an order that keeps those few."""
+    """The entries from each row's first to its diagonal, in reverse Cuthill-McKee order."""
     graph = csr_array((np.ones(pattern.columns.size, bool), pattern.columns, pattern.indptr))
     earlier, later = _reordered(pattern, reverse_cuthill_mckee(graph))
     widths = np.zeros(pattern.shape[0], np.int64)
@@ -76,7 +76,7 @@ def _reordered(pattern: Pattern, order: Indices) -> tuple[Indices, Indices]:
 
 
 def _elimination_tree(earlier: Indices, later: Indices, n: int) -> list[int]:
-    """Each node's parent, with n for the roots' (Liu 1986).
+    """Each node's parent, or n for a root (Liu 1986).
 
     A spanning tree whose edges weigh as much as their later end has the same elimination tree as
     the whole graph, and far fewer edges to loop over.

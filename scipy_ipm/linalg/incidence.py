@@ -1,4 +1,4 @@
-"""Matrices that only say which entry of a vector each of some values belongs to."""
+"""Signed incidence matrices, which have a single entry ±1 in each column."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from scipy.sparse import csc_array
 
 from ..arrays import Array, Indices, scatter
 
-_SPARSE_FROM = 3000  # columns, from which the speed of SciPy's product repays its checks
-_DENSE_UP_TO = 1600  # entries, for which one product is quicker than two indexing operations
+_SPARSE_FROM = 3000  # From this many columns, SciPy's product is fast enough to repay its checks.
+_DENSE_UP_TO = 1600  # Up to this many entries, a dense product beats two indexing operations.
 
 
 class Incidence:
@@ -46,5 +46,5 @@ class Incidence:
         return matrix
 
     def total(self, values: Array) -> Array:
-        """`spread` without the signs."""
+        """The sum of the `values` that belong to each row, ignoring the signs."""
         return scatter(self.positions, values, self.height) if self.size else np.zeros(self.height)

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array, Indices
 from .matrix import Matrix, Pattern, Sparse, to_scipy
 
-_SHORT = 20_000  # entries, up to which copying and comparing bytes is the quicker way
+_COMPARE_BYTES_BELOW = 20_000  # Arrays with fewer entries are compared faster as bytes.
 
 
 class _Slot(NamedTuple):
@@ -90,7 +90,7 @@ class Assembler:
 
 
 def _are_equal(left: Indices, right: Indices) -> bool:
-    if left.size < _SHORT and left.dtype == right.dtype:
+    if left.size < _COMPARE_BYTES_BELOW and left.dtype == right.dtype:
         return left.tobytes() == right.tobytes()
     return np.array_equal(left, right)
 
@@ -117,7 +117,7 @@ class Selector:
         self._last: tuple[Matrix, Matrix] | None = None
 
     def __call__(self, matrix: Matrix) -> Matrix:
-        if self._last is None or self._last[0] is not matrix:  # a constant one stays the same
+        if self._last is None or self._last[0] is not matrix:  # reuse it for a constant matrix
             self._last = matrix, self._selected(matrix)
         return self._last[1]
 

@@ -11,9 +11,9 @@ from scipy.sparse import csc_array, csr_array
 
 from ..arrays import Array, Indices, all_finite
 
-_BLOCK_ENTRIES = 2**15
-_KEPT_UP_TO = 10**6  # entries; beyond, their rows' numbers cost more in memory than in time
-_LONG_ROWS = 16  # entries, from which a pass for each row is quicker than one over all entries
+_BLOCK_ENTRIES = 2**15  # A block of rows has about this many entries, to stay in the cache.
+_KEPT_UP_TO = 10**6  # Row indices are cached up to this many entries. More take too much memory.
+_LONG_ROWS = 16  # Above this mean row length, a pass for each row beats one over all entries.
 
 
 class Pattern:
@@ -63,7 +63,7 @@ class Pattern:
         return int((self.columns - self.rows).max()) + 1
 
     def filled(self, data: Array, transposed: bool = False) -> Any:
-        """A SciPy array that shares the `data`. A copy of the first one skips SciPy's checks."""
+        """A SciPy array that shares the `data`. It copies a cached one, to skip SciPy's checks."""
         if (shell := self._shells.get(transposed)) is None:
             kind, shape = (csc_array, self.shape[::-1]) if transposed else (csr_array, self.shape)
             shell = self._shells[transposed] = kind((data, self.columns, self.indptr), shape)
@@ -104,7 +104,7 @@ class Sparse:
 
 
 Matrix: TypeAlias = Array | Sparse
-Product: TypeAlias = Callable[[Array], Array]  # a matrix that is known only by what it does
+Product: TypeAlias = Callable[[Array], Array]  # a matrix that is known only by its products
 
 
 def with_data(matrix: Any, data: Array) -> Any:
@@ -151,7 +151,7 @@ def entries(matrix: Matrix) -> Array:
 
 
 def row_blocks(matrix: Array, least: int = 1) -> Iterator[slice]:
-    """Ranges of at `least` so many rows, whose temporaries stay in the processor's cache."""
+    """Slices of `least` rows or more, whose temporaries stay in the processor's cache."""
     height = max(_BLOCK_ENTRIES // max(matrix.shape[1], 1), least)
     return (slice(start, start + height) for start in range(0, len(matrix), height))
 

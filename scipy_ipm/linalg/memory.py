@@ -7,16 +7,17 @@ from contextlib import suppress
 from math import inf
 from pathlib import Path
 
-_ASSUMED_BYTES = 16 * 2**30  # where the system does not say
-_COPIES = 8  # a solve holds several matrices of the same shape at once
-ALWAYS_FITS = 2**24  # bytes; asking the system would cost more than a small solve
+_ASSUMED_BYTES = 16 * 2**30  # This much memory is assumed where the system does not say.
+_COPIES = 8  # A solve is assumed to hold this many matrices of the same shape at once.
+# Fewer bytes than this are assumed to fit, since asking the system costs more than a small solve.
+ALWAYS_FITS = 2**24
 _PROCESS, _GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
-# By the controllers that a line of /proc/self/cgroup names: the folder and the file of the limit.
+# Maps a controller named in /proc/self/cgroup to the folder and the file of its memory limit.
 _GROUP_LIMITS = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
 
 
 def fits_in_memory(rows: int, columns: int) -> bool:
-    """Whether a dense matrix of this shape takes at most an eighth of the memory to be had."""
+    """Whether a dense matrix of this shape takes at most an eighth of the available memory."""
     needed = 8 * rows * columns
     if needed < ALWAYS_FITS:
         return True
@@ -50,7 +51,7 @@ def _container_limit() -> float:
 
 
 def _address_space_left() -> float:
-    """What `ulimit -v` leaves."""
+    """The bytes of address space that remain under `ulimit -v`."""
     try:
         import resource
     except ImportError:

@@ -30,19 +30,25 @@ from ..arrays import (
     two_norm,
 )
 
-_GUESSES = 3  # each exchanges all the rows that the last solution got wrong
-_VARIABLES_PER_GUESS = 25  # beyond those, as least squares grows dearer than a guess
-_SLACK = 1e-13  # a row may be missed by this part of the step, or a sign by this part of g
-_CONSISTENT = 1e-12  # the least-distance residual, squared, below which no step satisfies the rows
-_EXCHANGES = 10  # for each row, in least squares; three usually suffice
-# Earlier ones solve the normal equations, which lose half the digits.
+_GUESSES = 3  # This many active sets are guessed. Each corrects every row that the last got wrong.
+# One more guess is allowed for each so many variables, as least squares grows more expensive.
+_VARIABLES_PER_GUESS = 25
+# A row may be violated by this fraction of the step, and a multiplier may have the wrong sign by
+# this fraction of g.
+_TOLERANCE = 1e-13
+# If the least-distance problem's squared residual is below this, no step satisfies the rows.
+_MIN_SQUARED_RESIDUAL = 1e-12
+_NNLS_STEPS_PER_ROW = 10  # This limits non-negative least squares. Three usually suffice.
+# Before SciPy 1.15, `nnls` solves the normal equations, which loses half the digits.
 _HAS_ACCURATE_NNLS = tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 15)
-_WILD = 1e10  # times g: such multipliers belong to dependent rows
+# A solution above both this and this multiple of g indicates dependent rows. It also caps the
+# relative distance of inactive limits in the least-distance problem.
+_HUGE = 1e10
 
 
 def nonnegative_least_squares(system: Array, target: Array) -> tuple[Array, float]:
     """The least-squares solution with no negative entry, and the length of its residual."""
-    limit = _EXCHANGES * max(system.shape[1], 1)
+    limit = _NNLS_STEPS_PER_ROW * max(system.shape[1], 1)
     if _HAS_ACCURATE_NNLS or not system.size:
         found, residual = nnls(system, target, maxiter=limit)
         return found, residual
@@ -60,7 +66,7 @@ def _equality_step(
     _, _, solution, failed = lapack.dgesv(matrix.T, right, 1, 1)
     if failed or not (length := one_norm(solution)) < inf:
         return None
-    if length > _WILD and length > _WILD * max_norm(gradient):
+    if length > _HUGE and length > _HUGE * max_norm(gradient):
         return None
     return solution[:n], solution[n:]
 
@@ -107,11 +113,11 @@ class QuadraticProgram(NamedTuple):
                 return held
         if (found := self._least_distance()) is None:
             return None
-        held = self.holding(found.sides)  # which is the more accurate
+        held = self.holding(found.sides)  # solving on that active set is more accurate
         return held if held and self._exchanged(held) is held.sides else found
 
     def holding(self, sides: Array) -> Solution | None:
-        """The solution with these rows held, and the others left out."""
+        """The solution with the rows of nonzero `sides` held at their limits, and no others."""
         rows, n = sides.nonzero()[0], self.gradient.size
         if not (count := rows.size):
             _, step, failed = lapack.dposv(self.hessian, self.gradient)
@@ -129,7 +135,10 @@ class QuadraticProgram(NamedTuple):
         return found and Solution(found[0], scatter(rows, found[1], sides.size), sides)
 
     def _on_bounds(self, rows: Indices, targets: Array) -> tuple[Array, Array] | None:
-        """Held variables are substituted, which is exact and leaves a smaller system."""
+        """The step and multipliers, with variables at their bounds substituted out.
+
+        That is exact, and leaves a smaller system.
+        """
         assert self.bounded is not None
         first = self.below.size - self.bounded.size
         count = rows.searchsorted(first)
@@ -149,21 +158,24 @@ class QuadraticProgram(NamedTuple):
         return step, np.concatenate((y, -slopes[held]))
 
     def _exchanged(self, held: Solution) -> Array:
-        """The sides with the violated rows held and those that pull let go; the same if none."""
+        """The next guess: violated rows are held, and those with wrong-signed multipliers freed.
+
+        If there are none, the result is the same object as `held.sides`.
+        """
         step, multipliers, sides = held
         if self.is_inequality is None:
             return sides
         values = self.normals.dot(step)
         outside = np.maximum(values - self.above, self.below - values)
-        pushes = multipliers * sides * self.is_inequality
-        slack = _SLACK * (max_norm(step) + _SLACK**0.5)
-        if largest(outside) <= slack and smallest(pushes) >= 0:
+        signed = multipliers * sides * self.is_inequality
+        allowed = _TOLERANCE * (max_norm(step) + _TOLERANCE**0.5)
+        if largest(outside) <= allowed and smallest(signed) >= 0:
             return sides
-        is_violated = (outside > slack) & (sides == 0)
-        pulls = pushes < -_SLACK * max_norm(self.gradient)
-        if not np.count_nonzero(is_violated | pulls):
+        is_violated = (outside > allowed) & (sides == 0)
+        wrong_sign = signed < -_TOLERANCE * max_norm(self.gradient)
+        if not np.count_nonzero(is_violated | wrong_sign):
             return sides
-        return np.where(is_violated, np.where(values > self.above, 1.0, -1.0), sides * ~pulls)
+        return np.where(is_violated, np.where(values > self.above, 1.0, -1.0), sides * ~wrong_sign)
 
     def _least_distance(self) -> Solution | None:
         """With `B = L Lᵀ` and `u = Lᵀd + L⁻¹g`, the program is `min |u|` subject to `G u >= h`."""
@@ -181,7 +193,7 @@ class QuadraticProgram(NamedTuple):
         lengths[lengths == 0] = 1.0
         # The nearest point is at least this far away, and is best found at a distance near 1.
         distance = max(largest(system[-1] / lengths), np.finfo(float).tiny)
-        system[-1] = np.maximum(system[-1] / distance, -_WILD * lengths) - _SLACK * lengths
+        system[-1] = np.maximum(system[-1] / distance, -_HUGE * lengths) - _TOLERANCE * lengths
         system /= lengths
         target, weights = np.zeros(centre.size + 1), np.zeros(limits.size)
         target[-1] = 1.0
@@ -189,7 +201,7 @@ class QuadraticProgram(NamedTuple):
             found, residual = nonnegative_least_squares(system, target)
         except (RuntimeError, ValueError, np.linalg.LinAlgError):
             return None
-        if not residual**2 > _CONSISTENT:
+        if not residual**2 > _MIN_SQUARED_RESIDUAL:
             return None
         weights[kept] = found * distance / (residual**2 * lengths)
         multipliers = weights[self.below.size :] - weights[: self.below.size]

@@ -1,4 +1,4 @@
-"""SciPy's SuperLU held to diagonal pivots, which makes it an LDLᵀ that tells the inertia."""
+"""SciPy's SuperLU restricted to diagonal pivots, which makes it an LDLᵀ that gives the inertia."""
 
 from __future__ import annotations
 
@@ -11,13 +11,15 @@ from .factor import SINGULAR
 from .fill import require_room_for_factor
 from .matrix import Pattern
 
-_BYTES_PER_ENTRY = 30  # as counted under COLAMD; both triangles are stored, with their indices
+# Each entry of the factor, as counted under COLAMD, needs this much. Both triangles are stored,
+# with their indices.
+_BYTES_PER_ENTRY = 30
 
 
 class SuperLU:
     """Factorises matrices whose upper triangle has the given CSR pattern.
 
-    With no other pivots it is stable only for matrices that are definite, or definite by blocks.
+    With diagonal pivots it is stable only for matrices that are definite, or definite by blocks.
     """
 
     def __init__(self, pattern: Pattern) -> None:
@@ -46,7 +48,7 @@ class SuperLU:
         return solution
 
     def _ordering(self) -> Indices:
-        """SuperLU orders only within a factorisation, so this is one that drops all but a diagonal.
+        """The COLAMD order, by factorising a diagonal, since SuperLU has no separate analysis.
 
         COLAMD fills about twice as much as the order in `factor`, but that one takes minutes where
         the fill is heavy.

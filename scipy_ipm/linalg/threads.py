@@ -16,8 +16,8 @@ from typing import Any, cast
 from threadpoolctl import ThreadpoolController
 
 # A limit may be process-wide. If two solves changed it, the second would find, and later restore,
-# the first one's. So only the solve that is entered here does. Unlike taking a lock, entering is
-# one step that also records who did, so an interrupt cannot come between the two.
+# the first one's. So only the solve stored here changes it. Unlike a lock, `setdefault` acquires
+# and records the owner in one step, so an interrupt cannot come between the two.
 _OWNER: dict[None, ThreadLimit] = {}
 
 
@@ -60,7 +60,7 @@ def _setter(pool: Any) -> Callable[[int], Any]:
 
 
 class ThreadLimit:
-    """One solve's hold on the pools, which starts with `hold` and ends with the `with` block."""
+    """One solve's limit on the pools, which starts with `hold` and ends with the `with` block."""
 
     def __init__(self) -> None:
         self.is_held = False
@@ -85,7 +85,7 @@ class ThreadLimit:
         self._limit()
 
     def lifted(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call the user's code with the held pools as they were found."""
+        """Call the user's code with the pools restored to their original sizes."""
         self._restore()
         try:
             return function(*arguments)

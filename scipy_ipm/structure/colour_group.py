@@ -15,18 +15,18 @@ from ..derivatives.noise import inward_step
 from ..linalg.matrix import Pattern, Sparse, absolute, entries
 from .probe_point import Source, table
 
-_ROUNDING = 2 * EPSILON  # of a row's terms: a smaller second difference is taken for zero
+_ROUNDING = 2 * EPSILON  # A second difference below this fraction of a row's terms counts as zero.
 
 
 class Expansion(NamedTuple):
-    """Rows to second order around `x`.
+    """The second-order Taylor expansion of some rows around `x`.
 
     Attributes
     ----------
-    slopes, bends : Array
+    slopes, curvatures : Array
         The first and the unmixed second derivative at each entry of the pattern.
     mixed : Array
-        The mixed one for each pair of entries.
+        The mixed second derivative for each pair of entries.
     """
 
     x: Array
@@ -57,7 +57,7 @@ class ColourGroup:
 
     @cached_property
     def _colour_pairs(self) -> tuple[Indices, Indices]:
-        """`a n + b` for the colours a <= b that move together, and which of these each pair has."""
+        """The keys `a n + b` of colours a <= b that move together, and which one each pair has."""
         ends = np.sort(self.layout.colours[self.pattern.columns[np.array(self.pairs)]], axis=0)
         return np.unique(ends[0] * self.pattern.shape[1] + ends[1], return_inverse=True)
 
@@ -67,16 +67,16 @@ class ColourGroup:
         return entries(self.differences(x, value))
 
     def calibrate(self, x: Array, value: Array, fit: bool) -> Array:
-        """As `Differences.calibrate`."""
+        """Measure the noise at `x` and, if `fit`, choose the difference steps to suit it."""
         self._centre = x, value
         return self.differences.calibrate(x, value, fit)
 
     def expansion(
         self, x: Array, value: Array, steps: Array | None = None, last: Expansion | None = None
     ) -> Expansion:
-        """Differences with these `steps`, or else with those of the slopes.
+        """The expansion at `x`, by differences with these `steps` or else with the slopes' steps.
 
-        Where the slopes have borrowed their curvature from the `last` expansion, so does this.
+        If the slopes reused the curvature of the `last` expansion, its second derivatives are kept.
         """
         self._centre, differences, domain = (x, value), self.differences, self._domain
         if steps is not None:
@@ -85,7 +85,7 @@ class ColourGroup:
         slopes, curvatures, columns = entries(first), entries(second), self.pattern.columns
         terms = abs(value) + absolute(first).dot(abs(x))
         rounding = _ROUNDING * terms[self.pattern.rows]
-        audible = np.where(abs(curvatures) * steps[columns] ** 2 > rounding, curvatures, 0.0)
+        significant = np.where(abs(curvatures) * steps[columns] ** 2 > rounding, curvatures, 0.0)
         if last is not None and steps is last.steps:
             return last._replace(x=x, value=value, slopes=slopes)
         moved = x + inward_step(x, steps, domain.lower, domain.upper)
@@ -93,7 +93,7 @@ class ColourGroup:
         alone = spans * (slopes + 0.5 * spans * curvatures)
         mixed = self._joint_changes(x, value, moved) - alone[one] - alone[other]
         mixed = np.where(abs(mixed) > rounding[one], mixed / (spans[one] * spans[other]), 0.0)
-        return Expansion(x, value, slopes, audible, mixed, steps)
+        return Expansion(x, value, slopes, significant, mixed, steps)
 
     def extrapolated(self, known: Expansion, x: Array) -> tuple[Array, Array]:
         """The values and the Jacobian's entries at `x`, if the rows are quadratic."""
@@ -102,11 +102,11 @@ class ColourGroup:
         if one.size:
             slopes += scatter(one, known.mixed * step[other], step.size)
             slopes += scatter(other, known.mixed * step[one], step.size)
-        rise = scatter(self.pattern.rows, 0.5 * (known.slopes + slopes) * step, self.rows.size)
-        return known.value + rise, slopes
+        change = scatter(self.pattern.rows, 0.5 * (known.slopes + slopes) * step, self.rows.size)
+        return known.value + change, slopes
 
     def matrix(self, values: Array) -> Sparse:
-        """These values on the pattern."""
+        """The sparse matrix with these values on the group's pattern."""
         return Sparse(self.pattern, values)
 
     def _joint_changes(self, x: Array, value: Array, moved: Array) -> Array:

@@ -15,11 +15,11 @@ from .linearity import LINEAR, LinearityTest
 from .patterns import INTERACTIONS, all_pairs, interactions
 from .probe_point import Source
 
-_NARROW = 16  # variables in a row, up to which all their pairs are tried
+_NARROW_ROW = 16  # In a row of up to this many variables, every pair is tested for interaction.
 
 
 class Structure(NamedTuple):
-    """What is believed of a source's rows.
+    """The detected sparsity and degree (linear, quadratic or general) of a source's rows.
 
     Attributes
     ----------
@@ -28,7 +28,7 @@ class Structure(NamedTuple):
     entries : Indices
         `row n + j` for each variable j that a row reads.
     secants : Array
-        The slope at each over the probe's step, which is exact in a linear row.
+        The slope at each entry over the probe's step, which is exact in a linear row.
     pairs : Indices or None
         `(row n + i) n + j` for each mixed second derivative with i < j; None if there are many.
     """
@@ -42,7 +42,7 @@ class Structure(NamedTuple):
 
     def is_narrow(self, n: int) -> Mask:
         """Which of the source's rows read few variables."""
-        return np.bincount(self.entries // n, minlength=self.degrees.size) <= _NARROW
+        return np.bincount(self.entries // n, minlength=self.degrees.size) <= _NARROW_ROW
 
     def part(self, chosen: Mask, n: int) -> tuple[Indices, Sparse]:
         """The `chosen` rows, and their secants."""
@@ -66,7 +66,7 @@ def detect_structure(
     source: Source, rows: Indices, seen: LinearityTest, domain: Domain, earlier: Structure | None,
     wants_pairs: bool,
 ) -> Structure | None:  # fmt: skip
-    """The structure of these `rows`, with all that was found `earlier`; None if not finite."""
+    """The structure of these `rows`, merged with the `earlier` one. None if they are not finite."""
     base, n = seen.base, seen.base.x.size
     changes = responses(source.sampler(rows), base.x, seen.value[rows], base.x + base.steps)
     if not all_finite(changes.data):

@@ -17,17 +17,25 @@ from .probe_point import StructureMismatch, probe_point_near
 
 Gradient = Callable[[Array], Array]
 
-# Entries in a row, or half of √n, and the rows that have more: beyond, L-BFGS costs less.
-_WIDEST, _MOST_WIDE = 30, 10
-_TRIED = 3  # variables, of which one at least must leave most of the gradient as it is
-_THIN, _SAMPLES = 0.25, 10  # the widest row meets a sample by this chance, and all by its power
-_STEP = 1e-7  # in sizes; a little over √ε, as a gradient's terms often cancel
-_ROUNDING = 100 * EPSILON  # of those terms
-_SAME, _WRONG = 1e-4, 0.1  # of a product's terms: the Hessian is kept, or its pattern is doubted
+_WIDE_ROW = 30  # A row is wide with more entries than both this and √n / 2, or than n / 4.
+_MAX_WIDE_ROWS = 10  # With more wide rows than this, L-BFGS costs less.
+_TRIAL_COLUMNS = 3  # The Hessian counts as dense if this many random columns are all wide.
+# A row that is only just wide responds to a random sample of the variables with about this
+# probability. So it is unlikely to respond to all of this many samples.
+_HIT_CHANCE, _SAMPLES = 0.25, 10
+# The difference step, relative to a variable's size, is a little over √ε, since a gradient's terms
+# often cancel.
+_STEP = 1e-7
+_ROUNDING = 100 * EPSILON  # Errors below this fraction of the gradient's terms are round-off.
+_REUSE_ERROR = 1e-4  # The last Hessian is kept if a test product's relative error is below this.
+_MISMATCH_ERROR = 0.1  # A larger relative error in a new Hessian's product refutes the pattern.
 
 
 class ColouredHessian:
-    """The columns of `is_wide` rows are differenced alone, and give those rows by symmetry."""
+    """A Hessian with the entries `keys` (`i n + j`), differenced by colours.
+
+    The columns of `is_wide` rows are differenced alone, and give those rows by symmetry.
+    """
 
     def __init__(self, keys: Indices, is_wide: Mask, domain: Domain) -> None:
         n, wide = is_wide.size, np.flatnonzero(is_wide)
@@ -46,7 +54,10 @@ class ColouredHessian:
         self._last: Sparse | None = None
 
     def at(self, gradient: Gradient, x: Array) -> Sparse:
-        """The Hessian: the last one, if that passes the test. Raises `StructureMismatch`."""
+        """The Hessian at `x`, which is the last one if that still predicts a gradient difference.
+
+        Raises `StructureMismatch` if a new one does not.
+        """
         domain, layout, here = self._domain, self.layout, gradient(x)
         length = _STEP * domain.scales(x)
         step = inward_step(x, length * irregular(x.size), domain.lower, domain.upper)
@@ -60,7 +71,7 @@ class ColouredHessian:
 
         if self._last is not None:
             error, terms = errors(self._last)
-            if np.all(error <= _SAME * terms):
+            if np.all(error <= _REUSE_ERROR * terms):
                 return self._last
         moved = x + inward_step(x, length, domain.lower, domain.upper)
         free = np.flatnonzero(moved != x)
@@ -71,7 +82,7 @@ class ColouredHessian:
         data = scatter(self._places, np.concatenate((halves, halves)), self._pattern.columns.size)
         self._last = Sparse(self._pattern, data)
         error, terms = errors(self._last)
-        if one_norm(error) > _WRONG * one_norm(terms):
+        if one_norm(error) > _MISMATCH_ERROR * one_norm(terms):
             raise StructureMismatch(x, np.zeros(0, np.intp))
         return self._last
 
@@ -88,10 +99,10 @@ def coloured_hessian(
         is_changed: Mask = gradient(base.x + moves * base.steps) != here
         return is_changed
 
-    widest = min(max(_WIDEST, isqrt(n) // 2), n // 4)
+    widest = min(max(_WIDE_ROW, isqrt(n) // 2), n // 4)
     if _looks_dense(responds, np.flatnonzero(base.steps), n, widest):
         return None
-    if (found := square_pattern(responds, n, widest, _MOST_WIDE)) is None:
+    if (found := square_pattern(responds, n, widest, _MAX_WIDE_ROWS)) is None:
         return None
     keys, is_wide = found[0].keys(), found[1]
     if earlier is not None:
@@ -100,15 +111,15 @@ def coloured_hessian(
 
 
 def _looks_dense(responds: Callable[[Mask], Mask], free: Indices, n: int, widest: int) -> bool:
-    """Whether a few calls show that a search would meet too many rows above the `widest`."""
+    """Whether a few calls show that a search would meet too many rows of over `widest` entries."""
     random, every = np.random.default_rng(0), np.arange(n)
-    tried = random.choice(free, _TRIED, replace=False)
+    tried = random.choice(free, _TRIAL_COLUMNS, replace=False)
     if all(np.count_nonzero(responds(every == j)) > widest for j in tried):
         return True
-    # Only a far wider row responds to each of several thin samples of the variables.
-    is_wide, count = np.ones(n, bool), max(int(_THIN * n / widest), 1)
+    # Only a far wider row responds to each of several small samples of the variables.
+    is_wide, count = np.ones(n, bool), max(int(_HIT_CHANCE * n / widest), 1)
     for _ in range(_SAMPLES):
         is_wide &= responds(np.isin(every, random.choice(free, count)))
-        if np.count_nonzero(is_wide) <= _MOST_WIDE:
+        if np.count_nonzero(is_wide) <= _MAX_WIDE_ROWS:
             return False
     return True

@@ -1,4 +1,7 @@
-"""A look at the rows that costs some thirty calls, and tells whether a full search can pay."""
+"""Tests cheaply (about 30 calls) whether the rows are linear, quadratic, noisy or dense.
+
+That tells whether a full search for their sparsity is worthwhile.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +16,15 @@ from ..derivatives.layout import Sampler
 from ..derivatives.noise import noise_level
 from .probe_point import RADIUS, ProbePoint, probe_point_near, table
 
-LINEAR, QUADRATIC, GENERAL = 1, 2, 3
-_RETREAT = 0.03  # of the radius, if a function is not finite at the first probe point
-_MARGIN = 40.0  # noise levels; a third difference adds up eight errors
-_NOISY = 1e-6  # of a row's change over the steps; its second differences would then be noise
-_EACH_SIDE, _DENSE = 3, 5  # variables in two sets; the pairs between them that mark a dense Hessian
+LINEAR, QUADRATIC, GENERAL = 1, 2, 3  # These are the degrees that a row can have.
+_RADIUS_SHRINK = 0.03  # The radius shrinks by this factor if a row is not finite at first.
+# Changes up to this many noise levels are ignored, since a third difference adds up eight errors.
+_NOISE_FACTOR = 40.0
+# With noise above this fraction of its change over the steps, a row's second differences are noise.
+_MAX_NOISE = 1e-6
+# Two sets of this many variables are tried. A Hessian is dense if this many pairs between the sets
+# interact.
+_SET_SIZE, _DENSE_PAIRS = 3, 5
 
 
 class LinearityTest(NamedTuple):
@@ -30,9 +37,9 @@ class LinearityTest(NamedTuple):
     degrees : Indices
         LINEAR, QUADRATIC or GENERAL.
     share : Array
-        The part of the variables tried that the row has responded to.
+        The fraction of the variables tried that changed the row.
     is_dense : Mask
-        Whether most pairs of those have interacted.
+        Whether most of the pairs of variables tried have interacted in the row.
     """
 
     base: ProbePoint
@@ -46,13 +53,13 @@ class LinearityTest(NamedTuple):
 
 def rounding_tolerance(values: Array, noise: Array | float) -> Array:
     """The change in each row that rounding explains, given its `values` at a few points."""
-    tolerance: Array = _MARGIN * np.maximum(noise, EPSILON * abs(values).max(axis=0))
+    tolerance: Array = _NOISE_FACTOR * np.maximum(noise, EPSILON * abs(values).max(axis=0))
     return tolerance
 
 
 def probe_linearity(sampler: Sampler, rows: int, x: Array, domain: Domain) -> LinearityTest | None:
-    """Look at so many `rows` near `x`; None if they are not finite there."""
-    for radius in (RADIUS, _RETREAT * RADIUS):
+    """Test the `sampler`'s rows, `rows` in number, near `x`. None if they are not finite there."""
+    for radius in (RADIUS, _RADIUS_SHRINK * RADIUS):
         base = probe_point_near(x, domain, radius)
         line = table(sampler, (base.x + t * base.steps for t in (-1, 0, 1, 2)), 4, rows)
         if all_finite(line):
@@ -64,18 +71,18 @@ def probe_linearity(sampler: Sampler, rows: int, x: Array, domain: Domain) -> Li
     tolerance = rounding_tolerance(line, noise)
     curvatures = abs(np.diff(line, 2, axis=0)).max(axis=0) > tolerance
     degrees = np.where(abs(np.diff(line, 3, axis=0)[0]) > tolerance, GENERAL, LINEAR + curvatures)
-    is_noisy = noise > _NOISY * np.ptp(line, axis=0)
+    is_noisy = noise > _MAX_NOISE * np.ptp(line, axis=0)
 
     free = np.flatnonzero(base.steps)
-    tried = np.random.default_rng(0).choice(free, 2 * _EACH_SIDE, replace=False).tolist()
-    pairs = np.array(list(product(range(_EACH_SIDE), range(_EACH_SIDE, 2 * _EACH_SIDE))))
+    tried = np.random.default_rng(0).choice(free, 2 * _SET_SIZE, replace=False).tolist()
+    pairs = np.array(list(product(range(_SET_SIZE), range(_SET_SIZE, 2 * _SET_SIZE))))
     moves = [[j] for j in tried] + [[tried[a], tried[b]] for a, b in pairs]
     changes = table(sampler, map(base.moved, moves), len(moves), rows) - value
     if not all_finite(changes):
         return None
     singles = changes[: len(tried)]
     mixed = changes[len(tried) :] - singles[pairs].sum(axis=1)
-    is_dense = np.count_nonzero(abs(mixed) > tolerance, axis=0) >= _DENSE
+    is_dense = np.count_nonzero(abs(mixed) > tolerance, axis=0) >= _DENSE_PAIRS
     return LinearityTest(
         base, value, tolerance, degrees, (singles != 0).mean(axis=0), is_noisy, is_dense
     )

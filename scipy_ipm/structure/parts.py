@@ -1,4 +1,4 @@
-"""Rows of one kind: how their derivatives are had, and how their structure is tested."""
+"""Derivatives of linear, quadratic and general rows, and tests of their detected structure."""
 
 from __future__ import annotations
 
@@ -12,11 +12,16 @@ from .colour_group import ColourGroup, Expansion
 from .linearity import LinearityTest
 from .probe_point import RADIUS, StructureMismatch, table
 
-_ROUNDING = 40 * EPSILON  # of a row's terms
-_OUTGROWN = 1e4  # steps; further away, the errors of a quadratic's differences would show
-_TEST_STEP = 1e-6  # in sizes: about that of the differences, which then err alike
-_WRONG = 1e-3  # of a slope's terms; differences are better than this
-_NOISE_OF_SLOPES = 100.0  # roundings, which forward differences carry over the test's step
+_ROUNDING = 40 * EPSILON  # Errors below this fraction of a row's terms are round-off.
+# A quadratic is differenced again once a variable has moved this many difference steps, since the
+# errors of its differences would then show.
+_REFRESH_DISTANCE = 1e4
+# General rows are tested with this step, relative to a variable's size. It is near the step of the
+# differences, so that both have similar errors.
+_TEST_STEP = 1e-6
+_SLOPE_ERROR = 1e-3  # A slope may have this relative error, which is more than differences make.
+# Forward differences add this many rounding errors to the change predicted over the test's step.
+_NOISE_OF_SLOPES = 100.0
 
 
 class Part:
@@ -25,9 +30,9 @@ class Part:
     Attributes
     ----------
     rows, columns : Indices
-        Of each entry of the Jacobian, in the source.
+        The source's row and the variable of each entry of the Jacobian.
     second : Indices
-        Three rows: the source's row and both variables of each entry that `curvatures` gives.
+        Shape (3, k): the source's row and both variables of each entry that `curvatures` gives.
     """
 
     def __init__(self, rows: Indices, secants: Sparse, seen: LinearityTest) -> None:
@@ -39,8 +44,8 @@ class Part:
     def slopes(self, x: Array, values: Array) -> Array:
         """The Jacobian's entries. Raises `StructureMismatch` if the `values` contradict them."""
         predicted = self._value + self._secants.dot(x - self._base.x)
-        doubt = self._distances(x, self._base.x, self._base.steps)
-        self._compare(x, values[self._own] - predicted, self._secants, doubt)
+        error_growth = self._distances(x, self._base.x, self._base.steps)
+        self._compare(x, values[self._own] - predicted, self._secants, error_growth)
         return self._secants.data
 
     def curvatures(self, x: Array, values: Array) -> Array:
@@ -52,11 +57,11 @@ class Part:
         moves = abs(x - centre)[self.columns] / abs(steps)[self.columns]
         return scatter(self._pattern.rows, moves, self._own.size)
 
-    def _compare(self, x: Array, error: Array, slopes: Sparse, doubt: Array) -> None:
-        allowed = self._tolerance * (1 + doubt) + _ROUNDING * absolute(slopes).dot(abs(x))
-        self._blame(x, abs(error) > allowed)
+    def _compare(self, x: Array, error: Array, slopes: Sparse, error_growth: Array) -> None:
+        allowed = self._tolerance * (1 + error_growth) + _ROUNDING * absolute(slopes).dot(abs(x))
+        self._reject(x, abs(error) > allowed)
 
-    def _blame(self, x: Array, is_wrong: Mask) -> None:
+    def _reject(self, x: Array, is_wrong: Mask) -> None:
         if np.count_nonzero(is_wrong):
             raise StructureMismatch(x, self._own[is_wrong])
 
@@ -79,7 +84,7 @@ class _Curved(Part):
 
 
 class Quadratic(_Curved):
-    """Rows that are differenced once, and again only if the variables outgrow those steps."""
+    """Quadratic rows, differenced once, and again only if the variables move far from there."""
 
     def slopes(self, x: Array, values: Array) -> Array:
         known, value = self._expansion(x, values[self._own]), values[self._own]
@@ -88,10 +93,10 @@ class Quadratic(_Curved):
             abs(x - known.x)[self.columns] / known.steps[self.columns],
             self.group.pairs,
         )
-        doubt = scatter(self._pattern.rows, moves * (1 + moves), value.size)
-        doubt += scatter(self._pattern.rows[one], moves[one] * moves[other], value.size)
-        self._compare(x, value - predicted, self.group.matrix(slopes), doubt)
-        if largest(moves) > _OUTGROWN:
+        error_growth = scatter(self._pattern.rows, moves * (1 + moves), value.size)
+        error_growth += scatter(self._pattern.rows[one], moves[one] * moves[other], value.size)
+        self._compare(x, value - predicted, self.group.matrix(slopes), error_growth)
+        if largest(moves) > _REFRESH_DISTANCE:
             steps = RADIUS * self._domain.scales(x)
             self._known = self.group.expansion(x, value, steps)
             slopes = self._known.slopes
@@ -115,10 +120,14 @@ class General(_Curved):
         step = 0.5 * inward_step(x, 2 * length, domain.lower, domain.upper)
         near, far = table(self.group.sampler, (x + step, x + 2 * step), 2, value.size) - value
         if all_finite(slopes):
-            sizes, bend = self.group.matrix(abs(slopes)), far - 2 * near
+            sizes, curvature = self.group.matrix(abs(slopes)), far - 2 * near
             rounding = self._tolerance + _ROUNDING * (abs(value) + sizes.dot(abs(x)))
-            allowed = _WRONG * sizes.dot(abs(step)) + abs(bend) + _NOISE_OF_SLOPES * rounding
-            self._blame(x, abs(near - 0.5 * bend - self.group.matrix(slopes).dot(step)) > allowed)
+            allowed = (
+                _SLOPE_ERROR * sizes.dot(abs(step)) + abs(curvature) + _NOISE_OF_SLOPES * rounding
+            )
+            self._reject(
+                x, abs(near - 0.5 * curvature - self.group.matrix(slopes).dot(step)) > allowed
+            )
         return slopes
 
     def _expansion(self, x: Array, value: Array) -> Expansion:

@@ -11,8 +11,9 @@ from ..derivatives.layout import Sampler, group_columns
 from ..linalg.matrix import Pattern, Sparse
 from .probe_point import ProbePoint, table
 
-INTERACTIONS = 4  # for each variable; with more, a Hessian costs as much as BFGS saves
-# Parts into which a block is split; two would need twice the levels and no fewer calls.
+# With more interacting pairs than this for each variable, a Hessian costs as much as BFGS saves.
+INTERACTIONS = 4
+# A block is split into this many parts. Two would need twice the levels and no fewer calls.
 _BRANCHES = 4
 
 
@@ -68,7 +69,7 @@ def square_pattern(
 
     `responds` gives the rows that change when some variables move. Blocks of variables that share
     no row are split together. Rows with more than `widest` entries are left empty, and marked;
-    the result is None if there are more than `most_wide` such, or too many colours.
+    the result is None if there are more than `most_wide` such rows, or too many colours.
     """
     width, columns = _BRANCHES ** ((int(n - 1).bit_length() + 1) // 2), np.arange(n)
     pattern, is_wide = Pattern.from_keys((n, 1), columns), np.zeros(n, bool)

@@ -11,9 +11,11 @@ from ..arrays import Array, Indices
 from ..derivatives.differences import Domain
 from ..derivatives.layout import Sampler
 
-# In sizes: a term of fourth order shows above rounding, and the start's domain is seldom left.
+# The probes' radius, relative to each variable's size (the larger of |x| and its scale). A term of
+# fourth order then shows above rounding, and the probes seldom leave the functions' domain.
 RADIUS = 1e-3
-_ROOM = 3  # radii to each bound: one for the point, and two for the steps from it
+# Probes are centred this many radii inside the bounds: one for the point, and two for its steps.
+_BOUND_CLEARANCE = 3
 
 
 class StructureMismatch(Exception):
@@ -27,10 +29,10 @@ class Source(Protocol):
     """The rows whose derivatives are left to differences."""
 
     def sampler(self, rows: Indices) -> Sampler:
-        """Samples these sorted rows, and calls no function that has none of them."""
+        """A sampler of these sorted rows, which calls no function that has none of them."""
 
     def is_divisible(self, rows: Indices) -> bool:
-        """Whether they belong to so many functions that it pays to call only some."""
+        """Whether these rows belong to so many functions that it pays to call only some."""
 
 
 class ProbePoint(NamedTuple):
@@ -49,15 +51,15 @@ class ProbePoint(NamedTuple):
 def probe_point_near(x: Array, domain: Domain, radius: float = RADIUS) -> ProbePoint:
     """A probe point within a few `radius` of `x`, which is the same on every run."""
     random, (lower, upper) = np.random.default_rng(0), (domain.lower, domain.upper)
-    reach = np.minimum(radius * domain.scales(x), (upper - lower) / (2 * _ROOM + 1))
-    centre = np.clip(x, lower + _ROOM * reach, upper - _ROOM * reach)
-    centre += reach * random.uniform(-1, 1, x.size)
-    steps = reach * random.uniform(0.5, 1, x.size) * random.choice((-1.0, 1.0), x.size)
+    radii = np.minimum(radius * domain.scales(x), (upper - lower) / (2 * _BOUND_CLEARANCE + 1))
+    centre = np.clip(x, lower + _BOUND_CLEARANCE * radii, upper - _BOUND_CLEARANCE * radii)
+    centre += radii * random.uniform(-1, 1, x.size)
+    steps = radii * random.uniform(0.5, 1, x.size) * random.choice((-1.0, 1.0), x.size)
     return ProbePoint(centre, (centre + steps) - centre)
 
 
 def table(sampler: Sampler, points: Iterable[Array], count: int, rows: int) -> Array:
-    """The values at so many points, one row of the result for each."""
+    """The values at `count` points, with one row of the result for each point."""
     values = np.empty((count, rows))
     sampler(points, values)
     return values

@@ -15,7 +15,9 @@ from .probe_point import Source
 
 
 class ModelledRows:
-    """Narrow and wide rows are coloured apart, as one wide row would cost them all n calls.
+    """The derivatives of a source's rows, grouped by their degree and width.
+
+    Narrow and wide rows are coloured separately, as one wide row would cost them all n calls.
 
     Attributes
     ----------

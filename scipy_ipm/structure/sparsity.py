@@ -1,4 +1,4 @@
-"""The structure that one solve hands on to the next, and the cheap test that it still holds."""
+"""The structure that one solve passes to the next, and the cheap test that it still holds."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ class Sparsity(NamedTuple):
     Attributes
     ----------
     positions : Indices
-        Where the differenced functions' values stand among the objective's and then all rows'.
+        The indices of the differenced values, in a list of the objective and then all the rows.
     structure : Structure or None
-        That of those values.
+        The structure of the differenced values.
     hessian : tuple or None
         For the functions with a `jac`: `i n + j` for each second derivative, and the dense rows.
     """
