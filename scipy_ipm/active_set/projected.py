@@ -19,9 +19,10 @@ from ..problem.base import Point, Problem
 from ..tolerances import ROUNDING
 from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, TRIALS, VISIBLE
 
-_WOLFE = 0.9  # a step that leaves more than this part of the slope is too short
-_LONGER = 4.0  # the next trial, where the slope has only grown
-_NOISY = 1e-11  # of the objective: over a smaller change the slopes judge a step (Hager and Zhang)
+_WOLFE = 0.9  # A step that leaves more than this fraction of the slope is too short (Wolfe's c₂).
+_EXPANSION = 4.0  # If the slope has not flattened at all, the next trial is this much longer.
+# If f changes by less than this fraction, slopes judge a step instead of values (Hager and Zhang).
+_NOISE = 1e-11
 
 
 class Trial(NamedTuple):
@@ -71,11 +72,11 @@ class ProjectedLBFGS:
         return self.point._replace(z=self._projected - self.point.gradient)
 
     def differentiate_again(self) -> None:
-        """Renew the iterate's gradient, whose differences have changed."""
+        """Recompute the iterate's gradient, after the finite differences have changed."""
         self.point = self.point._replace(gradient=self._problem.gradient(self.point.x))
 
     def step(self, solution: Solution) -> float:
-        """Move along the solution, and hand on the step size: 0 if the objective does not fall."""
+        """Move along the solution, and return the step size: 0 if the objective does not fall."""
         found = self._search(solution.step)
         if found is None and self.model.forget():
             found = self._search(self.model.solve(-self._projected))
@@ -101,7 +102,7 @@ class ProjectedLBFGS:
                 best, self.cut = found, min(alpha / first, 1.0)
                 if (left := float(found[1].dot(trial.step)) / trial.predicted) <= _WOLFE:
                     break
-                alpha *= min(1 / (1 - left), LENGTHENING) if left < 1 else _LONGER
+                alpha *= min(1 / (1 - left), LENGTHENING) if left < 1 else _EXPANSION
                 alpha = min(alpha, sqrt(trial.alpha * too_long))
             elif best is not None:
                 too_long, alpha = alpha, sqrt(alpha * best[0].alpha)
@@ -119,16 +120,16 @@ class ProjectedLBFGS:
         """The trial with its gradient, if it meets Armijo's condition and is the lowest so far."""
         value = self.point.objective
         is_lower = trial.objective <= value + ROUNDING * abs(value) + ARMIJO * trial.predicted
-        is_hidden = max(abs(trial.objective - value), -trial.predicted) < _NOISY * abs(value)
-        if not (is_hidden or (is_lower and (best is None or trial.objective < best[0].objective))):
+        is_noise = max(abs(trial.objective - value), -trial.predicted) < _NOISE * abs(value)
+        if not (is_noise or (is_lower and (best is None or trial.objective < best[0].objective))):
             return None
         gradient = self._problem.gradient(trial.x)
         slope = float(gradient.dot(trial.step))
-        is_sound = isfinite(slope) and (is_lower or slope < -trial.predicted)
-        return (trial, gradient) if is_sound else None
+        is_valid = isfinite(slope) and (is_lower or slope < -trial.predicted)
+        return (trial, gradient) if is_valid else None
 
     def _first_size(self, direction: Array) -> float:
-        """1, but at the start a short step that measures the curvature."""
+        """The first step size to try: 1, or at the start a short one to measure the curvature."""
         if not self._is_first:
             return 1.0
         length = max_norm(direction / np.maximum(abs(self.point.x), 1.0))

@@ -1,8 +1,8 @@
 """The constants that the line searches of the SQP phase's methods share."""
 
-ARMIJO = 1e-4
-CUTS = 0.1, 0.5  # the least and the most that interpolation leaves of a step
-TRIALS = 10  # then the derivatives are more likely at fault than the step's length
-FIRST_RADIUS = 1e-3  # in sizes: how far the first trial moves a variable
-LENGTHENING = 30.0  # the furthest that a parabola through a shorter trial is believed
-VISIBLE = 1e-6  # of the merit: a trial that changes it by less shows no curvature
+ARMIJO = 1e-4  # This is c₁, the constant of the sufficient-decrease condition.
+CUTS = 0.1, 0.5  # Backtracking by interpolation multiplies the step by a factor in this range.
+TRIALS = 10  # After this many trials, the derivatives are more likely at fault than the length.
+FIRST_RADIUS = 1e-3  # The first trial moves a variable by this fraction of its size, max(|x|, 1).
+LENGTHENING = 30.0  # Extrapolation by a parabola lengthens a trial by at most this factor.
+VISIBLE = 1e-6  # A trial must change the merit by this fraction for its curvature to show.

@@ -32,23 +32,27 @@ from ..problem.base import Point, Problem
 from ..tolerances import ROUNDING
 from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, TRIALS, VISIBLE
 
-_RELAXED = 0.3  # of the violation, which a step removes if the linearised limits allow no more
-_AUDIBLE = 1e3  # roundings of the merit: a smaller gain shows no parabola
-_MARK_UP = 1.1  # at a penalty equal to its multiplier, removing a violation gains no merit
-_INSIDE = 2 * EPSILON  # of a row's terms: an inequality is aimed at this far on its feasible side
-_SHY = 1e-6  # of the way to a bound is left the first time, as functions may be singular on it
-# The trust radius of each variable, in its sizes: with a model from an earlier solve, and later as
-# a multiple of its longest move so far.
-_WARM_RADIUS, _RADIUS_GROWTH = 2.0, 10.0
-_MOST_VIOLATION = 10.0  # times the first one, or 1; the merit ignores rows with no multiplier
-_DAMPED = 0.3  # of the multiple of the identity that would have cut a step as the search did
-SHARP_CUT = 0.1  # a step that the search has cut to this part owes little to the model
-_INDEPENDENT = 1e-6  # the sine of the angle between one equality and the others, beyond their error
-# A step this far off the line's best is retried, this far at most,.
+_RELAXED = 0.3  # If the linearised limits conflict, a step removes this fraction of the violation.
+_ABOVE_ROUNDING = 1e3  # A parabola is fitted only to a decrease of this many times the rounding.
+_PENALTY_FACTOR = 1.1  # Penalties exceed |y|, since at |y| removing a violation lowers no merit.
+_INSIDE = 2 * EPSILON  # Steps aim inside each inequality by this fraction of the row's terms.
+# The first step to a bound stops short by this fraction, since functions may be singular on it.
+_BOUND_OFFSET = 1e-6
+_WARM_RADIUS = 2.0  # With a model from an earlier solve, trust radii start at this many sizes.
+_RADIUS_GROWTH = 10.0  # A variable's trust radius grows to this multiple of its longest move.
+# The violation is limited to this multiple of the first one (or of 1, if that is larger), because
+# the merit ignores rows with no multiplier.
+_MAX_VIOLATION = 10.0
+# Levenberg's term is this fraction of the shift that would have cut a step as the search did.
+_DAMPING = 0.3
+SHARP_CUT = 0.1  # A step that the search has cut to this fraction owes little to the model.
+# Equalities are independent if the sine of each one's angle to the earlier ones exceeds this.
+_INDEPENDENT = 1e-6
+# A step is retried if it misses the line's minimum by this factor, and grows at most this much.
 _RETRY, _FURTHEST_RETRY = 1.3, 4.0
-_RETRY_FROM = 4  # where a gradient costs so many values
-# Of f: sᵀy that rounding spares; the most that it is changed by.
-_CUBIC_FROM, _CUBIC_RANGE = 1e-7, 2.0
+_RETRY_FROM = 4  # Steps are retried only if a differenced gradient costs at least this many values.
+_CUBIC_FROM = 1e-7  # The cubic fit needs sᵀy above this fraction of |f|, or rounding spoils it.
+_CUBIC_RANGE = 2.0  # The cubic fit changes sᵀy by at most this factor.
 
 
 class Trial(NamedTuple):
@@ -63,7 +67,7 @@ class Trial(NamedTuple):
 
 
 def has_independent_equalities(problem: Problem, point: Point) -> bool:
-    """Whether the equalities can all be held, which the barrier method need not ask."""
+    """Whether the equalities' gradients are independent, as SQP needs and the barrier does not."""
     assert point.jacobian is not None
     rows = (problem.row_lower == problem.row_upper).nonzero()[0]
     if rows.size < 2:
@@ -75,7 +79,7 @@ def has_independent_equalities(problem: Problem, point: Point) -> bool:
 
 
 def _least_of_parabola(trial: Trial, merit: float, slope: float) -> float:
-    """The part of the trial's step at which the parabola from this merit and slope is least."""
+    """The multiple of the trial's step that minimises the parabola fitted to the merit."""
     rise = trial.merit - merit - trial.alpha * slope
     return -0.5 * trial.alpha * slope / rise if rise > 0 else inf
 
@@ -88,9 +92,9 @@ class SequentialQP:
     point, previous : Point
         The last iterate, and the one before it or None.
     outside : Array
-        Each row's violation there.
+        Each row's violation at `point`.
     cut : float
-        The part of its first trial that the last line search kept.
+        The fraction of its first trial step that the last line search kept.
     """
 
     def __init__(self, problem: Problem, point: Point, seed: Array | None) -> None:
@@ -104,23 +108,23 @@ class SequentialQP:
             self.model.load(seed)
         bounded = self._bounded = ((problem.lower > -inf) | (problem.upper < inf)).nonzero()[0]
         self._normals = np.zeros((m + bounded.size, n))
-        self._lower, self._upper, prices = problem.row_lower, problem.row_upper, point.y
+        self._lower, self._upper, multipliers = problem.row_lower, problem.row_upper, point.y
         if bounded.size:
             self._normals[m + np.arange(bounded.size), bounded] = 1.0
             self._lower = np.concatenate((self._lower, problem.lower[bounded]))
             self._upper = np.concatenate((self._upper, problem.upper[bounded]))
-            prices = np.concatenate((prices, point.z[bounded]))
+            multipliers = np.concatenate((multipliers, point.z[bounded]))
         is_inequality = self._lower < self._upper
         self._is_inequality = is_inequality if np.count_nonzero(is_inequality) else None
         self._inside = None
         if np.count_nonzero(is_inequality[:m]):
             self._inside = _INSIDE * is_inequality
             self._inside[m:] = 0.0
-        self._sides: Array = np.where(is_inequality, np.sign(prices), 1.0)
+        self._sides: Array = np.where(is_inequality, np.sign(multipliers), 1.0)
         self._penalties = abs(point.y)
         self._radii = np.full(n, FIRST_RADIUS if seed is None else _WARM_RADIUS)
-        self._most_violation = _MOST_VIOLATION * max(largest(self.outside), 1.0)
-        self._largest = max(max_norm(point.x), 1.0)  # the rows' terms grow with the variables
+        self._max_violation = _MAX_VIOLATION * max(largest(self.outside), 1.0)
+        self._largest_x = max(max_norm(point.x), 1.0)  # The rows' terms grow with x.
         self.cut, self._has_overshot = 1.0, False
         self._retries = problem.lacks_gradient and n >= _RETRY_FROM
 
@@ -130,10 +134,10 @@ class SequentialQP:
         Where the linearised limits conflict, only a part of the violation is removed (Powell).
         """
         problem, rows = self._problem, self.point.constraints
-        solution, self._share = self._program(rows).solve(self._sides), 1.0
+        solution, self._removed = self._program(rows).solve(self._sides), 1.0
         if solution is None and np.count_nonzero(self.outside):
             kept = (1 - _RELAXED) * excess(rows, problem.row_lower, problem.row_upper)
-            solution, self._share = self._program(rows - kept).solve(self._sides), _RELAXED
+            solution, self._removed = self._program(rows - kept).solve(self._sides), _RELAXED
         return solution
 
     def residual(self, solution: Solution) -> float:
@@ -148,16 +152,16 @@ class SequentialQP:
         return Point(x, objective, rows, gradient, jacobian, solution.multipliers[: rows.size], z)
 
     def differentiate_again(self) -> None:
-        """Renew the iterate's derivatives, whose differences have changed."""
+        """Recompute the iterate's derivatives, after the finite differences have changed."""
         gradient, jacobian = self._problem.slopes(self.point.x)
         self.point = self.point._replace(gradient=gradient, jacobian=to_dense(jacobian))
 
     def step(self, solution: Solution) -> float:
-        """Move along the solution, and hand on the step size: 0 if the merit does not fall."""
+        """Move along the solution, and return the step size: 0 if the merit does not fall."""
         old, y = self.point, solution.multipliers[: self.outside.size]
         if y.size:
-            prices = _MARK_UP * abs(y)
-            self._penalties = np.maximum(prices, 0.5 * (self._penalties + prices))
+            required = _PENALTY_FACTOR * abs(y)
+            self._penalties = np.maximum(required, 0.5 * (self._penalties + required))
         if (trial := self._search(solution)) is None:
             return 0.0
         gradient, jacobian = self._problem.slopes(trial.x)
@@ -178,10 +182,10 @@ class SequentialQP:
         if self._has_overshot and self.cut <= SHARP_CUT:
             # Rows with no multiplier add no curvature, so Levenberg's term stands in for theirs.
             assert old.gradient is not None
-            shift = quotient(_DAMPED * abs(dot(old.gradient, step)), dot(step, step))
+            shift = quotient(_DAMPING * abs(dot(old.gradient, step)), dot(step, step))
             self.model.load(self.model.matrix + shift * np.eye(step.size))
-        self._most_violation *= max(max_norm(new.x) / self._largest, 1.0)
-        self._largest = max(max_norm(new.x), self._largest)
+        self._max_violation *= max(max_norm(new.x) / self._largest_x, 1.0)
+        self._largest_x = max(max_norm(new.x), self._largest_x)
         moved = abs(step) / np.maximum(abs(old.x), 1.0)
         self._radii = np.maximum(self._radii, _RADIUS_GROWTH * moved)
         self.previous, self.point, self.outside, self._sides = (
@@ -217,7 +221,7 @@ class SequentialQP:
         cost = dot(self._penalties, self.outside) if self.outside.size else 0.0
         merit, slope, alpha = (
             point.objective + cost,
-            dot(point.gradient, step) - self._share * cost,
+            dot(point.gradient, step) - self._removed * cost,
             1.0,
         )
         length, rounding = max_norm(step), ROUNDING * abs(merit)
@@ -228,19 +232,19 @@ class SequentialQP:
             trial = self._trial(solution, alpha)
             highest = merit + rounding + ARMIJO * alpha * min(slope, 0.0)
             if (
-                alpha == 1 == self._share
+                alpha == 1 == self._removed
                 and highest < trial.merit < inf
                 and trial.merit - trial.objective > cost
             ):
                 trial = self._corrected(solution, trial, highest)
-            self._has_overshot |= largest(trial.outside) > self._most_violation
+            self._has_overshot |= largest(trial.outside) > self._max_violation
             least = _least_of_parabola(trial, merit, slope)
             if trial.merit <= highest:
-                self.cut = alpha / first if self._share == 1 else min(alpha / first, SHARP_CUT)
+                self.cut = alpha / first if self._removed == 1 else min(alpha / first, SHARP_CUT)
                 if alpha == first < 1:
                     trial = self._lengthened(solution, trial, merit, slope)
                     least = _least_of_parabola(trial, merit, slope)
-                is_clear = self._retries and -alpha * slope > _AUDIBLE * rounding
+                is_clear = self._retries and -alpha * slope > _ABOVE_ROUNDING * rounding
                 return self._refined(solution, trial, least) if is_clear else trial
             alpha *= min(max(least, CUTS[0]), CUTS[1])
             if alpha * length < EPSILON or 0 < -alpha * slope < CUTS[0] * rounding:
@@ -257,7 +261,7 @@ class SequentialQP:
         return trial
 
     def _refined(self, solution: Solution, trial: Trial, least: float) -> Trial:
-        """A better point on the line, since a value costs so much less than a gradient."""
+        """The trial, or the parabola's minimiser if lower: a value costs less than a gradient."""
         if 1 / _RETRY < least < _RETRY or trial.merit != trial.objective:
             return trial
         alpha = trial.alpha * min(least, _FURTHEST_RETRY)
@@ -289,7 +293,7 @@ class SequentialQP:
         if rows.size:
             outside = problem.violations(rows)
             merit += dot(self._penalties, outside)
-            merit = merit if largest(outside) <= self._most_violation else inf
+            merit = merit if largest(outside) <= self._max_violation else inf
         return Trial(alpha, x, objective, rows, outside, merit if isfinite(merit) else inf)
 
     def _within_bounds(self, x: Array, sides: Array) -> Array:
@@ -301,6 +305,8 @@ class SequentialQP:
             own = sides[held]
             limits = np.where(own > 0, self._upper[held], self._lower[held])
             if sides is not self._sides:
-                limits += _SHY * (self._sides[held] != own) * (self.point.x[variables] - limits)
+                limits += (
+                    _BOUND_OFFSET * (self._sides[held] != own) * (self.point.x[variables] - limits)
+                )
             x[variables] = limits
         return x

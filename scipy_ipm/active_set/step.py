@@ -12,18 +12,19 @@ from ..form.form import Form, Iterate
 from ..kkt.newton import NewtonSystem
 from ..linalg.matrix import absolute
 
-_RIGID = 1e30  # the diagonal entry that pins a variable
-_PROXIMAL = 1e-11  # keeps the step unique where the solution or its multipliers are not
-_NO_BARRIER = 1e-16  # the μ that asks for the least δ_c
-# A distance that counts as zero, beside such a limit or more.
+_PINNING = 1e30  # This diagonal entry pins a variable.
+_PROXIMAL = 1e-11  # This term keeps the step unique where the solution or its multipliers are not.
+_NO_BARRIER = 1e-16  # Passing this as μ makes the inertia correction use its least δ_c.
+# A distance under this fraction of |limit| is zero, where |limit| counts as at least this much.
 _NEGLIGIBLE, _LEAST_LIMIT = 1e-10, 1e-3
-_WRONG_SIGN = 3e-9  # a relative multiplier that counts as zero: a third of the tolerance
-# A distance cut to this part, and to this, was meant to be 0.
-_CLOSED, _WITHIN_TOLERANCE = 1e-3, 1e-8
-_PASSES, _CONVERGING = 5, 0.3  # of refinement, while each leaves this part of the error
-_CORRECTIONS = 4  # for the rows' curvature, as in the line search
-_ROUNDINGS = 8  # a row within so many of its limit is on it
-_LEAST_MULTIPLIER = 1e-12  # so that a bound which is reached counts, even with no multiplier
+_WRONG_SIGN = 3e-9  # A relative multiplier under this, a third of the tolerance, counts as zero.
+# A bound is reached if the step leaves under this fraction of the distance, and under this much.
+_NEARLY_REACHED, _WITHIN_TOLERANCE = 1e-3, 1e-8
+# Refinement makes up to this many passes, while each cuts the error to this fraction.
+_PASSES, _CONVERGING = 5, 0.3
+_CORRECTIONS = 4  # Up to this many second-order corrections are made, as in the line search.
+_ROUNDINGS = 8  # A row within this many rounding errors of its limit is on it.
+_LEAST_MULTIPLIER = 1e-12  # A bound nearer than this is active even if it has no multiplier.
 
 
 def guess_active(it: Iterate, ratio: float = 1.0) -> Mask:
@@ -49,14 +50,14 @@ class KKTStep:
         curvature: Curvature,
         active: Mask,
         rounds: int,
-        reach: float = np.inf,
+        radius: float = np.inf,
         keeps_barrier: bool = False,
     ) -> Iterate | None:
         """The iterate on the active set, with its derivatives; None if no set is found.
 
         The other bounds are dropped, unless the step `keeps_barrier` for them and only moves onto
         the active ones, which serves where the solution is not unique or the Hessian poor.
-        A step beyond `reach` shows that the set is far from right.
+        A relative step longer than `radius` shows that the set is far from right, and gives None.
         """
         form, wrong_sign = self._form, -_WRONG_SIGN * max(max_norm(it.gradient), 1.0)
         for _ in range(rounds):
@@ -64,9 +65,9 @@ class KKTStep:
             if (solved := self._solve(it, curvature, active, kept, keeps_barrier)) is None:
                 return None
             w, y, z = solved
-            if reach < np.inf and max_norm((w - it.w) / np.maximum(abs(it.w), 1.0)) > reach:
+            if radius < np.inf and max_norm((w - it.w) / np.maximum(abs(it.w), 1.0)) > radius:
                 return None
-            crossed, reached = self._arrivals(it, w)
+            crossed, reached = self._bounds_met(it, w)
             released = active & (z < wrong_sign)
             if not np.count_nonzero(crossed | released):
                 break
@@ -75,7 +76,7 @@ class KKTStep:
             return None
         w[form.bounded[reached]] = self._limits[reached]
         self._pinned = form.bounded[reached]
-        new = self._settle(form.clipped(w), reached, it)
+        new = self._correct_for_curvature(form.clipped(w), reached, it)
         kept = kept * (1 - form.bounds.pick(w - it.w) / it.distance)
         new.y, new.z = y, np.maximum(np.where(active, z, kept), 0.0)
         new.step_size, new.is_on_active_set = 1.0, True
@@ -92,12 +93,12 @@ class KKTStep:
         new.y, new.z, new.step_size = it.y, it.z, 1.0
         return new if isfinite(new.theta) and form.differentiate(new) else None
 
-    def _arrivals(self, it: Iterate, w: Array) -> tuple[Mask, Mask]:
+    def _bounds_met(self, it: Iterate, w: Array) -> tuple[Mask, Mask]:
         """The bounds that a step to `w` crosses, and those that it reaches."""
         distance = self._form.sides * (w[self._form.bounded] - self._limits)
         negligible = _NEGLIGIBLE * np.maximum(abs(self._limits), _LEAST_LIMIT)
         # A bound whose multiplier is zero is reached only to within rounding.
-        near = np.maximum(negligible, np.minimum(_CLOSED * it.distance, _WITHIN_TOLERANCE))
+        near = np.maximum(negligible, np.minimum(_NEARLY_REACHED * it.distance, _WITHIN_TOLERANCE))
         return distance < -negligible, distance < near
 
     def _solve(
@@ -108,7 +109,7 @@ class KKTStep:
         w[pinned] = self._limits[active]
         sigma = form.bounds.total(kept / it.distance)
         diagonal = sigma + _PROXIMAL
-        diagonal[pinned] = _RIGID
+        diagonal[pinned] = _PINNING
         y[form.row_variables.positions[diagonal[n:] == _PROXIMAL]] = 0.0
         self._system.multipliers = y
         if not self._system.factor(curvature, it.jacobian, diagonal, _NO_BARRIER, self._dual_shift):
@@ -118,7 +119,7 @@ class KKTStep:
         if keeps_barrier:
             known -= it.dual_residual
         error = np.inf
-        for remaining in range(_PASSES, -1, -1):  # later passes remove the proximal terms' effect
+        for remaining in range(_PASSES, -1, -1):  # Later passes undo the proximal terms' effect.
             dw = w - it.w
             stationarity = known + sigma * dw + form.transposed_product(it.jacobian, y)
             stationarity[:n] += curvature.dot(dw[:n])
@@ -133,7 +134,7 @@ class KKTStep:
             w, y = w - solution[: form.size], y - solution[form.size :]
         return (w, y, z) if all_finite(w) and all_finite(y) else None
 
-    def _settle(self, w: Array, active: Mask, old: Iterate) -> Iterate:
+    def _correct_for_curvature(self, w: Array, active: Mask, old: Iterate) -> Iterate:
         """Correct for the constraints' curvature, ending on the feasible side of each limit."""
         form, problem = self._form, self._form.problem
         held = active & (form.bounded >= form.n)

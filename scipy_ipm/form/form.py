@@ -28,17 +28,17 @@ from ..linalg.incidence import Incidence
 from ..linalg.matrix import Matrix
 from ..problem.base import Point, Problem
 
-# κ_d of §3.7. The barrier pushes a variable that nothing else holds out to 1 / κ_d, which must
-# stay short of the growth that rescaling follows.
+# This is κ_d of §3.7. The barrier pushes a variable that nothing else holds out to 1 / κ_d, which
+# must be less than the growth that triggers rescaling.
 _DAMPING = 1e-3
 # Where equalities hold a variable on its bound, this keeps z = μ / distance finite. It does the
 # work of §3.5 without moving the bound.
 _LEAST_DISTANCE = 1e-14
-_SPACING = EPSILON / 4  # relative; less than any two floats are apart
+_SPACING = EPSILON / 4  # No two floats are this close, relative to their magnitude.
 
 
 class Iterate:
-    """A primal point; then its multipliers; then its derivatives, once it is accepted.
+    """A primal point, which is given multipliers and then derivatives once it is accepted.
 
     Attributes
     ----------
@@ -89,15 +89,15 @@ def kkt_error(it: Iterate) -> float:
 
 
 class Form:
-    """A problem in the form above. A `penalty` makes every row elastic at that price.
+    """A problem in the form above. A `penalty` gives every row elastic variables of that cost.
 
     The bounds of `pinned` variables get no barrier, as equalities imply them. Only clipping keeps
-    the functions from being called beyond.
+    the functions from being called beyond those bounds.
 
     Attributes
     ----------
     row_variables : Incidence
-        E.
+        The matrix E of the module's docstring.
     bounds : Incidence
         The gradients in w of the distances to the bounds.
     """
@@ -115,12 +115,12 @@ class Form:
         lower, upper = problem.lower, problem.upper
         if pinned is not None:
             lower, upper = np.where(pinned, -inf, lower), np.where(pinned, inf, upper)
-        self._tracked = rows
-        self._curved: tuple[Indices | slice, Indices, Array, Array] | None = None
+        self._exact_slacks = rows
+        self._nonlinear_slacks: tuple[Indices | slice, Indices, Array, Array] | None = None
         if rows.size:
             row_lower, row_upper = problem.row_lower[rows], problem.row_upper[rows]
             is_free = (row_lower == -inf) & (row_upper == inf)
-            self._tracked = (problem.kept_rows[rows] | is_free).nonzero()[0]
+            self._exact_slacks = (problem.kept_rows[rows] | is_free).nonzero()[0]
             lower = np.concatenate((lower, row_lower - relaxation[rows]))
             upper = np.concatenate((upper, row_upper + relaxation[rows]))
             if (curved := (~problem.linear_rows[rows]).nonzero()[0]).size:
@@ -129,7 +129,7 @@ class Form:
                     if curved.size == rows.size
                     else self.n + curved
                 )
-                self._curved = slots, rows[curved], lower[slots], upper[slots]
+                self._nonlinear_slacks = slots, rows[curved], lower[slots], upper[slots]
         signs, self.cost = np.full(rows.size, -1.0), np.zeros(rows.size)
         if penalty:
             rows = np.concatenate((rows, np.arange(m), np.arange(m)))
@@ -174,7 +174,7 @@ class Form:
     def evaluate(self, w: Array, known: Point | None = None, follows: bool = False) -> Iterate:
         """The iterate at `w`, whose values may be `known`. This may adjust `w` in place.
 
-        A slack that `follows` its curved row moves to the row's value, or halfway to its limit.
+        With `follows`, a nonlinear row's slack moves to its value, but at most halfway to a limit.
         """
         it, n = Iterate(), self.n
         if self.pinned is not None:
@@ -184,16 +184,16 @@ class Form:
         objective, c = known[1:3] if known else self.problem.values(it.x)
         it.objective = it.smooth_objective = objective
         it.residual = it.constraints = c
-        if self._tracked.size:
+        if self._exact_slacks.size:
             # These slacks follow their rows exactly, so that the barrier guards the rows.
-            slots, values = n + self._tracked, c[self.slack_rows[self._tracked]]
+            slots, values = n + self._exact_slacks, c[self.slack_rows[self._exact_slacks]]
             inside = (self.lower[slots] < values) & (values < self.upper[slots])
             w[slots[inside]] = values[inside]
             it.distance = self._distance(w)
-        if follows and self._curved is not None:
-            places, rows, lower, upper = self._curved
+        if follows and self._nonlinear_slacks is not None:
+            places, rows, lower, upper = self._nonlinear_slacks
             slacks, values = w[places], c[rows]
-            if self.penalty:  # the elastics keep their share of the value
+            if self.penalty:  # The elastics keep their share of the value.
                 values = values + (w[-self.m :] - w[-2 * self.m : -self.m])[rows]
             w[places] = np.fmin(np.fmax(values, 0.5 * (slacks + lower)), 0.5 * (slacks + upper))
             it.distance = self._distance(w)

@@ -16,12 +16,15 @@ from ..problem.base import Problem
 from ..problem.probing import probe_at
 from .form import Iterate
 
-DENSE_UP_TO = 650  # variables and equalities; beyond, the memory is limited
-_PAIRS, _FEW_PAIRS_FROM = (20, 6), 5000  # each pair costs two more solves in each iteration
-_ROUNDING = 1e-14  # a relative step from which nothing can be learned
-_HUGE = 1e200  # a square that must not be squared again
-_CAUTION = 1.2  # the first step is nearly as long as a variable is large, but never lands on zero
-_PROBE, _AUDIBLE = 1e-3, 1e-6  # a step in sizes, and the part of f by which it must bend
+DENSE_UP_TO = 650  # With more variables plus equalities than this, the model is L-BFGS.
+# L-BFGS keeps 20 pairs, or 6 above this many variables, since each costs two solves an iteration.
+_PAIRS, _FEW_PAIRS_FROM = (20, 6), 5000
+_ROUNDING = 1e-14  # A step shorter than this, relative to x, does not update the model.
+_HUGE = 1e200  # Updates need ‖y‖² below this and ‖s‖² above its inverse, to avoid overflow.
+# The first step is at most a variable's size, max(|x|, 1), over this, so it never lands on zero.
+_CURVATURE_FACTOR = 1.2
+_PROBE = 1e-3  # The first curvature is measured over this fraction of the variables' sizes.
+_ABOVE_NOISE = 1e-6  # That measurement counts if its second-order term exceeds this fraction of f.
 
 
 def has_limited_memory(problem: Problem, options: Options) -> bool:
@@ -34,7 +37,7 @@ def has_limited_memory(problem: Problem, options: Options) -> bool:
 
 def first_curvature(gradient: Array, x: Array) -> float:
     """The multiple of the identity with which a model of the whole Hessian starts."""
-    return max(1.0, _CAUTION * max_norm(gradient / np.maximum(abs(x), 1.0)))
+    return max(1.0, _CURVATURE_FACTOR * max_norm(gradient / np.maximum(abs(x), 1.0)))
 
 
 def _measured_curvature(problem: Problem, it: Iterate) -> float:
@@ -44,7 +47,7 @@ def _measured_curvature(problem: Problem, it: Iterate) -> float:
     probe = probe_at(problem, it.x - _PROBE / length * it.gradient)
     step = probe.x - it.x
     rise = probe.objective - it.smooth_objective - dot(it.gradient, step)
-    is_clear = _AUDIBLE * abs(it.smooth_objective) < rise < inf
+    is_clear = _ABOVE_NOISE * abs(it.smooth_objective) < rise < inf
     return 2 * rise / dot(step, step) if is_clear and np.count_nonzero(step) else 0.0
 
 
@@ -59,7 +62,7 @@ class HessianModel:
         self.is_learned = problem.lacks_curvature
         self.memory: QuasiNewton | None = None
         self.seed: Array | None = None
-        self.supplied: Matrix | None = None  # the last Hessian, if there is no model
+        self.supplied: Matrix | None = None  # The last Hessian, if there is no model.
         self._updates = 0
 
     def at(self, it: Iterate) -> Curvature:
@@ -67,7 +70,7 @@ class HessianModel:
         problem = self._problem
         known = problem.hessian(it.x, it.y, 1.0)
         if known is not None and not is_finite(known):
-            known = None  # inertia correction supplies a multiple of the identity
+            known = None  # The inertia correction supplies a multiple of the identity.
         product = problem.product(it.x, it.y, 1.0) if problem.has_products else None
         if not self.is_learned:
             self.supplied = known

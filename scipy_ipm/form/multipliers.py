@@ -1,4 +1,4 @@
-"""The best multipliers for a fixed point, for when the iteration's own have gone astray."""
+"""The best multipliers for a fixed point, for when the iteration's own are poor."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from ..arrays import all_finite
 from ..linalg.matrix import to_dense
 from .form import Form, Iterate
 
-_MAX_ENTRIES = 10**6  # beyond, dense least squares costs more than the solve
-_NEARLY_ACTIVE = 1e-3  # in sizes; a further bound could carry no multiplier within the tolerance
-_EMPTY = 1e-150  # the length given to a column of zeros
-_EXCHANGES = 10  # for each column; three usually suffice
+_MAX_ENTRIES = 10**6  # With more matrix entries, dense least squares costs more than the solve.
+# A bound at a greater scaled distance could carry no multiplier within the tolerance.
+_NEARLY_ACTIVE = 1e-3
+_LEAST_COLUMN_NORM = 1e-150  # A column of zeros is given this norm, so that it can be divided by.
+_EXCHANGES = 10  # NNLS may take this many iterations for each column. Three usually suffice.
 
 
 def with_best_multipliers(form: Form, it: Iterate) -> Iterate | None:
@@ -35,7 +36,7 @@ def with_best_multipliers(form: Form, it: Iterate) -> Iterate | None:
     )
     sizes = np.maximum(abs(it.x), 1.0)
     system = np.vstack(((normals * sizes).T, np.eye(near.size, count) * it.distance[near, None]))
-    lengths = np.maximum(abs(system).max(axis=0), _EMPTY)
+    lengths = np.maximum(abs(system).max(axis=0), _LEAST_COLUMN_NORM)
     target = np.append(it.gradient * sizes, np.zeros(near.size))
     if not (all_finite(system) and all_finite(target)):
         return None

@@ -8,18 +8,19 @@ from ..arrays import Mask
 from ..linalg.matrix import absolute, row_maxima
 from ..problem.base import Point, Problem
 
-_LINKS = 8  # of a chain in which one pinned variable pins the next; each reads the whole Jacobian
-_ON_THE_BOUND = 1e-6  # of the way there: the error of a differenced slope
+_MAX_PASSES = 8  # One pinned variable can pin the next, but each pass reads the whole Jacobian.
+# A move may miss its bound by this fraction of its length, the error of a differenced slope.
+_ON_THE_BOUND = 1e-6
 
 
 def pinned_variables(problem: Problem, point: Point) -> Mask | None:
-    """Those that an equality with no other free variable sends to a bound, or else None."""
+    """The variables that an equality with no other free variable puts on a bound, or None."""
     is_equality, jacobian, x = problem.row_lower == problem.row_upper, point.jacobian, point.x
     if not (problem.is_bounded and np.count_nonzero(is_equality)):
         return None
     assert jacobian is not None
     magnitudes, free, moves = absolute(jacobian), np.ones(x.size), np.zeros(x.size)
-    for _ in range(_LINKS):
+    for _ in range(_MAX_PASSES):
         largest = row_maxima(jacobian, free)
         rows = np.flatnonzero(is_equality & (largest > 0) & (magnitudes.dot(free) == largest))
         if not rows.size:

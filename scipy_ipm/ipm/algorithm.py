@@ -1,4 +1,4 @@
-"""Algorithm A of Wächter and Biegler. Restoration is this same loop on another form."""
+"""Algorithm A of Wächter and Biegler. Restoration runs the same loop on the elastic problem."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class Phase(Protocol):
     """What a run of the loop is for: when it ends, and what it does when no step is found."""
 
     def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
-        """Move the phase on to `it`, and end the loop there if it is time."""
+        """Take note of the iterate `it`. Return an `Exit` to end the loop there."""
 
     def prepare_step(self) -> bool:
         """Get ready for another step. False if it is time to `recover` instead."""
@@ -34,7 +34,7 @@ class Phase(Protocol):
 
 
 class InteriorPoint:
-    """The parts of the iteration, and the step that joins them."""
+    """Holds the barrier, Newton system, Hessian and line search, and runs one iteration."""
 
     def __init__(
         self, form: Form, solver: LinearSolver, options: Options, barrier: Barrier, start: Iterate,

@@ -11,15 +11,19 @@ from .step import Step, Stepper
 
 _SUBPROBLEM_TOLERANCE = 10.0  # κ_ε
 _LINEAR_DECREASE, _SUPERLINEAR_DECREASE = 0.2, 1.5  # κ_μ, θ_μ
-_LEAST_TAU, _LEAST_GAP = 0.99, 1e-12  # τ_min; and 1 - τ, which must survive rounding
+_LEAST_TAU = 0.99  # τ_min
+_LEAST_GAP = 1e-12  # 1 - τ is at least this, so that it survives rounding.
 _MULTIPLIER_SCALE = 100.0  # s_max
-_PROGRESS_MARGIN = 1e-5  # γ of the filter that keeps the mode free
-_CEILING = 1e3  # on μ, times the first mean complementarity
-_FIXED_AT, _MOST_RISE = 0.8, 10.0  # the fixed μ: of the mean product, and at most of the last μ
-_BELOW_VIOLATION, _MOST_FALL = 0.1, 0.01  # the free μ stays above the lesser of these two parts
-_BLOCKED = 0.1  # an affine step this short says little of the second-order term
-_SHORT_STEP, _CRAWL_STEPS, _INFEASIBLE = 0.05, 3, 1e-4  # a crawl: so many such steps, at such a θ
-_HIGHEST_HELD = 10.0  # a larger μ outweighs a scaled objective
+_PROGRESS_MARGIN = 1e-5  # This is the margin γ of the filter that keeps the mode free.
+_CEILING = 1e3  # The free μ is at most this multiple of the first mean complementarity product.
+# On leaving the free mode, μ is this fraction of the mean product, but rises at most this much.
+_FIXED_FRACTION, _MAX_MU_RISE = 0.8, 10.0
+# The free μ stays above the lesser of these fractions of the violation and of the mean product.
+_VIOLATION_FLOOR, _PRODUCT_FLOOR = 0.1, 0.01
+_BLOCKED = 0.1  # An affine step this short says little about the second-order term.
+# A crawl is a run of this many steps, each shorter than this size and ending above this θ.
+_CRAWL_STEPS, _SHORT_STEP, _INFEASIBLE = 3, 0.05, 1e-4
+_MAX_CRAWL_MU = 10.0  # A crawl fixes μ at this or less, since more outweighs a scaled objective.
 FIRST_MU = 0.1  # μ_0
 
 
@@ -51,7 +55,7 @@ class Barrier:
         self._progress = Filter()
         self._ceiling = 0.0
         self._has_stepped = self._is_held = False
-        # Under a learned Hessian, short steps are the model's doing.
+        # With a quasi-Newton Hessian, short steps are due to the model and are not a crawl.
         self._watches_steps = self._adapts and is_newton
         self._short_steps = 0
 
@@ -62,7 +66,7 @@ class Barrier:
             return
         if self._watches_steps:
             self._watch_for_crawl(it)
-        # The start is off the central path, and so no benchmark.
+        # The start is off the central path, so progress is not measured against it.
         if self._adapts and self._has_stepped and not self._is_held:
             if self._progress.accepts(it.theta, it.objective):
                 margin = _PROGRESS_MARGIN * min(1.0, max(it.dual_error, it.theta))
@@ -76,15 +80,15 @@ class Barrier:
                 break
 
     def fix(self, it: Iterate) -> bool:
-        """Leave the free mode, if that is the mode."""
+        """Switch from the free mode to the monotone one. False if there is nothing to switch."""
         if not (self.is_free and it.z.size):
             return False
         self.is_free = False
         self._set(
             min(
-                _FIXED_AT * one_norm(it.products) / it.z.size,
+                _FIXED_FRACTION * one_norm(it.products) / it.z.size,
                 self._ceiling or self.mu,
-                _MOST_RISE * self.mu,
+                _MAX_MU_RISE * self.mu,
             )
         )
         return True
@@ -94,7 +98,7 @@ class Barrier:
         self._is_held = False
         if self.mu <= self.floor:
             return False
-        superlinear = self.mu**_SUPERLINEAR_DECREASE if self.mu < 1 else self.mu  # or it overflows
+        superlinear = self.mu**_SUPERLINEAR_DECREASE if self.mu < 1 else self.mu  # Avoids overflow.
         self._set(min(_LINEAR_DECREASE * self.mu, superlinear))
         return True
 
@@ -110,12 +114,12 @@ class Barrier:
         sigma, primal, dual = probing_sigma(it, affine, mean)
         if options.barrier_strategy == "quality":
             sigma = quality_sigma(it, affine, stepper.direction(mean, mean, rough=True), self.tau)
-        # The oracles take a step for a success that is short only because it was regularised,
+        # The oracles mistake a step that is short only because it was regularised for a success,
         # and a μ far below the errors that are left jams the iterates against curved rows.
         if stepper.system.regularization.primal:
-            unsolved = quotient(it.dual_error, _SUBPROBLEM_TOLERANCE * mean) if it.y.size else 0.0
-            sigma = max(sigma, _LINEAR_DECREASE, min(unsolved, 1.0))
-        mu = max(sigma * mean, min(_BELOW_VIOLATION * violation, _MOST_FALL * mean))
+            dual_floor = quotient(it.dual_error, _SUBPROBLEM_TOLERANCE * mean) if it.y.size else 0.0
+            sigma = max(sigma, _LINEAR_DECREASE, min(dual_floor, 1.0))
+        mu = max(sigma * mean, min(_VIOLATION_FLOOR * violation, _PRODUCT_FLOOR * mean))
         self.mu = mu = max(min(mu, self._ceiling), self.floor)
         target: Array | float = mu
         if options.predictor_corrector:
@@ -135,7 +139,7 @@ class Barrier:
         self._short_steps = self._short_steps + 1 if is_short else 0
         if self._short_steps == _CRAWL_STEPS:
             self.is_free, self._is_held = False, True
-            self._set(min(self.mu, _HIGHEST_HELD))
+            self._set(min(self.mu, _MAX_CRAWL_MU))
 
     def _set(self, mu: float) -> None:
         self.mu = max(mu, self.floor)

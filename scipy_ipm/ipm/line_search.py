@@ -16,31 +16,36 @@ from .step import Step, Stepper, advance_multipliers
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ, γ_φ
 _THETA_MAX, _THETA_MIN = 1e4, 1e-4  # (21) and (19)
-_MOST_GROWTH = 10.0  # of a large first violation; the paper's 1e4 lets one step undo a hundred
+# θ_max is at least this multiple of the first θ. The paper's 1e4 lets one step undo a hundred.
+_MAX_THETA_GROWTH = 10.0
 _ARMIJO = 1e-8  # η_φ
 _THETA_EXPONENT, _PHI_EXPONENT = 1.1, 2.3  # s_θ, s_φ
-_LARGEST_BASE = 1e100  # whose powers by those do not overflow
+_LARGEST_BASE = 1e100  # Bases are capped at this, so that the powers s_θ and s_φ do not overflow.
 _LEAST_STEP_SAFETY = 0.05  # γ_α
 _CORRECTION_DECREASE = 0.99  # κ_soc
 _TINY_STEP = 10 * EPSILON  # §3.9
-_MAX_OBJECTIVE_GROWTH, _LEAST_GROWN = 1e5, 10.0  # no fall in θ is worth such a rise in φ
+_MAX_OBJECTIVE_GROWTH = 1e5  # No decrease in θ justifies a rise in φ of this many times |φ|.
+_LEAST_PHI_SCALE = 10.0  # In limits on the rise in φ, |φ| counts as at least this.
 _FILTER_RESET_AFTER, _MAX_FILTER_RESETS = 5, 5  # §3.2, case I
-_WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3  # case II
-_NOISY, _FEASIBLE = 1e-9, 1e-6  # a relative change in φ that noise can explain, at such a θ
-# Newton's step has the right length but for degeneracy; a model's may be far too long.
-_HALF, _LEARNED_CUT, _OUT_OF_RANGE_CUT = 0.5, 0.1, 0.25
-# A step cut to this part gets this much of the δ_w that would have cut it so (Levenberg), which
-# then fades by the same part at each full step.
-_FAR_TOO_LONG, _DAMPED = 0.03, 0.3
+_WATCHDOG_AFTER, _WATCHDOG_TRIALS = 10, 3  # §3.2, case II
+_RELATIVE_NOISE = 1e-9  # At a feasible point, noise may explain this relative change in φ.
+_FEASIBLE = 1e-6  # A violation this small counts as none.
+# Backtracking halves a Newton step, whose length is right but for degeneracy. A quasi-Newton step
+# may be far too long, so interpolation may cut it to a tenth.
+_HALF, _QUASI_NEWTON_CUT = 0.5, 0.1
+_OUT_OF_RANGE_CUT = 0.25  # This factor shortens a step whose θ is infinite or above θ_max.
+# A step cut below this fraction adds to δ_w. Each full step then multiplies δ_w by this.
+_FAR_TOO_LONG = 0.03
+_DAMPING = 0.3  # Levenberg's term is this fraction of the δ_w that would have cut the step as much.
 
 
 class Acceptance(Enum):
     """What steps A-5.3 and A-5.4 say of a trial point."""
 
     REFUSED = auto()
-    FILTERED = auto()  # by the filter alone
+    FILTERED = auto()  # Only the filter refuses it.
     DECREASE = auto()
-    ARMIJO = auto()  # an objective step, which leaves the filter as it is
+    ARMIJO = auto()  # An objective step, which leaves the filter as it is.
 
     def __bool__(self) -> bool:
         return self is Acceptance.ARMIJO or self is Acceptance.DECREASE
@@ -59,7 +64,7 @@ class LineSearch:
 
     def __init__(self, stepper: Stepper, options: Options, first_theta: float) -> None:
         self._stepper, self._form, self._options = stepper, stepper.form, options
-        self.theta_max = max(_THETA_MAX, _MOST_GROWTH * first_theta)
+        self.theta_max = max(_THETA_MAX, _MAX_THETA_GROWTH * first_theta)
         self._theta_min = _THETA_MIN * max(1.0, first_theta)
         self._filter, self._filter_mu = Filter(), 0.0
         self._shortened = self._blocked = self._filter_resets = self._watched_trials = 0
@@ -67,9 +72,9 @@ class LineSearch:
         self.noise, self.knows_noise = 0.0, False
         self.non_finite: Array | None = None
         is_learned = stepper.form.problem.lacks_objective_hessian
-        self._sharpest_cut = _LEARNED_CUT if is_learned else _HALF
+        self._sharpest_cut = _QUASI_NEWTON_CUT if is_learned else _HALF
         self._extrapolates = options.extrapolation and not is_learned and not stepper.form.penalty
-        # Without rows there is no Maratos effect, and a learned model's step earns no trust.
+        # Without rows there is no Maratos effect, and a quasi-Newton step is not reliable.
         self._has_watchdog = options.watchdog and not (is_learned and not stepper.form.m)
         self._regularization = stepper.system.regularization
 
@@ -80,7 +85,7 @@ class LineSearch:
 
     def search(self, it: Iterate, step: Step, mu: float, tau: float) -> Iterate | None:
         """The accepted iterate with its derivatives, or None if the step size gets too small."""
-        self._use(mu)
+        self._set_filter_mu(mu)
         reference = Reference(self._form, it, step, mu, tau, self.noise)
         if not isinstance(step.target, float):
             # A corrected step need not descend, so it gets one trial.
@@ -91,12 +96,12 @@ class LineSearch:
         if not isfinite(reference.slope):
             return None
         if self._has_watchdog and (self._watched or self._shortened >= _WATCHDOG_AFTER):
-            return self._watch(reference)
+            return self._watchdog_step(reference)
         return self._backtrack(reference, reference.longest)
 
     def forbid(self, it: Iterate, mu: float) -> None:
         """Augment the filter with the iterate's neighbourhood, (22)."""
-        self._use(mu)
+        self._set_filter_mu(mu)
         self._filter.add((1 - _THETA_MARGIN) * it.theta, it.phi(mu) - _PHI_MARGIN * it.theta)
 
     def allows(self, it: Iterate, mu: float) -> bool:
@@ -105,21 +110,21 @@ class LineSearch:
 
     def is_within_limits(self, it: Iterate, trial: Iterate, mu: float) -> bool:
         """The test of a step that bypasses the filter: neither θ nor φ may explode."""
-        rise, scale = trial.phi(mu) - it.phi(mu), max(_LEAST_GROWN, abs(it.phi(mu)))
+        rise, scale = trial.phi(mu) - it.phi(mu), max(_LEAST_PHI_SCALE, abs(it.phi(mu)))
         return trial.theta < self.theta_max and rise <= scale
 
     def restart(self) -> None:
-        """Forget the past, because the derivatives have changed."""
+        """Clear the filter and the watchdog, because the derivatives have changed."""
         self._filter.clear()
         self._watched, self._shortened = None, 0
 
-    def _use(self, mu: float) -> None:
+    def _set_filter_mu(self, mu: float) -> None:
         if mu != self._filter_mu:
             self._filter.clear()
             self._filter_mu = mu
 
     def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
-        # Otherwise the bend of rows that hold with room to spare would count as a violation.
+        # Unless slacks follow their rows, the curvature of inactive rows counts as a violation.
         follows = it.theta > self._theta_min
         trial = self._form.evaluate(advanced(it.w, alpha, step.w), None, follows)
         if trial.theta == inf:
@@ -135,7 +140,7 @@ class LineSearch:
         trial = self._trial(reference.iterate, reference.step, alpha)
         acceptance = self._acceptance(reference, trial, alpha)
         if acceptance and (taken := self._extend(reference, trial, alpha, acceptance)):
-            self._count(None)
+            self._record_step(None)
             self._damp(reference, alpha)
             return taken
         return None
@@ -144,8 +149,8 @@ class LineSearch:
         """After a Newton step that was far too long, add a δ_w that shortens the next ones."""
         stepper, part = self._stepper, quotient(alpha, reference.longest)
         if self._extrapolates and part < _FAR_TOO_LONG and reference.slope < 0:
-            bend = quotient(-reference.slope, dot(reference.step.w, reference.step.w))
-            stepper.primal_shift += quotient(_DAMPED * bend, alpha)
+            curvature = quotient(-reference.slope, dot(reference.step.w, reference.step.w))
+            stepper.primal_shift += quotient(_DAMPING * curvature, alpha)
         elif part == 1:
             stepper.primal_shift *= _FAR_TOO_LONG
 
@@ -156,17 +161,17 @@ class LineSearch:
             trial = self._trial(it, step, alpha)
             acceptance = self._acceptance(reference, trial, alpha)
             if acceptance and (taken := self._extend(reference, trial, alpha, acceptance)):
-                self._count(refusal)
+                self._record_step(refusal)
                 self._damp(reference, alpha)
                 return taken
             if refusal is None and it.theta <= trial.theta < inf and trial.theta > 0:
-                if (corrected := self._correct(reference, trial)) is not None:
-                    self._count(None)
+                if (corrected := self._second_order_correction(reference, trial)) is not None:
+                    self._record_step(None)
                     return corrected
             refusal = acceptance
             if not least:
                 if not self.knows_noise and _may_be_noise(reference, trial):
-                    self.knows_noise = True  # the caller measures it next
+                    self.knows_noise = True  # The caller measures it next.
                     return None
                 relative = max_norm(step.w / (1 + abs(it.w)))
                 if relative < _TINY_STEP and trial.theta < inf:
@@ -187,7 +192,7 @@ class LineSearch:
         return self._take(reference, reference.step, trial, alpha, acceptance)
 
     def _shortening(self, reference: Reference, trial: Iterate, alpha: float) -> float:
-        """One half, or less where a parabola through φ or the growth of θ says so."""
+        """The backtracking factor: one half, or less if θ is too large or by interpolating φ."""
         if trial.theta == inf or trial.theta > self.theta_max:
             return _OUT_OF_RANGE_CUT
         rise = trial.phi(reference.mu) - reference.phi - alpha * reference.slope
@@ -196,7 +201,7 @@ class LineSearch:
         return _HALF
 
     def _least_step(self, reference: Reference) -> float:
-        """Equation (23)."""
+        """The least step size to try before giving up, (23)."""
         theta, descent, least = reference.iterate.theta, -reference.slope, _THETA_MARGIN
         if descent > 0:
             least = min(least, _PHI_MARGIN * theta / descent)
@@ -215,7 +220,7 @@ class LineSearch:
         is_objective_step = switches and rise <= _ARMIJO * alpha * reference.slope
         if switches and theta <= self._theta_min:
             decreases = is_objective_step
-        elif rise > _MAX_OBJECTIVE_GROWTH * max(_LEAST_GROWN, abs(reference.phi)):
+        elif rise > _MAX_OBJECTIVE_GROWTH * max(_LEAST_PHI_SCALE, abs(reference.phi)):
             decreases = False
         else:
             decreases = trial.theta < (1 - _THETA_MARGIN) * theta or rise <= -_PHI_MARGIN * theta
@@ -225,8 +230,8 @@ class LineSearch:
             return Acceptance.FILTERED
         return Acceptance.ARMIJO if is_objective_step else Acceptance.DECREASE
 
-    def _correct(self, reference: Reference, trial: Iterate) -> Iterate | None:
-        """Steps A-5.5 to A-5.9."""
+    def _second_order_correction(self, reference: Reference, trial: Iterate) -> Iterate | None:
+        """An acceptable corrected point, or None: steps A-5.5 to A-5.9."""
         it, alpha, residual = reference.iterate, reference.longest, reference.iterate.residual
         for _ in range(self._options.second_order_corrections):
             theta, residual = trial.theta, alpha * residual + trial.residual
@@ -253,8 +258,8 @@ class LineSearch:
             self.forbid(reference.iterate, reference.mu)
         return trial
 
-    def _count(self, last_refusal: Acceptance | None) -> None:
-        """Reset a filter that keeps cutting steps short (§3.2, case I)."""
+    def _record_step(self, last_refusal: Acceptance | None) -> None:
+        """Count shortened steps, and reset a filter that keeps causing them (§3.2, case I)."""
         self._shortened = 0 if last_refusal is None else self._shortened + 1
         if last_refusal is None:
             self.non_finite = None
@@ -263,17 +268,17 @@ class LineSearch:
             self._filter.clear()
             self._blocked, self._filter_resets = 0, self._filter_resets + 1
 
-    def _watch(self, reference: Reference) -> Iterate | None:
-        """Take a few full steps on trust, and go back unless they pay (§3.2, case II)."""
+    def _watchdog_step(self, reference: Reference) -> Iterate | None:
+        """Take a few full steps, and go back unless one is acceptable (§3.2, case II)."""
         if self._watched is None:
             self._watched, self._watched_trials, self._shortened = reference, 0, 0
         watched, alpha = self._watched, reference.longest
         self._watched_trials += 1
         trial = self._trial(reference.iterate, reference.step, alpha)
-        if paid := self._acceptance(watched, trial, watched.longest):
+        if accepted := self._acceptance(watched, trial, watched.longest):
             self._watched = None
         is_trusted = self._watched_trials <= _WATCHDOG_TRIALS
-        if paid or (is_trusted and self.is_within_limits(watched.iterate, trial, watched.mu)):
+        if accepted or (is_trusted and self.is_within_limits(watched.iterate, trial, watched.mu)):
             if self._take(reference, reference.step, trial, alpha, Acceptance.ARMIJO):
                 return trial
         self._watched = None
@@ -283,14 +288,14 @@ class LineSearch:
 def _may_be_noise(reference: Reference, trial: Iterate) -> bool:
     """Whether a rejection is so narrow that noise could have caused it."""
     change = max(abs(reference.slope), trial.phi(reference.mu) - reference.phi)
-    return reference.iterate.theta <= _FEASIBLE and change < _NOISY * abs(reference.phi)
+    return reference.iterate.theta <= _FEASIBLE and change < _RELATIVE_NOISE * abs(reference.phi)
 
 
 def _has_strayed(it: Iterate, trial: Iterate) -> bool:
     """Whether the rows are further from their linearisation than the step is long.
 
     A δ_w that only just corrects the inertia gives a step of any length, and the filter would
-    trade any violation for its fall in the objective.
+    trade any violation for that step's decrease in the objective.
     """
     return (
         trial.theta > 2 * it.theta

@@ -10,18 +10,18 @@ from .step import Step, Stepper, fraction_to_boundary
 
 # The quality function is flat near its least value, so a coarse grid serves.
 _SIGMAS = np.array([1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 100.0])
-_LARGEST_SIGMA = float(_SIGMAS[-1])  # for either oracle
-# A step that needs no correction; and of its aim, what one must keep.
-_LONG_ENOUGH, _KEPT = 0.9, 0.1
-_BOX = 10.0  # Gondzio's products may lie within this factor of μ
-_ASPIRATION = 0.3  # by how much a centrality correction tries to lengthen the step
+_LARGEST_SIGMA = float(_SIGMAS[-1])  # Neither oracle chooses a larger σ.
+_LONG_ENOUGH = 0.9  # A step whose primal and dual sizes exceed this needs no correction.
+_LEAST_LENGTHENING = 0.1  # A correction is kept if the sizes grow by this fraction of its aim.
+_BOX = 10.0  # Gondzio's corrections aim for products within this factor of μ.
+_ASPIRATION = 0.3  # A correction aims to raise the step sizes by this much.
 
 
 def probing_sigma(it: Iterate, affine: Step, mean: float) -> tuple[float, float, float]:
     """Mehrotra's σ = (μ_affine / μ)³, and the affine step's primal and dual sizes."""
     primal, dual = affine.sizes(1.0)
     reached = dot(advanced(it.distance, primal, affine.distance), advanced(it.z, dual, affine.z))
-    ratio = max(reached, 0.0) / (mean * it.z.size) if mean else 0.0  # the products may underflow
+    ratio = max(reached, 0.0) / (mean * it.z.size) if mean else 0.0  # The products may underflow.
     return min(ratio, _LARGEST_SIGMA ** (1 / 3)) ** 3, primal, dual
 
 
@@ -60,7 +60,7 @@ def correct_centrality(
         )
         corrected = stepper.direction(mu, step.target + shift)
         new_primal, new_dual = corrected.sizes(tau)
-        if not new_primal + new_dual >= primal + dual + _KEPT * _ASPIRATION:
+        if not new_primal + new_dual >= primal + dual + _LEAST_LENGTHENING * _ASPIRATION:
             break
         step = corrected
     return step

@@ -9,7 +9,8 @@ from ..form.form import Form, Iterate
 from ..tolerances import ROUNDING
 from .step import Step
 
-_LONGEST_STEP = 1e3  # in sizes; no model of the functions holds further
+# No step moves a variable by more than this times max(|x|, 1), since no model holds further.
+_LONGEST_STEP = 1e3
 _NOISE_MARGIN = 3.0  # Measured noise is a typical error, and a single one can be larger.
 
 

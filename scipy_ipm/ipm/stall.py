@@ -1,4 +1,4 @@
-"""Recognises two ways of getting nowhere that each have a remedy. Neither ends a solve."""
+"""Detects two kinds of stall, idle steps and jams. Each has a remedy, and neither ends a solve."""
 
 from __future__ import annotations
 
@@ -8,15 +8,20 @@ from math import inf
 from ..arrays import EPSILON, dot, largest, max_norm
 from ..form.form import Iterate, kkt_error
 
-_INFEASIBLE = 1e-6  # a scaled violation; a smaller one cannot jam
-_SHORTEST_JAM, _LONGEST_JAM = 6, 40  # iterations: half the root of the number of bounds, in between
-_STAYS = 0.8  # of the violation at the start of those iterations,
-_SOARS, _HIGH, _TOO_HIGH = 100.0, 1e6, 1e10  # while the multipliers grow so, and beyond these sizes
-_FLAT, _NOISY = 100 * EPSILON, 10.0  # a change in f that is rounding, or so many times its noise
-_FLAT_THETA, _THETA_ROUNDING = 1e-6, 1e-13  # the same for θ, relative and absolute
-_NEAR_ZERO, _TINY_STEP = 1e-6, 1e-9  # near f = 0 changes stay large beside f, so the step counts
-_CUT_SHORT = 1e-4  # a step size that shows that a differenced gradient is wrong
-_STILL_FALLING = 0.7  # an error that falls by this factor shows that a flat step has done good
+_INFEASIBLE = 1e-6  # Only iterates with a scaled violation above this can be jammed.
+# A jam is judged over √(number of bounds) / 2 iterations, clipped to this range.
+_SHORTEST_JAM, _LONGEST_JAM = 6, 40
+_STEADY = 0.8  # In a jam, the violation stays above this fraction of its value at the start.
+# In a jam, the largest multiplier grows by this factor and ends large, or else is simply huge.
+_GROWTH, _LARGE, _HUGE = 100.0, 1e6, 1e10
+# A step is flat in f if it changes f by at most this fraction plus this multiple of the noise.
+_FLAT, _NOISE_MARGIN = 100 * EPSILON, 10.0
+# A step is flat in θ if it changes θ by at most this fraction plus this absolute amount.
+_FLAT_THETA, _THETA_ROUNDING = 1e-6, 1e-13
+# Below this |f|, relative changes in f stay large, so a relative step this short is flat too.
+_NEAR_ZERO, _TINY_STEP = 1e-6, 1e-9
+_CUT_SHORT = 1e-4  # A step size and a θ both below this show that a differenced gradient is wrong.
+_STILL_FALLING = 0.7  # A flat step is not idle if the KKT error falls by this factor.
 
 
 class StallDetector:
@@ -32,7 +37,7 @@ class StallDetector:
         self._idle_limit, self._distrusts_short_steps = idle_limit, distrusts_short_steps
         self.previous: Iterate | None = None
         self.current: Iterate | None = None
-        # The more bounds there are, the longer a sound iteration may be held to short steps.
+        # The more bounds there are, the longer a healthy iteration may take short steps.
         length = int(min(max(bounds**0.5 / 2, _SHORTEST_JAM), _LONGEST_JAM))
         self._recent: deque[tuple[float, float]] = deque(maxlen=1 + length)
         self._idle, self._idle_error = 0, inf
@@ -44,11 +49,11 @@ class StallDetector:
 
     @property
     def is_jammed(self) -> bool:
-        """Whether the violation stays put while the multipliers soar, as it does if infeasible."""
+        """Whether the multipliers diverge at a steady violation, as on an infeasible problem."""
         if len(self._recent) != self._recent.maxlen:
             return False
         (old_theta, old_size), (theta, size) = self._recent[0], self._recent[-1]
-        return theta > _STAYS * old_theta and size > min(max(_SOARS * old_size, _HIGH), _TOO_HIGH)
+        return theta > _STEADY * old_theta and size > min(max(_GROWTH * old_size, _LARGE), _HUGE)
 
     def reset(self) -> None:
         """Start counting idle and jammed steps anew."""
@@ -70,7 +75,7 @@ class StallDetector:
             self._idle_error = min(self._idle_error, error) if is_flat else error
 
     def _is_flat(self, old: Iterate, it: Iterate, noise: float) -> bool:
-        if abs(it.objective - old.objective) <= _FLAT * abs(it.objective) + _NOISY * noise:
+        if abs(it.objective - old.objective) <= _FLAT * abs(it.objective) + _NOISE_MARGIN * noise:
             if abs(it.theta - old.theta) <= _FLAT_THETA * it.theta + _THETA_ROUNDING:
                 return True
         if abs(it.objective) < _NEAR_ZERO:

@@ -9,14 +9,14 @@ from ..derivatives.quasi_newton import Curvature
 from ..form.form import Form, Iterate
 from .step import Stepper
 
-_RIDGE = 1e-10  # δ_c for least squares; only dependent rows respond by its inverse
-_DEPENDENT = 1e-3  # of that inverse
-_UNEVEN = 8  # a power that spreads a probe's entries, so that no dependence is orthogonal to it
-_DEPENDENT_SHIFT = 1e-7  # above the error of a forward difference
-_DUST = 1e-7  # a scaled gradient that is only the error of differences, at a stationary start
-_REMOTE = 100.0  # a bound further away, in sizes, starts with a smaller multiplier
-# From this violation, z at a distance of 1 is at least this part of it, up to this size.
-_FAR_FROM, _OF_VIOLATION, _LARGEST = 1.0, 0.01, 10.0
+_RIDGE = 1e-10  # Least squares uses this δ_c. Only dependent rows give a solution of order 1 / δ_c.
+_DEPENDENT = 1e-3  # The rows count as dependent if a solution exceeds this fraction of 1 / δ_c.
+_PROBE_POWER = 8  # This spreads a probe's entries, so that no dependence is orthogonal to it.
+_DEPENDENT_SHIFT = 1e-7  # Dependent equalities get this δ_c, above a forward difference's error.
+_ZERO_GRADIENT = 1e-7  # A smaller scaled gradient is only differencing error at a stationary start.
+_REMOTE = 100.0  # A bound further away than this, in scaled variables, starts with a smaller z.
+# Above this θ, the z of a bound at distance 1 is at least this fraction of θ, up to this cap.
+_LARGE_THETA, _Z_PER_THETA, _MAX_Z_FLOOR = 1.0, 0.01, 10.0
 _MAX_MULTIPLIER = 1e3  # λ_max
 
 
@@ -30,10 +30,10 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
         # The paper's 1 would overwhelm a gentle gradient, and at a remote bound inflate μ.
         typical = one_norm(it.gradient) / max(int(np.count_nonzero(it.gradient)), 1)
         nearness = np.minimum(1.0, _REMOTE / it.distance)
-        it.z = min(typical if typical > _DUST else 1.0, 1.0) * nearness
+        it.z = min(typical if typical > _ZERO_GRADIENT else 1.0, 1.0) * nearness
         # Long steps need products that are alike, and not small beside the violation (Mehrotra).
-        if it.theta > _FAR_FROM:
-            least = min(_OF_VIOLATION * it.theta, _LARGEST)
+        if it.theta > _LARGE_THETA:
+            least = min(_Z_PER_THETA * it.theta, _MAX_Z_FLOOR)
             it.z = np.maximum(it.z, least * np.sqrt(nearness) / np.sqrt(it.distance))
     form.update_residuals(it)
 
@@ -66,13 +66,13 @@ def _may_be_dependent(form: Form) -> bool:
 def _factor(stepper: Stepper, it: Iterate) -> bool:
     """Factorise for least squares, which also shows whether differenced equalities are dependent.
 
-    Their errors would then act as one more constraint, unless a large δ_c drowns them.
+    The differences' errors would then act as one more constraint, unless δ_c dominates them.
     """
     form, system = stepper.form, stepper.system
     if not system.factor(Curvature(), it.jacobian, np.ones(form.size), 1.0, _RIDGE):
         return False
     if _may_be_dependent(form):
-        generic = np.concatenate((np.zeros(form.size), irregular(form.m) ** _UNEVEN))
+        generic = np.concatenate((np.zeros(form.size), irregular(form.m) ** _PROBE_POWER))
         response = system.solve(generic, rough=True)[form.size :]
         stepper.dual_shift = _DEPENDENT_SHIFT * (max_norm(response) * _RIDGE > _DEPENDENT)
     return True

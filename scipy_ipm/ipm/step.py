@@ -36,9 +36,9 @@ class Step(NamedTuple):
 
 
 def fraction_to_boundary(values: Array, changes: Array, tau: float) -> float:
-    """The same rule for any positive values."""
-    fall = -smallest(changes / values)
-    return tau / fall if fall > tau else 1.0
+    """The longest step in (0, 1] along `changes` that leaves `1 - tau` of each positive value."""
+    decrease = -smallest(changes / values)
+    return tau / decrease if decrease > tau else 1.0
 
 
 def advance_multipliers(
@@ -60,7 +60,7 @@ class Stepper:
     def __init__(self, form: Form, solver: LinearSolver) -> None:
         self.form = form
         self.system = NewtonSystem(solver, form.n, form.row_variables)
-        self.primal_shift = self.dual_shift = 0.0  # a δ_w and a δ_c for every factorisation
+        self.primal_shift = self.dual_shift = 0.0  # Every factorisation adds this δ_w and δ_c.
 
     def factor(self, it: Iterate, curvature: Curvature, mu: float) -> bool:
         """Factorise at `it`. False if the inertia cannot be corrected."""

@@ -1,4 +1,7 @@
-"""Linearisations from points near a kink, which together describe it as no single one can."""
+"""Detects kinks (corners, as in `abs`), and models them by cuts: linearisations at nearby points.
+
+A variable's size is the larger of its magnitude and its scale.
+"""
 
 from __future__ import annotations
 
@@ -15,23 +18,28 @@ from ..problem.base import Point, Problem
 from ..problem.probing import inside, values_at
 from .separable import looks_separable
 
-UP_TO = 300  # variables; a bundle needs as many dense gradients
-_AROUND = 2.5  # steps, over which an iteration looks for one
-_REACHES = 2e-5, 5e-4  # in sizes: one holds too few kinks to seem smooth, and the other holds one
-ASIDE = 2e-7  # in sizes: samples stand off the point asked for, which is often on the kink itself,
-_STEP = 2e-9  # by so much more than their differences' step that few of those straddle it
-_TRIES, _WIDER = 5, 4.0  # for a sample whose differences do not; later ones stand further off
-_STRAIGHT = 3e-4  # of its terms: the error allowed in a slope along one more direction
-_LINE = np.linspace(-1, 1, 7)  # a kink bends one or two of its five second differences
-# Each a third as long; the jump in slope stays, where a parabola's falls to 1/9.
-_ZOOMS, _KEPT = 3, 0.2
-_UNEVEN, _ONE_WAY = 0.25, 0.95  # the least of those over the largest; their sum over their total
-_AUDIBLE = 1e4 * EPSILON  # of the values
-_SAME = 1e-9  # of its terms: a row whose slopes differ by less is linear, and needs no second cut
+UP_TO = 300  # Bundles serve up to this many variables, since they need as many dense gradients.
+_STEPS_AROUND = 2.5  # An iteration looks for a kink within this multiple of its last step.
+# Kinks are sought within these fractions of the sizes. The first line is too short for many kinks
+# to blur into a smooth curve, and the second is long enough to contain one.
+_RADII = 2e-5, 5e-4
+ASIDE = 2e-7  # Samples are offset by this fraction of the sizes, since x is often on the kink.
+_STEP = 2e-9  # Differences step by far less than that offset, so that few straddle the kink.
+# A sample whose differences straddle a kink gets this many tries, later ones this much further off.
+_TRIES, _WIDER = 5, 4.0
+_SLOPE_ERROR = 3e-4  # A cut's slope along a direction may err by this fraction of its terms.
+_LINE = np.linspace(-1, 1, 7)  # A kink shows in one or two of these points' second differences.
+# A kink is tested on this many lines, each a third as long as the last. Its jump in slope must keep
+# this fraction of its first value, whereas a parabola's falls to 1/9.
+_ZOOMS, _JUMP_KEPT = 3, 0.2
+_UNEVEN = 0.25  # At a kink, the least second difference is under this fraction of the largest.
+_ONE_SIGN = 0.95  # At a kink, the second differences sum to this fraction of their magnitudes' sum.
+_ABOVE_ROUNDING = 1e4 * EPSILON  # A second difference must exceed this fraction of the values.
+_LINEAR = 1e-9  # A row whose slopes differ by a smaller fraction is linear, and needs only one cut.
 
 
 class Cut(NamedTuple):
-    """The objective and then the rows at `x`, and their slopes."""
+    """The values at `x` of the objective followed by the rows, and their gradients."""
 
     x: Array
     values: Array
@@ -39,7 +47,7 @@ class Cut(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The step that the cuts recommend, the fall that they predict, and the centre's multipliers.
+    """The cuts' step, their predicted decrease (`fall`), and the centre with its multipliers.
 
     The point's derivatives are the convex combination of the cuts' that gives the step.
     """
@@ -49,43 +57,43 @@ class Descent(NamedTuple):
     point: Point
 
 
-def has_kink(problem: Problem, point: Point, reach: Array) -> bool:
-    """Whether the objective, or a row that matters, has a corner within `reach`."""
+def has_kink(problem: Problem, point: Point, radius: Array) -> bool:
+    """Whether the objective, or a nearly active row, has a kink on the line `x ± radius`."""
     x = point.x
-    # A pole on a bound would look like a corner from a line that comes close to it.
-    reach = reach * (np.minimum(x - problem.lower, problem.upper - x) > 2 * abs(reach))
+    # A pole on a bound would look like a kink from a line that comes close to it.
+    radius = radius * (np.minimum(x - problem.lower, problem.upper - x) > 2 * abs(radius))
     gaps = np.minimum(point.constraints - problem.row_lower, problem.row_upper - point.constraints)
     line, at_centre = _LINE, np.concatenate(((point.objective,), point.constraints))
-    is_corner: Mask = np.ones(at_centre.size, bool)
-    for probe_scale in range(_ZOOMS):
+    is_kink: Mask = np.ones(at_centre.size, bool)
+    for zoom in range(_ZOOMS):
         table = np.tile(at_centre, (line.size, 1))
-        table[line != 0] = values_at(problem, [x + t * reach for t in line if t])
-        bends = np.diff(table, 2, axis=0)
-        greatest, spacing = abs(bends).max(axis=0), line[1] - line[0]
-        if not probe_scale:
-            is_corner[1:], jumps = gaps <= np.ptp(table[:, 1:], axis=0), greatest / spacing
-        # A smooth function bends evenly over a short line, and the less the shorter that is.
-        is_corner &= (abs(bends).min(axis=0) < _UNEVEN * greatest) & (
-            greatest > _KEPT * jumps * spacing
+        table[line != 0] = values_at(problem, [x + t * radius for t in line if t])
+        second = np.diff(table, 2, axis=0)
+        greatest, spacing = abs(second).max(axis=0), line[1] - line[0]
+        if not zoom:
+            is_kink[1:], jumps = gaps <= np.ptp(table[:, 1:], axis=0), greatest / spacing
+        # A smooth function's second differences are alike, and shrink with the spacing squared.
+        is_kink &= (abs(second).min(axis=0) < _UNEVEN * greatest) & (
+            greatest > _JUMP_KEPT * jumps * spacing
         )
-        # Noise or a jump bends both ways.
-        is_corner &= abs(bends.sum(axis=0)) > _ONE_WAY * abs(bends).sum(axis=0)
-        is_corner &= greatest > _AUDIBLE * abs(table).max(axis=0)
-        if not np.count_nonzero(is_corner):
+        # Noise or a discontinuity gives second differences of both signs.
+        is_kink &= abs(second.sum(axis=0)) > _ONE_SIGN * abs(second).sum(axis=0)
+        is_kink &= greatest > _ABOVE_ROUNDING * abs(table).max(axis=0)
+        if not np.count_nonzero(is_kink):
             return False
-        line = line[1 + abs(bends[:, is_corner.argmax()]).argmax()] + spacing * _LINE
+        line = line[1 + abs(second[:, is_kink.argmax()]).argmax()] + spacing * _LINE
     return True
 
 
 def has_crossed_a_kink(problem: Problem, point: Point, step: Array) -> bool:
-    """The same around the last `step`."""
-    return has_kink(problem, point, _AROUND * step)
+    """Whether there is a kink on the line of the last `step`, within a few times its length."""
+    return has_kink(problem, point, _STEPS_AROUND * step)
 
 
 def is_among_separable_kinks(problem: Problem, point: Point, step: Array) -> bool:
     """Whether an iteration in a scaled problem zigzags between kinks of single variables."""
     sizes = np.maximum(abs(point.x), 1.0)
-    # A step in many variables may cross so many kinks that they seem a smooth bend.
+    # A step in many variables may cross so many kinks that they look like smooth curvature.
     is_met = any(has_crossed_a_kink(problem, point, own) for own in (step, step / step.size))
     return (is_met or is_near_kink(problem, point, sizes)) and looks_separable(
         problem, point, sizes
@@ -93,9 +101,9 @@ def is_among_separable_kinks(problem: Problem, point: Point, step: Array) -> boo
 
 
 def is_near_kink(problem: Problem, point: Point, sizes: Array) -> bool:
-    """The same along a generic line, as far as an iteration may be from the kink that stops it."""
+    """Whether a generic line meets a kink that is near enough to have stalled an iteration."""
     return any(
-        has_kink(problem, point, reach * sizes * irregular(sizes.size)) for reach in _REACHES
+        has_kink(problem, point, radius * sizes * irregular(sizes.size)) for radius in _RADII
     )
 
 
@@ -106,18 +114,19 @@ class Bundle:
         self._problem, self._sizes = problem, sizes
         self._random = np.random.default_rng(0)
         self.cuts: list[Cut] = []
-        self._leeway, self._concavity = 1.0, 0.0
+        self._widening, self._concavity = 1.0, 0.0
         self._y: Array = np.zeros(problem.row_lower.size)
 
     def sample(self, x: Array) -> bool:
-        """Add the cut at a point next to `x`. False if no sound one is found."""
+        """Add the cut at a point next to `x`. False if no valid one is found."""
         problem = self._problem
         for attempt in range(_TRIES):
-            if attempt > 1:  # twice is no accident: the tip of a cone curves as much as it is near
-                self._leeway = min(self._leeway * _WIDER, _WIDER**3)
-            aside = self._leeway * ASIDE * self._sizes * self._random.uniform(-1, 1, x.size)
-            is_outside = (x + aside < problem.lower) | (x + aside > problem.upper)
-            near = inside(problem, np.where(is_outside, x - aside, x + aside))
+            # Two failures suggest the tip of a cone, whose curvature falls with the distance.
+            if attempt > 1:
+                self._widening = min(self._widening * _WIDER, _WIDER**3)
+            offset = self._widening * ASIDE * self._sizes * self._random.uniform(-1, 1, x.size)
+            is_outside = (x + offset < problem.lower) | (x + offset > problem.upper)
+            near = inside(problem, np.where(is_outside, x - offset, x + offset))
             if (cut := self._cut(near)) is not None:
                 self.cuts.append(cut)
                 return True
@@ -126,7 +135,7 @@ class Bundle:
     def descent(self, centre: Point, lengths: Array, unit: float) -> Descent | None:
         """Minimise the largest cut plus `unit |d / lengths|² / 2`, under the cuts of the rows.
 
-        Cuts that take no part are dropped, once there are more than can.
+        Once there are more than 2(n + 1) cuts, the older inactive ones are dropped.
         """
         problem, x, n = self._problem, centre.x, centre.x.size
         values = np.concatenate(((centre.objective,), centre.constraints))
@@ -140,7 +149,7 @@ class Bundle:
         changes = slopes - slopes[nearest]
         gradients = slopes[nearest, 0] + np.einsum("i,kij->kj", weights, changes)
         errors = self._errors(misses.dot(weights), squares, abs(gradients).dot(self._sizes))
-        is_cut = abs(changes[:, 1:]).dot(lengths) > _SAME * abs(slopes[:, 1:]).dot(lengths)
+        is_cut = abs(changes[:, 1:]).dot(lengths) > _LINEAR * abs(slopes[:, 1:]).dot(lengths)
         is_cut = is_cut & ~is_equality
         is_cut[nearest] = True
         cuts, rows = np.nonzero(is_cut)
@@ -153,7 +162,7 @@ class Bundle:
         norms = np.maximum(abs(normals).max(axis=1), np.finfo(float).tiny)
         program = QuadraticProgram(
             np.eye(n + 1),
-            np.eye(n + 1)[-1],  # the last variable is the objective's change, in units
+            np.eye(n + 1)[-1],  # The last variable is the objective's change over `unit`.
             normals / norms[:, None],
             np.concatenate((np.full(count, -np.inf), *below)) / norms,
             np.concatenate((errors, *above)) / norms,
@@ -179,12 +188,12 @@ class Bundle:
         return Descent(solution.step[:n] * lengths, -unit * solution.step.item(n), point)
 
     def _errors(self, misses: Array, squares: Array, slopes: Array) -> Array:
-        """How little each cut says of the centre, from which it has these squared distances.
+        """Each cut's linearisation error at the centre, from which it has these squared distances.
 
         Where the function is not convex, a distant cut can pass through the centre by chance. So
-        its error is at least what the worst concavity seen makes of its distance (Kiwiel).
+        its error is at least the worst concavity seen times its squared distance (Kiwiel).
         """
-        is_above = -misses > _STRAIGHT * slopes * (np.sqrt(squares) + _REACHES[0])
+        is_above = -misses > _SLOPE_ERROR * slopes * (np.sqrt(squares) + _RADII[0])
         self._concavity = max(self._concavity, largest((-misses / squares)[is_above]))
         errors: Array = np.maximum(abs(misses), self._concavity * squares)
         return errors
@@ -204,5 +213,5 @@ class Bundle:
         step = inside(problem, x - steps * irregular(x.size)) - x
         error = abs(values_at(problem, [x + step])[0] - values - slopes.dot(step))
         rounding = EPSILON * (x.size + 2) * (abs(values) + abs(slopes).dot(abs(x)))
-        is_sound = error <= self._leeway * _STRAIGHT * abs(slopes).dot(steps) + 2 * rounding
-        return Cut(x, values, slopes) if is_sound.all() else None
+        is_valid = error <= self._widening * _SLOPE_ERROR * abs(slopes).dot(steps) + 2 * rounding
+        return Cut(x, values, slopes) if is_valid.all() else None

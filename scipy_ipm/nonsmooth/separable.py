@@ -16,17 +16,19 @@ from ..linalg.matrix import absolute
 from ..problem.base import Point, Problem
 from ..problem.probing import inside, values_at
 
-_REACHES = 3e-2, 1e-3  # in sizes: one takes in a nearby kink, and the other leaves out the shape
-_ALIKE = 0.02  # the part by which separable kinks may bend such lines differently
-_RESTING = 1e-8  # in sizes: a variable so near to a kink rests against it
-_PARTS = 4  # of an interval; the change in slope over most of them is that of the smooth part
-_LEVELS = 8  # of such divisions, after which a jump that does not stand out is too slight to matter
-_PERSISTS = 0.3  # a jump stays within this part from level to level, where a bend falls to 1/16
-_CLEAR = 100.0  # times the smooth change: a jump that bisection cannot mistake
-_STEP = 1e-3  # of an interval, for differences
-_AUDIBLE = 30 * EPSILON  # of the functions' terms
-_NARROWEST = 1e-12  # in sizes, to which a kink is located
-_RETREATS = 1.0, 0.1, 0.01  # of the intervals, while they leave the functions' domain
+# Separability is tested over these fractions of the variables' sizes. The first takes in a nearby
+# kink, and the second is too short for the smooth part's shape to matter.
+_RADII = 3e-2, 1e-3
+_ALIKE = 0.02  # Kinks are separable if the lines' fourth differences agree to this fraction.
+_AT_KINK = 1e-8  # A variable within this fraction of its size from a kink is at the kink.
+_PARTS = 4  # Intervals are split into this many parts, most of which hold only smooth change.
+_LEVELS = 8  # A jump that does not stand out after this many splits is too slight to matter.
+_PERSISTS = 0.3  # A jump changes by under this fraction at a split. A smooth change falls to 1/16.
+_CLEAR = 100.0  # Bisection cannot mistake a jump that is this many times the smooth change.
+_STEP = 1e-3  # Differences step by this fraction of an interval.
+_ROUNDING = 30 * EPSILON  # A change must exceed this fraction of the functions' terms to count.
+_NARROWEST = 1e-12  # A kink is located to at best this fraction of its variable's size.
+_SHRINKAGES = 1.0, 0.1, 0.01  # Intervals that leave the functions' domain are scaled by each.
 
 
 class Kinks(NamedTuple):
@@ -37,12 +39,12 @@ class Kinks(NamedTuple):
     above: Array
 
     def joined(self, other: Kinks) -> Kinks:
-        """Those of both."""
+        """These kinks together with the `other` ones."""
         below, above = np.append(self.below, other.below), np.append(self.above, other.above)
         return Kinks(np.append(self.variables, other.variables), below, above)
 
     def cell(self, problem: Problem, x: Array) -> tuple[Array, Array]:
-        """The bounds of the box round `x` that holds none of them."""
+        """The bounds of the box round `x` that contains none of the kinks."""
         lower, upper = problem.lower.copy(), problem.upper.copy()
         is_above = x[self.variables] > self.below
         np.maximum.at(lower, self.variables[is_above], self.above[is_above])
@@ -50,8 +52,8 @@ class Kinks(NamedTuple):
         return lower, upper
 
     def beyond(self, x: Array, sizes: Array) -> Array:
-        """`x` with each variable that rests against a kink moved to its other side."""
-        own, slack, across = x[self.variables], _RESTING * sizes[self.variables], x.copy()
+        """`x` with each variable that is at a kink moved to its other side."""
+        own, slack, across = x[self.variables], _AT_KINK * sizes[self.variables], x.copy()
         is_near = (own > self.below - slack) & (own < self.above + slack)
         across[self.variables[is_near]] = np.where(own > self.below, self.below, self.above)[
             is_near
@@ -60,40 +62,40 @@ class Kinks(NamedTuple):
 
 
 def looks_separable(problem: Problem, point: Point, sizes: Array) -> bool:
-    """Whether the kinks near the point bend all lines alike that differ only in their signs."""
+    """Whether lines through the point that differ only in signs have equal fourth differences."""
     x, weights, random = point.x, _weights(point, sizes), np.random.default_rng(0)
     centre = np.append(point.objective, point.constraints).dot(weights)
-    for reach in _REACHES:
-        step = reach * sizes * irregular(x.size)
+    for radius in _RADII:
+        step = radius * sizes * irregular(x.size)
         step = np.minimum(step, 0.5 * np.minimum(x - problem.lower, problem.upper - x))
         signs = [random.permutation(np.resize((1.0, -1.0), x.size)) for _ in range(2)]
         points = [
             x + t * sign * step for sign in (np.ones(x.size), *signs) for t in (-1, -0.5, 0.5, 1)
         ]
         changes = values_at(problem, points).dot(weights).reshape(3, 4) - centre
-        bends = changes.dot((1, -4, -4, 1))  # fourth differences, to which curvature adds nothing
-        if np.ptp(bends) < _ALIKE * abs(bends.mean()):
+        fourth = changes.dot((1, -4, -4, 1))  # Curvature adds nothing to fourth differences.
+        if np.ptp(fourth) < _ALIKE * abs(fourth.mean()):
             return True
     return False
 
 
 def find_kinks(
-    problem: Problem, point: Point, reach: Array, sizes: Array, limits: tuple[Array, Array]
+    problem: Problem, point: Point, radius: Array, sizes: Array, limits: tuple[Array, Array]
 ) -> Kinks:
-    """At most one kink for each variable, within about `reach` of the point and the `limits`."""
+    """At most one kink for each variable, within about `radius` of the point and the `limits`."""
     slopes, x, spread = _Slopes(problem, point, sizes), point.x, irregular(2 * point.x.size)
     # Uneven ends keep the samples off the kinks, which often lie at round numbers.
-    for part in _RETREATS:
-        below, above = (part * reach * (1 + own / _PARTS) for own in spread.reshape(2, -1))
+    for part in _SHRINKAGES:
+        below, above = (part * radius * (1 + own / _PARTS) for own in spread.reshape(2, -1))
         lower, upper = np.maximum(x - below, limits[0]), np.minimum(x + above, limits[1])
-        inset = _STEP * (upper - lower) * spread[: x.size]  # which leaves room for a difference
-        if (found := _isolated(slopes, x, lower + inset, upper - inset)) is not None:
-            return _bisected(slopes, x, *found, sizes)
+        inset = _STEP * (upper - lower) * spread[: x.size]  # This leaves room for a difference.
+        if (found := _isolate_jumps(slopes, x, lower + inset, upper - inset)) is not None:
+            return _bisect_jumps(slopes, x, *found, sizes)
     return Kinks(np.zeros(0, np.intp), x[:0], x[:0])
 
 
 def _weights(point: Point, sizes: Array) -> Array:
-    """Those of a generic sum of the objective and the rows, in which each has a like share."""
+    """The weights of a generic sum of the objective and the rows, each with a similar share."""
     assert point.gradient is not None and point.jacobian is not None
     terms = np.append(abs(point.gradient).dot(sizes), absolute(point.jacobian).dot(sizes))
     terms = np.maximum(terms, abs(np.append(point.objective, point.constraints)))
@@ -101,14 +103,14 @@ def _weights(point: Point, sizes: Array) -> Array:
 
 
 class _Slopes:
-    """The gradient of such a sum."""
+    """The gradient of a generic weighted sum of the objective and the rows."""
 
     def __init__(self, problem: Problem, point: Point, sizes: Array) -> None:
         self._problem, self._weights, self._sizes = problem, _weights(point, sizes), sizes
-        self._rounding = _AUDIBLE * self._weights.size**0.5
+        self._rounding = _ROUNDING * self._weights.size**0.5
 
     def at(self, x: Array, steps: Array) -> Array:
-        """Its entries. Differences give those of the variables that have `steps`."""
+        """The gradient at `x`. If it is differenced, entries whose `steps` are zero are zero."""
         problem, weights = self._problem, self._weights
         values = values_at(problem, [x])[0]
         if not (problem.is_differenced and all_finite(values)):
@@ -122,12 +124,12 @@ class _Slopes:
         return np.where(moved > x, changes.dot(weights) / (moved - x), 0.0)
 
     def least_steps(self, jumps: Array) -> Array:
-        """Those with which such jumps stand out from the rounding; infinite if none do."""
+        """The least difference steps at which `jumps` exceed the rounding; infinite if none do."""
         steps: Array = self._rounding / abs(jumps)
         return steps if self._problem.is_differenced else np.where(steps < self._sizes, 0.0, np.inf)
 
 
-def _isolated(
+def _isolate_jumps(
     slopes: _Slopes, x: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array] | None:
     """Intervals in which a jump outweighs all else, and the jumps; None outside the domain."""
@@ -143,7 +145,7 @@ def _isolated(
         changes -= (smooth := middle[abs(middle).argmin(axis=0), every])
         part = abs(changes).argmax(axis=0)
         largest, lower = changes[part, every], lower + part * widths
-        # A difference reaches a little beyond its point.
+        # A difference samples a little beyond its point.
         upper = np.where(is_open, lower + (1 + _STEP) * widths, upper)
         is_open &= slopes.least_steps(largest) < _STEP * widths
         is_open &= abs(largest) > _PERSISTS * abs(last)
@@ -156,10 +158,10 @@ def _isolated(
     return np.where(jumps, lower, x), np.where(jumps, upper, x), jumps
 
 
-def _bisected(
+def _bisect_jumps(
     slopes: _Slopes, x: Array, lower: Array, upper: Array, jumps: Array, sizes: Array
 ) -> Kinks:
-    """The kinks in those intervals, as closely as rounding lets the jumps be seen."""
+    """The kinks between `lower` and `upper`, located as closely as rounding allows."""
     variables, least = np.flatnonzero(jumps), slopes.least_steps(jumps)
     first = slopes.at(lower, _STEP * (upper - lower)) if variables.size else jumps
     narrowest = np.maximum(_NARROWEST * sizes, _PARTS * least)
@@ -171,5 +173,5 @@ def _bisected(
         has_jumped = (slopes.at(middle, steps) - first) / jumps > 0.5
         lower = np.where(is_open & ~has_jumped, middle, lower)
         upper = np.where(is_open & has_jumped, middle + steps, upper)
-    # The walls stand off by a width, in case the last halvings were misled.
+    # Each interval is widened by its width, in case the last halvings chose the wrong side.
     return Kinks(variables, (lower - widths)[variables], (upper + widths)[variables])

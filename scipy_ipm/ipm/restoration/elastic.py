@@ -18,16 +18,19 @@ from ..barrier import Barrier, barrier_error
 from ..step import Step
 
 _PENALTY = 1e3  # ρ
-_TOLERANCE = 1e-9 * _PENALTY  # on the KKT error, which scales with ρ;
-_RESIDUAL_TOLERANCE = 1e-2 * _TOLERANCE  # the elastics' residual does not
-_ROUGH_TOLERANCE = 1e5 * _TOLERANCE  # where no step helps; the verdict probes the claim anyway
-_LEAST_MU = 1e-3 * _TOLERANCE  # so that the barrier never stands in the way of the tolerance
-_LEAST_THETA_MAX = 1e-4  # room for the elastics' residual, from a start that has none
-_NO_PULL = 10 * _TOLERANCE  # a proximity term this gentle holds nothing in place
-_ZETA_DECREASE, _LEAST_ZETA = 1e-4, 1e-7  # two new centres take ζ from 1 to below the tolerance
-_RECENTRED_MU = 1e-3  # a new centre starts next to a solution
-_INVOLVED, _SURELY_INVOLVED = 1e-5, 1e-2  # a smaller multiplier is only the barrier's doing
-_PATIENCE, _PROGRESS = 30, (1e-3, 0.5)  # iterations for the violation, or the error, to fall so
+_TOLERANCE = 1e-9 * _PENALTY  # The tolerance on the KKT error scales with ρ, as the error does.
+_RESIDUAL_TOLERANCE = 1e-2 * _TOLERANCE  # This is tighter, as residuals do not scale with ρ.
+# Where no step helps, this KKT error suffices, since the verdict tests the claim anyway.
+_ROUGH_TOLERANCE = 1e5 * _TOLERANCE
+_LEAST_MU = 1e-3 * _TOLERANCE  # μ may fall this far, so that the tolerance can be met.
+_LEAST_THETA_MAX = 1e-4  # This leaves room for a residual in the elastic rows, which start at none.
+_NEGLIGIBLE_PROXIMITY = 10 * _TOLERANCE  # A proximity term with a smaller slope holds nothing back.
+_ZETA_DECREASE, _LEAST_ZETA = 1e-4, 1e-7  # Two new centres take ζ from 1 to below the tolerance.
+_RECENTRED_MU = 1e-3  # A run from a new centre starts near a solution, so μ is at most this.
+# Multipliers over ρ count as zero below √(μ / ρ), clipped to this range. The barrier causes those.
+_LEAST_CUTOFF, _MAX_CUTOFF = 1e-5, 1e-2
+# A run ends after this many iterations without these relative decreases in violation or error.
+_PATIENCE, _PROGRESS = 30, (1e-3, 0.5)
 
 
 def _elastic_iterate(
@@ -114,7 +117,7 @@ def minimize_violation(
 ) -> tuple[Exit, Iterate]:
     """Reduce the ℓ1 violation until `is_restored`, or to a local minimum.
 
-    At a minimum the iterate has the multipliers of the ℓ1 problem, over ρ.
+    At a minimum the iterate has the multipliers of the ℓ1 problem, divided by ρ.
     """
     outer = method.form
     options = replace(method.options, barrier_strategy="monotone", initial_barrier_parameter=None)
@@ -132,12 +135,12 @@ def minimize_violation(
             ending, last = inner.iterate(last, phase)
         it = phase.outer_iterate
         # A minimum counts only if it is not the proximity term that holds it there.
-        pull = max_norm(last.gradient * np.maximum(abs(last.x), 1.0))
+        proximity_slope = max_norm(last.gradient * np.maximum(abs(last.x), 1.0))
         if ending is not Exit.LEAST_VIOLATION:
             return ending, it
-        if pull <= _NO_PULL or zeta <= _LEAST_ZETA:
+        if proximity_slope <= _NEGLIGIBLE_PROXIMITY or zeta <= _LEAST_ZETA:
             threshold = _PENALTY * max(
-                _INVOLVED, min((barrier.mu / _PENALTY) ** 0.5, _SURELY_INVOLVED)
+                _LEAST_CUTOFF, min((barrier.mu / _PENALTY) ** 0.5, _MAX_CUTOFF)
             )
             least = copy(it)
             parts = last.y, last.z[form.bounded < outer.size]

@@ -12,12 +12,16 @@ from ...derivatives.quasi_newton import Curvature
 from ...form.form import Iterate
 from ..step import Stepper, fraction_to_boundary
 
-_PATIENCE, _PROGRESS = 4, 0.5  # steps in which the squared residual must fall by this part
-_TRIALS, _CUT, _ARMIJO, _TAU = 4, 0.3, 1e-4, 0.99  # a short search, as the ℓ1 problem comes next
-_FIRST_DAMPING = 1e-4  # nearly Gauss-Newton's own step
-_EASED, _FULL_STEP = 10.0, 0.9  # the damping falls by this factor after such a step, and else rises
-_LEAST_RESISTANCE = 1e-4  # of the residual: even a bound that is left behind resists a little
-_NO_DESCENT = 1e-10  # of the squared residual
+# The method gives up after more than this many steps fail to cut ‖residual‖² by this fraction.
+_PATIENCE, _PROGRESS = 4, 0.5
+_TRIALS, _CUT = 4, 0.3  # Backtracking is brief, since the ℓ1 problem is tried next.
+_ARMIJO = 1e-4  # This is the constant of the sufficient-decrease condition.
+_TAU = 0.99  # A step goes at most this fraction of the way to a bound.
+_FIRST_DAMPING = 1e-4  # The first step is nearly the undamped Gauss-Newton step.
+# The damping falls by this factor after a step size above this, and otherwise rises by it.
+_FACTOR, _FULL_STEP = 10.0, 0.9
+_LEAST_BOUND_WEIGHT = 1e-4  # Even a bound that the step leaves has this weight, times ‖residual‖.
+_NO_DESCENT = 1e-10  # A predicted decrease under this fraction of ‖residual‖² counts as none.
 
 
 class GaussNewton:
@@ -32,23 +36,23 @@ class GaussNewton:
         """An iterate with a smaller residual and its derivatives; None once these steps fail."""
         form, squared = self._form, dot(it.residual, it.residual)
         descent = -form.transposed_product(it.jacobian, it.residual)
-        # Coleman and Li: only a bound that the descent direction runs into resists.
-        resistance = np.maximum(
+        # Coleman and Li: only a bound that the descent direction approaches gets a full weight.
+        weights = np.maximum(
             -form.bounds.pick(descent),
-            _LEAST_RESISTANCE * squared**0.5 * np.minimum(it.distance, 1.0),
+            _LEAST_BOUND_WEIGHT * squared**0.5 * np.minimum(it.distance, 1.0),
         )
-        walls = form.bounds.total(resistance / it.distance)
+        sigma = form.bounds.total(weights / it.distance)
         while not self._patience.is_over and squared > 0:
             metric = (
-                walls + self._damping * min(squared**0.5, 1.0) / np.maximum(abs(it.w), 1.0) ** 2
+                sigma + self._damping * min(squared**0.5, 1.0) / np.maximum(abs(it.w), 1.0) ** 2
             )
             trial = self._search(it, self._direction(it, metric), descent, squared)
-            if trial is None:  # the Jacobian may be rank-deficient
-                trial = self._search(it, self._gradient_step(it, descent, walls), descent, squared)
-                self._damping *= _EASED**2
+            if trial is None:  # The Jacobian may be rank-deficient.
+                trial = self._search(it, self._gradient_step(it, descent, sigma), descent, squared)
+                self._damping *= _FACTOR**2
             self._patience.see(squared if trial is None else dot(trial.residual, trial.residual))
             if trial is not None:
-                self._damping *= 1 / _EASED if trial.step_size > _FULL_STEP else _EASED
+                self._damping *= 1 / _FACTOR if trial.step_size > _FULL_STEP else _FACTOR
                 return trial
         return None
 
@@ -58,8 +62,8 @@ class GaussNewton:
             return np.zeros(size)
         return self._system.solve(np.concatenate((np.zeros(size), -it.residual)))[:size]
 
-    def _gradient_step(self, it: Iterate, descent: Array, walls: Array) -> Array:
-        form, direction = self._form, descent / (1 + walls)
+    def _gradient_step(self, it: Iterate, descent: Array, sigma: Array) -> Array:
+        form, direction = self._form, descent / (1 + sigma)
         image = form.product(it.jacobian, direction)
         step: Array = direction * np.divide(dot(direction, descent), dot(image, image))
         return step

@@ -18,7 +18,7 @@ from .gauss_newton import GaussNewton
 
 _ERROR_DECREASE = 0.999  # κ_F
 _VIOLATION_DECREASE = 0.9  # κ_resto
-_MAX_BOUND_MULTIPLIER = 1e3  # beyond, all start again at 1 (§3.3)
+_MAX_BOUND_MULTIPLIER = 1e3  # If any z exceeds this after restoration, all are reset to 1 (§3.3).
 
 
 def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate | None:
