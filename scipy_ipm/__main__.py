@@ -58,7 +58,7 @@ def _script_code(path: str, program: ModuleType) -> Any:
 
 
 def _module_code(name: str, program: ModuleType) -> Any:
-    """The same for a module, or for a package's `__main__`."""
+    """The code of a module or of a package's `__main__`, after setting up the `program`."""
     spec: Any = find_spec(name)
     if spec is not None and spec.submodule_search_locations is not None:
         spec = find_spec(name := f"{name}.__main__")

@@ -14,13 +14,13 @@ Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
-# What arithmetic on numbers near 1 leaves where exact arithmetic leaves 0.
+# Arithmetic on numbers near 1 can leave this much where the exact result is 0.
 ROUND_OFF = 100 * EPSILON
-# BLAS is several times as quick to call as NumPy. On longer vectors its sums depend on their
-# alignment in memory, and results would not repeat.
-_SHORT = 128
-_FEW = 40  # entries, which Python adds sooner than NumPy has begun
-_UNTHREADED = 10_000  # a longer product would wake OpenBLAS's threads, which then spin
+# Shorter vectors go straight to BLAS, which is several times as quick to call as NumPy. On longer
+# ones its sums depend on their alignment in memory, and results would not repeat.
+_BLAS_BELOW = 128
+_PYTHON_SUM_UP_TO = 40  # Python sums this many entries in less time than a NumPy call takes.
+_DOT_UP_TO = 10_000  # A longer inner product would wake OpenBLAS's threads, which then spin.
 
 
 def scatter(indices: Indices, values: Array, size: int) -> Array:
@@ -46,7 +46,7 @@ def smallest(vector: Array, default: float = 0.0) -> float:
 
 def max_norm(vector: Array) -> float:
     """The largest magnitude, or NaN if there is one; 0 for an empty vector."""
-    if 0 < vector.size < _SHORT:
+    if 0 < vector.size < _BLAS_BELOW:
         total = dasum(vector)
         return abs(vector.item(idamax(vector))) if total == total else nan
     return largest(abs(vector))
@@ -54,26 +54,28 @@ def max_norm(vector: Array) -> float:
 
 def one_norm(vector: Array) -> float:
     """The sum of magnitudes."""
-    total: float = dasum(vector) if 0 < vector.size < _SHORT else float(np.add.reduce(abs(vector)))
+    total: float = (
+        dasum(vector) if 0 < vector.size < _BLAS_BELOW else float(np.add.reduce(abs(vector)))
+    )
     return total
 
 
 def total(vector: Array) -> float:
     """The sum."""
-    return float(np.add.reduce(vector)) if vector.size > _FEW else sum(vector.tolist())
+    return float(np.add.reduce(vector)) if vector.size > _PYTHON_SUM_UP_TO else sum(vector.tolist())
 
 
 def dot(left: Array, right: Array) -> float:
     """The inner product of two vectors."""
-    if 0 < left.size < _SHORT:
+    if 0 < left.size < _BLAS_BELOW:
         product: float = ddot(left, right)
         return product
-    return float(left.dot(right) if left.size <= _UNTHREADED else np.einsum("i,i", left, right))
+    return float(left.dot(right) if left.size <= _DOT_UP_TO else np.einsum("i,i", left, right))
 
 
 def two_norm(vector: Array) -> float:
     """The Euclidean length."""
-    return sqrt(ddot(vector, vector) if 0 < vector.size < _SHORT else dot(vector, vector))
+    return sqrt(ddot(vector, vector) if 0 < vector.size < _BLAS_BELOW else dot(vector, vector))
 
 
 def all_finite(values: Array) -> bool:

@@ -19,16 +19,18 @@ from typing import Any
 
 import scipy.optimize
 
+# A call from a file under this folder is the solver's own.
 PACKAGE = os.path.join(os.path.dirname(__file__), "")
 NAMES = "minimize", "fmin_slsqp", "fmin_l_bfgs_b", "fmin_bfgs", "fmin_tnc"
 
-# Answers a call, given the function's name, a copy of SciPy's own function, and the arguments.
+# A handler answers a call, given the function's name, a copy of SciPy's own, and the arguments.
 Handler = Callable[[str, Callable[..., Any], dict[str, Any]], Any]
 
 _FUNCTIONS = {name: getattr(scipy.optimize, name) for name in NAMES}
 _LOCK = threading.Lock()
-_HANDLERS: list[tuple[int | None, Handler]] = []  # each with its thread, or None for all
-_ORIGINALS: list[tuple[FunctionType, FunctionType]] = []  # each function, and a copy as it was
+_HANDLERS: list[tuple[int | None, Handler]] = []  # Each has its thread's id, or None for all.
+# Each patched function is paired with an unpatched copy.
+_ORIGINALS: list[tuple[FunctionType, FunctionType]] = []
 
 
 @contextmanager
@@ -49,7 +51,7 @@ def intercepting(handler: Handler, all_threads: bool = False) -> Iterator[None]:
 
 
 def current_handler() -> Handler | None:
-    """The innermost one that is in force for this thread."""
+    """The innermost handler that is in force for this thread."""
     own = None, threading.get_ident()
     return next((handler for thread, handler in _HANDLERS[::-1] if thread in own), None)
 
@@ -59,7 +61,7 @@ def _relay(*args: Any, _route: Any, **kwargs: Any) -> Any:
 
 
 def _route(name: str, original: FunctionType, args: Any, kwargs: Any) -> Callable[..., Any]:
-    """What is to answer a call. The solver's own calls of SciPy are never intercepted."""
+    """The function that answers a call. The solver's own calls of SciPy are never intercepted."""
     caller = sys._getframe(1).f_back
     is_own = caller is not None and caller.f_code.co_filename.startswith(PACKAGE)
     if is_own or (handler := current_handler()) is None:

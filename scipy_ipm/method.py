@@ -102,7 +102,7 @@ def ripopt_method(
 
 
 def _attach(error: BaseException, result: Callable[[], OptimizeResult]) -> None:
-    """Let an exception that ends a solve carry its `result`, unless it has that attribute."""
+    """Attach the result to an exception that ends a solve, unless it has a `result` already."""
     if not hasattr(error, "result"):
         error.result = result()  # type: ignore[attr-defined]
         error.add_note(
@@ -113,7 +113,7 @@ def _attach(error: BaseException, result: Callable[[], OptimizeResult]) -> None:
 class _ShgoMethod:
     """`ripopt_method` for `scipy.optimize.shgo`, which calls ``method.lower()``.
 
-    It is a separate object because other callers take anything with `lower` for a name.
+    It is a separate object because other callers take anything with `lower` for a method's name.
     """
 
     __call__ = staticmethod(ripopt_method)

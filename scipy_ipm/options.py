@@ -22,7 +22,8 @@ FALLBACKS = (
     "slacks",
     "best-point",
 )
-_OPTIONAL_FALLBACKS = ("quasi-newton", "slacks")  # the benchmark is no better with these
+# These are off by default, because the benchmark is no better with them.
+_OPTIONAL_FALLBACKS = ("quasi-newton", "slacks")
 
 
 @dataclass(frozen=True)

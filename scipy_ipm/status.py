@@ -21,16 +21,16 @@ class Status(IntEnum):
 
 
 class Exit(Enum):
-    """Why a run of the loop, or a stage, has ended. It is a claim, and never a status."""
+    """Why an iteration loop or a stage has ended. The verdict, not this, decides the status."""
 
     CONVERGED = auto()
-    NOISE_FLOOR = auto()  # converged as far as the noise allows
+    NOISE_FLOOR = auto()  # It has converged as far as the noise allows.
     KINK = auto()
     LEAST_VIOLATION = auto()
     DIVERGED = auto()
     STUCK = auto()
     NOT_FINITE = auto()
-    # These only interrupt a stage.
+    # The following interrupt a stage without ending it.
     RESTORED = auto()
     RESCALE = auto()
     CROSS_OVER = auto()
@@ -39,21 +39,21 @@ class Exit(Enum):
 class Reason(Enum):
     """What the verdict has found at a point."""
 
-    # It is a minimum:
+    # The point is a minimum.
     MINIMUM = auto()
-    NOISE_FLOOR = auto()  # as far as the noise lets one see
+    NOISE_FLOOR = auto()  # It is one as far as the noise lets the test tell.
     KINK = auto()
-    PLATEAU = auto()  # on which some variables have no effect
-    # It is none:
+    PLATEAU = auto()  # Some variables have no effect there.
+    # The point is not a minimum.
     SLOPE = auto()
     SADDLE = auto()
     UNBOUNDED = auto()
-    # It could not be tested:
+    # The test was inconclusive.
     WRONG_DERIVATIVE = auto()
-    UNDEFINED = auto()  # the probes were not finite, or could not be made feasible
-    ROUGH = auto()  # the functions are not smooth, and their gradients do not balance
-    TOO_NOISY = auto()  # by noise
-    UNSETTLED = auto()  # Newton's steps go on gaining, but less than the margin
+    UNDEFINED = auto()  # The probes were not finite, or could not be made feasible.
+    ROUGH = auto()  # The functions are not smooth, and their gradients do not balance.
+    TOO_NOISY = auto()  # The noise is too large for any test to mean anything.
+    UNSETTLED = auto()  # Newton's steps go on lowering the objective, by less than the margin.
 
     @property
     def confirms(self) -> bool:
@@ -70,8 +70,8 @@ class Stop(Exception):
 
 
 class Blocked(Exception):
-    """The user's exceptions, which count as NaN, have held back several iterations running."""
+    """Exceptions in the user's functions have cut short the steps of several iterations running."""
 
 
 class BudgetSpent(Exception):
-    """The attempts after the first have worked for too long without a gain."""
+    """The attempts after the first have used up their budget without enough progress."""

@@ -27,7 +27,7 @@ def prepared(
 ) -> tuple[SolveContext, Point, Hints]:  # fmt: skip
     """The context of `problem`, its `point` with derivatives, and the Hessian from structure."""
     x, detector, hints = point.x, SparsityDetector(user, problem, options), Hints()
-    # No start tells how much the objective varies, so it is taken to have come from 0.
+    # There is no start to show how much the objective varies, so its first value is taken as 0.
     context = SolveContext(problem, options, budget.threads, x, point.constraints, 0.0)
     context = context._replace(wrong_derivatives=checker.suspects)
     with suppress(StructureMismatch):
@@ -40,7 +40,7 @@ def prepared(
     problem.differences.resize(sizes := guess_sizes(problem, x))
     problem.differences.switch_to_central()
     point = problem.differentiate(point)
-    if point.is_finite() and np.count_nonzero(sizes < 1):  # a small x may only stand for 0
+    if point.is_finite() and np.count_nonzero(sizes < 1):  # A small x may be an inexact 0.
         problem.differences.resize(np.maximum(estimate_sizes(problem, point, x, sizes), sizes))
         point = problem.differentiate(point)
     return context, point, hints
@@ -53,7 +53,7 @@ def _hessian(structured: Problem, x: Array, y: Array) -> Matrix | None:
 
 
 def name_of(user: UserProblem, index: int) -> str:
-    """A row or a bound as the user would point to it."""
+    """The name of a row or a bound in messages. `index` counts the rows, then the variables."""
     for block in user.blocks:
         if block.rows.start <= index < block.rows.stop:
             return block.row_name(index - block.rows.start)

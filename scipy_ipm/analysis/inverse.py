@@ -1,4 +1,8 @@
-"""The inverse of the Lagrangian's Hessian along the held limits, checked against values."""
+"""The inverse of the Lagrangian's Hessian along the held limits, checked against values.
+
+The held limits are the working set. A variable's step is the length of the verdict's probe along
+it, and the rise is the second difference that such a probe aims at.
+"""
 
 from __future__ import annotations
 
@@ -17,25 +21,32 @@ from ..termination.model import LocalModel, in_steps, random_signs
 from ..termination.subspace import kkt_system
 from ..termination.tolerance import NOISE_LEVELS
 
-_COMPLETE_UP_TO = 200  # directions, where a Hessian could be factorised instead
-_TRUSTED = 1e-2  # the relative error in a curvature, at most
-_CHECKS = 3  # directions along which values must bear that out
-# Of the variables' own curvature: less is rounding if it is supplied, and if it is differenced.
+# With more free directions than this, a known Hessian is factorised instead of being modelled along
+# each direction.
+_COMPLETE_UP_TO = 200
+_MAX_ERROR = 1e-2  # A curvature is trusted if its relative error is at most this.
+_CHECKS = 3  # The curvature is checked against values along this many directions.
+# A curvature under this fraction of the variables' own is rounding. The key says whether the
+# Hessian is differenced rather than supplied.
 _FLAT = {False: 1e-12, True: 1e-8}
-_INVOLVED = 1e-3  # a variable's share in a direction with no curvature
-_ITERATIONS, _SINGULAR = 6, 1e-4  # of inverse iteration, and what they leave of a unit vector
-_PASSES, _CONVERGED = 30, 1e-6  # of refinement, which removes the ridge
+_NULL_SHARE = 1e-3  # A variable with a larger share in a flat direction is undetermined.
+_INVERSE_ITERATIONS = 6  # This many steps isolate a vector's part in the null space.
+# An entry of 1 that inverse iteration shrinks below this is outside the null space.
+_NULL_FLOOR = 1e-4
+# Iterative refinement removes the ridge's effect. It must reach this relative change within this
+# many passes.
+_MAX_REFINEMENTS, _REFINEMENT_TOL = 30, 1e-6
 
 
 class InverseCurvature(Protocol):
-    """Gives the move along the held limits with `H move = force`, up to their normals.
+    """Solves `H move = force` in the null space of the held limits' normals.
 
     Attributes
     ----------
     undetermined : Mask
-        The variables that move along directions with no curvature. Those are left out.
+        The variables that move along directions with no curvature. Such directions are left out.
     basis : Array or None
-        The other directions, as rows, if they are few.
+        The directions that have curvature, as rows, if they are few.
     """
 
     undetermined: Mask
@@ -49,7 +60,10 @@ class InverseCurvature(Protocol):
 
 
 def inverse_curvature(active: ActiveSet, hessian: Matrix | None) -> InverseCurvature:
-    """By the verdict's complete model if that is affordable or all there is, else by factors."""
+    """The inverse, from the verdict's complete model or from a factorisation of `hessian`.
+
+    The model is used if there are few free directions, or no `hessian`.
+    """
     n = active.point.x.size
     if (basis := active.basis(_COMPLETE_UP_TO)) is None and hessian is not None:
         return _Factorised(Lagrangian(active), hessian)
@@ -70,10 +84,10 @@ class _Conjugate:
         lengths, is_known = in_steps(lagrangian, model.basis), model.curvatures > 0
         soft = np.flatnonzero(is_known & (model.is_flat | (lengths > LONG)))
         is_known[soft] = _are_parabolas(lagrangian, model.basis[soft], model.curvatures[soft])
-        # A move of under a step bends the Lagrangian too little to be told from none.
+        # Over less than a step, the second difference is too small to be told from zero.
         moves = abs(model.basis[~is_known]) / lagrangian.active.axes.steps
         least = np.clip(
-            _INVOLVED * lengths[~is_known], 1 / LONG, 0.5 * moves.max(axis=1, initial=0)
+            _NULL_SHARE * lengths[~is_known], 1 / LONG, 0.5 * moves.max(axis=1, initial=0)
         )
         self.undetermined: Mask = np.asarray((moves > least[:, None]).any(axis=0))
         self._directions, self._curvatures = model.basis[is_known], model.curvatures[is_known]
@@ -91,7 +105,7 @@ class _Conjugate:
 
 
 class _Factorised:
-    """One factorisation of the KKT matrix, with a ridge that refinement removes."""
+    """One factorisation of the KKT matrix, with a diagonal shift (ridge) that refinement undoes."""
 
     def __init__(self, lagrangian: Lagrangian, hessian: Matrix) -> None:
         active = self._active = lagrangian.active
@@ -104,7 +118,7 @@ class _Factorised:
             raise ValueError("result.x is no minimum: the objective curves down along the limits.")
         part = abs(self._null_part(random_signs(1, int(self._free.sum()))[0]))
         self.undetermined: Mask = self._free.copy()
-        self.undetermined[self._free] = part > max(_SINGULAR, _INVOLVED * max_norm(part))
+        self.undetermined[self._free] = part > max(_NULL_FLOOR, _NULL_SHARE * max_norm(part))
         self.basis: Array | None = None
 
     def response(self, slopes: Array) -> Array:
@@ -113,12 +127,12 @@ class _Factorised:
         if np.count_nonzero(self.undetermined):
             force = force - self._null_part(force)
         scaled = change = self._solve(force)
-        for _ in range(_PASSES):
+        for _ in range(_MAX_REFINEMENTS):
             scaled = scaled + (change := self._solve(self._ridge * change))
-            if max_norm(change) <= _CONVERGED * max_norm(scaled):
+            if max_norm(change) <= _REFINEMENT_TOL * max_norm(scaled):
                 break
         else:
-            _distrust("the problem is too close to singular")
+            _refuse("the problem is too close to singular")
         move = self._active.normals.moves(scaled, self._active.is_held)
         if self._checks and (curvature := dot(move, self._hessian.dot(move))) > 0:
             self._checks -= 1
@@ -133,8 +147,8 @@ class _Factorised:
         return self._system.solve(force, np.zeros(self._system.height))[0]
 
     def _null_part(self, vector: Array) -> Array:
-        """Inverse iteration, which keeps just what the ridge alone holds."""
-        for _ in range(_ITERATIONS):
+        """The vector's part in the directions with no curvature, by inverse iteration."""
+        for _ in range(_INVERSE_ITERATIONS):
             vector = self._solve(self._ridge * vector)
         return vector
 
@@ -147,8 +161,8 @@ def _are_parabolas(lagrangian: Lagrangian, directions: Array, curvatures: Array)
     )
     noise = 4 * NOISE_LEVELS * tolerance.noise
     least = _FLAT[problem.lacks_curvature] * tolerance.rise * in_steps(lagrangian, directions) ** 2
-    is_seen = (_TRUSTED * curvatures > noise) | (curvatures > least)
-    are_parabolas: Mask = is_seen & (errors <= NOISE_LEVELS * _TRUSTED * curvatures + noise)
+    is_resolved = (_MAX_ERROR * curvatures > noise) | (curvatures > least)
+    are_parabolas: Mask = is_resolved & (errors <= NOISE_LEVELS * _MAX_ERROR * curvatures + noise)
     return are_parabolas
 
 
@@ -156,9 +170,9 @@ def _check(lagrangian: Lagrangian, directions: Array, curvatures: Array) -> None
     """Raise unless values at twice the length bear out these curvatures."""
     found = lagrangian.second_differences(lagrangian.on_grid(2 * directions)) / 4
     noise = NOISE_LEVELS * lagrangian.active.axes.tolerance.noise
-    if not (abs(found - curvatures) <= _TRUSTED * curvatures + noise).all():
-        _distrust("the functions are too noisy, or too far from quadratic, to measure it")
+    if not (abs(found - curvatures) <= _MAX_ERROR * curvatures + noise).all():
+        _refuse("the functions are too noisy, or too far from quadratic, to measure it")
 
 
-def _distrust(cause: str) -> NoReturn:
+def _refuse(cause: str) -> NoReturn:
     raise ValueError(f"The curvature at result.x cannot be trusted: {cause}.")

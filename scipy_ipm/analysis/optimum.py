@@ -26,15 +26,19 @@ from ..termination.minimum import examine
 from .given import name_of, prepared, worst_violation
 from .inverse import inverse_curvature
 
-_VIOLATED = 1e-4  # which no method calls feasible
-# What Newton's steps may still gain, of |f| and of the scale that it has at 0: other methods stop
-# this early.
-_GAIN, _GAIN_NEAR_ZERO = 1e-5, 0.1
-_STEPS = 20  # of those, each of which gains the verdict's margin at least
-_DIGITS = 1e6  # noise levels, by which the probes should rise for a curvature with enough digits
-_REACHED = 0.03  # widths: a limit that is this near counts as active
-_INVOLVED = 1e-3  # a row's share in a combination of rows that cancels
-_NAMED = 8  # more are only counted
+_MAX_VIOLATION = 1e-4  # No method calls a point with a larger violation feasible.
+# Newton's steps may still lower the objective by the first fraction of |f|, plus the second of its
+# scale near 0 (at most 1e-3). Other methods stop this early.
+_MAX_DECREASE, _MAX_DECREASE_NEAR_ZERO = 1e-5, 0.1
+_MAX_NEWTON_STEPS = 20  # Each of these steps lowers the objective by at least the verdict's margin.
+# The probes aim at a second difference of this many times the noise, so that the curvature has
+# enough digits.
+_RISE_OVER_NOISE = 1e6
+# A limit counts as active within this fraction of its width (`ActiveSet.widths`).
+_ACTIVE_DISTANCE = 0.03
+# A row is dependent if it has more than this share in a combination of rows that cancels.
+_DEPENDENT_SHARE = 1e-3
+_MAX_NAMES = 8  # A warning lists this many names, and only counts the rest.
 _CAUSES = {
     Reason.KINK: "the functions have a kink there",
     Reason.WRONG_DERIVATIVE: "a supplied derivative disagrees with the values; see `verify`",
@@ -48,14 +52,14 @@ class Optimum:
     Attributes
     ----------
     reduced : Reduced
-        The problem without its fixed variables, to which the following refer.
+        The problem without its fixed variables. The other attributes refer to it.
     active : ActiveSet
-        At the minimum itself, to which Newton's steps have led from `x`.
+        The active set at the minimum itself, to which Newton's steps have led from `x`.
     inverse : InverseCurvature
     """
 
     def __init__(self, user: UserProblem, x: Array, budget: EvaluationBudget) -> None:
-        self._user, options = user, Options(catol=_VIOLATED)
+        self._user, options = user, Options(catol=_MAX_VIOLATION)
         problem = self.reduced = without_fixed_variables(user)
         first = problem.evaluate(user.start[problem.free], derivatives=False)
         if not all_finite(np.append(first.constraints, first.objective)):
@@ -72,11 +76,11 @@ class Optimum:
         with closing(active := locate(context, point, hints, np.zeros(point.y.size + 1))[0]):
             noise, tolerance = measure_noise(active), active.axes.tolerance
         level = max(lagrangian_noise(noise, active.point), tolerance.noise)
-        context = context._replace(probe_scale=max(_DIGITS * level / tolerance.rise, 1.0))
+        context = context._replace(probe_scale=max(_RISE_OVER_NOISE * level / tolerance.rise, 1.0))
         active, hessian = locate(context, active.point, hints, noise)
-        is_reached = np.minimum(active.below, active.above) <= _REACHED * active.widths
-        self._weak = np.flatnonzero(is_reached & ~active.is_held & (active.widths > 0))
-        active.is_held = active.is_held | is_reached
+        is_active = np.minimum(active.below, active.above) <= _ACTIVE_DISTANCE * active.widths
+        self._weak = np.flatnonzero(is_active & ~active.is_held & (active.widths > 0))
+        active.is_held = active.is_held | is_active
         self.active, self.inverse = active, inverse_curvature(active, hessian)
         self._dependent = self._dependent_rows()
 
@@ -91,7 +95,7 @@ class Optimum:
         return self.reduced.free[self.inverse.undetermined]
 
     def warn(self) -> None:
-        """Name what limits the meaning of an answer, on behalf of the public function's caller."""
+        """Warn the user of weakly active or dependent limits, and of undetermined variables."""
         doubts = {
             "Weakly active, so that the answer holds on one side only": self._names(self._weak),
             "Dependent on other active limits, so that they cannot move alone": self._names(
@@ -101,8 +105,8 @@ class Optimum:
         }
         for text, names in doubts.items():
             if names:
-                more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
-                warnings.warn(f"{text}: {', '.join(names[:_NAMED])}{more}.", OptimizeWarning, 3)
+                more = f" and {len(names) - _MAX_NAMES} more" * (len(names) > _MAX_NAMES)
+                warnings.warn(f"{text}: {', '.join(names[:_MAX_NAMES])}{more}.", OptimizeWarning, 3)
 
     def _names(self, limits: Iterable[int]) -> list[str]:
         m = self._user.row_lower.size
@@ -111,32 +115,32 @@ class Optimum:
         ]
 
     def _dependent_rows(self) -> Indices:
-        """The held rows whose multipliers cannot be told from the force that they exert."""
+        """The held rows that are linearly dependent, so that `Jᵀy` does not determine their y."""
         normals, is_held = self.active.normals, self.active.is_held
         rows = np.flatnonzero(normals.parts(is_held)[0])
         given = irregular(rows.size)
         force = normals.block(is_held, not normals.is_dense).T @ given
         found = normals.projector(is_held).split(force)[1]
-        return rows[abs(found - given) > _INVOLVED]
+        return rows[abs(found - given) > _DEPENDENT_SHARE]
 
 
 def _minimum_near(
     context: SolveContext, point: Point, hints: Hints, problem: Reduced, budget: EvaluationBudget
 ) -> Point:
-    """The confirmed point that Newton's steps reach from this one, with next to no gain."""
+    """The confirmed point that Newton's steps reach from this one, with negligible decrease."""
     first = point
-    for _ in range(_STEPS):
+    for _ in range(_MAX_NEWTON_STEPS):
         found = examine(context, point, hints)
         lowest = found.lower or found.point
         if found.reason in (Reason.SADDLE, Reason.UNBOUNDED) or found.axes is None:
             _refuse(found)
-        allowed = _GAIN * abs(first.objective) + _GAIN_NEAR_ZERO * min(
+        allowed = _MAX_DECREASE * abs(first.objective) + _MAX_DECREASE_NEAR_ZERO * min(
             found.axes.tolerance.scale, 1e-3
         )
-        if (gain := first.objective - lowest.objective) > allowed + found.axes.tolerance.margin:
+        if (decrease := first.objective - lowest.objective) > allowed + found.axes.tolerance.margin:
             leader = problem.free[np.argmax(abs(lowest.x - first.x) / found.axes.steps)]
             raise ValueError(
-                f"result.x is no minimum: the objective can fall by about {gain:.3g}, "
+                f"result.x is no minimum: the objective can fall by about {decrease:.3g}, "
                 f"mostly through x[{leader}]."
             )
         if found.reason.confirms:

@@ -15,11 +15,11 @@ from ..interface.model import UserProblem
 from ..options import Options
 
 _ARGUMENTS = {"fun", "args", "jac", "hess", "hessp", "bounds", "constraints"}
-_OF_THE_SOLVE = {"tol", "callback", "options"}
+_SOLVER_ARGUMENTS = {"tol", "callback", "options"}  # These are accepted, but define no problem.
 
 
 def read_solution(result: Any) -> Array:
-    """`result.x`, as a vector of our own."""
+    """`result.x`, copied into a float vector."""
     x = result.get("x") if isinstance(result, Mapping) else getattr(result, "x", None)
     if x is None:
         raise TypeError(f"result must have a field x, but is a {type(result).__name__} with none.")
@@ -27,7 +27,7 @@ def read_solution(result: Any) -> Array:
 
 
 def read_point(result_or_x: Any) -> Array:
-    """The same from a result, or from the point itself."""
+    """A copy of the point, which is given either as a result or as an array."""
     if isinstance(result_or_x, Mapping) or hasattr(result_or_x, "x"):
         return read_solution(result_or_x)
     return _vector(result_or_x, "result_or_x")
@@ -44,7 +44,7 @@ def read_model(model: Any, x: Array, budget: EvaluationBudget) -> UserProblem:
     """The problem with its start at `x`. SciPy unpacks ``jac=True`` as it does for a solve."""
     if not (isinstance(model, Mapping) and "fun" in model):
         raise TypeError("The model must be keyword arguments of `minimize`, with `fun` among them.")
-    if unknown := sorted(set(model) - _ARGUMENTS - _OF_THE_SOLVE):
+    if unknown := sorted(set(model) - _ARGUMENTS - _SOLVER_ARGUMENTS):
         raise TypeError(
             f"The model takes the arguments of `minimize` but x0 and method: {unknown}."
         )

@@ -21,10 +21,13 @@ from ..termination.axes import LOCAL
 from .optimum import Optimum
 from .reading import read_model, read_solution
 
-_STEP = 1e-4  # of the parameter, or of 1 if it is 0
-_FAINT = 1e-3  # of the verdict's steps: a response that rounding would spoil
-_GROWTH, _TRIES = 100.0, 16  # of the step, while the response is faint or else not linear
-_TRUSTED = 1e-2  # the part by which the responses to a step and to half of it may disagree
+_STEP = 1e-4  # The first difference step is this fraction of the parameter, or of 1 if that is 0.
+# Rounding would spoil a change in the solution of less than this fraction of the verdict's probes.
+_MIN_RESPONSE = 1e-3
+# The step grows by this factor while the response is too small, and shrinks while it is nonlinear.
+_STEP_FACTOR = 100.0
+_MAX_TRIES = 16  # This many step lengths are tried for each parameter.
+_MAX_ERROR = 1e-2  # The slopes over a step and over half of it may differ by this fraction.
 
 
 def sensitivity(
@@ -91,7 +94,7 @@ def sensitivity(
 
 
 class _Conditions:
-    """The KKT conditions at a minimum, as the parameters move. All vectors are the user's."""
+    """The KKT conditions at a minimum, as the parameters move. Vectors are in the user's terms."""
 
     def __init__(
         self, optimum: Optimum, user: UserProblem, problem: Callable[[Array], UserProblem], p: Array
@@ -108,9 +111,9 @@ class _Conditions:
         self._limits = self._held_limits(user)
 
     def derivative(self, k: int) -> tuple[Array, float]:
-        """Of x and of the objective, by `p[k]`."""
-        step, last = _STEP * (abs(self._p[k]) or 1.0), 0.0
-        for _ in range(_TRIES):
+        """The derivatives of x and of the objective with respect to `p[k]`."""
+        step, last_change = _STEP * (abs(self._p[k]) or 1.0), 0.0
+        for _ in range(_MAX_TRIES):
             moves = step * np.outer((0.5, -0.5, 1.0, -1.0), np.arange(self._p.size) == k)
             problems = [self._problem(self._p + move) for move in moves]
             near, far = self._change(*problems[:2]), self._change(*problems[2:])
@@ -119,10 +122,10 @@ class _Conditions:
                     f"The model is not finite on both sides of p[{k}] = {self._p[k]:.6g}."
                 )
             size, error = self._size(far), self._size(2 * near - far)
-            if size < _FAINT and step < _STEP and last <= 0:
-                last, step = -1.0, min(_GROWTH * step, _STEP)
-            elif error > _TRUSTED * max(size, _FAINT):
-                last, step = 1.0, step / _GROWTH
+            if size < _MIN_RESPONSE and step < _STEP and last_change <= 0:
+                last_change, step = -1.0, min(_STEP_FACTOR * step, _STEP)
+            elif error > _MAX_ERROR * max(size, _MIN_RESPONSE):
+                last_change, step = 1.0, step / _STEP_FACTOR
             else:
                 return slopes[:-1], slopes.item(-1)
         raise ValueError(
@@ -130,7 +133,7 @@ class _Conditions:
         )
 
     def _size(self, change: Array) -> float:
-        """Of a change in x and the objective, in the steps and the rise of the verdict's probes."""
+        """The size of a change in x and the objective, relative to the verdict's probes."""
         active = self._optimum.active
         moves = change[self._optimum.reduced.free] / active.axes.steps
         return max(max_norm(moves), LOCAL * abs(change.item(-1)) / active.axes.tolerance.rise)
@@ -146,7 +149,7 @@ class _Conditions:
         ]
         values = ahead.evaluator.stacked(ends[0]) - behind.evaluator.stacked(ends[1])
         values[1:] -= (moves[0] - moves[1])[:m]
-        # First across the held rows, as far as they have moved, and then along them.
+        # Take a normal step to where the held rows have moved, and then a tangential step.
         across = reduced.all_variables(active.normals.across(-values[1:], active.is_held), 0.0)
         slopes = self._slopes(ahead, ends[0] + across / 2) - self._slopes(
             behind, ends[1] - across / 2
@@ -161,7 +164,7 @@ class _Conditions:
         return np.where(self._is_held, np.where(self._is_upper, upper, lower), 0.0)
 
     def _slopes(self, user: UserProblem, x: Array) -> Array:
-        """Of the Lagrangian, along the inverse's basis or else along the variables."""
+        """The Lagrangian's slopes along the inverse's basis, or along the variables without one."""
         basis, reduced = self._optimum.inverse.basis, self._optimum.reduced
         x, own = np.clip(x, user.lower, user.upper), np.zeros(self._weights.size)
         gradient = weighted_gradient(user, user.functions, self._weights, x)

@@ -34,15 +34,22 @@ from ..termination.verdict import verdict
 from .given import prepared, worst_violation
 from .reading import read_model, read_point
 
-_TOLERANCE = 3e-4  # of |f|: SciPy's methods seldom stop further than this from a minimum
-# Of the tolerance: for the slopes, the rows and the objective at the lowest point that is found.
-_OF_SLOPES, _OF_ROWS, _OF_THE_TEST = 0.01, 0.1, 0.25
-# Of the solve that shows how much lower a refuted point's minimum is, and more for each variable.
-_ITERATIONS, _ITERATIONS_EACH = 300, 10
-_MORE_CALLS, _FEW_CALLS = 3, 500  # than the test has made, and at least, if the point is refuted
-_ZERO = 1e-3  # of the objective at the point: a minimum this low is taken for 0
-_NEAR_ZERO = 5.0  # tolerances: of the objective's scale at such a minimum, or else of each variable
-_ROUNDED = 1e-5  # of that scale: the objective has no digits to spare below this
+_DEFAULT_TOL = 3e-4  # SciPy's methods seldom stop more than this fraction of |f| above a minimum.
+# These fractions of `tol` are the tolerances on the gradient, the violation and the objective at
+# the lowest point that is found.
+_GRADIENT_FRACTION, _VIOLATION_FRACTION, _MARGIN_FRACTION = 0.01, 0.1, 0.25
+# These limit the iterations of the solve that looks for a lower minimum from the point.
+_ITERATIONS, _ITERATIONS_PER_VARIABLE = 300, 10
+# Once the point is refuted, that solve stops when the calls exceed both this multiple of the
+# verdict's calls and this minimum.
+_CALL_FACTOR, _MIN_CALLS = 3, 500
+_ZERO_FRACTION = 1e-3  # A minimum under this fraction of the objective at the point counts as 0.
+# Near a minimum of 0, a point passes if it is within this many times `tol` of it, relative either
+# to the objective's scale or to each variable's size.
+_NEAR_ZERO = 5.0
+# `tol` applies to |f|, but to no less than this fraction of the objective's scale. Below that,
+# rounding leaves the objective too few digits.
+_OBJECTIVE_FLOOR = 1e-5
 _UNTESTED = {
     Reason.UNDEFINED: "the functions are not finite around it, or no feasible point is near it",
     Reason.TOO_NOISY: "rounding or noise in the functions hides their shape there",
@@ -79,13 +86,14 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
     >>> verify([1, 1], fun=lambda x: (x[0] * x[1] - 1) ** 2).success
     True
     """
-    tol = _TOLERANCE if tol is None else tol
+    tol = _DEFAULT_TOL if tol is None else tol
     if not (isinstance(tol, Real) and 0 < tol < inf):
         raise ValueError(f"tol must be a positive number, not {tol!r}.")
     x = read_point(result_or_x)
     options = Options(
-        tol=_OF_SLOPES * tol, catol=_OF_ROWS * tol, barrier_tol=_OF_THE_TEST * tol, presolve=False,
-        maxiter=_ITERATIONS + _ITERATIONS_EACH * x.size, fallback=("differenced-hessian",),
+        tol=_GRADIENT_FRACTION * tol, catol=_VIOLATION_FRACTION * tol,
+        barrier_tol=_MARGIN_FRACTION * tol, presolve=False,
+        maxiter=_ITERATIONS + _ITERATIONS_PER_VARIABLE * x.size, fallback=("differenced-hessian",),
     )  # fmt: skip
     budget = EvaluationBudget(options)
     with budget.solving():
@@ -103,7 +111,7 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
 
 
 class _Audit:
-    """Judges the start of `user`, and solves on from there to see what a refutation is worth."""
+    """Judges the start of `user`. Unless that is confirmed, it solves on to find a lower point."""
 
     def __init__(
         self, user: UserProblem, options: Options, budget: EvaluationBudget, tol: float
@@ -113,7 +121,7 @@ class _Audit:
         self._checker = JacobianChecker(user, self._problem)
 
     def of(self, x: Array) -> tuple[str, str, tuple[Array, float] | None]:
-        """The answer, its message, and a better point with its objective."""
+        """The verdict on `x`, its message, and any better point with its objective."""
         user, first = self._user, self._first
         if not (isfinite(first.objective) and all_finite(first.constraints)):
             return "refuted", "The point is no minimum: the functions are not finite there.", None
@@ -128,7 +136,7 @@ class _Audit:
         lowest, finding = outcome.claim.point, outcome.finding
         lowest = lowest if lowest.is_finite() else known.moved_to(lowest)
         is_feasible = not np.count_nonzero(violated_rows(context, lowest))
-        better = (self._whole(lowest.x), lowest.objective) if is_feasible else None
+        better = (self._full_x(lowest.x), lowest.objective) if is_feasible else None
         if (violation := worst_violation(user, x, context, known)) is not None:
             return "refuted", f"The point is no minimum: it {violation}.", better
         if outcome.status is Status.UNBOUNDED:
@@ -141,12 +149,12 @@ class _Audit:
                 f"The point is no minimum. {kind}A feasible point is lower by "
                 f"{point.objective - lowest.objective:.3g}: see `x` and `fun`."
             )
-            return "refuted", message + remarks(user, None, self._whole), better
+            return "refuted", message + remarks(user, None, self._full_x), better
         # A solve that has ended at some higher minimum says nothing of this point.
-        price = 2 * dot(abs(lowest.y), self._problem.violations(point.constraints))
-        priced = point._replace(objective=point.objective + price)
-        if outcome.status is Status.SOLVED and not self._is_lower(priced, lowest, tolerance):
-            message = "The point is a local minimum." + remarks(user, finding, self._whole)
+        penalty = 2 * dot(abs(lowest.y), self._problem.violations(point.constraints))
+        penalised = point._replace(objective=point.objective + penalty)
+        if outcome.status is Status.SOLVED and not self._is_lower(penalised, lowest, tolerance):
+            message = "The point is a local minimum." + remarks(user, finding, self._full_x)
             return "confirmed", message, None
         cause = _UNTESTED.get(reason, "the functions are not smooth there, or bend too sharply")
         return "inconclusive", f"No lower point was found, but the test failed: {cause}.", None
@@ -162,17 +170,17 @@ class _Audit:
         if status in (Status.SOLVED, Status.UNBOUNDED):
             return reason, Outcome(status, Claim(Exit.CONVERGED, judged), finding=finding)
         problem, options = self._problem, replace(self._options, catol=Options.catol)
-        most, lower = max(_MORE_CALLS * self._budget.calls, _FEW_CALLS), finding and finding.lower
+        most, lower = max(_CALL_FACTOR * self._budget.calls, _MIN_CALLS), finding and finding.lower
         tolerance = decrease_tolerance(context, known)
 
-        def enough(progress: Progress) -> None:
-            """A refuted point needs a better one, and not the best."""
+        def stop_if_refuted(progress: Progress) -> None:
+            """Stop a long solve once it has a lower point. A refutation needs no minimum."""
             best = (None if progress.rank[0] else progress.best and progress.best()) or lower
             if best and self._budget.calls > most and self._is_lower(best, point, tolerance):
                 raise Stop(Status.CALLBACK)
 
         start = point if restart is None else problem.evaluate(restart.x, derivatives=False)
-        with closing(Progress(problem, options, self._budget, [enough])) as progress:
+        with closing(Progress(problem, options, self._budget, [stop_if_refuted])) as progress:
             helpers = SparsityDetector(self._user, problem, options), self._checker
             outcome = solve(
                 start, options, progress, None, *helpers, HiddenBounds(self._user, problem)
@@ -183,18 +191,18 @@ class _Audit:
         return reason, outcome
 
     def _is_lower(self, lowest: Point, point: Point, tolerance: DecreaseTolerance) -> bool:
-        """Whether the gain is more than `tol` allows."""
-        tol, gain = self._tol, point.objective - lowest.objective
-        allowed = tol * max(abs(point.objective), _ROUNDED * tolerance.scale)
-        if gain <= allowed + 2 * NOISE_LEVELS * tolerance.noise:
+        """Whether `lowest` is below `point` by more than `tol` and the noise allow."""
+        tol, decrease = self._tol, point.objective - lowest.objective
+        allowed = tol * max(abs(point.objective), _OBJECTIVE_FLOOR * tolerance.scale)
+        if decrease <= allowed + 2 * NOISE_LEVELS * tolerance.noise:
             return False
-        if lowest.objective > _ZERO * abs(point.objective):
+        if lowest.objective > _ZERO_FRACTION * abs(point.objective):
             return True
-        # Beside a minimum of 0 no value is close in ratio, so the step to it counts too.
+        # Near a minimum of 0 every relative decrease is large, so the distance to it counts too.
         sizes = np.maximum(abs(point.x), self._problem.differences.sizes)
         is_near = max_norm((lowest.x - point.x) / sizes) <= _NEAR_ZERO * tol
-        is_zero = -_ZERO * point.objective <= lowest.objective
-        return not ((is_near and is_zero) or gain <= _NEAR_ZERO * tol * tolerance.scale)
+        is_zero = -_ZERO_FRACTION * point.objective <= lowest.objective
+        return not ((is_near and is_zero) or decrease <= _NEAR_ZERO * tol * tolerance.scale)
 
-    def _whole(self, x: Array) -> Array:
+    def _full_x(self, x: Array) -> Array:
         return self._problem.inner_x(x) if isinstance(self._problem, Reduced) else x.copy()

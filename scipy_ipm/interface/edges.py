@@ -16,12 +16,12 @@ from ..problem.base import Problem
 from ..problem.reduced import Reduced
 from .model import UserProblem
 
-_AT_ONCE = 30  # variables; each costs about as many calls as a line search
-_BISECTIONS = 8  # which place a bound within 0.4% of the step that crossed it
+_MAX_NEW_BOUNDS = 30  # One search finds at most this many. Each costs about a line search.
+_BISECTIONS = 8  # This many place a bound to within 0.4% of the step that crossed it.
 
 
 class HiddenBounds:
-    """Searches `user`, of which `problem` is the part that the solver sees."""
+    """Finds undeclared bounds in `user`, of which `problem` is the part that the solver sees."""
 
     def __init__(self, user: UserProblem, problem: Problem) -> None:
         self._user, self._problem, self._errors = user, problem, user.cost.fun.budget.domain_errors
@@ -38,12 +38,14 @@ class HiddenBounds:
         error, refused, good = obstacle
         is_new = np.where(refused < good, self._lower == user.lower, self._upper == user.upper)
         moved = np.flatnonzero(is_new & (refused != good))
-        if not (culprits := list(islice(self._culprits(refused, moved), _AT_ONCE))):
+        if not (
+            offending := list(islice(self._offending_variables(refused, moved), _MAX_NEW_BOUNDS))
+        ):
             raise error
         self._lower, self._upper = self._lower.copy(), self._upper.copy()
-        for j in culprits:
+        for j in offending:
             side = self._lower if refused[j] < good[j] else self._upper
-            side[j] = self._edge(j, good[j], refused[j])
+            side[j] = self._bisect(j, good[j], refused[j])
         if np.count_nonzero((self._lower >= self._upper) & (user.lower < user.upper)):
             raise error
         self._errors.forget_obstacle()
@@ -53,16 +55,19 @@ class HiddenBounds:
             np.minimum(self._upper[free] - problem.origin, problem.upper),
         )
 
-    def _culprits(self, refused: Array, group: Indices) -> Iterator[int]:
-        """The variables whose `refused` value alone makes the start raise, by group testing."""
+    def _offending_variables(self, refused: Array, group: Indices) -> Iterator[int]:
+        """The variables that cause an exception when moved alone from the start to `refused`.
+
+        They are found by group testing: a group that raises is halved.
+        """
         if group.size and self._raises(group, refused[group]):
             if group.size == 1:
                 yield group.item()
                 return
             for half in np.array_split(group, 2):
-                yield from self._culprits(refused, half)
+                yield from self._offending_variables(refused, half)
 
-    def _edge(self, j: int, inside: float, outside: float) -> float:
+    def _bisect(self, j: int, inside: float, outside: float) -> float:
         for _ in range(_BISECTIONS):
             middle = 0.5 * (inside + outside)
             inside, outside = (inside, middle) if self._raises(j, middle) else (middle, outside)

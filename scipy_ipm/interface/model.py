@@ -25,11 +25,12 @@ from .evaluation.evaluator import Evaluator
 from .evaluation.functions import Function, Objective
 from .evaluation.workers import Workers
 
-_NO_LIMIT = 1e300  # limits near the largest float are written to mean none, and overflow if scaled
+# Limits this large count as infinite. Users write them to mean none, and scaling would overflow.
+_INFINITE_LIMIT = 1e300
 
 
 def read_start(x0: Any) -> Array:
-    """`x0` as a vector of our own."""
+    """`x0`, copied into a float vector."""
     x = np.atleast_1d(as_floats(x0, "x0 holds"))
     if x.ndim != 1 or not x.size:
         raise ValueError(f"x0 must be a vector with at least one entry, but has shape {x.shape}.")
@@ -39,8 +40,8 @@ def read_start(x0: Any) -> Array:
 def _without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
     is_open = lower < upper
     return (
-        np.where(is_open & (lower <= -_NO_LIMIT), -np.inf, lower),
-        np.where(is_open & (upper >= _NO_LIMIT), np.inf, upper),
+        np.where(is_open & (lower <= -_INFINITE_LIMIT), -np.inf, lower),
+        np.where(is_open & (upper >= _INFINITE_LIMIT), np.inf, upper),
     )
 
 
@@ -54,9 +55,9 @@ class UserProblem(Problem):
     blocks : list of Block
         The constraints, in the order given.
     functions : list of Function
-        Those whose first derivatives this problem gives.
+        The functions whose first derivatives this problem gives.
     replaced : list of str
-        The names of supplied derivatives that proved wrong, and gave way to differences.
+        The names of supplied derivatives that proved wrong, and were replaced by differences.
     """
 
     def __init__(
@@ -103,7 +104,7 @@ class UserProblem(Problem):
         self._arrange_derivatives(self.evaluator.functions)
 
     def has_derivatives_at(self, x: Array) -> bool:
-        """Whether the Jacobian there would cost no call."""
+        """Whether the Jacobian at `x` is cached, and so would cost no call."""
         return self._derived == (x.tobytes(), self._differences.revision)
 
     def objective(self, x: Array) -> float:
@@ -148,11 +149,11 @@ class UserProblem(Problem):
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         terms: list[Any] = []
-        if self._curved or (weight and self.cost.hess):
+        if self._row_hessians or (weight and self.cost.hess):
             (visit := self.evaluator.visit)(x)
             if weight and self.cost.hess:
                 terms.append(self.cost.weighted_hessian(x, weight, visit))
-            for function, rows in self._curved:
+            for function, rows in self._row_hessians:
                 terms.append(function.hessian(x, y[rows], visit))
         if self._differenced_hessians is not None:
             own = np.concatenate(((weight,), y)) * self._differenced_hessians
@@ -179,7 +180,9 @@ class UserProblem(Problem):
                 self.lacks_row_hessians[block.rows] = not block.function.has_hessian
         self.lacks_objective_hessian = not self.cost.has_hessian
         self.lacks_gradient = self.cost.jac is None
-        self._curved = [(b.function, b.rows) for b in blocks if b.function and b.function.hess]
+        self._row_hessians = [
+            (b.function, b.rows) for b in blocks if b.function and b.function.hess
+        ]
         self._differenced_hessians = None
         for function, place in self.evaluator.places.items():
             if function.differences_hessian:
@@ -195,12 +198,15 @@ class UserProblem(Problem):
         )
         self.is_differenced = bool(self._differences.of_all)
         self._hessians = Joiner((n, n), n + m)
-        self._derived = b"", 0  # the point of the derivatives below, and the steps' revision
+        self._derived = b"", 0  # The cached derivatives' point, and the revision of their steps.
         self._gradient: Array | None = None
         self._jacobian: Matrix | None = None
 
     def _derive(self, x: Array, functions: list[Function], joints: list[JointDifferences]) -> None:
-        """The supplied derivatives first, as differences take the model elsewhere."""
+        """Compute and cache the first derivatives of `functions` at `x`.
+
+        The supplied ones come first, since differences move the user's model away from `x`.
+        """
         parts = self.jacobians.supplied(x, functions)
         for joint in joints:
             parts |= joint.split(joint.differences(x, self.evaluator.stacked(x)[joint.positions]))

@@ -28,11 +28,11 @@ from .model import UserProblem
 def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tuple[Problem, Point]:
     """The problem to solve, and the user's start as a point of it."""
     entries = _linear_entries(user) if np.count_nonzero(user.linear_rows) else None
-    problem, first = _smaller(user, entries, budget, options)
+    problem, first = _reduced_problem(user, entries, budget, options)
     scales = options_for(problem, options).x_scale
     is_scaled = options.scaling or scales is not None
     if is_scaled and all_finite(first.x) and isfinite(first.objective):
-        with suppress(Stop):  # the limits allow no second point
+        with suppress(Stop):  # `maxfun` or `max_time` may allow no second point.
             if np.count_nonzero(origin := offsets(problem, first, scales)):
                 return _shifted(user, problem, origin, entries), first._replace(x=first.x - origin)
     return problem, first
@@ -62,15 +62,15 @@ def _shifted(
     return Reduced(user, reduction.with_constants(entries) if entries else reduction)
 
 
-def _smaller(
+def _reduced_problem(
     user: UserProblem, entries: Entries | None, budget: EvaluationBudget, options: Options
 ) -> tuple[Problem, Point]:
     if entries and options.presolve and (presolved := _presolved(user, entries)):
-        return _with_constant_rows_settled(*presolved, options), presolved[1]
+        return _with_constant_rows_relaxed(*presolved, options), presolved[1]
     if np.count_nonzero(user.lower == user.upper):
         problem = without_fixed_variables(user)
         first = _start_in(problem, user, problem.free, budget)
-        return _with_constant_rows_settled(problem, first, options), first
+        return _with_constant_rows_relaxed(problem, first, options), first
     return user, _start_in(user, user, slice(None), budget)
 
 
@@ -82,51 +82,56 @@ def _start_in(
     return first._replace(x=user.given_start[free])
 
 
-def _with_constant_rows_settled(problem: Reduced, first: Point, options: Options) -> Reduced:
+def _with_constant_rows_relaxed(problem: Reduced, first: Point, options: Options) -> Reduced:
     """Widen the limits of rows that read only fixed variables, and hold within the tolerance.
 
-    Such a row has no slope by which to measure its residual, and no step can mend it. It stays in
-    the problem, so it is still enforced if it does vary further away.
+    Such a row has no slope by which to measure its residual, and no step can reduce that. It stays
+    in the problem, so it is still enforced if it does vary further away.
     """
     m, reduction = problem.inner.row_lower.size, problem.reduction
     fixed = reduction.lower[m:][reduction.lower[m:] == reduction.upper[m:]]
     if not (fixed.size and all_finite(first.x)):
         return problem
-    # A function hides its terms, so the fixed values stand in for them, up to a limit.
+    # A nonlinear row's terms are unknown, so its rounding is estimated from the fixed values.
     hidden = min(ROUND_OFF * max_norm(fixed), ACCEPTABLE)
     rounding = np.where(problem.linear_rows, ROUND_OFF * problem.constant_terms, hidden)
     outside, units = problem.violations(first.constraints), limit_units(problem)
-    is_settled = (outside > 0) & (infeasibility(outside, units, rounding) <= options.catol)
-    if np.count_nonzero(is_settled) and first.x.size:
+    is_relaxed = (outside > 0) & (infeasibility(outside, units, rounding) <= options.catol)
+    if np.count_nonzero(is_relaxed) and first.x.size:
         domain = Domain(problem.lower, problem.upper, np.ones(first.x.size))
         try:
             nearby = probe_point_near(first.x, domain).x
-            is_settled &= problem.constraints(nearby) == first.constraints
-        except Stop:  # the limits allow no second point
+            is_relaxed &= problem.constraints(nearby) == first.constraints
+        except Stop:  # `maxfun` or `max_time` allows no second point.
             return problem
-    if not np.count_nonzero(is_settled):
+    if not np.count_nonzero(is_relaxed):
         return problem
-    lower, upper, rows = reduction.lower.copy(), reduction.upper.copy(), problem.rows[is_settled]
-    widening = (outside + options.catol * units)[is_settled]
+    lower, upper, rows = reduction.lower.copy(), reduction.upper.copy(), problem.rows[is_relaxed]
+    widening = (outside + options.catol * units)[is_relaxed]
     lower[rows] -= widening
     upper[rows] += widening
     return Reduced(problem.inner, reduction._replace(lower=lower, upper=upper))
 
 
 def _presolved(user: UserProblem, entries: Entries) -> tuple[Reduced, Point] | None:
-    """None if no row can go, or the new bounds leave a value or a needed slope not finite."""
+    """The presolved problem and its start.
+
+    None if no row can be removed, or if a value or a needed gradient is not finite once the start
+    is clipped to the new bounds.
+    """
     if not all_finite(user.given_start) or (reduction := presolve(user, entries)) is None:
         return None
     problem = Reduced(user, reduction.with_constants(entries))
     x = np.clip(user.start[problem.free], problem.lower, problem.upper)
     try:
         first = problem.evaluate(x, derivatives=False)
-        is_sound = isfinite(first.objective) and all_finite(first.constraints)
-        if is_sound and x.size < np.count_nonzero(user.lower < user.upper):
-            is_sound = all_finite(user.gradient(problem.inner_x(x)))  # or no multiplier exists
-    except Stop:  # the limits allow no second point
+        is_finite = isfinite(first.objective) and all_finite(first.constraints)
+        if is_finite and x.size < np.count_nonzero(user.lower < user.upper):
+            # The multipliers of the newly fixed variables need a finite gradient.
+            is_finite = all_finite(user.gradient(problem.inner_x(x)))
+    except Stop:  # `maxfun` or `max_time` allows no second point.
         return None
-    return (problem, first) if is_sound else None
+    return (problem, first) if is_finite else None
 
 
 def _linear_entries(user: UserProblem) -> Entries:

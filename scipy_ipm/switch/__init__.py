@@ -1,1 +1,1 @@
-"""Switches a whole program to the solver, or checks the answers of its own."""
+"""Switches a whole program to the solver, or checks the answers that SciPy's methods give it."""

@@ -24,14 +24,15 @@ from ..method import ripopt_method, ripopt_shgo
 from ..options import Options
 from .calls import answered_natively, read_request
 
-_STDOUT = 1
-_LIMITS = "bounds", "constraints", "eqcons", "ieqcons"
-_RUNNERS = PACKAGE, "<frozen"
+_STDOUT = 1  # This is the file descriptor of standard output.
+_LIMIT_ARGUMENTS = "bounds", "constraints", "eqcons", "ieqcons"  # These may arrive as iterators.
+_RUNNERS = PACKAGE, "<frozen"  # Frames in these files are ours or Python's, and not the program's.
+# Frames in these folders belong to installed libraries, and not to the user's own code.
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class Doubt(NamedTuple):
-    """A success that the test has not confirmed, and the part of the objective that it missed."""
+    """A success that the test has not confirmed. `missed` is the relative decrease it found."""
 
     is_refuted: bool
     missed: float
@@ -45,12 +46,13 @@ class Audit:
         self._process = os.getpid()
         self._claims: Counter[str] = Counter()
         self._doubts: dict[str, list[Doubt]] = {}
-        self._testing: set[int] = set()  # the threads whose calls the program itself would not make
+        self._testing: set[int] = set()  # These threads are in a test, so their calls are skipped.
 
     def __call__(self, name: str, original: Callable[..., Any], given: dict[str, Any]) -> Any:
-        # The test must read the limits a second time.
+        # The test reads the bounds and constraints a second time, so iterators become lists.
         given = {
-            k: list(v) if isinstance(v, Iterator) and k in _LIMITS else v for k, v in given.items()
+            k: list(v) if isinstance(v, Iterator) and k in _LIMIT_ARGUMENTS else v
+            for k, v in given.items()
         }
         answer, x = answered_natively(name, original, given)
         is_ours = any(given.get("method") is own for own in (ripopt_method, ripopt_shgo))
@@ -58,10 +60,10 @@ class Audit:
             return answer
         method, arguments, _ = read_request(name, given)
         model = {key: value for key, value in arguments.items() if key not in ("x0", "options")}
-        self._claims[place := _place()] += 1
+        self._claims[place := _call_site()] += 1
         self._testing.add(thread)
         try:
-            with _unnoticed():
+            with _without_side_effects():
                 doubt = _tested(method, np.array(x, float), model)
         finally:
             self._testing.discard(thread)
@@ -108,8 +110,8 @@ def _tested(method: str, x: Any, model: dict[str, Any]) -> Doubt | None:
 
 
 @contextmanager
-def _unnoticed() -> Iterator[None]:
-    """Keep the model's output and its random draws from the program, unless threads share them."""
+def _without_side_effects() -> Iterator[None]:
+    """Hide the model's output and restore the random state, unless other threads share them."""
     with ExitStack() as stack:
         if threading.active_count() == 1:
             stack.callback(random.setstate, random.getstate())
@@ -133,7 +135,7 @@ def _without_output() -> Iterator[None]:
             os.dup2(kept.fileno(), _STDOUT)
 
 
-def _place() -> str:
+def _call_site() -> str:
     """The innermost file and line on the stack that is the user's own, or else the outermost."""
     frames = [(frame.f_code.co_filename, line) for frame, line in walk_stack(sys._getframe())]
     others = [frame for frame in frames if not frame[0].startswith(_RUNNERS)]

@@ -12,7 +12,7 @@ from ..arrays import EPSILON
 _METHODS = {
     "fmin_slsqp": "slsqp", "fmin_l_bfgs_b": "l-bfgs-b", "fmin_bfgs": "bfgs", "fmin_tnc": "tnc",
 }  # fmt: skip
-# The older functions' arguments, under their names as options. The others steer inner workings.
+# This maps the `fmin_*` functions' arguments to options. Their others steer inner workings.
 _OPTIONS = {
     "iter": "maxiter", "maxiter": "maxiter", "maxfun": "maxfun", "acc": "ftol", "ftol": "ftol",
     "gtol": "gtol", "pgtol": "gtol", "epsilon": "eps", "m": "maxcor", "retall": "return_all",
@@ -37,11 +37,11 @@ class Request(NamedTuple):
 
 def read_request(name: str, given: dict[str, Any]) -> Request:
     """The request in a call of the function `name` with the `given` arguments."""
-    return _of_minimize(given) if name == "minimize" else _of_older(name, given)
+    return _read_minimize(given) if name == "minimize" else _read_fmin(name, given)
 
 
 def returned(name: str, given: dict[str, Any], result: Any) -> Any:
-    """What that call returns for a result."""
+    """The `result` in the form that the function `name` returns for the `given` arguments."""
     x, is_full = result.x, given.get("full_output")
     if name == "fmin_slsqp":
         return (x, result.fun, result.nit, result.status, result.message) if is_full else x
@@ -75,7 +75,7 @@ def answered_natively(
     return full if given.get("full_output") else brief, claimed
 
 
-def _of_minimize(given: dict[str, Any]) -> Request:
+def _read_minimize(given: dict[str, Any]) -> Request:
     arguments = {name: value for name, value in given.items() if name != "method"}
     has_constraints = bool(np.any(given.get("constraints", ())))
     if (method := given.get("method")) is None:
@@ -94,7 +94,7 @@ def _of_minimize(given: dict[str, Any]) -> Request:
     return Request(method, {k: v for k, v in arguments.items() if k not in ignored}, ignored)
 
 
-def _of_older(name: str, given: dict[str, Any]) -> Request:
+def _read_fmin(name: str, given: dict[str, Any]) -> Request:
     args, jac = tuple(given.get("args", ())), given.get("fprime")
     options = {ours: given[theirs] for theirs, ours in _OPTIONS.items() if theirs in given}
     if name in ("fmin_l_bfgs_b", "fmin_tnc"):

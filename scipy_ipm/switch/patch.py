@@ -16,7 +16,7 @@ from ..method import ripopt_method
 from .calls import read_request, returned
 from .conventions import STATUSES, restate, restated_callback
 
-_CALLER = 4  # frames up from a handler, past the relay
+_STACK_LEVEL = 4  # A handler's warning points this many frames up, past the relay, at the caller.
 
 
 @contextmanager
@@ -52,7 +52,7 @@ class Switch:
     """The handler that answers with the solver, under these `options`."""
 
     options: dict[str, Any]
-    changes_answers = True  # so `workers` must run the user's model under it too
+    changes_answers = True  # So `workers` must run the user's model under this handler too.
 
     def __call__(self, name: str, original: Callable[..., Any], given: dict[str, Any]) -> Any:
         method, arguments, ignored = read_request(name, given)
@@ -60,16 +60,16 @@ class Switch:
             return original(**given)
         if ignored:
             message = f"Method {method} cannot handle {' or '.join(ignored)}."
-            warnings.warn(message, RuntimeWarning, stacklevel=_CALLER)
+            warnings.warn(message, RuntimeWarning, stacklevel=_STACK_LEVEL)
         options = dict(arguments.get("options") or {})
         if isinstance(scheme := arguments.get("jac"), str) and scheme in ("3-point", "cs"):
             options["finite_diff_scheme"] = scheme  # SciPy passes no scheme on to a callable method
         if options.get("maxfun") == 0:  # the start is evaluated whatever the limit
             options["maxfun"] = 1
         if method == "tnc":
-            options.pop("maxiter", None)  # which it ignores
+            options.pop("maxiter", None)  # TNC ignores it.
         if method == "l-bfgs-b":
-            options.setdefault("maxls", None)  # which shows that `hess_inv` is to be an operator
+            options.setdefault("maxls", None)  # An L-BFGS-B option makes `hess_inv` an operator.
         callback = restated_callback(method, arguments.get("callback"))
         changes = {"method": ripopt_method, "callback": callback, "options": options | self.options}
         result = minimize(**arguments | changes)

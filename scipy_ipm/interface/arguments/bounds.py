@@ -1,4 +1,4 @@
-"""Every spelling of bounds, as two vectors."""
+"""Reads every form of `bounds` into two vectors."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def _from_pairs(bounds: Any) -> Array:
         if table.ndim == 2 and table.shape[1] == 2:
             return table
     except (TypeError, ValueError):
-        pass  # size-1 arrays among numbers, or a fault that the loop names
+        pass  # The loop below reads size-1 arrays among numbers, and reports any real fault.
     table = np.empty((len(pairs), 2))
     for index, pair in enumerate(pairs):
         try:

@@ -25,7 +25,8 @@ def read_constraints(
 ) -> tuple[list[Block], Array]:
     """The blocks, in the order given, and the objective and the rows at `x`.
 
-    Each function is called at `x` to learn its size: after `fun`, unless it has kept rows.
+    Each function is called at `x` to learn its size. That happens after the call of `fun`, except
+    for constraints with `keep_feasible`, which are checked before it.
     """
     if isinstance(constraints, Mapping | LinearConstraint | NonlinearConstraint):
         constraints = [constraints]

@@ -25,7 +25,7 @@ from ...options import (
 )
 from ..evaluation.coerce import as_floats, broadcast
 
-# What steers the inner workings of SciPy's methods, or tests the length of their steps.
+# These options steer the inner workings of SciPy's methods, or test the length of their steps.
 IGNORED = (
     *("xtol", "sparse_jacobian", "factorization_method", "initial_tr_radius"),  # trust-constr
     *("initial_constr_penalty", "initial_barrier_tolerance"),
@@ -36,12 +36,14 @@ IGNORED = (
     *("rhobeg", "final_tr_radius"),  # COBYLA, COBYQA
     *("initial_trust_radius", "max_trust_radius", "inexact", "subproblem_maxiter"),  # trust-*
 )  # fmt: skip
-_OTHER_NAMES = {"maxfev": "maxfun", "feasibility_tol": "catol"}
-_OF_LIMITED_MEMORY = {"maxcor", "maxls", "maxfun", "ftol"}  # L-BFGS-B has these, and BFGS none
-_TNC_DEFAULT = -1  # as a tolerance
-_BARRIER_RANGE = 1e-100, 1e20  # beyond, products of distances and multipliers leave the floats
-_LARGEST_SCALE = 1e100  # a larger one would overflow when squared twice
-_LOOSEST_FEASIBILITY = 1e-6  # however loose `tol` is, unless `catol` says otherwise
+_ALIASES = {"maxfev": "maxfun", "feasibility_tol": "catol"}
+# L-BFGS-B has these options; BFGS does not.
+_LBFGSB_OPTIONS = {"maxcor", "maxls", "maxfun", "ftol"}
+_TNC_DEFAULT = -1  # TNC takes this value of a tolerance to mean its default.
+# The initial μ must lie here, or products of distances and multipliers overflow or underflow.
+_BARRIER_RANGE = 1e-100, 1e20
+_LARGEST_SCALE = 1e100  # A larger `x_scale` would overflow when squared twice.
+_LOOSEST_FEASIBILITY = 1e-6  # The default `catol` follows `tol`, but only up to this value.
 
 
 def _number(name: str, value: Any, least: float = 0.0, most: float = inf) -> float:
@@ -59,7 +61,7 @@ def _number(name: str, value: Any, least: float = 0.0, most: float = inf) -> flo
 def _tolerance(name: str, value: Any) -> float | None:
     if name in ("ftol", "gtol") and np.isscalar(value) and value == _TNC_DEFAULT:
         return None
-    return min(_number(name, value), 1 / EPSILON)  # any point meets this one
+    return min(_number(name, value), 1 / EPSILON)  # Any point meets so loose a tolerance.
 
 
 def _count(name: str, value: Any, least: int = 0) -> int:
@@ -148,6 +150,7 @@ def _inverse(name: str, value: Any, n: int) -> Array:
     return matrix
 
 
+# The readers of these options also need the number of variables.
 SIZED_READERS: dict[str, Callable[[str, Any, int], Array | None]] = {
     "eps": _steps,
     "finite_diff_rel_step": _steps,
@@ -192,13 +195,13 @@ def read_options(given: dict[str, Any], n: int) -> Options:
         elif name not in READERS:
             unknown += [name] * (name not in IGNORED)
         elif value is not None and (read := READERS[name](name, value)) is not None:
-            ours = _OTHER_NAMES.get(name, name)
+            ours = _ALIASES.get(name, name)
             values[ours] = min(values[ours], read) if ours in values else read
     if unknown:
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
         )
-    values["is_limited_memory"] = not _OF_LIMITED_MEMORY.isdisjoint(given)
+    values["is_limited_memory"] = not _LBFGSB_OPTIONS.isdisjoint(given)
     # Beside `gtol`, `ftol` is L-BFGS-B's test on the change in f, and no tolerance on optimality.
     if named := [values.pop(name) for name in ("gtol", "ftol") if name in values]:
         values["tol"] = named[0]

@@ -22,17 +22,17 @@ from .joint import JointDifferences, alike
 
 
 class UserDifferences(DifferenceAccuracy):
-    """Owns the differences of those of the `functions` that have no `jac`.
+    """Manages the finite differences of the `functions` that have no `jac`.
 
     Attributes
     ----------
     of_all, of_rows : list of JointDifferences
-        Those that give every first derivative, and those that give only the rows'.
+        The differences that give all first derivatives, and those that give only the constraints'.
     revision, coloured_revision : int
-        These grow when the steps of the joint differences, or of the adopted ones, change.
+        These grow when the steps of the joint differences, or of the coloured ones, change.
         Derivatives that were taken under another revision are out of date.
     is_sparse : bool
-        Whether the Jacobian has been found to be so.
+        Whether the Jacobian has been found to be sparse.
     """
 
     def __init__(
@@ -46,13 +46,13 @@ class UserDifferences(DifferenceAccuracy):
         self._evaluator, self._jacobians, self.domain = evaluator, jacobians, domain
         self._functions, self._bounds = functions, (domain.lower, domain.upper)
         self.of_all = [joint(members) for members in alike(functions)]
-        # Restoration needs no gradient, and so must not pay for one.
+        # Restoration needs no gradient of the objective, so the rows can be differenced alone.
         self.of_rows = [own for own in self.of_all if not own.has_objective]
-        self._every = list(self.of_all)
+        self._joints = list(self.of_all)
         if len(self.of_rows) < len(self.of_all):
             if others := list(self.of_all[0].group.functions[1:]):
                 self.of_rows.append(joint(others))
-                self._every.append(self.of_rows[-1])
+                self._joints.append(self.of_rows[-1])
         self._coloured: list[tuple[ColourGroup, Indices]] = []
         self.revision = self.coloured_revision = 0
         self.is_sparse = False
@@ -63,7 +63,7 @@ class UserDifferences(DifferenceAccuracy):
 
     @property
     def is_forward(self) -> bool:
-        return self._is_joint_coarse() or any(f.differences.is_forward for f, _ in self._coloured)
+        return self._is_joint_forward() or any(f.differences.is_forward for f, _ in self._coloured)
 
     def adopt(self, groups: Sequence[ColourGroup], positions: Indices) -> None:
         """Take charge of coloured differences, whose rows stand at `positions` among all values."""
@@ -73,7 +73,7 @@ class UserDifferences(DifferenceAccuracy):
         if (self.of_all or self._coloured) and not np.array_equal(sizes, self.domain.sizes):
             self.revision += bool(self.of_all)
             self.coloured_revision += bool(self._coloured)
-            for joint in self._every:
+            for joint in self._joints:
                 joint.differences.forget()
             for group, _ in self._coloured:
                 group.differences.forget()
@@ -85,14 +85,14 @@ class UserDifferences(DifferenceAccuracy):
         self.domain.lower = np.where(is_open, lower, self._bounds[0])
         self.domain.upper = np.where(is_open, upper, self._bounds[1])
         self.revision += 1
-        for joint in self._every:
+        for joint in self._joints:
             joint.differences.forget_samples()
 
     def switch_to_central(self) -> None:
         self.coloured_revision += self.is_forward
-        if self._is_joint_coarse():
+        if self._is_joint_forward():
             self.revision += 1
-            for joint in self._every:
+            for joint in self._joints:
                 joint.differences.switch_to_central()
         for group, _ in self._coloured:
             group.differences.switch_to_central()
@@ -137,8 +137,8 @@ class UserDifferences(DifferenceAccuracy):
         curvature, steps = np.zeros(x.size), np.full(x.size, np.inf)
         for joint in self.of_all if weight else self.of_rows:
             value, y = values[joint.positions], weights[joint.positions]
-            slopes, bends, own = joint.stencil(x, value, stretch, self.is_sparse)
-            curvature, steps = curvature + bends.T.dot(y), np.minimum(steps, own)
+            slopes, curvatures, own = joint.stencil(x, value, stretch, self.is_sparse)
+            curvature, steps = curvature + curvatures.T.dot(y), np.minimum(steps, own)
             rounding += EPSILON * float(abs(y).dot(abs(value) + absolute(slopes).dot(abs(x))))
             parts |= joint.split(slopes)
         gradient, jacobian = parts.pop(self._evaluator.cost, [point.gradient])[0], point.jacobian
@@ -146,5 +146,5 @@ class UserDifferences(DifferenceAccuracy):
             jacobian = jacobians.stack(jacobians.supplied(x, jacobians.row_functions) | parts)
         return Stencil(gradient, jacobian, curvature, steps, rounding)
 
-    def _is_joint_coarse(self) -> bool:
+    def _is_joint_forward(self) -> bool:
         return any(joint.differences.is_forward for joint in self.of_all)

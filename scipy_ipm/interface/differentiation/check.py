@@ -19,12 +19,18 @@ from ...problem.sizes.estimate import guess_sizes
 from ..evaluation.functions import Function
 from ..model import UserProblem
 
+# Differences are tried with each of these steps, relative to the variables' sizes.
 _STEPS = 1e-2 * 0.25 ** np.arange(10)
+# A supplied slope may differ by this fraction, beyond the difference's own error.
 _TOLERANCE = 1e-4
-_GROUPS = 200  # with more variables, groups are checked first and only faulty ones are split
-_LISTED = 5
-_ASIDE = 1e-3  # in sizes: a solution is often on a kink, where any slope may be right
-_DIFFERENCED_UP_TO = 1000  # variables; with more, each gradient would cost as much as the solve
+_MAX_GROUPS = 200  # With more variables, groups are checked first and only faulty ones are split.
+_MAX_LISTED = 5  # An error message lists this many wrong entries at most.
+# Derivatives are checked about this far from the point, relative to the variables' sizes. A
+# solution is often on a kink, where any slope may be right.
+_KINK_OFFSET = 1e-3
+# Differences replace a wrong derivative for up to this many variables. With more, each gradient
+# would cost as much as the solve.
+_DIFFERENCED_UP_TO = 1000
 
 
 class _Fault(NamedTuple):
@@ -44,19 +50,19 @@ class _Comparison:
         self._function, self._matrix, self._x = function, matrix.copy(), x
         sizes = user.domain.scales(x) if sizes is None else sizes
         self._value = function(x).copy()
-        self._reach = (
+        self._direction = (
             inward_step(x, _STEPS[0] * sizes * irregular(x.size), user.lower, user.upper)
             / _STEPS[0]
         )
         self._noise = noise_level(
             sampler_of(function), x, self._value.size, sizes, user.lower, user.upper
         )
-        self._floor = 1e-7 * (abs(self._matrix) @ abs(self._reach)) / x.size
+        self._floor = 1e-7 * (abs(self._matrix) @ abs(self._direction)) / x.size
 
     def faults(self, columns: Indices) -> list[_Fault]:
         """The rows that disagree along one direction in these variables."""
         direction = np.zeros(self._x.size)
-        direction[columns] = self._reach[columns]
+        direction[columns] = self._direction[columns]
         values = np.array([self._function(self._x + step * direction) for step in _STEPS])
         slopes = (values - self._value) / _STEPS[:, None]
         estimates = (4 * slopes[1:] - slopes[:-1]) / 3  # Richardson's extrapolation
@@ -80,10 +86,10 @@ class _Comparison:
     def faulty_entries(self, columns: Indices) -> list[_Fault]:
         """Faults in single entries: all of them, or a few from each of some faulty groups."""
         found: list[_Fault] = []
-        for group in np.array_split(columns, min(columns.size, _GROUPS)):
+        for group in np.array_split(columns, min(columns.size, _MAX_GROUPS)):
             faults = self.faults(group)
             found += self.faulty_entries(group) if faults and group.size > 1 else faults
-            if len(found) > _LISTED and group.size > 1:
+            if len(found) > _MAX_LISTED and group.size > 1:
                 break
         return found
 
@@ -117,7 +123,7 @@ def check_derivatives(user: UserProblem) -> None:
     if not free.size:
         return
     user.differences.resize(sizes)
-    # Round starting points hide faults behind zeros, and sit on kinks.
+    # A start of round numbers often hides faults behind zeros or sits on a kink, so move off it.
     x = push_inside(user.start, user.lower, user.upper, sizes, 1e-2)
     x = x + inward_step(
         x, 1e-2 * np.maximum(abs(x), sizes) * irregular(x.size), user.lower, user.upper
@@ -132,7 +138,7 @@ def check_derivatives(user: UserProblem) -> None:
         lines = [
             f"  [{'' if is_gradient else f'{fault.row}, '}{fault.column}] is {fault.supplied:.8g}, "
             f"differences give {fault.differenced:.8g}"
-            for fault in faults[:_LISTED]
+            for fault in faults[:_MAX_LISTED]
         ]
         if lines:
             raise ValueError(
@@ -150,7 +156,7 @@ def suspect_derivatives(user: UserProblem, x: Array) -> list[str]:
 
 
 def _off_any_kink(user: UserProblem, x: Array, sizes: Array) -> Array:
-    return x + inward_step(x, _ASIDE * sizes * irregular(x.size), user.lower, user.upper)
+    return x + inward_step(x, _KINK_OFFSET * sizes * irregular(x.size), user.lower, user.upper)
 
 
 class JacobianChecker:
@@ -161,7 +167,7 @@ class JacobianChecker:
         self._wrong: list[Function] = []
 
     def suspects(self, x: Array, sizes: Array | None) -> list[str]:
-        """The names of those that are wrong along one direction near `x`, now or earlier."""
+        """The names of the derivatives found wrong along one direction near `x`, now or earlier."""
         user, reduced = self._user, self._reduced
         if reduced is not None:
             x, sizes = (
@@ -181,7 +187,7 @@ class JacobianChecker:
         return [function.jac.name for function in self._wrong if function.jac]
 
     def with_differences(self) -> Problem | None:
-        """The problem with differences in their place; None if it has too many variables."""
+        """The problem with differences for the wrong derivatives; None with too many variables."""
         user, reduced = self._user, self._reduced
         if user.lower.size > _DIFFERENCED_UP_TO:
             return None

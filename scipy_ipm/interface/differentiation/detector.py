@@ -25,12 +25,14 @@ from .products import WithProducts
 from .source import Rows
 from .structured import Structured, weighted_gradient
 
-# From so many variables a search by values costs less than BFGS, and from so many free directions
-# one by supplied gradients does.
-_BY_VALUES_FROM, _BY_GRADIENTS_FROM = 30, 101
-_SEARCHES = 4  # a function that goes on surprising is better left to plain differences
-_MOSTLY = 0.5  # of the variables: a function that reads more has no use for colours
-_UNDECLARED = DerivativeSpec("auto", None, None)
+_BY_VALUES_FROM = 30  # From this many variables, a search by values costs less than BFGS.
+# From this many free directions, a search by supplied gradients costs less than BFGS.
+_BY_GRADIENTS_FROM = 101
+_MAX_SEARCHES = 4  # After this many contradicted searches, plain differences are the better choice.
+# Colouring does not help a function that reads more than this fraction of the variables.
+_DENSE_FRACTION = 0.5
+# A function has this spec if the user has not said how to difference it.
+_DEFAULT_SPEC = DerivativeSpec("auto", None, None)
 
 
 class SparsityDetector:
@@ -39,9 +41,9 @@ class SparsityDetector:
     Attributes
     ----------
     summary : str
-        What is in use, in the user's words.
+        A description of the structure in use, for the result.
     sparsity : Sparsity or None
-        The same for a later solve.
+        The structure in use, in the form that a warm start stores.
     """
 
     def __init__(self, user: UserProblem, problem: Problem, options: Options) -> None:
@@ -49,12 +51,15 @@ class SparsityDetector:
         self._structure: Structure | None = None
         self._coloured: ColouredHessian | None = None
         self.sparsity: Sparsity | None = None
-        self.summary, self._surprises = "", 0
+        self.summary, self._mismatches = "", 0
 
     def find(
         self, x: Array, mismatch: StructureMismatch | None = None, warm: WarmStart | None = None
     ) -> Problem | None:
-        """The problem with what is found near `x`, or near the `mismatch` of the last one."""
+        """The problem with the structure found near `x`, or None if there is nothing to use.
+
+        After a `mismatch`, the search is made where the last structure was contradicted.
+        """
         user, problem = self._user, self._problem
         has_products = any(function.operator for function in user.functions)
         view: Problem | None = self._structured(x, mismatch, warm, not has_products)
@@ -70,16 +75,16 @@ class SparsityDetector:
         """The user's problem with its structure, and if `is_newton` perhaps with its Hessians."""
         user, options = self._user, self._options
         self.summary, self.sparsity = "", None
-        self._surprises += mismatch is not None
-        if self._surprises >= _SEARCHES or not (self._may_pay() and self._is_undeclared()):
+        self._mismatches += mismatch is not None
+        if self._mismatches >= _MAX_SEARCHES or not (self._may_pay() and self._has_defaults()):
             return None
         source = Rows(user, [f for f in user.functions if f.spec], options.workers is not None)
         known = warm and warm.sparsity
         if known is not None and not np.array_equal(known.positions, source.positions):
             known = None
         if known is None and warm is not None and warm.knowledge.model is not None:
-            return None  # the earlier solve has looked in vain, or has a model that serves as well
-        x = self._prepare(x, warm) if mismatch is None else self._blame(mismatch)
+            return None  # The earlier solve found none, or its quasi-Newton model serves as well.
+        x = self._prepare(x, warm) if mismatch is None else self._mark_general(mismatch)
         with_jac = [f for f in user.functions if f.jac and not f.has_hessian]
         is_newton &= options.quasi_newton == "auto" and options.maxcor is None
         is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
@@ -107,11 +112,13 @@ class SparsityDetector:
         if not self._options.structure or n < _BY_VALUES_FROM:
             return False
         equalities = int(np.count_nonzero(problem.row_lower == problem.row_upper))
-        is_dear = n - equalities >= _BY_GRADIENTS_FROM or has_limited_memory(problem, self._options)
-        return self._user.is_differenced or is_dear
+        is_large = n - equalities >= _BY_GRADIENTS_FROM or has_limited_memory(
+            problem, self._options
+        )
+        return self._user.is_differenced or is_large
 
     def _prepare(self, x: Array, warm: WarmStart | None) -> Array:
-        """Choose the sizes of the probes, and hand on `x` in the user's variables."""
+        """Choose the sizes of the probes, and return `x` in the user's variables."""
         user, problem, options = self._user, self._problem, self._options
         x = problem.inner_x(x) if isinstance(problem, Reduced) else x
         if warm is not None:
@@ -123,8 +130,8 @@ class SparsityDetector:
         user.differences.resize(sizes if options.x_scale is None else options.x_scale)
         return x
 
-    def _blame(self, mismatch: StructureMismatch) -> Array:
-        """Stop believing the degree of the mismatched rows, and return where they differed."""
+    def _mark_general(self, mismatch: StructureMismatch) -> Array:
+        """Stop treating the mismatched rows as linear or quadratic. Return the mismatch's point."""
         if self._structure is not None:
             degrees = self._structure.degrees.copy()
             degrees[mismatch.rows] = GENERAL
@@ -147,7 +154,7 @@ class SparsityDetector:
             )
             self._coloured = coloured_hessian(gradient, x, user.domain, self._coloured)
             is_newton = self._coloured is not None
-        if seen is None or not (rows := _promising(source, seen, is_newton)).size:
+        if seen is None or not (rows := _rows_to_search(source, seen, is_newton)).size:
             return None, is_newton
         found = detect_structure(source, rows, seen, user.domain, self._structure, is_newton)
         if found is None:
@@ -158,7 +165,7 @@ class SparsityDetector:
     def _recall(
         self, source: Rows, with_jac: list[Function], x: Array, is_newton: bool, known: Sparsity
     ) -> tuple[ModelledRows | None, bool]:
-        """The same from what an earlier solve has found."""
+        """The differenced rows' model from a warm start, and whether all Hessians are known."""
         domain = self._user.domain
         self._coloured = known.hessian and ColouredHessian(*known.hessian, domain)
         is_newton &= self._coloured is not None or not with_jac
@@ -169,25 +176,25 @@ class SparsityDetector:
         self._structure = found[0]
         return ModelledRows(source, *found, domain), is_newton and found[0].pairs is not None
 
-    def _is_undeclared(self) -> bool:
+    def _has_defaults(self) -> bool:
         """Whether the user has left the differences to us."""
         specs = [function.spec for function in self._user.functions if function.spec]
         if specs and self._options.eps is not None:
             return False
         if any(function.differences_hessian for function in self._user.functions):
             return False
-        return all(r.relative_step is None and r == _UNDECLARED for r in specs)
+        return all(r.relative_step is None and r == _DEFAULT_SPEC for r in specs)
 
 
-def _promising(source: Rows, seen: LinearityTest, is_newton: bool) -> Indices:
+def _rows_to_search(source: Rows, seen: LinearityTest, is_newton: bool) -> Indices:
     """The rows of the functions that are worth a search for structure."""
     count, owners = len(source.functions), source.owners
-    is_left = np.bincount(owners, seen.is_noisy, count) > 0
+    is_skipped = np.bincount(owners, seen.is_noisy, count) > 0
     if not is_newton:
         is_curved = seen.degrees > LINEAR
         shares = np.bincount(owners, seen.share * is_curved, count) / np.bincount(owners)
-        is_left |= shares > _MOSTLY
-    return np.flatnonzero(~is_left[owners])
+        is_skipped |= shares > _DENSE_FRACTION
+    return np.flatnonzero(~is_skipped[owners])
 
 
 def _summary(

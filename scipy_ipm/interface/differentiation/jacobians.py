@@ -15,14 +15,14 @@ from .storage import Joiner
 
 
 class Jacobians:
-    """The first derivatives of `functions`. Those of the evaluator's other functions count as 0.
+    """The first derivatives of `functions`. The evaluator's other functions get zeros.
 
     Attributes
     ----------
     row_functions : list of Function
         The functions without the objective.
     constant : Matrix or None
-        The rows' Jacobian, once it is stacked, if no function has a part in it.
+        The rows' Jacobian, cached once it is stacked if there are no `row_functions`.
     """
 
     def __init__(self, evaluator: Evaluator, functions: list[Function], n: int) -> None:

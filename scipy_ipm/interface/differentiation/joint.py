@@ -42,7 +42,10 @@ class JointDifferences:
     def stencil(
         self, x: Array, value: Array, stretch: Array | None, is_sparse: bool
     ) -> tuple[Matrix, Matrix, Array]:
-        """As `Differences.stencil`. A large Jacobian that `is_sparse` is stored without zeros."""
+        """The slopes, curvatures and steps of central differences, as in `Differences.stencil`.
+
+        A large Jacobian that `is_sparse` is stored without its zeros.
+        """
         if not (is_sparse and self._is_large):
             return self.differences.stencil(x, value, stretch)
         if self._local is None or not np.array_equal(self._local[0], x):

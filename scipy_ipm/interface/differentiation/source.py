@@ -12,7 +12,8 @@ from ...derivatives.layout import TABLE_ENTRIES, Sampler
 from ..evaluation.functions import Function
 from ..model import UserProblem
 
-_DIVISIBLE_FROM = 4  # functions; with fewer, choosing among them costs more than it saves
+# With fewer functions than this, choosing which ones to call costs more than it saves.
+_DIVISIBLE_FROM = 4
 
 
 class Rows:

@@ -13,8 +13,8 @@ from ...arrays import Array, join
 from ...linalg.maps import Assembler
 from ...linalg.matrix import Matrix, to_scipy
 
-_SPARSE_FROM = 300  # variables and rows
-_SPARSE_DENSITY = 0.1
+_SPARSE_FROM = 300  # With fewer variables and rows in total, matrices are always dense.
+_SPARSE_DENSITY = 0.1  # A matrix with dense terms is stored sparse only below this density.
 
 
 class Joiner:

@@ -33,7 +33,7 @@ def weighted_gradient(
 
 
 class Structured(View):
-    """Adds the `modelled` rows' derivatives to the others'. May raise `StructureMismatch`.
+    """Takes the `modelled` rows' derivatives from their structure. May raise `StructureMismatch`.
 
     With `is_newton` it has all second derivatives, those of the `with_jac` functions by `coloured`
     differences of their `jac`. Otherwise it has none but the user's.
@@ -63,7 +63,7 @@ class Structured(View):
         self._slopes: tuple[tuple[bytes, int], Array, Matrix] | None = None
         self._pattern: Pattern | None = None
         if is_newton:
-            self.differences.switch_to_central()  # They also give the Hessian's diagonal.
+            self.differences.switch_to_central()  # These also give the Hessian's diagonal.
 
     def gradient(self, x: Array) -> Array:
         return self.slopes(x)[0]
@@ -100,7 +100,7 @@ class Structured(View):
         return self._hessians.add(terms)
 
     def _joined(self, own: Sparse, gradient: Array, jacobian: Matrix) -> tuple[Array, Matrix]:
-        """The source's Jacobian, added to the gradient and the Jacobian of the other functions."""
+        """The modelled rows' Jacobian `own`, merged with the other functions' derivatives."""
         first = 0 if self._positions[0] else int(own.pattern.indptr[1])
         if first:
             gradient = gradient.copy()

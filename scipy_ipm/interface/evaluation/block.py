@@ -24,7 +24,7 @@ class Block:
     rows: slice = field(init=False)
 
     def keeps(self, x: Array) -> bool:
-        """Whether the kept rows hold at `x`. The caller is in the user's settings already."""
+        """Whether the `keep_feasible` rows hold at `x`. Call it under the user's `np.errstate`."""
         if self.function is None:
             value = self.matrix @ x
         else:
@@ -40,5 +40,5 @@ class Block:
         return bool(np.all(((self.lower <= value) & (value <= self.upper))[self.kept]))
 
     def row_name(self, row: int) -> str:
-        """The row as the user would point to it."""
+        """The row's name in messages to the user."""
         return self.name if self.lower.size == 1 else f"{self.name} row {row}"

@@ -17,8 +17,9 @@ from ...options import Options
 from ...status import Status, Stop
 from .domain import DomainErrors
 
+# From NumPy 2, the floating-point settings are held in a context variable.
 _HAS_CONTEXT_SETTINGS = int(np.__version__.partition(".")[0]) >= 2
-OUTSIDE = object()  # in place of the value of a call that left its function's domain
+OUTSIDE = object()  # This stands for the value of a call outside its function's domain.
 
 
 class EvaluationBudget:
@@ -38,7 +39,7 @@ class EvaluationBudget:
 
     def __init__(self, options: Options) -> None:
         self.start = perf_counter()
-        # The last call is kept for leaving the user's model at the result.
+        # One call is reserved, so that the user's model can be left at the result.
         self.deadline, self._most_calls = self.start + options.max_time, options.maxfun - 1
         self.seconds, self.calls, self.points = 0.0, 0, 0
         self.threads, self.user_settings = ThreadLimit(), np.geterr()
@@ -56,7 +57,7 @@ class EvaluationBudget:
         return self.threads.lifted(self.in_context, function, *arguments)
 
     def timed(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The same, with the time booked to the user's functions."""
+        """Call as `as_user` does, and add the time to that spent in the user's functions."""
         start = perf_counter()
         try:
             return (self.as_user if self.threads.is_held else self.in_context)(function, *arguments)
@@ -64,7 +65,7 @@ class EvaluationBudget:
             self.seconds += perf_counter() - start
 
     def end_iteration(self) -> None:
-        """Raise `Blocked` if the user's exceptions have held back several iterations running."""
+        """Raise `Blocked` if the user's exceptions have cut short several iterations running."""
         self.domain_errors.end_iteration()
 
     def allowed(self, calls: int) -> int:
@@ -84,7 +85,10 @@ class EvaluationBudget:
 
     @contextmanager
     def unlimited(self, is_charged: bool = False) -> Iterator[None]:
-        """Allow the calls that starting, checking and reporting need."""
+        """Suspend `maxfun` and `max_time`, for the calls that start, check or report a solve.
+
+        The calls count towards `maxfun` afterwards only if `is_charged`.
+        """
         limits, calls = (self.deadline, self._most_calls), self.calls
         self.deadline = self._most_calls = inf
         yield
@@ -93,7 +97,7 @@ class EvaluationBudget:
 
     @contextmanager
     def solving(self) -> Iterator[None]:
-        """The solver's own settings. What the user's functions set in their context is kept."""
+        """Apply the solver's own settings. Context variables that the user's code sets are kept."""
         before = dict(self.context)
         try:
             with np.errstate(all="ignore"), self.threads:

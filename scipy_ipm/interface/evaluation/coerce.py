@@ -1,4 +1,4 @@
-"""Turns what the user's functions return into arrays of our own, or says what is wrong with it."""
+"""Copies what the user's functions return into float arrays, or says what is wrong with it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _FLOAT = np.dtype(float)
 
 
 def plain(value: Any) -> Any:
-    """`value` in a form that `np.array` reads rightly.
+    """`value` in a form that `np.array` reads correctly.
 
     It would refuse a PyTorch tensor that tracks gradients, and read the data under a mask. A masked
     entry is NaN, since `np.ma` masks where NumPy gives NaN.
@@ -72,7 +72,7 @@ def as_vector(value: Any, name: str, size: int | None) -> Array:
 
 
 def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
-    """The matrix that `name` returned: an array of our own, or a CSR array to copy from at once."""
+    """The matrix that `name` returned: a new array, or a CSR array that may be the user's own."""
     if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == shape:
         return value.copy()
     if issparse(value) and value.shape == shape:

@@ -11,9 +11,14 @@ import numpy as np
 from ...arrays import Array, two_norm
 from ...status import Blocked
 
-_BLOCKED_ITERATIONS = 6  # in a row; a step that merely overshoots soon finds its length
-_CUT_SHORT = 0.5  # of the way to a point that raised: a shorter move was held back by it
-_LONG_RUN = 25  # errors with no good point between: more than any line search meets at an edge
+# This many blocked iterations in a row raise `Blocked`. A step that merely overshoots finds its
+# length sooner.
+_BLOCKED_ITERATIONS = 6
+# An iteration is blocked if it moves less than this fraction of the way to a point that raised.
+_BLOCKED_FRACTION = 0.5
+# After this many errors with no good point between them, the edge is checked again. No line search
+# meets so many at a real edge.
+_RECHECK_EVERY = 25
 
 
 class Obstacle(NamedTuple):
@@ -30,15 +35,15 @@ class DomainErrors:
     Attributes
     ----------
     types : tuple of type
-        Those that may count so.
+        The types of exception that may count as NaN.
     count : int
-        How many have.
+        How many exceptions have counted as NaN.
     first : str
-        The first, with its function's name.
+        A description of the first one, with its function's name.
     good : bytes
         The last trial point at which no function raised.
     obstacle : Obstacle or None
-        The furthest that the last iteration met, or the work since then.
+        The exception that was raised furthest from the iterate, in the last iteration or since.
     """
 
     def __init__(self, types: tuple[type[Exception], ...]) -> None:
@@ -47,27 +52,27 @@ class DomainErrors:
         self._raised: list[str] | None = None  # during a check, the functions that have raised
         self.obstacle: Obstacle | None = None
         self._iterate, self._furthest = b"", 0.0
-        self._run = self._blocked = 0
+        self._streak = self._blocked = 0
 
     def note_good(self, point: bytes) -> None:
         """Remember a trial point at which no function raised."""
         if self._raised is None:
-            self.good, self._run, self._iterate = point, 0, self._iterate or point
+            self.good, self._streak, self._iterate = point, 0, self._iterate or point
 
     def absorb(
         self, error: Exception, name: str, x: Array, good: bytes, repeat: Callable[[Array], object]
     ) -> None:
         """Count the error of the function `name` at `x`, or raise it if it marks no edge.
 
-        An edge belongs to the point: a call to `repeat` raises again at `x`, and not at the `good`
-        point. That is checked once for each line of the user's code that raises.
+        An error marks an edge if it depends on the point alone: `repeat` raises again at `x`, and
+        not at the `good` point. That is checked once for each line of user code that raises.
         """
         if self._raised is not None:
             self._raised.append(name)
             return
-        self._run += 1
+        self._streak += 1
         source = _source(error)
-        if not good or source not in self._checked or not self._run % _LONG_RUN:
+        if not good or source not in self._checked or not self._streak % _RECHECK_EVERY:
             if not good or self._raises(name, repeat, np.frombuffer(good).astype(x.dtype)):
                 raise error
             if not self._raises(name, repeat, x):
@@ -75,16 +80,16 @@ class DomainErrors:
             self._checked.add(source)
         self.count += 1
         self.first = self.first or f"{name} raised {type(error).__name__}: {error}"
-        with np.errstate(all="ignore"):  # the caller is in the user's settings
+        with np.errstate(all="ignore"):  # The user's floating-point settings are in force here.
             distance = two_norm(x.real - (iterate := np.frombuffer(self._iterate)))
         if distance >= self._furthest:
             self._furthest, self.obstacle = distance, Obstacle(error, x.real.copy(), iterate)
 
     def end_iteration(self) -> None:
-        """Raise `Blocked` if such errors have held back several iterations running."""
+        """Raise `Blocked` if domain errors have cut short several iterations running."""
         if self._furthest:
             moved = two_norm(np.frombuffer(self.good) - np.frombuffer(self._iterate))
-            self._blocked = self._blocked + 1 if moved < _CUT_SHORT * self._furthest else 0
+            self._blocked = self._blocked + 1 if moved < _BLOCKED_FRACTION * self._furthest else 0
         else:
             self._blocked, self.obstacle = 0, None
         self._iterate, self._furthest = self.good, 0.0
@@ -96,7 +101,7 @@ class DomainErrors:
         self.obstacle, self._furthest, self._blocked = None, 0.0, 0
 
     def raise_if_in_the_way(self) -> None:
-        """For work that can go no further: raise the error that its last steps met, if any."""
+        """Raise the error that the last steps met, if any. Call this when progress has stopped."""
         if self.obstacle is not None:
             raise self.obstacle.error
 

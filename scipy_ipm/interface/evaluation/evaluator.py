@@ -1,8 +1,8 @@
-"""The one way to the values of the user's functions.
+"""Evaluates the user's functions for the rest of the solver.
 
-Frameworks run their model in `fun`, and the other functions only read its state. So at each point
-`fun` comes first and then the constraints; and a supplied derivative is asked for only while the
-model is at its point.
+Some frameworks run a simulation (the user's model) in `fun`, and the other functions only read its
+state. So at each point `fun` comes first and then the constraints; and a supplied derivative is
+asked for only while the model is at its point.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from .workers import Workers
 
 
 class Evaluator:
-    """Gives the objective and then all rows at a point. The last two points' are remembered.
+    """Gives the objective and then all rows at a point. The last two points are cached.
 
     It is made just after the functions were called at `start`, where they gave `values`.
 
@@ -48,12 +48,12 @@ class Evaluator:
                 self.places[block.function] = slice(block.rows.start + 1, block.rows.stop + 1)
         self._budget, self._workers, self._size = budget, workers, values.size
         self._values, self._key, self._visited = values, start.tobytes(), budget.points
-        self._earlier = b"", values
+        self._previous = b"", values
         budget.domain_errors.note_good(self._key)
         kept = [block for block in self.blocks if np.count_nonzero(block.kept)]
         self._guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
         self._linear = [block for block in self.blocks if block.function is None]
-        self._here = FunctionGroup(self.functions, budget, None, self._guard)
+        self._serial_group = FunctionGroup(self.functions, budget, None, self._guard)
         self._called = self.positions(self.functions)
         if workers is not None:
             workers.adopt(self.functions, start, [values[place] for place in self.places.values()])
@@ -64,38 +64,38 @@ class Evaluator:
         return self._guard is not None and self._values[0] == np.inf
 
     def group(self, functions: list[Function]) -> FunctionGroup:
-        """Samples these functions alone, through the workers."""
+        """A group that evaluates only these functions, through the workers if there are any."""
         return FunctionGroup(functions, self._budget, self._workers, self._guard)
 
     def positions(self, functions: list[Function]) -> Indices:
-        """Where their values stand in `stacked`."""
+        """The indices of these functions' values in `stacked`."""
         if len(functions) > len(self.blocks):
             return np.arange(self._size)
         places = (self.places[function] for function in functions)
         return np.concatenate([np.arange(place.start, place.stop) for place in places])
 
     def stacked(self, x: Array) -> Array:
-        """The objective and then the rows."""
-        if (key := x.tobytes()) == self._earlier[0] != self._key:
-            return self._earlier[1]  # a line search often prefers its last trial but one
+        """The objective and then the rows at `x`, in one vector."""
+        if (key := x.tobytes()) == self._previous[0] != self._key:
+            return self._previous[1]  # a line search often prefers its last trial but one
         if key != self._key:
             self.visit(x)
         return self._values
 
     def visit(self, x: Array) -> None:
-        """Bring the user's model to `x`, unless it is there."""
+        """Call the functions at `x`, so that the user's model is there, unless it is already."""
         if (key := x.tobytes()) == self._key and self._visited == self._budget.points:
             return
         errors = self._budget.domain_errors
         if key != self._key:
-            self._earlier = self._key, self._values
-        count, self._values = errors.count, self._completed(x, self._here.at(x))
+            self._previous = self._key, self._values
+        count, self._values = errors.count, self._with_linear_rows(x, self._serial_group.at(x))
         if errors.count == count and isfinite(self._values[0]):
             errors.note_good(key)
         self._key, self._visited = key, self._budget.points
 
     def keeping_at(self, x: Array) -> Callable[[], None]:
-        """A `visit` of `x` that costs next to nothing if no function was called since the last."""
+        """A function that visits `x`, but only if the model has been called since it last did."""
         seen = -1
 
         def stay() -> None:
@@ -113,12 +113,12 @@ class Evaluator:
                 values[row] = self.stacked(point)
             return
         points = list(points)
-        called = np.empty((len(points), self._here.size))
+        called = np.empty((len(points), self._serial_group.size))
         self.group(self.functions).sample(points, called)
         for row, point in enumerate(points):
-            values[row] = self._completed(point, called[row])
+            values[row] = self._with_linear_rows(point, called[row])
 
-    def _completed(self, x: Array, called: Array) -> Array:
+    def _with_linear_rows(self, x: Array, called: Array) -> Array:
         """The functions' values, with those of the linear rows between them."""
         if called.size == self._size:
             return called

@@ -18,10 +18,14 @@ from .budget import OUTSIDE, Call, EvaluationBudget
 from .coerce import as_matrix, as_scalar, as_vector
 
 SCHEMES = ("2-point", "3-point", "cs")
-_ASSEMBLED_UP_TO = 300  # variables; beyond, conjugate gradients need far fewer than n products
-_DIFFERENCED_UP_TO = 2000  # variables; beyond, n gradients an iteration lose to L-BFGS
+# A Hessian given as products is assembled for up to this many variables. With more, conjugate
+# gradients need far fewer than n products.
+_ASSEMBLED_UP_TO = 300
+# A request for a Hessian by differences is met for up to this many variables. With more, L-BFGS is
+# cheaper than n gradients an iteration.
+_DIFFERENCED_HESSIAN_UP_TO = 2000
 
-Visit = Callable[[Array], None]  # brings the user's model to a point
+Visit = Callable[[Array], None]  # It runs the user's functions at a point, to set their state.
 
 
 class DerivativeSpec(NamedTuple):
@@ -62,7 +66,7 @@ class Function:
         return as_vector(value, self.fun.name, self.size)
 
     def jacobian(self, x: Array, visit: Visit) -> Any:
-        """The supplied Jacobian at `x`: an array, or a CSR array to copy from at once."""
+        """The supplied Jacobian at `x`: an array, or a CSR array that may be the user's own."""
         assert self.jac is not None
         self.derivative_count += 1
         value = self.jac.within_domain(visit, x)
@@ -71,7 +75,7 @@ class Function:
         return self._read_jacobian(value)
 
     def hessian(self, x: Array, y: Array, visit: Visit) -> Any:
-        """The supplied Hessian of `y · function`, in one of the Jacobian's forms."""
+        """The supplied Hessian of `y · function`, as an array or a CSR array."""
         assert self.hess is not None
         return self._read_hessian(self.hess.within_domain(visit, x, y))
 
@@ -106,7 +110,7 @@ class Function:
         if callable(hess):
             self.hess = Call(name, hess, self.fun.args, self.fun.budget)
         elif isinstance(hess, str) and hess in SCHEMES:
-            self.differences_hessian = self._n <= _DIFFERENCED_UP_TO
+            self.differences_hessian = self._n <= _DIFFERENCED_HESSIAN_UP_TO
         else:
             kinds = f"callable, a HessianUpdateStrategy or one of {SCHEMES}"
             raise ValueError(f"{name} must be {kinds}, not {hess!r}.")
@@ -135,7 +139,7 @@ class Function:
         return product
 
     def _undefined(self, rows: int) -> Any:
-        """A matrix that is not finite, and takes no memory for its size."""
+        """A sparse matrix with one NaN, which stands for a derivative that is undefined."""
         return csr_array(([np.nan], ([0], [0])), shape=(rows, self._n))
 
     def _read_jacobian(self, value: Any) -> Any:

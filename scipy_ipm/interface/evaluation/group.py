@@ -16,11 +16,11 @@ from .functions import Function, Objective
 from .task import Miss
 from .workers import Workers
 
-_BATCH_ENTRIES = 2**22  # how many numbers the points of one parallel batch may hold
+_BATCH_ENTRIES = 2**22  # The points of one parallel batch hold about this many numbers at most.
 
 
 def _is_finite(point: Array) -> bool:
-    """Unlike `all_finite` this cannot overflow, which matters under the user's `np.errstate`."""
+    """Like `all_finite`, but free of overflow, which the user's `np.errstate` may make an error."""
     return bool(np.count_nonzero(np.isfinite(point)) == point.size)
 
 
@@ -114,7 +114,7 @@ class FunctionGroup:
         for row, result in zip(sent, results, strict=False):
             if isinstance(result, Exception):
                 raise result
-            if isinstance(result, Miss):  # an exception that cannot cross is raised again below
+            if isinstance(result, Miss):  # Unless time is up, the point is evaluated here, below.
                 is_late |= result.is_late
                 continue
             pending.remove(row)

@@ -22,9 +22,9 @@ class Model(NamedTuple):
     Attributes
     ----------
     deadline : float
-        On the wall clock, which processes share.
+        When `max_time` ends, on the wall clock, which processes share.
     handler : Handler or None
-        Of an enclosing `patch_scipy`, since a model may itself call `minimize`.
+        The handler of an enclosing `patch_scipy`, since a model may itself call `minimize`.
     """
 
     functions: list[tuple[Callable[..., Any], tuple[Any, ...]]]
@@ -35,7 +35,7 @@ class Model(NamedTuple):
 
 
 class Miss(NamedTuple):
-    """A worker has no values for a point: it is late, or something could not be pickled."""
+    """A worker's reply when it has no values: time is up, or something could not be pickled."""
 
     is_late: bool
     cause: str = ""
@@ -77,7 +77,7 @@ class Task:
             with np.errstate(**model.settings), patch:
                 return [_value(*model.functions[i], x, model.domain_errors) for i in self.wanted]
         except Exception as error:
-            return error if _survives(error) else Miss(False)
+            return error if _survives_pickling(error) else Miss(False)
 
 
 def _value(
@@ -88,13 +88,13 @@ def _value(
     try:
         value = function(np.array(x), *args)
     except domain_errors as error:
-        if _survives(error):
+        if _survives_pickling(error):
             return error
         raise
     return np.array(plain(value))
 
 
-def _survives(error: Exception) -> bool:
+def _survives_pickling(error: Exception) -> bool:
     """Whether the exception comes through pickling as it is."""
     try:
         return str(pickle.loads(pickle.dumps(error))) == str(error)

@@ -22,9 +22,10 @@ from .budget import EvaluationBudget
 from .functions import Function
 from .task import Miss, Model, Task
 
-_MOST_ON_WINDOWS = 61  # processes, which is as many as it can wait for
-_SAME = 1e-9  # a relative difference that another process's rounding may explain
-_received = Task(b"", [])  # in a process of our own, with the model that it got at its start
+_MAX_WINDOWS_PROCESSES = 61  # Windows cannot wait for more processes than this.
+_VALUE_TOL = 1e-9  # Rounding in another process may change a value by this fraction.
+# In each of our worker processes, this holds the model that the process received at its start.
+_worker_task = Task(b"", [])
 
 
 class Workers:
@@ -40,7 +41,7 @@ class Workers:
         self._option, self._budget, self.is_usable = option, budget, True
         self._executor: Any = None
         self._packed: bytes | None = None
-        # Another's pool may have forked with the functions in it, and then their names suffice.
+        # A user's pool may have forked with the functions in it, so pickling by name may suffice.
         self._is_by_value, self._is_checked = not callable(option), False
         self._has_repacked = False
 
@@ -55,7 +56,7 @@ class Workers:
         self._model = Model(calls, settings, deadline, budget.domain_errors.types, handler)
 
     def map(self, functions: Sequence[Function], points: list[Array]) -> Iterable[Any]:
-        """What a `Task` of these functions gives at each point, for as long as this is usable."""
+        """The result of a `Task` of these functions at each point; none once the workers fail."""
         wanted = [self._functions.index(function) for function in functions]
         # A user's `map` shows only by a first batch whether it leaves this process.
         results = self._spread(wanted, points) if callable(self._option) else None
@@ -88,14 +89,14 @@ class Workers:
         if not isinstance(found, list):
             cause = found.cause if isinstance(found, Miss) else repr(found)
             return self._give_up(self._functions, f"failed in a worker ({cause})")
-        odd = [i for i in every if not _is_same(found[i], known[i])]
+        bad = [i for i in every if not _is_same(found[i], known[i])]
         # A model with noise of its own does not repeat its values here either.
-        again = Task(self._model, every, self._budget.context)(start) if odd else None
-        if isinstance(again, list) and (odd := [i for i in odd if _is_same(again[i], known[i])]):
-            self._give_up([self._functions[i] for i in odd], "gave other values in a worker")
+        again = Task(self._model, every, self._budget.context)(start) if bad else None
+        if isinstance(again, list) and (bad := [i for i in bad if _is_same(again[i], known[i])]):
+            self._give_up([self._functions[i] for i in bad], "gave other values in a worker")
 
     def _spread(self, wanted: list[int], points: list[Array]) -> Iterable[Any] | None:
-        """None if the model cannot be sent."""
+        """The workers' results at the points, or None if the model cannot be sent to them."""
         if not self.is_usable:
             return None
         try:
@@ -110,14 +111,14 @@ class Workers:
         return _reporting_deaths(partial(self._executor.map, partial(_call, wanted), points))
 
     def _new_executor(self) -> Any:
-        """Processes that are not forked, which would hang a model that has used OpenMP."""
+        """A pool of fresh processes. Forking would hang a model that has used OpenMP."""
         import loky
 
         if multiprocessing.current_process().daemon:
             self._give_up(self._functions[:1], "is in a daemon process, which may start no others")
             raise ChildProcessError
         count = loky.cpu_count() if self._option == -1 else self._option
-        count = min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+        count = min(count, _MAX_WINDOWS_PROCESSES) if sys.platform == "win32" else count
         return loky.ProcessPoolExecutor(count, initializer=_receive, initargs=(self._pack(),))
 
     def _pack(self) -> bytes:
@@ -129,8 +130,8 @@ class Workers:
             self._packed, self._is_by_value = _pickled(cloudpickle.dumps, self._model), True
             if self._packed is None:
                 pairs = zip(self._functions, self._model.functions, strict=True)
-                odd = [f for f, call in pairs if _pickled(cloudpickle.dumps, call) is None]
-                self._give_up(odd or self._functions, "cannot be pickled")
+                bad = [f for f, call in pairs if _pickled(cloudpickle.dumps, call) is None]
+                self._give_up(bad or self._functions, "cannot be pickled")
                 raise pickle.PicklingError
         return self._packed
 
@@ -143,12 +144,12 @@ class Workers:
 
 
 def _receive(packed: bytes) -> None:
-    _received.model = packed
+    _worker_task.model = packed
 
 
 def _call(wanted: list[int], x: Array) -> Any:
-    _received.wanted = wanted
-    return _received(x)
+    _worker_task.wanted = wanted
+    return _worker_task(x)
 
 
 def _reporting_deaths(results: Callable[[], Iterable[Any]]) -> Iterator[Any]:
@@ -162,7 +163,7 @@ def _reporting_deaths(results: Callable[[], Iterable[Any]]) -> Iterator[Any]:
 
 
 def _pickled(dumps: Callable[[Any], bytes], value: Any) -> bytes | None:
-    with suppress(Exception):  # objects refuse with errors of every kind
+    with suppress(Exception):  # Pickling can fail with any kind of error.
         return dumps(value)
     return None
 
@@ -172,4 +173,4 @@ def _is_same(found: Any, known: Array) -> bool:
         return False
     with np.errstate(all="ignore"):
         scale = np.nanmax(abs(known), initial=0.0)
-        return np.allclose(np.ravel(found), known, _SAME, _SAME * scale, equal_nan=True)
+        return np.allclose(np.ravel(found), known, _VALUE_TOL, _VALUE_TOL * scale, equal_nan=True)

@@ -43,7 +43,7 @@ def _form(callback: Any) -> str:
 
 
 def takes_result(callback: Any) -> bool:
-    """Whether its one parameter is named `intermediate_result`."""
+    """Whether the callback's only parameter is named `intermediate_result`."""
     try:
         return set(inspect.signature(callback, **_UNEVALUATED).parameters) == {
             "intermediate_result"

@@ -19,8 +19,8 @@ from ..model import UserProblem
 
 Conflict = dict[str, Any]
 
-_LISTED = 8  # names in a message
-_QUOTED = 300  # characters of a user's exception
+_MAX_LISTED = 8  # A message lists this many names at most.
+_MAX_QUOTED = 300  # A message quotes this many characters of a user's exception at most.
 _FIXED = "All independent variables were fixed by bounds"
 _CONTINUE = "or continue from this result with the option `warm_start`."
 _MESSAGES = {
@@ -66,7 +66,7 @@ def remarks(user: UserProblem, finding: Finding | None, full_x: Callable[[Array]
     """Sentences on a plateau, wrong derivatives and domain errors, each after a space."""
     text = _REPLACED.format(_listing(user.replaced)) if user.replaced else ""
     if (errors := user.cost.fun.budget.domain_errors).count:
-        text += _OUTSIDE.format(errors.count, errors.first[:_QUOTED].rstrip("."))
+        text += _OUTSIDE.format(errors.count, errors.first[:_MAX_QUOTED].rstrip("."))
     if finding is None or finding.idle is None:
         return text
     idle = np.flatnonzero(np.isnan(full_x(np.where(finding.idle, np.nan, finding.point.x))))
@@ -103,8 +103,8 @@ def _solved(outcome: Outcome) -> str:
 
 
 def _listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
+    more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+    return ", ".join(names[:_MAX_LISTED]) + more
 
 
 def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
@@ -159,7 +159,7 @@ def _not_finite(user: UserProblem, known: Point | None, x: Array) -> str:
         return f"x0[{index}] is NaN or infinite. Give a finite starting point."
     where = "at the starting point" if known else "along every step from the returned point"
     name = "fun or a constraint"
-    with suppress(Stop):  # the limits may leave no call for finding out
+    with suppress(Stop):  # `maxfun` or `max_time` may leave no call for finding out.
         name = _non_finite_function(user, known, x) or name
     return (
         f"{name} returned NaN or an infinity {where}. Check its "

@@ -14,8 +14,11 @@ from ...options import Options
 from ...stages.outcome import SUPPLIED_UP_TO, Knowledge
 from ..model import UserProblem
 
-_LEAST_CURVATURE = 1e-12  # of the largest: what a flat or concave direction is given
-_SHIFT_GROWTH = 100.0  # in a large matrix, whose eigenvectors would cost more than the solve
+# A flat or concave direction gets this curvature, relative to the matrix's largest entry.
+_LEAST_CURVATURE = 1e-12
+# The diagonal shift grows by this factor until Cholesky succeeds. That serves a large matrix, whose
+# eigenvectors would cost more than the solve.
+_SHIFT_GROWTH = 100.0
 
 
 def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Options) -> Any:
@@ -28,7 +31,7 @@ def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Opt
         return None
     is_limited, factors = user.has_bounds or options.is_limited_memory, sizes * weight**0.5
     if model is not None and model.ndim == 2 and not is_limited:
-        half = lapack.dpotri(_root(model), lower=1)[0]
+        half = lapack.dpotri(_cholesky(model), lower=1)[0]
         inverse: Array = (half + np.tril(half, -1).T) * factors * factors[:, None]
         return inverse
     steps: Array
@@ -49,11 +52,11 @@ def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Opt
 
 def _conjugate_pairs(matrix: Array) -> tuple[Array, Array]:
     """Steps S and changes Y, as rows, with `Y = S B` and `S Yᵀ = I`, so that `B⁻¹ = SᵀS`."""
-    root = _root(matrix)
+    root = _cholesky(matrix)
     return lapack.dtrtri(root, lower=1)[0], root.T
 
 
-def _root(matrix: Array) -> Array:
+def _cholesky(matrix: Array) -> Array:
     """Cholesky's lower factor, of a nearby matrix if this one is not positive definite."""
     root, failed = lapack.dpotrf(matrix, lower=1)
     if failed:

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 _SHOWN = ("success", "status", "fun", "x", "nit", "nfev", "njev", "constr_violation", "optimality")
-_NAME_WIDTH, _WIDTH = 16, 100
-_MESSAGE_LINES, _ARRAY_LINES, _OTHER_LINES = 4, 3, 4  # with the rest, at most twenty
-_WHOLE_UP_TO, _EDGE = 12, 4  # entries of an array
+_NAME_WIDTH, _WIDTH = 16, 100  # These are the columns for a field's name and for a whole line.
+# These limits on a field's lines keep a printed result within twenty lines.
+_MESSAGE_LINES, _ARRAY_LINES, _OTHER_LINES = 4, 3, 4
+_WHOLE_UP_TO, _EDGE = 12, 4  # An array with more than 12 entries shows only 4 at each end.
 
 
 class Result(OptimizeResult):  # type: ignore[misc]

@@ -13,7 +13,7 @@ _FORMAT = "{percentage:3.0f}%|{bar:12}| {desc} [{elapsed}]"
 
 
 class ProgressBar:
-    """Shows the share of the digits between the first error and the tolerance that are gained."""
+    """Shows how far the error has come from its first value to the tolerance, on a log scale."""
 
     def __init__(self, options: Options, fun: Call) -> None:
         with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets text

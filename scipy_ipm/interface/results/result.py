@@ -117,7 +117,10 @@ class Reporter:
         return result
 
     def _expanded(self, point: Point, is_proof: bool = False, is_kink: bool = False) -> Point:
-        """At a kink the point's derivatives are an average, which fresh ones cannot replace."""
+        """The point in all the user's variables and rows.
+
+        At a kink the point's derivatives are an average, which fresh ones cannot replace.
+        """
         user, reduced = self._user, self._reduced
         if reduced is None:
             return point
@@ -174,7 +177,7 @@ def _unfinished(point: Point, progress: Progress) -> Outcome:
 
 
 def _slsqp_multipliers(blocks: list[Block], y: Array) -> Array:
-    """Equalities, then inequalities, then the inequalities of blocks that have both."""
+    """SLSQP's multipliers: equalities, inequalities, then inequalities of blocks that have both."""
     equalities = [y[:0]]
     inequalities: list[Array] = []
     mixed: list[Array] = []

@@ -36,7 +36,7 @@ class LazyMapping(Mapping[str, Any]):
 
 
 def write_sparsity(sparsity: Sparsity) -> dict[str, Any]:
-    """The sparsity as a dict of arrays of its own."""
+    """The sparsity as a dict of copied arrays."""
     data: dict[str, Any] = {"positions": sparsity.positions}
     if sparsity.structure is not None:
         data |= sparsity.structure._asdict()
@@ -92,9 +92,9 @@ def _structure(data: Mapping[str, Any], count: int, n: int) -> Structure:
 
 
 def _indices(data: Mapping[str, Any], key: str, limit: float) -> Indices:
-    """The rising indices under `key`, which may have more digits than a float does."""
+    """The increasing indices under `key`, read as integers since a float may lose digits."""
     stored_numbers(data, key)
     indices = np.array(data[key], np.int64)
-    is_sound = np.all(np.diff(indices, prepend=-1) > 0) and np.all(indices < limit)
-    require(bool(is_sound), key, "does not list rising indices within their range")
+    is_valid = np.all(np.diff(indices, prepend=-1) > 0) and np.all(indices < limit)
+    require(bool(is_valid), key, "does not list rising indices within their range")
     return indices

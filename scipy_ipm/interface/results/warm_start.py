@@ -18,8 +18,8 @@ from ...structure.sparsity import Sparsity
 from ..model import UserProblem
 from .stored import read_sparsity, require, stored_numbers, write_sparsity
 
-VERSION = 2  # which adds the key 'structure' to version 1
-_EXTREME = 1e300  # no factor that a solve stores is beyond this or its inverse
+VERSION = 2  # Version 2 adds the key 'structure' to version 1.
+_MAX_FACTOR = 1e300  # Every scale factor that a solve stores lies between this and its inverse.
 
 
 def write_warm_start(
@@ -85,7 +85,7 @@ def read_warm_start(result: Any, user: UserProblem, problem: Problem) -> WarmSta
         stored_numbers(data, "scaling", count + 2),
     )
     require(multipliers[-1] >= 0, "multipliers", "ends in a negative barrier parameter")
-    is_in_range = np.all(abs(np.log(scaling[:-1])) < np.log(_EXTREME)) and scaling[-1] >= 0
+    is_in_range = np.all(abs(np.log(scaling[:-1])) < np.log(_MAX_FACTOR)) and scaling[-1] >= 0
     require(bool(is_in_range), "scaling", "has a factor that is zero, negative or extreme")
     z: Array = np.zeros(n)
     sizes = np.ones(n)
