@@ -19,16 +19,17 @@ from ..problem.feasibility import infeasibility
 from ..tolerances import ACCEPTABLE, NOISE_MARGIN, ROUNDING
 from .scales import Scales
 
-ACCEPTABLE_VIOLATION = 0.1 * ACCEPTABLE  # users check a violation, and seldom a gradient
-_FLATTENING = 1e3  # how far below its first scale a function may sink before its own scale counts
-_LEAST_SCALE = 1e-8  # and below which part of its first scale it is simply flat
-_MAX_NOISE = 1e-2  # relative; a gradient noisier than this says nothing
-# Of its local scale: a function that has vanished is measured against no less, however large it is
-# in the user's units, or rounding would decide.
-_VANISHED, _RESOLVED = 1e-18, 1e-5
-_CANCELLED = 1e-12  # of its linear terms: such a value is a zero, and only their rounding
-_USER_UNITS_WEIGHT = 0.1  # the residual in the user's units may be ten times the tolerance
-_GAP_WEIGHT, _GAP_SCALES = 0.1, 10.0  # the products' sum: ten tolerances of |f|, or of ten scales
+ACCEPTABLE_VIOLATION = 0.1 * ACCEPTABLE  # Tighter, as users check violations but seldom gradients.
+_FLAT_FACTOR = 1e3  # A function keeps its first scale until that is this many times its local one.
+_LEAST_SCALE = 1e-8  # A flat function's scale stays above this fraction of its first scale.
+_MAX_GRADIENT_NOISE = 1e-2  # Gradient noise is allowed for up to this fraction of the scale.
+# The objective counts as zero below these fractions of its local scale and of its linear terms.
+_VANISHED, _CANCELLED = 1e-18, 1e-12
+# A function that has vanished is measured against at least this fraction of its local scale,
+# however large that is in the user's units. Otherwise rounding would decide the test.
+_ZERO_SCALE = 1e-5
+_USER_UNITS_WEIGHT = 0.1  # The residual in the user's units may be ten times the tolerance.
+_GAP_WEIGHT, _GAP_SCALES = 0.1, 10.0  # The duality gap may be 10 tol max(|f|, 10 scale).
 
 
 class Errors(NamedTuple):
@@ -48,11 +49,11 @@ class Errors(NamedTuple):
 
     @property
     def worst(self) -> float:
-        """The largest of them."""
+        """The largest of the four errors."""
         return max(self.feasibility, self.stationarity, self.complementarity, self.plain)
 
     def meet(self, options: Options) -> bool:
-        """Whether each is within its tolerance."""
+        """Whether each error is within its tolerance."""
         return (
             self.feasibility <= options.catol
             and max(self.stationarity, self.plain) <= options.tol
@@ -60,7 +61,7 @@ class Errors(NamedTuple):
         )
 
     def are_acceptable(self, options: Options) -> bool:
-        """Whether each is within its tolerance, or small enough where no more can be had."""
+        """Whether each error is within its tolerance, or the looser one for a stalled stage."""
         return (
             self.feasibility <= max(options.catol, ACCEPTABLE_VIOLATION)
             and self.stationarity <= max(options.tol, ACCEPTABLE)
@@ -69,20 +70,20 @@ class Errors(NamedTuple):
 
 
 def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool = False) -> Errors:
-    """The errors at `point`. `at_noise_floor` forgives what the measured noise explains."""
+    """The errors at `point`. `at_noise_floor` discounts what the measured noise explains."""
     assert point.gradient is not None and point.jacobian is not None
     sizes = np.maximum(scales.sizes, abs(point.x))
     slope = max_norm(point.gradient * sizes)
     local = max(slope, scales.curvature)
     first = min(max(scales.first_slope, local), 1.0)
-    flattened = _LEAST_SCALE * first
+    floor = _LEAST_SCALE * first
     if scales.is_well_scaled:
-        flattened = first if at_noise_floor else min(first, max(_FLATTENING * local, flattened))
-    scale = max(min(abs(point.objective), local), flattened) or 1.0
+        floor = first if at_noise_floor else min(first, max(_FLAT_FACTOR * local, floor))
+    scale = max(min(abs(point.objective), local), floor) or 1.0
     if abs(point.objective) < _VANISHED * local + _CANCELLED * slope:
-        scale = max(scale, _RESOLVED * local)
+        scale = max(scale, _ZERO_SCALE * local)
 
-    residual, forgiven = point.gradient, ROUNDING * abs(point.gradient)
+    residual, allowance = point.gradient, ROUNDING * abs(point.gradient)
     feasibility, gaps, terms = 0.0, [], point.y
     if np.count_nonzero(point.z):
         residual = residual + point.z
@@ -90,7 +91,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool 
     if point.y.size:
         magnitudes, weights = absolute(point.jacobian), abs(point.y)
         residual = residual + point.jacobian.T.dot(point.y)
-        forgiven += np.minimum(ROUNDING * magnitudes.T.dot(weights), ACCEPTABLE * scale / sizes)
+        allowance += np.minimum(ROUNDING * magnitudes.T.dot(weights), ACCEPTABLE * scale / sizes)
         terms = magnitudes.dot(abs(point.x + problem.origin)) + problem.constant_terms
         rounding = ROUNDING * terms + scales.noise.rows
         feasibility = _feasibility(problem, point, scales, sizes, rounding)
@@ -98,14 +99,14 @@ def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool 
             products = complementarity(point.y, point.constraints, *problem.inequality_limits)
             gaps.append(products - weights * rounding)
     if not slope:
-        return Errors(feasibility, 0.0, 0.0, 0.0, scale)  # zero multipliers serve
+        return Errors(feasibility, 0.0, 0.0, 0.0, scale)  # Zero multipliers solve it.
     if problem.is_differenced or at_noise_floor:
         own = abs(point.objective) + dot(abs(point.gradient), abs(point.x))
         terms = np.concatenate(((own,), abs(point.constraints) + terms))
         noise = problem.differences.error(point.x, terms, point.y) + scales.noise.gradient
-        ceiling = (_MAX_NOISE if at_noise_floor else ACCEPTABLE) * scale
-        forgiven += np.minimum(NOISE_MARGIN * noise, ceiling / sizes)
-    residual = np.maximum(abs(residual) - forgiven, 0.0)
+        ceiling = (_MAX_GRADIENT_NOISE if at_noise_floor else ACCEPTABLE) * scale
+        allowance += np.minimum(NOISE_MARGIN * noise, ceiling / sizes)
+    residual = np.maximum(abs(residual) - allowance, 0.0)
     stationarity = largest(residual * sizes) / scale
     plain = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)
     # The products' sum is the duality gap, which many small ones can make large.
@@ -128,13 +129,13 @@ def _feasibility(
     problem: Problem, point: Point, scales: Scales, sizes: Array, rounding: Array
 ) -> float:
     assert point.jacobian is not None
-    outside, reach = problem.violations(point.constraints), scales.first_row_change
+    outside, row_change = problem.violations(point.constraints), scales.first_row_change
     rounding = np.minimum(rounding, np.maximum(ACCEPTABLE * scales.row_units, scales.noise.rows))
     if not largest(outside - rounding) > 0:
         return 0.0
-    # A long variable does not excuse a violation that is large in the user's own units.
+    # Sizes are capped at 1, so that a large variable hides no violation in the user's own units.
     local = row_maxima(point.jacobian, np.minimum(sizes, 1.0))
-    flattened = np.minimum(np.maximum(_FLATTENING * local, _LEAST_SCALE * reach), reach)
-    resolved = _RESOLVED * row_maxima(point.jacobian, scales.sizes)
-    units = np.maximum(np.maximum(local, problem.limit_sizes), np.maximum(flattened, resolved))
+    floor = np.minimum(np.maximum(_FLAT_FACTOR * local, _LEAST_SCALE * row_change), row_change)
+    resolved = _ZERO_SCALE * row_maxima(point.jacobian, scales.sizes)
+    units = np.maximum(np.maximum(local, problem.limit_sizes), np.maximum(floor, resolved))
     return largest(infeasibility(outside, units, rounding))

@@ -1,4 +1,4 @@
-"""The one rule by which a loop gives up: too long since its last record."""
+"""The one rule by which a loop gives up: too many steps since it last made progress."""
 
 from __future__ import annotations
 
@@ -6,27 +6,27 @@ from math import inf
 
 
 class Patience:
-    """Counts the steps since any measure of progress last fell below its record by its part.
+    """Counts the steps since any measure last improved on its record by its given fraction.
 
     Attributes
     ----------
     waited : int
-        That count.
+        The number of steps since the last such improvement.
     """
 
-    def __init__(self, limit: float, *parts: float) -> None:
-        self._limit, self._parts = limit, parts
-        self._marks = [inf] * len(parts)
+    def __init__(self, limit: float, *fractions: float) -> None:
+        self._limit, self._fractions = limit, fractions
+        self._targets = [inf] * len(fractions)
         self.waited = 0
 
     @property
     def is_over(self) -> bool:
-        """Whether more than `limit` steps running have set no record."""
+        """Whether more than `limit` consecutive steps have made no progress."""
         return self.waited > self._limit
 
     def see(self, *measures: float) -> None:
         """Count a step, which has led to these measures."""
         self.waited += 1
-        for index, measure in enumerate(measures):
-            if measure < self._marks[index]:
-                self._marks[index], self.waited = measure - self._parts[index] * abs(measure), 0
+        for i, measure in enumerate(measures):
+            if measure < self._targets[i]:
+                self._targets[i], self.waited = measure - self._fractions[i] * abs(measure), 0

@@ -1,4 +1,4 @@
-"""One stage's estimates of how large and how noisy things are. They steer, and decide nothing."""
+"""A stage's estimates of magnitudes and noise, which steer it but never decide the status."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from ..problem.differences import Noise
 from ..problem.sizes.estimate import are_badly_scaled
 from ..tolerances import NOISE_MARGIN
 
-_SHORTEST_SECANT = 1e-7  # in sizes; over less, noise or a kink would pass for curvature
-_NEARBY = 1e-4  # in sizes: a step that clears the noise, yet stays local
-_WILDEST_MULTIPLIERS = 1e2  # the rows may add this many times the objective's own curvature
-_MAX_VALUE_NOISE = 1e-3  # relative; more is the objective's own shape, and excuses nothing
-_MAX_ROW_NOISE = 1e-2 * _MAX_VALUE_NOISE  # likewise for a row, whose tolerance is tighter
+_SHORTEST_SECANT = 1e-7  # Over fewer sizes than this, noise or a kink would pass for curvature.
+_PROBE_STEP = 1e-4  # A probe for curvature moves this many sizes: above the noise, yet local.
+_MAX_CURVATURE_RATIO = 1e2  # The Lagrangian's curvature is capped at this many local scales of f.
+_MAX_VALUE_NOISE = 1e-3  # Larger relative scatter in the objective is its own shape, and not noise.
+_MAX_ROW_NOISE = 1e-2 * _MAX_VALUE_NOISE  # Rows may have less noise, as their tolerance is tighter.
 
 
 class NoiseFloor(NamedTuple):
@@ -28,9 +28,9 @@ class NoiseFloor(NamedTuple):
     Attributes
     ----------
     is_rough : bool
-        Whether the objective varied too wildly to call that noise.
+        Whether the objective's scatter was too large to count as noise.
     x : Array or None
-        Where it was measured.
+        Where the noise was measured.
     """
 
     objective: float = 0.0
@@ -47,7 +47,7 @@ class Scales(NamedTuple):
     ----------
     sizes : Array
         Each variable's size when it is near zero.
-    first_slope, first_reach
+    first_slope, first_row_change
         The change in the objective, and in each row, over a step of those sizes from the start.
     curvature : float
         The change in the Lagrangian's gradient over such a step, from the last steps taken.
@@ -81,12 +81,12 @@ class Scales(NamedTuple):
 def first_scales(problem: Problem, point: Point, sizes: Array) -> Scales:
     """The scales at a starting point."""
     assert point.gradient is not None and point.jacobian is not None
-    slope, reach = max_norm(point.gradient * sizes), point.constraints
-    if reach.size:
-        reach = np.maximum(row_maxima(point.jacobian, sizes), abs(point.constraints))
-        reach = np.where(reach > 0, np.minimum(reach, 1.0), 1.0)
-    units = np.maximum(problem.limit_sizes, reach)
-    return Scales(sizes, slope, reach, units, min(slope, 1.0) or 1.0, not are_badly_scaled(sizes))
+    slope, change = max_norm(point.gradient * sizes), point.constraints
+    if change.size:
+        change = np.maximum(row_maxima(point.jacobian, sizes), abs(point.constraints))
+        change = np.where(change > 0, np.minimum(change, 1.0), 1.0)
+    units = np.maximum(problem.limit_sizes, change)
+    return Scales(sizes, slope, change, units, min(slope, 1.0) or 1.0, not are_badly_scaled(sizes))
 
 
 def with_curvature(scales: Scales, old: Point, new: Point) -> Scales:
@@ -100,14 +100,14 @@ def with_curvature(scales: Scales, old: Point, new: Point) -> Scales:
     if new.y.size:
         own = max(curvature, max_norm(new.gradient * sizes))
         change = new.lagrangian_gradient(new.y) - old.lagrangian_gradient(new.y)
-        curvature = min(max_norm(change * sizes) / length, _WILDEST_MULTIPLIERS * own)
+        curvature = min(max_norm(change * sizes) / length, _MAX_CURVATURE_RATIO * own)
     return scales._replace(curvature=curvature)
 
 
 def with_probed_curvature(problem: Problem, scales: Scales, point: Point) -> Scales:
-    """The same from a probe, where the steps have all been too short to show any."""
+    """The scales with the curvature from a probe, for when all steps were too short to show it."""
     x, sizes = point.x, np.maximum(scales.sizes, abs(point.x))
-    step = inward_step(x, _NEARBY * sizes * irregular(x.size), problem.lower, problem.upper)
+    step = inward_step(x, _PROBE_STEP * sizes * irregular(x.size), problem.lower, problem.upper)
     nearby = problem.evaluate(x + step)
     return with_curvature(scales, nearby, point) if nearby.is_finite() else scales
 

@@ -1,1 +1,1 @@
-"""Every decision of a solve: what runs next, and when to rescale or sharpen."""
+"""Every decision of a solve: what runs next, and when to rescale or use central differences."""

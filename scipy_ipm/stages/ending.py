@@ -17,7 +17,7 @@ def conflicts(failures: list[Outcome], progress: Progress) -> list[Outcome]:
 
 
 def best_failure(failures: list[Outcome], progress: Progress) -> Outcome:
-    """The least violation if the constraints conflict, and else the best point."""
+    """The outcome of least violation if the constraints conflict, and else the best point."""
     if infeasible := conflicts(failures, progress):
         violations = [progress.violation(f.claim.point.constraints)[1] for f in infeasible]
         enough = _VIOLATION_TIE * min(violations)
@@ -26,7 +26,7 @@ def best_failure(failures: list[Outcome], progress: Progress) -> Outcome:
     status, claim, _, finding = failures[0]
     blocked = [failure for failure in failures if failure.status is Status.NOT_FINITE]
     if blocked and finding is not None and finding.reason is Reason.UNDEFINED:
-        status, claim, *_ = blocked[0]  # which knows the function that is to blame
+        status, claim, *_ = blocked[0]  # This claim shows which function was not finite.
     status = Status.STALLED if status is Status.INFEASIBLE else status
     return Outcome(status, claim._replace(point=progress.best()), progress.best_stage)
 

@@ -1,4 +1,4 @@
-"""Gives back the variables that nothing reads, which a barrier moves away from their bounds."""
+"""Resets the variables that no function depends on, which a barrier moves from their start."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def idle_variables(point: Point) -> Mask | None:
 
 
 def with_idle_variables_reset(context: SolveContext, claim: Claim) -> Claim:
-    """The claim with such variables at their start, if no value and no slope changes by that."""
+    """The claim with its idle variables at their start, if that changes no value and no slope."""
     point, idle = claim.point, claim.idle
     if (
         idle is None

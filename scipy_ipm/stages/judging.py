@@ -1,4 +1,4 @@
-"""From a method's claim to an outcome: the last touches, the verdict, and a look back."""
+"""Turns a claim into an outcome: final steps, the verdict, and a check against earlier iterates."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ from .newton import has_missed_a_slope, polished
 from .outcome import Claim, Knowledge, Outcome
 from .progress import Progress
 
-_STRAIGHT, _ROUNDING = 1e-5, 1e-12  # of a row's change, as differences allow, and of its value
+_LINEARITY_TOL = 1e-5  # Differences may mispredict a linear row's change by this fraction.
+_ROUNDING = 1e-12  # Rounding may add this fraction of the row's value to that error.
 
 
 def judged(context: SolveContext, claim: Claim, progress: Progress) -> Outcome:
@@ -39,7 +40,7 @@ def judged(context: SolveContext, claim: Claim, progress: Progress) -> Outcome:
     if found.status is Status.SOLVED and found.finding is not None:
         if (restart := lower_iterate(context, found.point, found.finding, progress)) is not None:
             found = found._replace(status=Status.STALLED, restart=restart)
-    claim = claim._replace(point=found.point, verdict=found, knowledge=_taught(claim, found))
+    claim = claim._replace(point=found.point, verdict=found, knowledge=_updated(claim, found))
     return Outcome(found.status, claim, progress.stages[-1], found.finding)
 
 
@@ -55,7 +56,7 @@ def lower_iterate(
     return RestartPoint(best.x, np.zeros(best.x.size)) if is_lower else None
 
 
-def _taught(claim: Claim, found: Verdict) -> Knowledge | None:
+def _updated(claim: Claim, found: Verdict) -> Knowledge | None:
     """The claim's knowledge, with the curvature that the verdict has measured in its matrix.
 
     This is the block BFGS update (Schnabel), along all the model's directions at once.
@@ -69,8 +70,8 @@ def _taught(claim: Claim, found: Verdict) -> Knowledge | None:
     changes = steps.dot(knowledge.model)
     expected = changes.dot(steps.T)
     _, weights, failed = lapack.dposv(expected, changes)
-    surprise = np.diag(knowledge.scaling.objective * model.curvatures) - expected
-    matrix = knowledge.model + weights.T.dot(surprise).dot(weights)
+    correction = np.diag(knowledge.scaling.objective * model.curvatures) - expected
+    matrix = knowledge.model + weights.T.dot(correction).dot(weights)
     return knowledge if failed else knowledge._replace(model=0.5 * (matrix + matrix.T))
 
 
@@ -80,7 +81,7 @@ def are_linear(problem: Problem, point: Point, others: Iterable[Array]) -> bool:
     for x in others:
         step = x - point.x
         error = problem.constraints(x) - point.constraints - point.jacobian.dot(step)
-        allowed = _STRAIGHT * absolute(point.jacobian).dot(abs(step))
+        allowed = _LINEARITY_TOL * absolute(point.jacobian).dot(abs(step))
         if not np.all((abs(error) <= allowed + _ROUNDING * abs(point.constraints))[point.y != 0]):
             return False
     return True

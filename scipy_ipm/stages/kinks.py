@@ -17,16 +17,18 @@ from .orthants import finish_in_orthants
 from .outcome import Claim
 from .progress import Progress
 
-# In sizes: how far the steepest slope is followed at first, and at least before stopping.
-_FIRST_STEP, _SETTLED = 0.1, 1.0
-_SERIOUS, _FAITHFUL = 0.1, 0.5  # of the predicted fall: to move at all, and to lengthen the steps
-# They shorten after a rise of this many predicted falls.
-_LONGER, _SHORTER, _FAR_OFF = 3.0, 0.5, 10.0
-_AIM = 0.1  # of the verdict's margin
-# Steps, for f or its predicted fall to shrink so.
-_PATIENCE, _PATIENCE_EACH, _PROGRESS = 30, 3, (1e-5, 0.5)
-_PROJECTIONS = 6  # Newton steps onto curved rows, from a point that is near them
-_SHORT = 1e-6  # of the steps' length, at which one only restores the rows
+# The radius is how many sizes a step moves along the steepest slope. These are its first value,
+# and the least at which the method may claim convergence.
+_FIRST_RADIUS, _FINAL_RADIUS = 0.1, 1.0
+_SERIOUS = 0.1  # A serious step, which moves the centre, achieves this part of the prediction.
+_GOOD_PREDICTION = 0.5  # The radius grows if a step achieves this part of the predicted decrease.
+_POOR_PREDICTION = 10.0  # The radius shrinks if the merit rises by this many predicted decreases.
+_LONGER, _SHORTER = 3.0, 0.5  # The radius grows and shrinks by these factors.
+_STOP_FRACTION = 0.1  # Steps end when the predicted decrease is this part of the verdict's margin.
+# So many steps may pass until the merit or its predicted decrease shrinks by these fractions.
+_PATIENCE, _PATIENCE_PER_VARIABLE, _PROGRESS = 30, 3, (1e-5, 0.5)
+_PROJECTIONS = 6  # At most this many Newton steps project the last point onto curved rows.
+_ROW_TOL = 1e-6  # Projection ends once the relative violation is below the square of this.
 
 
 def is_at_kink(context: SolveContext, claim: Claim) -> bool:
@@ -64,7 +66,7 @@ def finish_at_kink(context: SolveContext, claim: Claim, progress: Progress) -> C
 
 
 def _bundle_steps(context: SolveContext, claim: Claim, progress: Progress) -> Claim:
-    """Go on from the claim's point until the planes promise less than the verdict would notice."""
+    """Take bundle steps until the predicted decrease is well below the verdict's margin."""
     problem, sizes, centre = context.problem, _sizes(claim), claim.point
     bundle, stuck = Bundle(problem, sizes), claim._replace(exit=Exit.STUCK)
     if not bundle.sample(centre.x):
@@ -73,35 +75,38 @@ def _bundle_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cl
     variation = (
         max(max_norm(slopes * sizes), abs(context.first_objective - centre.objective)) or 1.0
     )
-    reach, penalties = _FIRST_STEP, np.zeros(centre.y.size)
-    patience = Patience(_PATIENCE + _PATIENCE_EACH * sizes.size, *_PROGRESS)
+    radius, penalties = _FIRST_RADIUS, np.zeros(centre.y.size)
+    patience = Patience(_PATIENCE + _PATIENCE_PER_VARIABLE * sizes.size, *_PROGRESS)
     while not patience.is_over:
         progress.allow_iteration()
-        if (descent := _descent(bundle, centre, sizes, variation, reach)) is None:
+        if (descent := _descent(bundle, centre, sizes, variation, radius)) is None:
             break
         centre, penalties = descent.point, np.maximum(penalties, 2 * abs(descent.point.y))
         cost = dot(penalties, problem.violations(centre.constraints))
-        fall, merit = descent.fall + cost, centre.objective + cost
+        predicted, merit = descent.fall + cost, centre.objective + cost
         margin = max(decrease_tolerance(context, centre).margin, ASIDE * variation)
-        if fall * max(_SETTLED / reach, 1.0) <= _AIM * margin or fall <= ASIDE * variation:
-            if reach >= _SETTLED:
+        if (
+            predicted * max(_FINAL_RADIUS / radius, 1.0) <= _STOP_FRACTION * margin
+            or predicted <= ASIDE * variation
+        ):
+            if radius >= _FINAL_RADIUS:
                 centre = _projected(context, bundle, centre, sizes, variation)
                 return claim._replace(exit=Exit.KINK, point=centre)
-            reach *= _LONGER**2
+            radius *= _LONGER**2
             continue
         trial = probe_at(problem, centre.x + descent.step)
-        gain = merit - trial.objective - dot(penalties, problem.violations(trial.constraints))
-        if gain >= _SERIOUS * fall:
-            centre, reach = (
+        actual = merit - trial.objective - dot(penalties, problem.violations(trial.constraints))
+        if actual >= _SERIOUS * predicted:
+            centre, radius = (
                 centre.moved_to(trial),
-                reach * (_LONGER if gain >= _FAITHFUL * fall else 1),
+                radius * (_LONGER if actual >= _GOOD_PREDICTION * predicted else 1),
             )
-        elif not gain > -_FAR_OFF * fall:
-            reach *= _SHORTER
+        elif not actual > -_POOR_PREDICTION * predicted:
+            radius *= _SHORTER
         if not bundle.sample(trial.x):
-            reach *= _SHORTER
+            radius *= _SHORTER
         progress.record_point(centre, "kink")
-        patience.see(merit, fall)
+        patience.see(merit, predicted)
     return stuck._replace(point=centre)
 
 
@@ -113,10 +118,10 @@ def _sizes(claim: Claim) -> Array:
 
 
 def _descent(
-    bundle: Bundle, centre: Point, sizes: Array, variation: float, reach: float
+    bundle: Bundle, centre: Point, sizes: Array, variation: float, radius: float
 ) -> Descent | None:
     """The step that follows a slope of `variation` for about `reach` sizes."""
-    return bundle.descent(centre, reach * sizes, reach * variation)
+    return bundle.descent(centre, radius * sizes, radius * variation)
 
 
 def _projected(
@@ -126,7 +131,7 @@ def _projected(
     problem = context.problem
     for _ in range(_PROJECTIONS):
         terms = abs(bundle.cuts[-1].slopes[1:]).dot(sizes)
-        if not np.count_nonzero(problem.violations(centre.constraints) > _SHORT**2 * terms):
+        if not np.count_nonzero(problem.violations(centre.constraints) > _ROW_TOL**2 * terms):
             break
         outside = max_norm(np.nan_to_num(problem.violations(centre.constraints) / terms))
         if (descent := _descent(bundle, centre, sizes, variation, outside)) is None:
@@ -134,6 +139,6 @@ def _projected(
         trial = probe_at(problem, centre.x + descent.step)
         if max_norm(np.nan_to_num(problem.violations(trial.constraints) / terms)) < outside:
             centre = centre.moved_to(trial)
-        elif not bundle.sample(trial.x):  # the step has crossed to a piece that no cut describes
+        elif not bundle.sample(trial.x):  # The step has crossed to a piece that has no cut yet.
             break
     return centre

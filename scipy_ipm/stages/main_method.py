@@ -44,6 +44,6 @@ def _patience(context: SolveContext, problem: Problem) -> float:
     if context.options.fallback and n <= DIFFERENCED_UP_TO:
         is_brief = may_difference_hessian(context, context.problem)
         patience = PATIENCE + _STEPS_TO_LEARN * n if is_brief else LONG_PATIENCE
-    if context.problem.lacks_curvature and not problem.lacks_curvature:  # The Hessian is a guess.
+    if context.problem.lacks_curvature and not problem.lacks_curvature:  # Its Hessian is detected.
         patience = min(patience, PATIENCE if problem.is_differenced else LONG_PATIENCE)
     return patience

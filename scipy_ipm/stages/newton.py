@@ -22,13 +22,16 @@ from ..termination.verdict import Verdict, verdict
 from .outcome import Claim
 from .progress import Progress
 
-_STEPS, _SETBACKS = 100, 12  # in all, and in which the model's promise and the predictor both fail
-_SHARE = 0.5  # of the recovery budget; the rest is left for another method
-_CRAWLING = 3  # steps, after which Newton's method has had its chance to converge
-_LONGER, _SHORTER = 2.0, 0.25  # the predictor's step, after a success and after a failure
-_MISSED = 3e-3  # of the rise: a hundred times the slope that a converged stage leaves
-_LARGE = 1e-2  # of the objective
-_CORRECTIONS = 3  # Newton steps back to the valley's floor
+_STEPS = 100  # At most this many Newton steps are taken.
+_SETBACKS = 12  # In this many steps, the model's prediction and the predictor may both fail.
+_BUDGET_SHARE = 0.5  # The steps may use this part of the recovery budget, leaving some for others.
+_PLAIN_STEPS = 3  # If this many Newton steps have not converged, predictor steps are added.
+_LONGER, _SHORTER = 2.0, 0.25  # These scale the predictor's step after a success and a failure.
+# A slope above this fraction of the rise (the second difference that the verdict's probes aim at)
+# was missed by the stage. It is a hundred times the slope that a converged stage leaves.
+_MISSED_SLOPE = 3e-3
+_LARGE_DECREASE = 1e-2  # With flat directions, the objective must have fallen by this fraction.
+_CORRECTIONS = 3  # At most this many Newton steps lead back to the valley's floor.
 
 
 def newton_steps(context: SolveContext, claim: Claim, progress: Progress) -> Claim:
@@ -42,18 +45,18 @@ def newton_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cla
             break
         if found.status is not Status.STALLED or setbacks > _SETBACKS:
             break
-        if count >= _CRAWLING and progress.spent > _SHARE:
+        if count >= _PLAIN_STEPS and progress.spent > _BUDGET_SHARE:
             break
         progress.allow_iteration()
         context.problem.differences.switch_to_central()
         is_noisy = finding.axes is not None and finding.axes.tolerance.has_noise
         hints = Hints(basis=finding.model.basis, is_noisy=is_noisy, has_converged=False)
         lower, further = finding.lower._replace(y=found.point.y, z=found.point.z), None
-        if count >= _CRAWLING:
+        if count >= _PLAIN_STEPS:
             further = _along_the_valley(context, lower, factor * (lower.x - earlier), hints)
             setbacks += further is None and not finding.is_as_predicted
             factor *= _SHORTER
-        if further or count < _CRAWLING or factor < _SHORTER**2:
+        if further or count < _PLAIN_STEPS or factor < _SHORTER**2:
             earlier, factor = lower.x, _LONGER
         point = context.problem.differentiate(further or lower)
         progress.record_point(point, "newton")
@@ -63,15 +66,15 @@ def newton_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cla
 
 
 def suits_newton(found: Verdict, claim: Claim) -> bool:
-    """Whether the model is complete, and the stage itself is not the better way on."""
+    """Whether the verdict's model is complete, and its steps are better than a restart."""
     if (finding := found.finding) is None or finding.model is None or claim.has_taken_newton_steps:
         return False
     if finding.reason not in (Reason.SLOPE, Reason.UNSETTLED) or not finding.model.is_complete:
         return False
     if np.count_nonzero(finding.model.is_flat) and not finding.is_as_predicted:
-        # The model knows no step length, so only a large gain is worth another search.
+        # The model knows no step length, so only a large decrease is worth another search.
         value = finding.point.objective
-        if finding.lower is None or value - finding.lower.objective < _LARGE * abs(value):
+        if finding.lower is None or value - finding.lower.objective < _LARGE_DECREASE * abs(value):
             return False
     return claim.exit is Exit.STUCK or not np.count_nonzero(finding.model.curvatures < 0)
 
@@ -81,12 +84,12 @@ def has_missed_a_slope(context: SolveContext, found: Verdict) -> bool:
     if (finding := found.finding) is None or finding.model is None or finding.axes is None:
         return False
     model, tolerance = finding.model, finding.axes.tolerance
-    least = max(_MISSED * tolerance.rise, NOISE_LEVELS**2 * tolerance.noise)
+    least = max(_MISSED_SLOPE * tolerance.rise, NOISE_LEVELS**2 * tolerance.noise)
     return context.problem.lacks_gradient and model.is_definite and max_norm(model.slopes) > least
 
 
 def polished(context: SolveContext, found: Verdict) -> Verdict:
-    """A confirmed point after a few more steps, which give x the digits that a stage would."""
+    """The verdict, with a confirmed point refined by Newton steps to a stage's usual accuracy."""
     finding = found.finding
     if found.status is not Status.SOLVED or finding is None or finding.model is None:
         return found
@@ -100,13 +103,13 @@ def polished(context: SolveContext, found: Verdict) -> Verdict:
     is_on_a_bound = (point.x == context.problem.lower) | (point.x == context.problem.upper)
     is_held = context.problem.violations(point.constraints) == 0
     is_held &= context.problem.row_lower < context.problem.row_upper
-    # The gains are now below the objective's rounding, so the slopes must show the progress.
+    # The decreases are now below the objective's rounding, so the slopes must show the progress.
     for _ in range(1 + _CORRECTIONS * (not context.problem.is_differenced)):
         slopes = basis.dot(trial.lagrangian_gradient(trial.y) + trial.z)
         slopes = model.slopes[is_curved] if last == inf else slopes
-        if not (gain := dot(slopes, slopes / curvatures)) < last:
+        if not (decrement := dot(slopes, slopes / curvatures)) < last:
             break
-        point, last = trial, gain
+        point, last = trial, decrement
         x = inside(context.problem, point.x - (slopes / curvatures).dot(basis))
         moved = context.problem.evaluate(x)._replace(y=point.y, z=point.z)
         feasible = restored(context, moved) if moved.is_finite() else None

@@ -1,7 +1,7 @@
 """Finishes at separable kinks, such as those of an ℓ1 norm, by an orthant-wise method.
 
 The kinks serve as bounds, between which the problem is smooth. After each solve, the variables that
-would gain by it cross to the other side of theirs.
+can lower the objective by crossing their kink do so. A cell is the box between adjacent kinks.
 """
 
 from __future__ import annotations
@@ -23,27 +23,27 @@ from .outcome import Claim, WarmStart
 from .progress import Progress
 from .stage import Start
 
-_SEARCHES = 6  # of one cell; each finds one more kink of a variable, as in a table
-_IDLE_CELLS, _GAIN = 3, 1e-9  # so many may gain less than this part of the objective
-_LEAST_REACH = 1e-2  # in sizes
-_CLOSER = 0.2  # of the reach, for a new search where several kinks may have hidden each other
+_SEARCHES = 6  # A cell is searched this often, as each search finds only one kink of a variable.
+_PATIENCE, _PROGRESS = 3, 1e-9  # So many cells in a row may fail to lower f by this fraction.
+_LEAST_RADIUS = 1e-2  # The radius of the search for kinks is at least this many sizes.
+_SHRINK = 0.2  # A new search shrinks the radius by this, as kinks may have hidden each other.
 _CONVERGED = Exit.CONVERGED, Exit.NOISE_FLOOR
 
 
 def finish_in_orthants(
     context: SolveContext, claim: Claim, sizes: Array, progress: Progress
 ) -> Claim:
-    """Go on from a claim, if such kinks are near. The new claim has a verdict only on success."""
-    problem, point, patience = context.problem, claim.point, Patience(_IDLE_CELLS, _GAIN)
+    """Go on from a claim, if separable kinks are near. The result has a verdict only on success."""
+    problem, point, patience = context.problem, claim.point, Patience(_PATIENCE, _PROGRESS)
     if claim.knowledge is None or not point.is_finite():
         return claim
     kinks, last = Kinks(np.zeros(0, np.intp), sizes[:0], sizes[:0]), claim
-    start: Start | None = None  # after a failure, whose model has learned the kinks' bends
+    start: Start | None = None  # None starts cold, as a failed model took kinks for curvature.
     parts: Array = np.ones(sizes.size)
     while not patience.is_over:
         known, kinks = kinks, _with_all_near(context, point, kinks, parts, sizes)
         if start is None and kinks is known and known.variables.size:
-            kinks = _with_all_near(context, point, kinks, _CLOSER**2 * parts, sizes)
+            kinks = _with_all_near(context, point, kinks, _SHRINK**2 * parts, sizes)
         if start is None and kinks is known:
             break
         start = start or Start(point.x, claim.knowledge.scaling.sizes[: sizes.size])
@@ -52,13 +52,13 @@ def finish_in_orthants(
             solved = main_method(context._replace(problem=cell), cell, progress, start)
         if not (point := solved.point).is_finite():
             break
-        last, start, parts = solved, None, np.full(sizes.size, _CLOSER)
+        last, start, parts = solved, None, np.full(sizes.size, _SHRINK)
         patience.see(point.objective)
         if last.exit not in _CONVERGED or (far := far_side(problem, point, kinks, sizes)) is None:
             continue
-        if np.count_nonzero(falls := far.falls(sizes, decrease_tolerance(context, point).margin)):
-            point = point._replace(x=np.where(falls, far.point.x, point.x), z=point.z * ~falls)
-            start, parts = _resumed(last, point), 1.0 * falls
+        if np.count_nonzero(crosses := far.falls(sizes, decrease_tolerance(context, point).margin)):
+            point = point._replace(x=np.where(crosses, far.point.x, point.x), z=point.z * ~crosses)
+            start, parts = _resumed(last, point), 1.0 * crosses
             continue
         found = verdict_among_kinks(context, last.exit, point, last.hints, kinks, sizes)
         if found.status is Status.SOLVED:
@@ -69,12 +69,12 @@ def finish_in_orthants(
 def _with_all_near(
     context: SolveContext, point: Point, kinks: Kinks, parts: Array, sizes: Array
 ) -> Kinks:
-    """The `kinks` with all that lie in the point's cell, within these `parts` of the reach."""
-    # Most kinks lie at zero or at the start, and the reach takes in both.
+    """The `kinks`, plus those found in the point's cell within these `parts` of the radius."""
+    # Most kinks lie at zero or at the start, and the radius covers both.
     problem, x = context.problem, point.x
-    reach = parts * np.maximum(np.maximum(abs(x), abs(x - context.start)), _LEAST_REACH * sizes)
+    radius = parts * np.maximum(np.maximum(abs(x), abs(x - context.start)), _LEAST_RADIUS * sizes)
     for _ in range(_SEARCHES):
-        found = find_kinks(problem, point, reach, sizes, kinks.cell(problem, x))
+        found = find_kinks(problem, point, radius, sizes, kinks.cell(problem, x))
         if not found.variables.size:
             break
         kinks = kinks.joined(found)

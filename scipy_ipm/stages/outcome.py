@@ -13,7 +13,7 @@ from ..termination.context import NO_HINTS, Hints
 from ..termination.finding import Finding
 from ..termination.verdict import Verdict
 
-SUPPLIED_UP_TO = 50  # variables; with more, inverting the user's Hessian would slow the solve
+SUPPLIED_UP_TO = 50  # With more variables, inverting the user's Hessian would slow the solve.
 
 
 class Knowledge(NamedTuple):
@@ -22,7 +22,7 @@ class Knowledge(NamedTuple):
     scaling: Scaling
     curvature: float = 0.0
     model: Array | None = None
-    supplied: Array | None = None  # in place of a model, the last Hessian if it is small
+    supplied: Array | None = None  # The last Hessian, if it is small and used in place of a model.
 
 
 class WarmStart(NamedTuple):
@@ -49,7 +49,7 @@ class Claim(NamedTuple):
     idle : Mask or None
         The variables that had no slope in any function at the stage's start, if there were such.
     verdict : Verdict or None
-        If it has been asked for already.
+        The verdict on the point, if the stage has already obtained it.
     is_convex : bool
         Whether the problem is a convex program, in which a restart finds no other answer.
     has_taken_newton_steps : bool

@@ -27,7 +27,7 @@ class RunningStage(Protocol):
 
     @property
     def scales(self) -> Scales | None:
-        """The latest estimates."""
+        """The latest estimates of the scales and the noise."""
 
     @property
     def knowledge(self) -> Knowledge | None:
@@ -42,7 +42,7 @@ class Progress:
     problem : Problem
         The original problem, to which all points here belong.
     row_units : Array
-        Against which violations are ranked.
+        The unit in which each row's violation is measured when points are ranked.
     best, latest
         Points, built on demand. The best is the feasible one with the least objective, or else
         the least infeasible.
@@ -78,12 +78,12 @@ class Progress:
 
     @property
     def scales(self) -> Scales | None:
-        """The running method's."""
+        """The running method's scales."""
         return None if self.running is None else self.running.scales
 
     @property
     def knowledge(self) -> Knowledge | None:
-        """The running method's."""
+        """What the running method has learned, for a warm start."""
         return None if self.running is None else self.running.knowledge
 
     @property
@@ -98,17 +98,17 @@ class Progress:
         self.stages.append(name)
 
     def note_failure(self, is_conflict: bool, finding: Finding | None) -> None:
-        """From the first failure on, work that gains nothing ends the solve."""
+        """Note a failed attempt. The first one opens the recovery budget."""
         if self._options.names_its_fallbacks:
             return
         budget = self._budget or RecoveryBudget(self._work, self.rank, self.problem.lower.size)
         self._budget, budget.has_conflict = budget, budget.has_conflict or is_conflict
         budget.is_rough = finding is not None and finding.is_rough
-        self._charge(budget)
+        self._check_budget(budget)
 
     @property
     def spent(self) -> float:
-        """The part of the recovery budget that has been used since the last gain."""
+        """The fraction of the recovery budget that has been used since it was last renewed."""
         return 0.0 if self._budget is None else self._budget.spent(self._work)
 
     def start_over(self, problem: Problem) -> None:
@@ -122,7 +122,7 @@ class Progress:
         return self.ranked(self.problem.violations(constraints))
 
     def ranked(self, outside: Array) -> tuple[float, float]:
-        """The same from each row's violation."""
+        """The largest of the violations `outside`, and a relative measure (0 if negligible)."""
         relative = largest(feasibility.infeasibility(outside, self.row_units))
         return largest(outside), 0.0 if relative <= self._options.catol else relative
 
@@ -136,11 +136,11 @@ class Progress:
             self.best, self.best_stage, self.rank = point, self.stages[-1], rank
 
     def offer_point(self, point: Point) -> None:
-        """The same for a point that is at hand."""
+        """Note a point that is already built, and keep it if it is the best."""
         self.offer(lambda: point, self.violation(point.constraints)[1], point.objective)
 
     def offer_probe(self, point: Point) -> None:
-        """The same for a point that the verdict has found, which is no iterate."""
+        """Keep a point from the verdict if it is the best, but not as the latest iterate."""
         latest = self.latest
         self.offer_point(point)
         self.latest = latest
@@ -164,7 +164,7 @@ class Progress:
         self.calls.end_iteration()
 
     def record_point(self, point: Point, phase: str) -> None:
-        """Count an iteration of a method that has no barrier, and keeps no error."""
+        """Count an iteration of a method that has neither a barrier parameter nor a KKT error."""
         violation, infeasibility = self.violation(point.constraints)
         entry = Entry(point.objective, violation, nan, nan, nan, phase)
         self.record(entry, lambda: point, infeasibility)
@@ -176,13 +176,13 @@ class Progress:
         if len(self.history) >= self._options.maxiter:
             raise Stop(Status.ITERATION_LIMIT)
         if self._budget is not None:
-            self._charge(self._budget)
+            self._check_budget(self._budget)
 
     @property
     def _work(self) -> int:
         return self.calls.points + len(self.history)
 
-    def _charge(self, budget: RecoveryBudget) -> None:
+    def _check_budget(self, budget: RecoveryBudget) -> None:
         budget.earn(self._work, self.rank, self.first_objective)
         if budget.spent(self._work) > 1:
             raise BudgetSpent

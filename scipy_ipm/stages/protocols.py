@@ -19,11 +19,11 @@ class Calls(Protocol):
     points: int
 
     def end_iteration(self) -> None:
-        """Raise `Blocked` if the user's exceptions have held back several iterations running."""
+        """Raise `Blocked` if the user's exceptions have held back several iterations in a row."""
 
 
 class StructureDetector(Protocol):
-    """Knows the functions behind the problem."""
+    """Finds sparsity, and linear or quadratic rows, in the user's functions."""
 
     def find(
         self, x: Array, mismatch: StructureMismatch | None = None, warm: WarmStart | None = None
@@ -32,17 +32,17 @@ class StructureDetector(Protocol):
 
 
 class DerivativeChecker(Protocol):
-    """Knows which of the functions' derivatives are supplied."""
+    """Checks the supplied derivatives against the functions' values."""
 
     def suspects(self, x: Array, sizes: Array | None) -> list[str]:
         """The names of the first derivatives that disagree with the values near `x`."""
 
     def with_differences(self) -> Problem | None:
-        """The problem with differences in place of the suspects; None if that is too dear."""
+        """The problem with differences in place of the suspects; None if that is too expensive."""
 
 
 class EdgeFinder(Protocol):
-    """Knows where the functions have raised."""
+    """Infers the edges of the functions' domain from the points at which they have raised."""
 
     def hidden_bounds(self) -> tuple[Array, Array] | None:
         """The bounds, narrowed to exclude the points that raised in the last steps.

@@ -32,12 +32,14 @@ from .stage import Start
 Attempt = Callable[[], Claim]
 
 _CONVERGED = Exit.CONVERGED, Exit.NOISE_FLOOR
-_AGREEING = 3  # methods that end with the same failure have shown that it is the problem's own
-_SAME_VALUE = 1e-6  # relative; the accuracy of a converged objective
-_NUDGE, _ASIDE = 1e-2, 0.1  # in sizes: off a line of symmetry, and far enough for a bend to show
-_SAME_SIZE = 16.0  # a probe that finds a size within this factor confirms it
-_MAIN_METHODS_PART = 0.75  # of the budget; the rest is kept for another method
-_OF_NEWTON = "differenced-hessian", "best-point"  # these fallbacks go on, and never restart
+_AGREEING = 3  # If this many methods end with the same failure, the problem itself is the cause.
+_SAME_VALUE = 1e-6  # Objectives tie within this relative difference, the accuracy of convergence.
+_START_OFFSET = 1e-2  # A restart moves x0 by this many sizes, to leave any line of symmetry.
+_LINEARITY_STEP = 0.1  # Rows are tested this many sizes from x0, far enough for curvature to show.
+_SAME_SIZE = 16.0  # A size that the verdict finds within this factor confirms the one in use.
+# A stuck method is restarted only within this part of the budget. The rest is for another method.
+_RESTART_SHARE = 0.75
+_CONTINUING = "differenced-hessian", "best-point"  # These fallbacks go on instead of restarting.
 
 
 def solve(
@@ -91,9 +93,9 @@ class _Recovery:
                 if outcome.status in (Status.SOLVED, Status.UNBOUNDED):
                     return outcome
                 attempt = self._remedy(outcome) or self._untested_best()
-            except StructureMismatch as surprise:  # by the sparsity that was detected
-                attempt = partial(self.begin, Start(self._progress.latest_x), surprise)
-            except Blocked:  # by the user's exceptions
+            except StructureMismatch as mismatch:  # The detected sparsity was wrong.
+                attempt = partial(self.begin, Start(self._progress.latest_x), mismatch)
+            except Blocked:  # The user's exceptions have held back the iteration.
                 attempt = self._within_the_domain()
             except BudgetSpent:
                 attempt = self._untested_best()
@@ -110,7 +112,7 @@ class _Recovery:
         claim = main_method(self._context, problem, self._progress, start)
         is_guessed = self._structured is not None and not problem.lacks_curvature
         if is_guessed and claim.exit in (Exit.STUCK, Exit.NOT_FINITE):
-            self._structured = None  # where Newton's steps have failed, a learned model may not
+            self._structured = None  # A quasi-Newton model may succeed where Newton's steps failed.
             return (self._within_the_domain() or partial(self._main, Start(self._context.start)))()
         return claim
 
@@ -141,14 +143,14 @@ class _Recovery:
                 return partial(self._leave_saddle, finding.lower)
         progress.note_failure(status is Status.INFEASIBLE, finding)
         if (restart := self._earlier_point(outcome)) is not None:
-            return partial(self._follow, claim._replace(exit=Exit.STUCK), restart)
+            return partial(self._restart_from, claim._replace(exit=Exit.STUCK), restart)
         if has_met_a_kink(context, claim):
             point = claim.point.moved_to((finding and finding.lower) or claim.point)
             return partial(claim._replace, exit=Exit.KINK, point=point, verdict=None)
         if suits_newton(found, claim):
             return partial(newton_steps, context, claim, progress)
         if (restart := self._restart_point(outcome)) is not None:
-            return partial(self._follow, claim, restart)
+            return partial(self._restart_from, claim, restart)
         if claim.point.is_finite() and self._checker.suspects(claim.point.x, None):
             return self._with_differences(outcome)
         return None if self._is_settled(outcome) else self._next_fallback(claim)
@@ -174,7 +176,7 @@ class _Recovery:
         return restart
 
     def _restart_point(self, outcome: Outcome) -> RestartPoint | None:
-        """Where the verdict points to, unless the method has already done what it can there."""
+        """The verdict's restart point, unless the method has already done what it can there."""
         _, claim, _, finding = outcome
         assert claim.verdict is not None
         reason, restart = finding and finding.reason, claim.verdict.restart
@@ -184,7 +186,7 @@ class _Recovery:
             return restart
         has_given_up = finding is not None and claim.exit in (Exit.STUCK, Exit.NOT_FINITE)
         if claim.has_taken_newton_steps and finding is not None and finding.lower is not None:
-            has_given_up &= self._progress.spent >= _MAIN_METHODS_PART
+            has_given_up &= self._progress.spent >= _RESTART_SHARE
         return None if has_given_up or is_repeated or reason is Reason.WRONG_DERIVATIVE else restart
 
     def _leave_saddle(self, lower: Point) -> Claim:
@@ -192,8 +194,8 @@ class _Recovery:
         self._progress.record_point(lower, "newton")
         return self._main(Start(lower.x))
 
-    def _follow(self, claim: Claim, restart: RestartPoint) -> Claim:
-        """Go on from the restart point, with no guess at the structure or the domain kept."""
+    def _restart_from(self, claim: Claim, restart: RestartPoint) -> Claim:
+        """Go on from the restart point, without the detected sparsity."""
         if claim.exit is Exit.KINK and restart.x is not claim.point.x:  # more bundle steps
             lower = self._context.problem.evaluate(restart.x, derivatives=False)
             return claim._replace(point=claim.point.moved_to(lower), verdict=None)
@@ -214,18 +216,18 @@ class _Recovery:
         return partial(self._main, Start(x, self._sizes(x)))
 
     def _with_differences(self, outcome: Outcome) -> Attempt | None:
-        """Start again without the derivatives that are wrong, or give up if that is too dear."""
-        if (mended := self._checker.with_differences()) is None:
+        """Start again without the derivatives that are wrong, or give up if that costs too much."""
+        if (differenced := self._checker.with_differences()) is None:
             self.failures = [outcome._replace(status=Status.STALLED)]
             return None
-        self._progress.start_over(mended)
-        self._context, self.failures = self._context._replace(problem=mended), []
+        self._progress.start_over(differenced)
+        self._context, self.failures = self._context._replace(problem=differenced), []
         return partial(self.begin, Start(self._context.start))
 
     def _is_settled(self, outcome: Outcome) -> bool:
-        """Whether no other method could find anything else."""
+        """Whether the failure is final, because no other method could reach a different result."""
         if infeasible := conflicts(self.failures, self._progress):
-            others = self._context.start, self._displaced(_ASIDE)
+            others = self._context.start, self._displaced(_LINEARITY_STEP)
             point = infeasible[0].claim.point
             return len(infeasible) >= _AGREEING or are_linear(self._context.problem, point, others)
         if self._context.options.names_its_fallbacks or self._progress.rank[0]:
@@ -256,8 +258,8 @@ class _Recovery:
         self._main_scales = self._main_scales or progress.scales
         if claim.exit is Exit.LEAST_VIOLATION and name != "best-point":
             # A symmetric start can hold every iterate on a saddle of the violation.
-            return Start(self._displaced(_NUDGE))
-        if name not in _OF_NEWTON:
+            return Start(self._displaced(_START_OFFSET))
+        if name not in _CONTINUING:
             return Start(self._context.start)
         assert progress.best is not None
         x = progress.best().x if not progress.rank[0] else claim.point.x

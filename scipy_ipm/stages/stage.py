@@ -24,7 +24,7 @@ from ..termination.verdict import Verdict
 from .outcome import Claim, Knowledge, WarmStart
 from .progress import Progress
 
-_STALE = 1e6  # A stored weight of the objective that is off by this factor belongs to other data.
+_STALE = 1e6  # A warm start's scaling is dropped if the objective's weight is off by this factor.
 
 
 class Start(NamedTuple):

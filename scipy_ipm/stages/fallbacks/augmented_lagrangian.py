@@ -11,11 +11,13 @@ from ...arrays import Array, excess, max_norm
 from ...problem.base import Problem
 from .recorder import Recorder, clipped
 
-_OUTER_ITERATIONS = 15  # more would take the penalty beyond the precision
-_INNER = {"maxiter": 200, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-8}  # never stop early on f alone
-_FIRST_PENALTY, _PENALTY_GROWTH, _ENOUGH = 10.0, 10.0, 0.25  # it grows unless the error falls so
-_FEASIBLE = 1e-8  # the default tolerance
-_WALL = 1e100  # L-BFGS-B backtracks from this, but not from infinity
+_OUTER_ITERATIONS = 15  # More would raise the penalty beyond the floating-point precision.
+# The tiny `ftol` keeps L-BFGS-B from stopping early on the change in f alone.
+_INNER = {"maxiter": 200, "maxcor": 20, "ftol": 1e-14, "gtol": 1e-8}
+_FIRST_PENALTY, _PENALTY_GROWTH = 10.0, 10.0
+_ERROR_RATIO = 0.25  # The penalty grows unless the error shrinks to this fraction of the last one.
+_FEASIBLE = 1e-8  # The method ends at this error in the rows, which is the default tolerance.
+_HUGE_MERIT = 1e100  # L-BFGS-B backtracks from this merit value, but not from infinity.
 
 
 def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
@@ -31,7 +33,7 @@ def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
         outside = shifted(x)
         value = problem.objective(x) + 0.5 * penalty * float(outside.dot(outside))
         if not isfinite(value):
-            return _WALL, np.zeros(x.size)
+            return _HUGE_MERIT, np.zeros(x.size)
         return value, problem.gradient(x) + problem.jacobian(x).T.dot(penalty * outside)
 
     bounds = Bounds(problem.lower, problem.upper)
@@ -43,7 +45,7 @@ def augmented_lagrangian(problem: Problem, x: Array, record: Recorder) -> Array:
         error, y = max_norm(updated - y) / penalty, updated
         if not error > _FEASIBLE:
             break
-        if error > _ENOUGH * last_error:
+        if error > _ERROR_RATIO * last_error:
             penalty *= _PENALTY_GROWTH
         last_error = error
     return x

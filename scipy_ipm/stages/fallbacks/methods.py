@@ -53,9 +53,9 @@ def fallback(
     if name == "quasi-newton" and not problem.lacks_objective_hessian:
         return partial(_barrier, WithoutHessian(problem), options, progress, PATIENCE)
     if name == "sqp" and n + problem.row_lower.size <= _SQP_UP_TO:
-        return partial(_of_scipy, sqp, newton, options, progress)
+        return partial(_run_scipy, sqp, newton, options, progress)
     if name == "augmented-lagrangian":
-        return partial(_of_scipy, augmented_lagrangian, newton, options, progress)
+        return partial(_run_scipy, augmented_lagrangian, newton, options, progress)
     if name == "slacks" and has_inequalities and not problem.kept_rows.any():
         return partial(_with_slacks, ExplicitSlacks(newton), options, progress)
     if name == "best-point" and not progress.rank[0]:
@@ -84,7 +84,7 @@ def _with_slacks(
     return _barrier(problem, options, progress, PATIENCE, Start(problem.extend(start.x)))
 
 
-def _of_scipy(
+def _run_scipy(
     method: Callable[[Problem, Array, Recorder], Array],
     problem: Problem, options: Options, progress: Progress, start: Start,
 ) -> Claim:  # fmt: skip

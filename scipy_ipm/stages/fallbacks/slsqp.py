@@ -12,11 +12,11 @@ from ...linalg.matrix import to_dense
 from ...problem.base import Problem
 from .recorder import Recorder, clipped
 
-_OPTIONS = {"maxiter": 200, "ftol": 1e-12}  # its test is on f alone, and would stop it early
+_OPTIONS = {"maxiter": 200, "ftol": 1e-12}  # SLSQP tests f alone, so `ftol` must be tight.
 
 
 def sqp(problem: Problem, x: Array, record: Recorder) -> Array:
-    """The point at which SLSQP ends, whatever it says of it."""
+    """The point at which SLSQP ends, whatever status it reports."""
     is_equality = problem.row_lower == problem.row_upper
     constraints = []
     for kind, rows, limits, sign in (

@@ -14,12 +14,13 @@ from ...form.form import Iterate
 from ...ipm.algorithm import InteriorPoint
 from ...problem.base import Problem
 
-_MAX_CALIBRATIONS = 6  # each costs tens of calls, so a solve that keeps stalling must stop asking
-_SAME_PLACE = 1e-3  # in sizes: noise measured this near still holds
-_ELSEWHERE = 0.2  # and this far away it excuses nothing
-_TOLERANCES_OF_MU = 1e-13, 1e-4  # between rounding, and a barrier that would bias the answer
-_MU_MARGIN = 0.01  # the least μ, as a part of the tolerance on each product
-_SUMMED_FROM = 1e3  # bounds, from which the products' sum is the stricter limit
+_MAX_CALIBRATIONS = 6  # Each costs tens of calls, so a solve that keeps stalling must stop asking.
+_NOISE_REUSE = 1e-3  # Noise that was measured within this many sizes is not measured anew.
+_FORGET_AT = 0.2  # Noise that was measured more than this many sizes away is discarded.
+# The tolerance that sets the least μ lies above rounding, and below what would bias the answer.
+_MU_TOLERANCE_RANGE = 1e-13, 1e-4
+_MU_MARGIN = 0.01  # The least μ is this fraction of the tolerance on each complementarity product.
+_SUMMED_FROM = 1e3  # From this many bounds, the limit on the products' sum is the stricter one.
 
 
 class Accuracy:
@@ -50,9 +51,9 @@ class Accuracy:
         return self.scales.variation(self._form.point(it, 0.0)) * self.weight
 
     def follow(self, it: Iterate, previous: Iterate | None = None) -> Errors:
-        """Bring the scales and the least μ up to `it`, and hand on the errors there."""
+        """Update the scales and the least μ at `it`, and return the errors there."""
         point = self._form.point(it, 0.0)
-        if self.scales.noise.x is not None and self.scales.distance_to_noise(point.x) > _ELSEWHERE:
+        if self.scales.noise.x is not None and self.scales.distance_to_noise(point.x) > _FORGET_AT:
             self.scales = self.scales._replace(noise=NoiseFloor())
         if previous is not None:
             self.scales = with_curvature(self.scales, self._form.point(previous, 0.0), point)
@@ -80,7 +81,7 @@ class Accuracy:
         """Measure the noise; the next time, fit the differences. False if both were done here."""
         point, is_differenced = self._form.point(it, 0.0), self._form.problem.is_differenced
         is_measured = (
-            self._calibrations > 0 and self.scales.distance_to_noise(point.x) < _SAME_PLACE
+            self._calibrations > 0 and self.scales.distance_to_noise(point.x) < _NOISE_REUSE
         )
         is_done = is_measured and (self._has_fitted or not is_differenced)
         if is_done or self._calibrations >= _MAX_CALIBRATIONS:
@@ -97,7 +98,7 @@ class Accuracy:
 
     def _set_floor(self) -> None:
         """Let μ fall as far as the tolerance on complementarity needs, and no further."""
-        options, (least, most) = self._method.options, _TOLERANCES_OF_MU
+        options, (least, most) = self._method.options, _MU_TOLERANCE_RANGE
         tolerance = min(max(min(options.barrier_tol, options.tol), least), most)
         tolerance *= min(1.0, _SUMMED_FROM / (self._form.bounded.size + 1))
         self._method.barrier.floor = _MU_MARGIN * tolerance * self.scales.objective * self.weight

@@ -1,4 +1,4 @@
-"""What a phase has to show when it ends, as a claim about the original problem."""
+"""Turns the end of a barrier phase into a claim about the original problem."""
 
 from __future__ import annotations
 
@@ -19,15 +19,16 @@ from ..outcome import Claim
 from .optimality import OptimalityPhase
 from .polish import polish
 
-_CLOSING_STEPS = 20  # each at least halves the distance to a curved constraint
-_FLAT = 4e-6  # of the objective's scale: negative curvature that gains no margin within the sizes
+_PROJECTIONS = 20  # Each Gauss-Newton step at least halves the distance to a curved constraint.
+# Negative curvature below this fraction of f's scale cannot lower f by a margin within the sizes.
+_FLAT = 4e-6
 
 
 def solved(phase: OptimalityPhase) -> Claim:
     """Polish the phase's answer, and claim it."""
     assert phase.answer is not None
     method, (it, ending, _) = phase.method, phase.answer
-    with suppress(Stop):  # a limit that strikes now takes nothing from the success
+    with suppress(Stop):  # Reaching a limit now does not undo the success.
         it = polish(method, phase.accuracy, it, ending is Exit.NOISE_FLOOR)
     point = without_needless_multipliers(method.form.point(it, method.barrier.mu))
     return Claim(ending, point, hints=_hints(phase, it))
@@ -45,8 +46,8 @@ def _hints(phase: OptimalityPhase, it: Iterate) -> Hints:
     if method.hessian.supplied is None and phase.progress.problem.lacks_curvature:
         method.hessian.at(it)  # the start was stationary, so no step has asked for it
     length, scaled = max(max_norm(it.x), 1.0), method.hessian.supplied
-    bend = method.stepper.system.regularization.primal * length * length
-    is_convex = phase.has_stepped and (not bend or bend <= _FLAT * phase.accuracy.variation(it))
+    shift = method.stepper.system.regularization.primal * length * length
+    is_convex = phase.has_stepped and (not shift or shift <= _FLAT * phase.accuracy.variation(it))
     unscale = Scaler(1 / (weight * sizes), 1 / sizes)
     return Hints(
         lambda _: Sparse.zeros(sizes.size, sizes.size) if scaled is None else unscale(scaled),
@@ -63,9 +64,9 @@ def learned_hessian(model: Array | None, scaling: Scaling) -> Array | None:
 
 
 def diverged(phase: OptimalityPhase, it: Iterate) -> Claim:
-    """Iterates that race along a curved constraint stay some way off it, so close in first."""
+    """The claim of divergence, after projecting `it` back onto any curved rows that it misses."""
     gauss_newton, form = GaussNewton(phase.method.stepper), phase.method.form
-    for _ in range(_CLOSING_STEPS):
+    for _ in range(_PROJECTIONS):
         if (closer := gauss_newton.step(it)) is None:
             break
         it = closer

@@ -14,8 +14,10 @@ from ...status import Exit
 from .optimality import OptimalityPhase
 from .polish import allowed_rise
 
-_HALVED = 0.5  # what counts as progress in the KKT error
-_LEARNED_REACH = 2.0  # in sizes; no line search checks these steps, and a model can be far too flat
+_HALVED = 0.5  # The KKT error must shrink by this fraction to count as progress.
+# Quasi-Newton steps may be this many sizes long. No line search checks them, and the model can be
+# far too flat.
+_MAX_LEARNED_STEP = 2.0
 
 
 def follow_active_set(
@@ -23,15 +25,15 @@ def follow_active_set(
 ) -> tuple[Exit | None, Iterate]:
     """Take SQP steps from `it` until the phase ends, or else return the best iterate.
 
-    `patience` steps running may fail to halve the KKT error.
+    `patience` steps in a row may fail to halve the KKT error.
     """
     method = phase.method
     active_set = KKTStep(method.form, method.stepper.system, method.stepper.dual_shift)
     best, least_error, setbacks = it, inf, Patience(patience, _HALVED)
-    reach = _LEARNED_REACH if method.hessian.is_learned else inf
+    max_step = _MAX_LEARNED_STEP if method.hessian.is_learned else inf
     while not setbacks.is_over:
         phase.progress.allow_iteration()
-        new = active_set.step(it, method.hessian.at(it), active, rounds, reach)
+        new = active_set.step(it, method.hessian.at(it), active, rounds, max_step)
         if new is None:
             break
         # With no line search, a step can land far uphill, at a corner that is a KKT point too.

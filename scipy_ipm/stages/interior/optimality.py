@@ -29,26 +29,32 @@ from ...tolerances import ACCEPTABLE
 from ..progress import Progress
 from .accuracy import Accuracy
 
-_CENTRAL_FROM = 1e-4  # the error below which forward differences no longer suffice
-_FAR_FROM_FEASIBLE = 1e-2  # a mean scaled residual that no tolerance accepts
-_NEARLY_FEASIBLE = 1e-4  # a violation that noise might explain
-_FEASIBLE = 1e-2 * ACCEPTABLE  # and one that restoration could not lessen
-_HALVED = 0.5  # what counts as progress in an error
-_ACCEPTABLE_PATIENCE = {True: 3, False: 14}  # by whether iterations are dear, being differenced
-_IDLE_ITERATIONS = 3  # of no change, after which a barrier problem counts as solved (§3.9)
-_LEARNED_IDLE_ITERATIONS = 9  # with exact gradients a model still gains where f shows no change
-_WANDERING = {True: 60, False: 300}  # iterations with no record, by whether other stages wait
-_CLEAR_FALLS = 0.1, 1e-6  # what counts as progress in the violation, and in the objective
-_SETTLING = 10  # iterations with no record, after which an acceptable iterate will do
-_MAX_SOFT_STEPS = 10  # of §3.3.2 in a row, before the full restoration
-_JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7  # restoration must gain this factor to the power jams²
-_OVERDETERMINED_MARGIN, _OVERDETERMINED_GOAL = 0.1, 1e-9  # inside `catol`, as no step follows
-_FULL_TEST_EVERY = 10  # iterations between full tests, which keep the scales up to date
-_DRIFT = 1e4  # by how much the variables may outgrow their scaling, or the objective shrink
-_PLUNGE = -1e30  # a scaled objective at which overflow is near
-_FIRST_LOOK = 30  # iterations, after which a problem without Hessians is first tried for kinks
-_CROSSOVER = 1e-2  # the relative KKT error at which active-set steps are tried, then tried again,
-_CROSSOVER_UP_TO = 1000  # for this many variables and slacks
+_CENTRAL_FROM = 1e-4  # Below this KKT error, forward differences no longer suffice.
+_FAR_FROM_FEASIBLE = 1e-2  # No tolerance accepts a mean scaled residual above this.
+_NEARLY_FEASIBLE = 1e-4  # Noise might explain a violation below this.
+_FEASIBLE = 1e-2 * ACCEPTABLE  # Restoration could not reduce a violation below this.
+_HALVED = 0.5  # An error must shrink by this fraction to count as progress.
+# So many acceptable iterates may fail to halve the error: fewer if differences make them expensive.
+_ACCEPTABLE_PATIENCE = {True: 3, False: 14}
+_IDLE_ITERATIONS = 3  # After so many with no change, a barrier problem counts as solved (§3.9).
+_LEARNED_IDLE_ITERATIONS = 9  # Quasi-Newton steps on exact gradients progress though f shows none.
+_PATIENCE = {True: 60, False: 300}  # So many iterations may stall: fewer if other stages wait.
+_PROGRESS = 0.1, 1e-6  # These relative decreases in the violation and the merit count as progress.
+_SETTLE_AFTER = 10  # After so many iterations without progress, an acceptable iterate will do.
+_MAX_SOFT_STEPS = 10  # So many soft restoration steps (§3.3.2) may precede the full restoration.
+# After the k-th jam (multipliers that soar at a constant violation), restoration must reduce θ by
+# this factor to the power k², though not below the least goal.
+_JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7
+# With more equalities than variables no step follows restoration, so it must reach the smaller of
+# this fraction of `catol` and this goal.
+_OVERDETERMINED_MARGIN, _OVERDETERMINED_GOAL = 0.1, 1e-9
+_FULL_TEST_EVERY = 10  # The full convergence test runs this often, to keep the scales up to date.
+_DRIFT = 1e4  # The problem is rescaled if the variables grow, or f's scale shrinks, by this factor.
+_LOWEST_OBJECTIVE = -1e30  # Below this scaled objective, overflow is near.
+_FIRST_KINK_TEST = 30  # A problem without Hessians is first tested for kinks at this iteration.
+# Active-set steps are tried at this relative KKT error, and again after each fall by this factor.
+_CROSSOVER = 1e-2
+_CROSSOVER_UP_TO = 1000  # With more variables and slacks, no early active-set steps are tried.
 
 
 class Answer(NamedTuple):
@@ -60,7 +66,7 @@ class Answer(NamedTuple):
 
 
 def _measures(it: Iterate) -> tuple[float, float, float]:
-    """The error, the violation, and the objective with the price of that violation."""
+    """The KKT error, the violation, and the objective plus a penalty for that violation."""
     merit = it.objective + 2 * one_norm(it.y * it.residual) if it.theta else it.objective
     return kkt_error(it), it.theta if it.theta > _FEASIBLE else inf, merit
 
@@ -96,14 +102,14 @@ class OptimalityPhase:
         is_slow = method.hessian.is_learned and not is_differenced
         idle_limit = _LEARNED_IDLE_ITERATIONS if is_slow else _IDLE_ITERATIONS
         self._stall = StallDetector(idle_limit, is_differenced, form.bounded.size)
-        self._patience = Patience(_WANDERING[deadline < inf], _HALVED, *_CLEAR_FALLS)
+        self._patience = Patience(_PATIENCE[deadline < inf], _HALVED, *_PROGRESS)
         self._acceptable = Patience(_ACCEPTABLE_PATIENCE[is_differenced], _HALVED)
         crosses = method.options.active_set and form.size <= _CROSSOVER_UP_TO
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
         self._soft_steps = self._checks = self._jams = 0
         self._reset_at = -inf
         may_have_kinks = method.options.kinks and progress.problem.lacks_curvature
-        self._next_look = _FIRST_LOOK if may_have_kinks else inf
+        self._next_kink_test = _FIRST_KINK_TEST if may_have_kinks else inf
         self.answer: Answer | None = None
         self.has_stepped = False
 
@@ -127,19 +133,19 @@ class OptimalityPhase:
         stall, patience, is_new = self._stall, self._patience, it is not self._stall.current
         if is_new:
             stall.see(it, method.line_search.noise)
-            if stall.previous is not None:  # the start is off the central path, and no benchmark
+            if stall.previous is not None:  # The start is off the central path, so it is skipped.
                 patience.see(*_measures(it))
         self._checks += 1
         is_full_test = not self._checks % _FULL_TEST_EVERY
         if (is_full_test or self._is_near(it)) and (ending := self.test(it, stall.previous)):
             return ending
-        if is_new and patience.waited and not patience.waited % _SETTLING:
+        if is_new and patience.waited and not patience.waited % _SETTLE_AFTER:
             if ending := self._settle_for(it):
                 return ending
             method.barrier.fix(it)
         if self.progress.iterations >= self._deadline or patience.is_over:
             return self._settle_for(it) or Exit.STUCK
-        if is_new and self._checks >= self._next_look and self._is_at_a_kink(it):
+        if is_new and self._checks >= self._next_kink_test and self._is_at_a_kink(it):
             return Exit.KINK
         self.progress.allow_iteration()
         if (
@@ -178,7 +184,7 @@ class OptimalityPhase:
         progress.record(entry, point, infeasibility)
 
     def test(self, it: Iterate, previous: Iterate | None) -> Exit | None:
-        """Step A-2, which sharpens the differences and keeps the answer as it goes."""
+        """Test convergence (step A-2), switch to central differences, and keep the best answer."""
         accuracy, options = self.accuracy, self.method.options
         errors = accuracy.follow(it, previous)
         if accuracy.is_forward:
@@ -226,8 +232,8 @@ class OptimalityPhase:
         return (Exit.STUCK, it) if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
 
     def _is_at_a_kink(self, it: Iterate) -> bool:
-        """Look ever more seldom, since an iteration can zigzag along kinks without stalling."""
-        self._next_look, form, previous = 2 * self._checks, self.method.form, self.previous
+        """Test for kinks at doubling intervals, as steps can zigzag along them without stalling."""
+        self._next_kink_test, form, previous = 2 * self._checks, self.method.form, self.previous
         assert previous is not None
         return is_among_separable_kinks(form.problem, form.own_point(it, 0.0), it.x - previous.x)
 
@@ -237,7 +243,7 @@ class OptimalityPhase:
         return self._patience.waited < since and self.method.hessian.reset()
 
     def _is_converging(self, it: Iterate) -> bool:
-        """Whether Newton's steps still halve the error, though the objective can no longer tell."""
+        """Whether Newton's steps still halve the error, though f no longer shows any progress."""
         method, previous = self.method, self.previous
         if previous is None or method.hessian.is_learned or method.form.problem.is_differenced:
             return False
@@ -256,17 +262,17 @@ class OptimalityPhase:
         return trial
 
     def _is_near(self, it: Iterate) -> bool:
-        """A cheap test that all iterates pass which the full one could accept."""
+        """A cheap necessary condition for `it` to pass the full convergence test."""
         if it.theta > _FAR_FROM_FEASIBLE * it.y.size:
             return False
-        gate = max(
+        limit = max(
             self.method.options.tol, _CENTRAL_FROM if self.accuracy.is_forward else ACCEPTABLE
         )
-        gate *= max(abs(it.objective), self.scaling.objective)
-        return max(it.dual_error, it.complementarity) <= gate or not np.count_nonzero(it.gradient)
+        limit *= max(abs(it.objective), self.scaling.objective)
+        return max(it.dual_error, it.complementarity) <= limit or not np.count_nonzero(it.gradient)
 
     def _has_drifted(self, it: Iterate, is_full_test: bool) -> bool:
-        if it.objective < _PLUNGE or max_norm(it.x) > _DRIFT:
+        if it.objective < _LOWEST_OBJECTIVE or max_norm(it.x) > _DRIFT:
             return True
         return is_full_test and (
             0 < self.accuracy.variation(it) < 1 / _DRIFT or max_norm(it.gradient) > _DRIFT**2

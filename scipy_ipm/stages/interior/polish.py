@@ -12,23 +12,23 @@ from ...ipm.algorithm import InteriorPoint
 from ...tolerances import NOISE_MARGIN, ROUNDING
 from .accuracy import Accuracy
 
-_ROUNDS = 5  # of exchanges; a converged iterate's guess is wrong in few bounds
-_LEARNED_STEPS = 25  # a learned model may need this many to meet the tolerance again
-_REACH = 0.1  # in sizes; a longer step shows that the solution is not unique
-_EXACT = 1e-13  # a scaled residual that is only rounding
-_NEAR_A_BOUND = 1e-3  # in sizes; if no bound is so near, none is active
-_SURELY_ACTIVE = 1e-4  # a bound's distance over its multiplier
-_MU_ALLOWANCE = 100  # the objective may rise by this many times the least μ, which is the tolerance
+_ROUNDS = 5  # So many exchanges suffice, as a converged iterate misjudges few bounds.
+_LEARNED_STEPS = 25  # A quasi-Newton model may need this many steps to meet the tolerance again.
+_MAX_STEP = 0.1  # A step of more sizes than this shows that the solution is not unique.
+_EXACT = 1e-13  # A scaled residual below this is only rounding.
+_NEAR_A_BOUND = 1e-3  # If no bound is within this many sizes, none is active.
+_SURELY_ACTIVE = 1e-4  # A bound is surely active if its distance over its multiplier is below this.
+_MU_ALLOWANCE = 100  # The objective may rise by this many times the least μ: about the tolerance.
 
 
 def allowed_rise(method: InteriorPoint, it: Iterate, y: Array) -> float:
     """How much an active-set step from `it` may add to the objective.
 
-    Becoming exactly feasible has a price, which the multipliers `y` tell.
+    Removing the last violation raises the objective, by an amount that the multipliers `y` predict.
     """
-    price = 2 * dot(abs(y), abs(it.residual) + method.form.relaxation)
-    price += _MU_ALLOWANCE * method.barrier.floor
-    return price + (ROUNDING * abs(it.objective) + NOISE_MARGIN * method.line_search.noise)
+    penalty = 2 * dot(abs(y), abs(it.residual) + method.form.relaxation)
+    penalty += _MU_ALLOWANCE * method.barrier.floor
+    return penalty + (ROUNDING * abs(it.objective) + NOISE_MARGIN * method.line_search.noise)
 
 
 def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_noise_floor: bool) -> Iterate:
@@ -49,23 +49,23 @@ def polish(method: InteriorPoint, accuracy: Accuracy, it: Iterate, at_noise_floo
 
     last, active = it, guess_active(it)
     for _ in range(_LEARNED_STEPS if method.hessian.is_learned else 1):
-        exact = active_set.step(last, curvature, active, _ROUNDS, _REACH)
+        exact = active_set.step(last, curvature, active, _ROUNDS, _MAX_STEP)
         if exact is None:
             break
         if does_no_harm(exact):
             return exact
         if method.hessian.is_learned:
             method.hessian.update(last, exact)
-            # A step that overshoots has still taught the model its stiff direction.
+            # A step that overshoots has still shown the model a direction of high curvature.
             if last is it or exact.dual_error < last.dual_error:
                 last, active = exact, exact.z > 0
             curvature = method.hessian.at(last)
     active = guess_active(it, _SURELY_ACTIVE)
-    exact = active_set.step(it, curvature, active, _ROUNDS, _REACH, keeps_barrier=True)
+    exact = active_set.step(it, curvature, active, _ROUNDS, _MAX_STEP, keeps_barrier=True)
     if exact is not None:
         if does_no_harm(exact):
             return exact
-        # Degenerate rows leave the step's multipliers rough, and the barrier's may still hold.
+        # Degenerate rows make the step's multipliers inexact, and the barrier's may still hold.
         exact = copy(exact)
         exact.y, exact.z = it.y, it.z
         form.update_residuals(exact)

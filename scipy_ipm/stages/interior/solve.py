@@ -1,4 +1,4 @@
-"""The interior-point method: iterate, rescale where the start has misled, and finish."""
+"""The interior-point method: iterate, rescale if the first scaling proves wrong, and finish."""
 
 from __future__ import annotations
 
@@ -32,16 +32,17 @@ from .crossover import follow_active_set
 from .optimality import OptimalityPhase
 
 _SLACK_PUSH = 0.1  # Slacks start further inside than variables, whose start the user has chosen.
-_NEAR = 1e-6  # The push away from the bounds, for a start that is already good.
+_RESTART_PUSH = 1e-6  # A start that is already good is pushed only this far from its bounds.
 _MAX_RESCALINGS = 10  # Each follows a drift by 1e4, so together they span the floats in use.
-_PRIMED_FROM = 200  # From so many variables and rows, the Hessian's pattern decides the solver.
-_RELAXATION, _LOOSEST_RELAXED = 0.01, 1e-8  # §3.5, as a part of `catol` up to its default
+_PATTERN_FROM = 200  # From so many variables and rows, the Hessian's pattern decides the solver.
+# Inequalities are relaxed (§3.5) by this fraction of `catol`, or of its default if that is less.
+_RELAXATION, _DEFAULT_CATOL = 0.01, 1e-8
 _WARM_ACTIVE = 1e4  # A bound counts as active within this many times its old multiplier.
 # The rounds in which the active set may be exchanged. New data can change much of it, whereas the
 # barrier's own guess is either nearly right or premature.
 _WARM_ROUNDS, _CROSSOVER_ROUNDS = 20, 3
 _WARM_PATIENCE = 2  # So many steps of a warm start may fail to halve the KKT error.
-_REJOIN, _LEAST_REJOINED = 1e-2, 1e-9  # After active-set steps, μ is this part of their error.
+_MU_PER_ERROR, _LEAST_MU = 1e-2, 1e-9  # After active-set steps, μ is this part of their KKT error.
 
 
 def solve_by_barrier(stage: Stage, start: Start) -> Claim:
@@ -52,7 +53,7 @@ def solve_by_barrier(stage: Stage, start: Start) -> Claim:
     if sizes is not None:
         # Of another attempt's scales, only those that were measured at its start still hold.
         stage.scales = scales and scales._replace(curvature=0.0, noise=NoiseFloor())
-        point = stage.first_point(x, _NEAR, sizes)
+        point = stage.first_point(x, _RESTART_PUSH, sizes)
         return iterate_from(stage, point) if point.is_finite() else Claim(Exit.STUCK, point)
     if not (point := stage.first_point(x)).is_finite():
         return Claim(Exit.NOT_FINITE, stage.problem.lift(point), stage.knowledge)
@@ -60,7 +61,7 @@ def solve_by_barrier(stage: Stage, start: Start) -> Claim:
 
 
 def iterate_from(stage: Stage, point: Point, model: Array | None = None) -> Claim:
-    """Run the iteration, again with a new scaling whenever it asks. A point with a μ is warm."""
+    """Run the iteration, and rescale whenever it asks. A point with a μ is a warm start."""
     assert stage.scaling is not None
     problem, first_sizes, first = stage.problem, stage.scaling.sizes, point.x
     lowest, idle = PLUNGED * max(abs(point.objective), 1.0), idle_variables(point)
@@ -122,7 +123,7 @@ def _solve_warm(stage: Stage, x: Array, warm: WarmStart) -> Claim:
             return claims.solved(phase)._replace(knowledge=stage.knowledge)
     # The barrier problem to rejoin is the one whose μ matches the error that is left.
     error = max(it.dual_error, max_norm(it.residual))
-    mu = min(max(_REJOIN * error, _LEAST_REJOINED), FIRST_MU)
+    mu = min(max(_MU_PER_ERROR * error, _LEAST_MU), FIRST_MU)
     known, sizes = _unscaled(phase, it, mu), stage.scaling.sizes
     point = interior_point(stage.problem, known.x, sizes, min(mu, PUSH))
     if not point.is_finite():
@@ -142,13 +143,13 @@ def _new_phase(
     units = np.minimum(scales.row_units * scaling.rows, 1.0) * ~scaled.kept_rows
     start = scaled.project(point)
     pinned = pinned_variables(scaled, start) if kind is OptimalityPhase else None
-    form = Form(scaled, _RELAXATION * min(options.catol, _LOOSEST_RELAXED) * units, 0.0, pinned)
+    form = Form(scaled, _RELAXATION * min(options.catol, _DEFAULT_CATOL) * units, 0.0, pinned)
     it = first_iterate(form, start, push)
     mu = start.mu or options.initial_barrier_parameter or FIRST_MU
     barrier = kind.barrier(options, mu, 0.0, is_newton=not scaled.lacks_curvature)
     method = InteriorPoint(form, stage.linear_solver, options, barrier, it, kind.search)
     method.hessian.seed = model
-    if not stage.has_run_barrier and form.n + form.m >= _PRIMED_FROM and form.m:
+    if not stage.has_run_barrier and form.n + form.m >= _PATTERN_FROM and form.m:
         stage.linear_solver.load(method.hessian.structure(it), it.jacobian)
     stage.has_run_barrier = True
     stage.export_curvature = partial(_exported, method.hessian, scaling)

@@ -12,14 +12,16 @@ from ...ipm.line_search import LineSearch
 from ...ipm.oracles import correct_centrality, probing_sigma
 from ...ipm.step import Step, Stepper
 
-_LEAST_TAU, _LEAST_GAP = 0.995, 1e-6  # of the way to a bound; and what is always left of it
-# Where no point is strictly inside the bounds, the violation falls only as fast as μ does.
-_BELOW_FLOOR = 1e-4
-_CONVEX = 1e-4  # a larger δ_w shows negative curvature, and a smaller one only rounding
-_RIDGE = 1e-8  # for dependent rows and free variables, in the first point's least squares
-_OVERSHOOT, _LEAST_SHIFT = 1.5, 1.0  # Mehrotra's mirror for negative entries; the scaled unit
-DIVERGED = 1e14  # a scaled variable or multiplier: the program is unbounded or infeasible
-_REMOTE = 100.0  # shifts; a bound further away starts with a smaller multiplier
+_LEAST_TAU, _LEAST_GAP = 0.995, 1e-6  # The fraction to the boundary τ lies in [0.995, 1 - 1e-6].
+# μ may fall to this fraction of its usual floor, because where no point is strictly inside the
+# bounds, the violation falls only as fast as μ does.
+_FLOOR_FRACTION = 1e-4
+_MAX_CONVEX_SHIFT = 1e-4  # A larger δ_w shows negative curvature, and a smaller one only rounding.
+_RIDGE = 1e-8  # This regularises the start's least squares for dependent rows and free variables.
+# Mehrotra's start shifts a vector by 1.5 times its most negative entry, and by at least 1.
+_OVERSHOOT, _LEAST_SHIFT = 1.5, 1.0
+DIVERGED = 1e14  # A larger scaled variable or multiplier shows an unbounded or infeasible program.
+_FAR_BOUND = 100.0  # A bound more than this many shifts away starts with a smaller multiplier.
 
 
 class ProbingBarrier(Barrier):
@@ -37,7 +39,7 @@ class ProbingBarrier(Barrier):
     def step(self, stepper: Stepper, it: Iterate) -> Step:
         mean, affine = dot(it.z, it.distance) / it.z.size, stepper.direction(0.0, 0.0, rough=True)
         self.mu = mu = max(
-            min(probing_sigma(it, affine, mean)[0], 1.0) * mean, _BELOW_FLOOR * self.floor
+            min(probing_sigma(it, affine, mean)[0], 1.0) * mean, _FLOOR_FRACTION * self.floor
         )
         self.tau = max(_LEAST_TAU, 1 - max(mean, _LEAST_GAP))
         step = stepper.direction(mu, mu - affine.distance * affine.z)
@@ -50,7 +52,7 @@ class FullSteps(LineSearch):
     """Goes as far as the bounds allow, in the variables and in the multipliers separately."""
 
     def search(self, it: Iterate, step: Step, mu: float, tau: float) -> Iterate | None:
-        if not all_finite(step.w) or self._regularization.primal > _CONVEX:
+        if not all_finite(step.w) or self._regularization.primal > _MAX_CONVEX_SHIFT:
             return None
         primal, dual = step.sizes(tau)
         trial = self._form.evaluate(advanced(it.w, primal, step.w))
@@ -62,12 +64,12 @@ class FullSteps(LineSearch):
 def mehrotra_start(stepper: Stepper, it: Iterate, curvature: Curvature) -> Iterate | None:
     """The least-squares solution of the equations, shifted so that all products are alike."""
     form, system = stepper.form, stepper.system
-    pulls = np.minimum(form.bounds.total(np.ones(it.z.size)), 1.0)
-    if not system.factor(curvature, it.jacobian, pulls + _RIDGE, 1.0, _RIDGE):
+    weights = np.minimum(form.bounds.total(np.ones(it.z.size)), 1.0)
+    if not system.factor(curvature, it.jacobian, weights + _RIDGE, 1.0, _RIDGE):
         return None
     size, none = form.size, np.zeros(form.m)
     nearest = np.clip(0.0, form.lower, form.upper)
-    pull = pulls * (nearest - it.w)
+    pull = weights * (nearest - it.w)
     w = it.w + system.solve(np.concatenate((pull, -it.residual)), rough=True)[:size]
     cost = np.concatenate((it.gradient + curvature.dot((w - it.w)[: form.n]), form.cost))
     y = system.solve(np.concatenate((-cost, none)), rough=True)[size:]
@@ -78,18 +80,18 @@ def mehrotra_start(stepper: Stepper, it: Iterate, curvature: Curvature) -> Itera
     widths = (form.upper - form.lower)[form.bounded]
     is_boxed = widths < np.inf
     z = np.where(is_boxed, np.maximum(z, 0.0), z)
-    shift, lift = (max(-_OVERSHOOT * smallest(v), _LEAST_SHIFT) for v in (distance, z))
+    shift, z_shift = (max(-_OVERSHOOT * smallest(v), _LEAST_SHIFT) for v in (distance, z))
     near = np.minimum(distance + shift, 0.5 * widths)
     near[near > DIVERGED] = 0.0  # the iteration gives up before it reaches such a bound
-    gap = dot(near, z + lift)
-    shift, lift = (
-        shift + quotient(0.5 * gap, one_norm(z + lift)),
-        lift + 0.5 * gap / (one_norm(near) or 1.0),
+    gap = dot(near, z + z_shift)
+    shift, z_shift = (
+        shift + quotient(0.5 * gap, one_norm(z + z_shift)),
+        z_shift + 0.5 * gap / (one_norm(near) or 1.0),
     )
     margin = np.minimum(shift, 0.5 * (form.upper - form.lower))
     w = np.where(form.upper == np.inf, w + shift * (form.lower > -np.inf), w)
     w = np.where(form.lower == -np.inf, w - shift * (form.upper < np.inf), w)
     inner = np.clip(w, form.lower + margin, form.upper - margin)
     new = form.evaluate(np.where(form.upper - form.lower < np.inf, inner, w))
-    new.y, new.z = y, (z + lift) * np.minimum(1.0, _REMOTE * shift / new.distance)
+    new.y, new.z = y, (z + z_shift) * np.minimum(1.0, _FAR_BOUND * shift / new.distance)
     return new if new.theta < np.inf and form.differentiate(new) else None

@@ -1,4 +1,4 @@
-"""The main phase on what looks like a convex quadratic program. It has no remedies."""
+"""The main phase on what looks like a convex quadratic program. It has no restoration."""
 
 from __future__ import annotations
 
@@ -17,25 +17,28 @@ from ...status import Exit
 from ..interior.optimality import OptimalityPhase
 from .mehrotra import DIVERGED, FullSteps, ProbingBarrier, mehrotra_start
 
-_FROM = 50  # variables and rows; with fewer the general iteration is as quick, and keeps the start
-_PROXIMAL = 1e-12, 1e-14  # δ_w and δ_c, which make each step unique and do not move the solution
-_PATIENCE, _HALVED = 10, (0.5, 0.5, 0.5)  # steps, for the violation, the gap or the dual error
-_SUSPECT, _NEARLY_FEASIBLE = (3, 6), 1e-4  # such steps, at such a θ: the factorisation is too rough
-_WIDENED = 1e6  # a gap that grows by this factor shows an unbounded or infeasible program
-_ROUNDING_SHIFT = 1e-10  # a δ_w: in a convex program only rounding calls for one
-_OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "predictor_corrector", "scaling"
+# With fewer variables and rows in all, the general iteration is as quick, and keeps the start.
+_LEAST_DIMENSION = 50
+_PROXIMAL = 1e-12, 1e-14  # These δ_w and δ_c make each step unique, and do not move the solution.
+# So many steps in a row may fail to halve the violation, the duality gap or the dual error.
+_PATIENCE, _HALVED = 10, (0.5, 0.5, 0.5)
+# After 3 and after 6 steps without progress, with θ below this, a more accurate factor is sought.
+_IMPROVE_AFTER, _NEARLY_FEASIBLE = (3, 6), 1e-4
+_MAX_GAP_GROWTH = 1e6  # A gap that grows by this factor shows an unbounded or infeasible program.
+_ROUNDING_SHIFT = 1e-10  # The search for δ_w starts from this, as only rounding calls for one here.
+_BARRIER_OPTIONS = "barrier_strategy", "initial_barrier_parameter", "predictor_corrector", "scaling"
 
 
 def may_be_a_program(problem: Problem, options: Options) -> bool:
     """Whether the rows are linear, the Hessian is known, and no option asks for another way."""
     return (
         options.convex_programs
-        and problem.lower.size + problem.row_lower.size >= _FROM
+        and problem.lower.size + problem.row_lower.size >= _LEAST_DIMENSION
         and problem.row_lower.size > 0  # under bounds alone, active-set steps finish sooner
         and not (problem.lacks_curvature or problem.has_products)
         and (problem.is_bounded or _has_inequalities(problem))
         and not np.count_nonzero(problem.kept_rows | ~problem.linear_rows)
-        and options.are_default(_OF_THE_BARRIER)
+        and options.are_default(_BARRIER_OPTIONS)
     )
 
 
@@ -61,14 +64,14 @@ class ProgramPhase(OptimalityPhase):
         if start is None:
             return Exit.STUCK, it
         method.stepper.system.regularization.expect(_ROUNDING_SHIFT)
-        self._widest_gap = _WIDENED * one_norm(start.products)
+        self._max_gap = _MAX_GAP_GROWTH * one_norm(start.products)
         return None, start
 
     def advance(self, method: InteriorPoint, it: Iterate) -> Exit | None:
         self._stagnation.see(it.theta, gap := one_norm(it.products), it.dual_error)
-        if self._stagnation.waited in _SUSPECT and it.theta < _NEARLY_FEASIBLE:
+        if self._stagnation.waited in _IMPROVE_AFTER and it.theta < _NEARLY_FEASIBLE:
             method.solver.improve()
-        has_diverged = gap > self._widest_gap or max(max_norm(it.w), max_norm(it.y)) > DIVERGED
+        has_diverged = gap > self._max_gap or max(max_norm(it.w), max_norm(it.y)) > DIVERGED
         if self._stagnation.is_over or has_diverged:
             return self._settle_for(it) or Exit.STUCK
         return super().advance(method, it)

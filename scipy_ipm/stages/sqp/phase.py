@@ -29,49 +29,54 @@ from ...status import Exit
 from ...tolerances import ACCEPTABLE
 from ..progress import Progress
 
-_VARIABLES, _ROWS = 300, 1000  # beyond, a dense quadratic program costs more than it saves
-_THREADS_MATTER_FROM = 100  # variables; the model's products and the programs use two pools in turn
-# Forward differences end at this error, or at the next one once the steps are so short that their
-# curvature can be borrowed until the end.
-_CENTRAL_FROM, _CENTRAL_SOON, _SHORT = 1e-5, 5e-4, 2e-2
-_EXACT = 1e-13  # a scaled violation that is only rounding
-_DRIFT = 1e4  # growth of a variable, which the interior-point stage follows by rescaling
-_PATIENCE, _PROGRESS = 10, (0.5, 1e-6, 0.1)  # steps, and n more, for the error, f or θ to fall so
-_CUT_STEPS = 3  # in a row, which the line search has cut sharply
-_SETTLED = 1e-6  # of the objective: after a step that gains less, trouble is most likely noise
-_JUMP = 1e-4  # an error that a kink could be the cause of,
-_NEARBY, _SKEWED = 1e-2, 0.1  # after a step so short, whose ends' slopes miss its rise by this part
-_LOOKS_APART = 1.3  # the growth in iterations between two looks for a kink
-_FEW_STEPS = (
-    3.0  # of the user's `eps` or of an offset's last digit, within which the functions say no more
-)
-_IDLE = 1e-13  # a step that changes f by this part is lost in its rounding
-# So many such steps, or acceptable ones that do not halve the error, have met the noise. L-BFGS
-# converges slowly and unevenly, and so gets more where its gradients are exact.
-_WAITING = {False: 2, True: 14}
-_OF_THE_BARRIER = "barrier_strategy", "initial_barrier_parameter", "linear_solver"
-_PAIRS, _WIDE_FROM, _STEPS_EACH = 10, 100, 2  # of L-BFGS: its memory, variables, and steps for each
+_MAX_VARIABLES, _MAX_ROWS = 300, 1000  # Beyond these, a dense subproblem costs more than it saves.
+# From this many variables threads are limited, as the model and the subproblems use two pools.
+_THREADS_MATTER_FROM = 100
+_CENTRAL_FROM = 1e-5  # Central differences replace forward ones at this relative KKT error.
+# They do so already at this error if the step is under so many sizes, because the curvature that
+# they measure can then be reused until the end.
+_CENTRAL_SOON, _SHORT_STEP = 5e-4, 2e-2
+_EXACT = 1e-13  # A scaled violation below this is only rounding.
+_DRIFT = 1e4  # The phase ends when a scaled variable exceeds this, so that it can be rescaled.
+# So many steps, and n more, may pass until the error, f or θ decreases by these fractions.
+_PATIENCE, _PROGRESS = 10, (0.5, 1e-6, 0.1)
+_CUT_STEPS = 3  # The phase ends once the line search has sharply cut this many steps in a row.
+_SETTLED = 1e-6  # After a smaller relative change in f, trouble is most likely due to noise.
+_KINK_ERROR = 1e-4  # A kink is suspected only while the KKT error is above this.
+# A kink is suspected after a scaled step this short, if twice the trapezoidal rule's error in the
+# Lagrangian exceeds this fraction of the change in its slope along the step.
+_KINK_STEP, _KINK_ASYMMETRY = 1e-2, 0.1
+_KINK_TEST_SPACING = 1.3  # The iteration count grows by this factor between two tests for a kink.
+# The functions cannot resolve a step under this many times the user's `eps`, or an offset's ulp.
+_RESOLUTIONS = 3.0
+_IDLE = 1e-13  # A step is idle if it changes f by at most this fraction, which is only rounding.
+# So many idle steps, or acceptable ones that do not halve the error, have met the noise. L-BFGS
+# converges slowly and unevenly, and so gets more where its gradients are exact (True).
+_NOISE_PATIENCE = {False: 2, True: 14}
+_BARRIER_OPTIONS = "barrier_strategy", "initial_barrier_parameter", "linear_solver"
+_PAIRS = 10  # L-BFGS stores this many pairs, unless `maxcor` is given.
+_LBFGS_FROM, _LBFGS_STEPS = 100, 2  # Above 100 variables L-BFGS may go first, for up to 2n steps.
 
 
 def suits_sqp(problem: Problem, options: Options) -> bool:
     """Whether all curvature is learned, the steps are affordable, and no option wants a barrier."""
-    if not (options.sqp_start and options.active_set and options.are_default(_OF_THE_BARRIER)):
+    if not (options.sqp_start and options.active_set and options.are_default(_BARRIER_OPTIONS)):
         return False
     is_learned = ~problem.kept_rows & (problem.lacks_row_hessians | problem.linear_rows)
     if not (problem.lacks_objective_hessian and is_learned.all()):
         return False
-    if has_limited_memory(problem, options) or _is_wide(problem, options):
+    if has_limited_memory(problem, options) or _prefers_lbfgs(problem, options):
         return not is_learned.size
-    is_small = problem.lower.size <= _VARIABLES and is_learned.size <= _ROWS
+    is_small = problem.lower.size <= _MAX_VARIABLES and is_learned.size <= _MAX_ROWS
     return is_small and options.quasi_newton in ("auto", "bfgs")
 
 
-def _is_wide(problem: Problem, options: Options) -> bool:
+def _prefers_lbfgs(problem: Problem, options: Options) -> bool:
     """Whether L-BFGS goes first, because a dense matrix would cost more than the gradients do."""
     is_plain = not (
         problem.row_lower.size or problem.lacks_gradient or options.hess_inv0 is not None
     )
-    return is_plain and options.quasi_newton == "auto" and problem.lower.size > _WIDE_FROM
+    return is_plain and options.quasi_newton == "auto" and problem.lower.size > _LBFGS_FROM
 
 
 class SQPPhase:
@@ -94,19 +99,19 @@ class SQPPhase:
             progress.threads.hold("numpy", "scipy")
         self.point, self.error = scaled.project(point), inf
         self.method: SequentialQP | ProjectedLBFGS
-        self._is_wide = has_limited_memory(scaled, options) or _is_wide(scaled, options)
+        self._is_lbfgs = has_limited_memory(scaled, options) or _prefers_lbfgs(scaled, options)
         # A dense model would have learned the whole Hessian by then, and so takes over.
-        is_first = self._is_wide and not has_limited_memory(scaled, options)
-        self._most = _STEPS_EACH * point.x.size if is_first else inf
-        if self._is_wide:
+        is_first = self._is_lbfgs and not has_limited_memory(scaled, options)
+        self._max_steps = _LBFGS_STEPS * point.x.size if is_first else inf
+        if self._is_lbfgs:
             self.method = ProjectedLBFGS(scaled, self.point, model, options.maxcor or _PAIRS)
         else:
             self.method = SequentialQP(scaled, self.point, model)
         self._iterates, self._seeks_kinks = 1, options.kinks
         self._cut_short = self._idle = 0
-        self._grid = _FEW_STEPS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
-        self._waiting = _WAITING[self._is_wide and not scaled.lacks_gradient]
-        self._acceptable = Patience(self._waiting, 0.5)
+        self._least_step = _RESOLUTIONS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
+        self._idle_limit = _NOISE_PATIENCE[self._is_lbfgs and not scaled.lacks_gradient]
+        self._acceptable = Patience(self._idle_limit, 0.5)
         self._best = inf, self.point  # the acceptable iterate with the least error
 
     def run(self, deadline: float) -> Exit | None:
@@ -121,8 +126,8 @@ class SQPPhase:
         method, scaled, progress = self.method, self.scaled, self._progress
         if not has_independent_equalities(scaled, self.point):
             return None
-        patience, next_look = Patience(_PATIENCE + self.point.x.size, *_PROGRESS), 0.0
-        is_forward, gate = scaled.differences.is_forward, max(ACCEPTABLE, self._options.tol)
+        patience, next_kink_test = Patience(_PATIENCE + self.point.x.size, *_PROGRESS), 0.0
+        is_forward, threshold = scaled.differences.is_forward, max(ACCEPTABLE, self._options.tol)
         meets_kink = has_crossed_a_kink if self.point.x.size <= UP_TO else is_among_separable_kinks
         while (solution := self._direction()) is not None:
             point, violation = method.point, largest(method.outside)
@@ -131,25 +136,29 @@ class SQPPhase:
                 residual / max(abs(point.objective), scaled.scaling.objective), violation
             )
             patience.see(self.error, point.objective, violation or inf)
-            found = self._errors(solution) if self.error <= gate else None
+            found = self._errors(solution) if self.error <= threshold else None
             if found is not None and not is_forward and (ending := self._ending(found, violation)):
                 return ending
-            if max_norm(solution.step) < self._grid or self._idle >= self._waiting:
+            if max_norm(solution.step) < self._least_step or self._idle >= self._idle_limit:
                 return self._stop(solution, Exit.NOISE_FLOOR)
             if progress.iterations >= deadline:
                 return self._stop(solution, Exit.STUCK)
-            if patience.is_over or self._cut_short >= _CUT_STEPS or self._iterates > self._most:
+            if (
+                patience.is_over
+                or self._cut_short >= _CUT_STEPS
+                or self._iterates > self._max_steps
+            ):
                 return self._stop(solution, None)
             if max_norm(point.x) > _DRIFT:
-                return self._stop(solution, Exit.RESCALE if self._is_wide else None)
-            if is_forward and self._is_near(solution):
+                return self._stop(solution, Exit.RESCALE if self._is_lbfgs else None)
+            if is_forward and self._needs_central(solution):
                 scaled.differences.switch_to_central()
             progress.allow_iteration()
             is_done = is_forward and found is not None and found.meet(self._options)
             if not is_done and (alpha := method.step(solution)):
                 self._record(alpha, residual)
-                if self._iterates >= next_look and self._may_have_crossed_a_kink():
-                    next_look = _LOOKS_APART * self._iterates
+                if self._iterates >= next_kink_test and self._may_have_crossed_a_kink():
+                    next_kink_test = _KINK_TEST_SPACING * self._iterates
                     if meets_kink(scaled, method.point, method.point.x - point.x):
                         return self._stop(solution, Exit.KINK)
             elif is_forward:
@@ -169,7 +178,7 @@ class SQPPhase:
     def _direction(self) -> Solution | None:
         start = perf_counter()
         solution = self.method.direction()
-        if not self._is_wide:
+        if not self._is_lbfgs:
             self._progress.solvers[-1].account("dense", start)
         return solution
 
@@ -192,9 +201,9 @@ class SQPPhase:
         return Exit.NOISE_FLOOR if self._acceptable.is_over else None
 
     def _stop(self, solution: Solution, ending: Exit | None) -> Exit | None:
-        """End at the iterate. Trouble with no `ending` may be the doing of a kink, or of noise."""
+        """End at the iterate. With no `ending` given, test whether a kink or noise is the cause."""
         point = self.point = self.method.with_multipliers(solution)
-        if ending is None and self._seeks_kinks and self.error > _JUMP:
+        if ending is None and self._seeks_kinks and self.error > _KINK_ERROR:
             if is_near_kink(self.scaled, point, np.maximum(abs(point.x), 1.0)):
                 return Exit.KINK
         if ending is None and (old := self.method.previous) is not None:
@@ -208,29 +217,31 @@ class SQPPhase:
         old, new = self.method.previous, self.method.point
         assert old is not None
         if not (
-            self._seeks_kinks and self.error > _JUMP and max_norm(step := new.x - old.x) < _NEARBY
+            self._seeks_kinks
+            and self.error > _KINK_ERROR
+            and max_norm(step := new.x - old.x) < _KINK_STEP
         ):
             return False
         before, after = (
             dot(old.lagrangian_gradient(new.y), step),
             dot(new.lagrangian_gradient(new.y), step),
         )
-        rise = new.objective - old.objective + dot(new.y, new.constraints - old.constraints)
-        return abs(2 * rise - before - after) > _SKEWED * (after - before) > 0
+        change = new.objective - old.objective + dot(new.y, new.constraints - old.constraints)
+        return abs(2 * change - before - after) > _KINK_ASYMMETRY * (after - before) > 0
 
     def _is_below_the_users_step(self, solution: Solution) -> bool:
         """Whether the step is about as short as that of the differences, if the user has set it."""
         scaled = self.scaled
         steps = scaled.differences.user_steps(scaled.inner_x(self.method.point.x))
         steps = steps / scaled.scaling.sizes
-        return not np.count_nonzero(abs(solution.step) > _FEW_STEPS * steps)
+        return not np.count_nonzero(abs(solution.step) > _RESOLUTIONS * steps)
 
-    def _is_near(self, solution: Solution) -> bool:
+    def _needs_central(self, solution: Solution) -> bool:
         if self.error <= max(_CENTRAL_FROM, self._options.tol):
             return True
         if self.error > _CENTRAL_SOON:
             return False
-        return max_norm(solution.step / np.maximum(abs(self.method.point.x), 1.0)) < _SHORT
+        return max_norm(solution.step / np.maximum(abs(self.method.point.x), 1.0)) < _SHORT_STEP
 
     def _record(self, alpha: float, residual: float) -> None:
         point, (_, weight, rows), progress = self.method.point, self.scaled.scaling, self._progress

@@ -23,7 +23,7 @@ _NEARLY_SOLVED = 1e-4  # Below this KKT error, the multipliers and the model are
 def solve_by_sqp(stage: Stage, start: Start) -> Claim | None:
     """Take SQP steps from the start itself, and go on from their end with the barrier if need be.
 
-    The result is None if they do not apply or have got nowhere. The barrier then starts afresh.
+    The result is None if the steps do not apply or get nowhere. The barrier then starts afresh.
     """
     problem, progress, (x, sizes, _, warm) = stage.problem, stage.progress, start
     if not suits_sqp(problem, stage.options):
