@@ -120,7 +120,7 @@ def _sizes(claim: Claim) -> Array:
 def _descent(
     bundle: Bundle, centre: Point, sizes: Array, variation: float, radius: float
 ) -> Descent | None:
-    """The step that follows a slope of `variation` for about `reach` sizes."""
+    """The step that follows a slope of `variation` for about `radius` sizes."""
     return bundle.descent(centre, radius * sizes, radius * variation)
 
 
