@@ -1,4 +1,7 @@
-"""The limits that hold at a point, and their multipliers: the rows', and then the bounds'."""
+"""The active limits at a point, and their multipliers: the rows', and then the bounds'.
+
+A limit's width is the change in it over one step of the variables.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +18,14 @@ from .normals import Normals
 from .system import DEPENDENT
 from .tolerance import NOISE_LEVELS, gradient_terms
 
-_FITTED = 0.3  # of the rise: multipliers that leave no more of the slope need no new fit
-_NEAR = 30.0  # widths: a limit further away gets no multiplier
-_CLEAR = 10.0  # times what the point's own error could do to a multiplier
-_FAINTEST = 1e-3  # of the rise: the least such error, where nothing curves
-_LEVEL = 10.0  # margins over a variable's size: the slope that is left where a stage converges
-_EXCHANGES = 8  # of limits in a sparse fit, from a stage's nearly right guess
+# Multipliers are kept if their residual is within this fraction of the rise, and complementarity
+# within this fraction of the margin. The sparse fit counts this fraction of a width as no gap.
+_FIT_TOLERANCE = 0.3
+_NEAR = 30.0  # A limit more than this many widths away gets no multiplier.
+_CLEAR_MULTIPLIER = 10.0  # A multiplier is clear at this many times the error that x may cause.
+_MIN_ERROR = 1e-3  # A multiplier's error, over one width, is at least this fraction of the rise.
+_STATIONARY = 10.0  # A converged stage may leave a slope of this many margins per size.
+_EXCHANGES = 8  # The sparse fit pivots at most this often, as a stage's guess is nearly right.
 
 
 class ActiveSet:
@@ -29,13 +34,13 @@ class ActiveSet:
     Attributes
     ----------
     point : Point
-        With those multipliers.
+        The axes' point, with the fitted multipliers.
     is_refitted : bool
-        Whether they differ from the given point's.
+        Whether the multipliers were fitted anew, and not taken from the given point.
     below, above : Array
         The room to each limit. It is 0 on the side where one is violated.
     gap : float
-        What the objective gains, to first order, if all limits with a multiplier are reached.
+        The decrease in the objective, to first order, if all limits with a multiplier are reached.
     is_held : Mask
         The limits that trial points keep. The others stay inequalities.
     """
@@ -59,13 +64,15 @@ class ActiveSet:
         cost = dot(abs(multipliers), self._gaps(multipliers))
         is_near = (np.minimum(self.below, self.above) <= _NEAR * self.widths) & (self.widths > 0)
         needs_fit = (
-            context.is_precise or error > _FITTED * rise or cost > _FITTED * axes.tolerance.margin
+            context.is_precise
+            or error > _FIT_TOLERANCE * rise
+            or cost > _FIT_TOLERANCE * axes.tolerance.margin
         )
         self.is_refitted = needs_fit and bool(np.count_nonzero(is_near))
         if self.is_refitted:
             fit = self._dense_fit if self.normals.is_dense else self._sparse_fit
             multipliers = fit(multipliers, is_near)
-        # An equality that is violated within the tolerance may gain by being met exactly.
+        # An equality that is violated within the tolerance may lower f by being met exactly.
         self.below[:m] = np.maximum(point.constraints - problem.row_lower, 0.0)
         self.above[:m] = np.maximum(problem.row_upper - point.constraints, 0.0)
         self.multipliers, gaps = multipliers, self._gaps(multipliers)
@@ -75,11 +82,11 @@ class ActiveSet:
 
         self.is_held = self.is_equality
         if np.count_nonzero(multipliers):
-            # A gain of one margin can move a variable by a few steps, and so change its slope.
-            bent = axes.steps**2 * np.sqrt(axes.curvature * rise)
-            doubts = np.concatenate((row_maxima(point.jacobian, bent), bent)) + rise * gaps
-            doubts = np.maximum(doubts / self.widths, _FAINTEST * rise)
-            is_clear = abs(multipliers) * self.widths > _CLEAR * doubts
+            # A decrease of one margin can move a variable by a few steps, and so change its slope.
+            drift = axes.steps**2 * np.sqrt(axes.curvature * rise)
+            errors = np.concatenate((row_maxima(point.jacobian, drift), drift)) + rise * gaps
+            errors = np.maximum(errors / self.widths, _MIN_ERROR * rise)
+            is_clear = abs(multipliers) * self.widths > _CLEAR_MULTIPLIER * errors
             is_reached = abs(multipliers) * gaps <= axes.tolerance.margin
             self.is_held = self.is_equality | is_clear & is_reached
 
@@ -99,18 +106,18 @@ class ActiveSet:
         """
         problem, (point, tolerance, curvature, steps, *_) = self.context.problem, self.axes
         sizes = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), steps / LOCAL)
-        # Beside a bound a logarithm bends sharply, so such a variable is judged over its step.
+        # Beside a bound a logarithm curves sharply, so such a variable is judged over its step.
         sizes = np.where(np.minimum(self.below, self.above)[point.y.size :] < steps, steps, sizes)
         errors = EPSILON * (gradient_terms(self.point) + curvature * abs(point.x + problem.origin))
-        is_lost = abs(point.objective) <= NOISE_LEVELS * tolerance.noise
+        is_within_noise = abs(point.objective) <= NOISE_LEVELS * tolerance.noise
         is_rough = problem.is_differenced or tolerance.has_noise
-        if self.context.probe_scale == 1 and (is_lost or (allows_noise and is_rough)):
+        if self.context.probe_scale == 1 and (is_within_noise or (allows_noise and is_rough)):
             errors += tolerance.noise / steps
         elif problem.is_differenced:
             errors += EPSILON * abs(point.objective) / steps
         slopes = np.maximum(abs(self.residual) - NOISE_LEVELS * errors, 0.0)
         allowed = tolerance.margin - NOISE_LEVELS * tolerance.noise
-        return max_norm(slopes * sizes) <= _LEVEL * allowed + tolerance.noise
+        return max_norm(slopes * sizes) <= _STATIONARY * allowed + tolerance.noise
 
     def basis(self, most: int) -> Array | None:
         """The moves along the held limits, orthonormal in steps; None if there are over `most`."""
@@ -135,7 +142,7 @@ class ActiveSet:
         limits, signs = np.concatenate((up, down)), np.repeat([1.0, -1.0], [up.size, down.size])
         signs /= widths[limits]
         normals = np.concatenate((to_dense(point.jacobian), np.eye(steps.size)))[limits]
-        # The least gap keeps huge multipliers from using the error in dependent rows.
+        # A floor on the gaps keeps huge multipliers from exploiting the error in dependent rows.
         gaps = np.concatenate((self.above[up], self.below[down])) * abs(signs) + DEPENDENT
         system = np.concatenate(((normals * steps).T * signs, np.diag(gaps)))
         target = np.concatenate((-point.gradient * steps, np.zeros(limits.size)))
@@ -149,13 +156,13 @@ class ActiveSet:
     def _sparse_fit(self, guess: Array, is_near: Mask) -> Array:
         """The least change to the `guess` that leaves the least residual, by block pivoting."""
         m, rise = self.point.y.size, self.axes.tolerance.rise
-        is_reached = is_near & (np.minimum(self.below, self.above) <= _FITTED * self.widths)
+        is_reached = is_near & (np.minimum(self.below, self.above) <= _FIT_TOLERANCE * self.widths)
         sides = np.where(self.above < self.below, 1.0, -1.0) * ~self.is_equality
         is_used = self.is_equality | is_reached & ((guess != 0) | (not np.count_nonzero(guess)))
         best, least = guess, np.inf
         for _ in range(_EXCHANGES):
             (rows, free), multipliers = self.normals.parts(is_used), guess * is_used
-            self.normals.close()  # only the last factorisation can serve again
+            self.normals.close()  # Only the last factorisation can be reused.
             change = self.normals.projector(is_used).split(-self._residual(multipliers)[free])[1]
             multipliers[:m][rows] += change / self.widths[:m][rows]
             multipliers[m:] = 0.0
@@ -166,13 +173,13 @@ class ActiveSet:
             residual = self._residual(multipliers)
             if (error := two_norm(residual)) < least:
                 best, least = multipliers, error
-            is_pressed = is_reached & (
+            is_blocking = is_reached & (
                 sides * self.normals.changes(-residual * self.axes.steps) > 0
             )
             wanted = is_used & ~is_wrong
             if not np.count_nonzero(is_wrong):
-                wanted |= is_pressed | (multipliers != 0)
-            if error <= _FAINTEST * rise or np.array_equal(wanted, is_used):
+                wanted |= is_blocking | (multipliers != 0)
+            if error <= _MIN_ERROR * rise or np.array_equal(wanted, is_used):
                 break
             is_used = wanted
         return best

@@ -2,6 +2,7 @@
 
 These steps are the units in which the rest of the verdict works, so that neither a variable's own
 unit nor its distance from zero enters. They prove nothing, since a valley may run between the axes.
+Each step aims at the same second difference in the Lagrangian, which is called the rise.
 """
 
 from __future__ import annotations
@@ -21,18 +22,21 @@ from ..tolerances import ACCEPTABLE
 from .context import SolveContext
 from .tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance, gradient_terms
 
-# Of its size, the step of a variable with no curvature, and the longest of one with some. At the
-# first, a variable that matters as much as the objective's scale makes the usual rise.
-LOCAL, _LONGEST_STEP = 3e-4, 0.1
-FINEST = 1e3 * EPSILON  # of a variable: a shorter step is mostly rounding
-_RETAKES, _MOST_STRETCH = 6, 1e3  # so the steps of differences can change by 18 decades
-_WIDE = 1e2  # rises: a longer probe may have stepped over the shape of the function
-_SILENT_REACH = 1e10  # sizes over which a variable that no difference shows might matter
-_UNEVEN = 1e4  # steps that differ by less cannot make independent rows look dependent
-_BALANCINGS = 3  # each takes the root of the imbalance between a Hessian's rows
-_APPROXIMATE = 1e-4  # the relative error of derivatives that a framework takes by differences
-_SHORTER = 0.03  # a second probe, beside the first
-_MISMATCH = 1e-2  # of the rise: far more than the trapezoid rule's error, and less than any gain
+# A variable with no curvature gets a step of this fraction of its size. If the variable matters as
+# much as the objective's scale, that step makes the usual rise.
+LOCAL = 3e-4
+_LONGEST_STEP = 0.1  # A step chosen by curvature is at most this fraction of the variable's size.
+FINEST = 1e3 * EPSILON  # A step below this fraction of |x| is mostly rounding.
+_ATTEMPTS, _MAX_STRETCH = 6, 1e3  # Steps are refitted this often, by this factor: 18 decades.
+_MAX_RISE = 1e2  # A probe that makes more rises than this may have stepped over local features.
+_MAX_LENGTH = 1e10  # A variable whose differences are zero might matter over this many sizes.
+_STEP_SPREAD = 1e4  # Steps within this ratio cannot make independent rows look dependent.
+_BALANCINGS = 3  # Each pass takes the square root of the imbalance between the Hessian's rows.
+_DERIVATIVE_ERROR = 1e-4  # Supplied derivatives may be differences with this relative error.
+_SHORTER = 0.03  # A probe that checks a slope is this fraction of the usual step.
+# A value may miss its prediction by this fraction of the rise. That is far more than the trapezoid
+# rule's error, and less than any decrease that matters.
+_MISMATCH = 1e-2
 
 
 class Axes(NamedTuple):
@@ -45,7 +49,7 @@ class Axes(NamedTuple):
     curvature : Array
         The magnitude of the Lagrangian's second derivative, or 0 where none showed.
     steps : Array
-        Over which each variable changes the Lagrangian by about the tolerance's `rise`.
+        The move by which each variable changes the Lagrangian by about the tolerance's `rise`.
     radius : Array
         How far each variable might plausibly move.
     is_mismatched : bool
@@ -67,15 +71,15 @@ def measure_axes(
     noise: float,
     is_structured: bool = False,
 ) -> Axes:
-    """Look along the variables, given the Lagrangian's `hessian` if it is known.
+    """Measure each variable's step and curvature, given the Lagrangian's `hessian` if it is known.
 
     Differences are taken one variable at a time, unless the point `is_structured` and the values
     confirm the derivatives that it has.
     """
     problem, is_mismatched = context.problem, False
     curvature: Array = np.zeros(point.x.size)
-    is_on_trial = problem.is_differenced and is_structured and hessian is not None
-    if problem.is_differenced and not is_on_trial:
+    checks_structure = problem.is_differenced and is_structured and hessian is not None
+    if problem.is_differenced and not checks_structure:
         point, curvature = _by_differences(context, point, noise)
     sizes = np.maximum(abs(point.x), problem.differences.sizes)
     # The first probe respects a small size. That is only a guess, so later steps may exceed it.
@@ -83,20 +87,20 @@ def measure_axes(
     axes = _axes(context, point, curvature, units if problem.lacks_gradient else sizes, noise)
     if hessian is not None:
         axes = _axes(context, point, _balanced(hessian, axes), units, noise)
-    if is_on_trial and not _has_true_slopes(context, axes, CENTRAL_STEP * sizes):
+    if checks_structure and not _has_valid_slopes(context, axes, CENTRAL_STEP * sizes):
         return measure_axes(context, point, hessian, noise)
     if not problem.lacks_gradient:
-        for _ in range(_RETAKES):
-            probed, energy, error = _by_gradient(context, axes, axes.steps)
+        for _ in range(_ATTEMPTS):
+            probed, probe_rise, error = _by_gradient(context, axes, axes.steps)
             tried = axes
             if hessian is not None:
                 break
             old, axes = axes, _axes(context, point, curvature + probed, units, noise)
-            is_wide = energy > _WIDE * point.x.size * axes.tolerance.rise
-            if not (is_wide or largest(axes.steps / old.steps) > _MOST_STRETCH):
+            is_too_long = probe_rise > _MAX_RISE * point.x.size * axes.tolerance.rise
+            if not (is_too_long or largest(axes.steps / old.steps) > _MAX_STRETCH):
                 break
         allowed = _MISMATCH * tried.tolerance.rise + NOISE_LEVELS * axes.tolerance.noise
-        if abs(error) > allowed + _APPROXIMATE * dot(gradient_terms(point), tried.steps):
+        if abs(error) > allowed + _DERIVATIVE_ERROR * dot(gradient_terms(point), tried.steps):
             # A wrong slope's error shrinks with the step, and the trapezoid rule's with its cube.
             shorter = _by_gradient(context, tried, _SHORTER * tried.steps)[2]
             is_mismatched = abs(shorter) > max(_SHORTER**2 * abs(error), axes.tolerance.noise)
@@ -107,14 +111,14 @@ def _axes(
     context: SolveContext, point: Point, curvature: Array, sizes: Array, noise: float
 ) -> Axes:
     tolerance = decrease_tolerance(context, point, curvature, noise)
-    bent = np.sqrt(tolerance.rise / curvature)
-    steps = np.where(curvature > 0, np.minimum(bent, _LONGEST_STEP * sizes), LOCAL * sizes)
+    curved = np.sqrt(tolerance.rise / curvature)
+    steps = np.where(curvature > 0, np.minimum(curved, _LONGEST_STEP * sizes), LOCAL * sizes)
     # A variable that rests at 0 shows no size, but its slope tells on what scale it matters.
-    sloped, problem = tolerance.rise / LOCAL / gradient_terms(point), context.problem
+    linear, problem = tolerance.rise / LOCAL / gradient_terms(point), context.problem
     plausible = _LONGEST_STEP * np.minimum(problem.upper - problem.lower, largest(sizes))
-    steps = np.where((curvature == 0) & (sloped < plausible), sloped, np.minimum(steps, sloped))
-    if point.y.size and largest(steps) > _UNEVEN * (shortest := smallest(steps)):
-        # Rows that share an overlong step look dependent, so an idle variable takes their scale.
+    steps = np.where((curvature == 0) & (linear < plausible), linear, np.minimum(steps, linear))
+    if point.y.size and largest(steps) > _STEP_SPREAD * (shortest := smallest(steps)):
+        # Rows that share an overlong step look dependent, so such a step is cut to their scale.
         lengths = _row_lengths(point)
         is_overlong = (steps >= LOCAL * sizes) & (lengths > 0) & (steps > lengths)
         steps = np.where(is_overlong, np.maximum(LOCAL * lengths, shortest), steps)
@@ -148,21 +152,21 @@ def _by_gradient(context: SolveContext, axes: Axes, steps: Array) -> tuple[Array
     if not all_finite(change := probe.lagrangian_gradient(point.y) - before):
         return np.zeros(n), 0.0, 0.0
     error = probe.objective - point.objective - dot(before + 0.5 * change, step)
-    if problem.is_differenced:  # only the objective's derivative is on trial
+    if problem.is_differenced:  # Only the objective's gradient is being checked.
         assert point.gradient is not None
         error += dot(before - point.gradient, step)
     else:
         error += dot(point.y, probe.constraints - point.constraints)
-    is_audible = abs(change) > NOISE_LEVELS * EPSILON * gradient_terms(point)
+    is_above_rounding = abs(change) > NOISE_LEVELS * EPSILON * gradient_terms(point)
     return (
-        np.where(is_audible & (step != 0), abs(change / step), 0.0),
+        np.where(is_above_rounding & (step != 0), abs(change / step), 0.0),
         one_norm(change * step),
         error,
     )
 
 
-def _has_true_slopes(context: SolveContext, axes: Axes, used: Array) -> bool:
-    """Whether the Lagrangian's gradient, from differences with the steps `used`, can be believed.
+def _has_valid_slopes(context: SolveContext, axes: Axes, used: Array) -> bool:
+    """Whether the Lagrangian's gradient, from differences with the steps `used`, is accurate.
 
     An error in any of its entries shows in the slope along a generic direction.
     """
@@ -174,17 +178,17 @@ def _has_true_slopes(context: SolveContext, axes: Axes, used: Array) -> bool:
     moves = 0.5 * inward_step(point.x, lengths, problem.lower, problem.upper)
     table = values_at(problem, [point.x + part * move for move in moves for part in (1, 2)])
     changes = (table - np.append(point.objective, point.constraints)).dot(np.append(1.0, point.y))
-    slopes = 2 * changes[::2] - 0.5 * changes[1::2]  # one-sided, and of second order
+    slopes = 2 * changes[::2] - 0.5 * changes[1::2]  # These are one-sided, and of second order.
     errors = abs(slopes - moves.dot(point.lagrangian_gradient(point.y)))
     return bool((errors <= _MISMATCH * _SHORTER * tolerance.rise).all())
 
 
 def _by_differences(context: SolveContext, point: Point, noise: float) -> tuple[Point, Array]:
-    """Central differences, whose steps are changed until each can be believed."""
+    """Derivatives and curvatures by central differences, retaken until each step is suitable."""
     stretch, steps = None, None
-    for _ in range(_RETAKES):
+    for _ in range(_ATTEMPTS):
         stencil = context.problem.differences.stencil(point, 1.0, stretch)
-        if steps is not None and np.array_equal(stencil.steps, steps):  # the bounds are near
+        if steps is not None and np.array_equal(stencil.steps, steps):  # Bounds limit the steps.
             break
         steps = stencil.steps
         error = max(stencil.rounding, noise if context.problem.lacks_gradient else 0.0)
@@ -202,28 +206,28 @@ def _stretch(
     context: SolveContext, point: Point, steps: Array, curvature: Array, error: float,
     tolerance: DecreaseTolerance,
 ) -> Array:  # fmt: skip
-    """The factor for each step that is so short that noise could hide a gain, or else too long."""
+    """The factor that corrects each step, if it is too long or noise could hide a decrease."""
     assert point.gradient is not None
     x, stretch, rise = abs(point.x), np.ones(steps.size), curvature * steps**2
     finest = FINEST * abs(point.x + context.problem.origin)
-    if np.count_nonzero(is_wide := (rise > _WIDE * tolerance.rise) & (steps > 2 * finest)):
+    if np.count_nonzero(is_too_long := (rise > _MAX_RISE * tolerance.rise) & (steps > 2 * finest)):
         shorter = np.maximum(np.sqrt(tolerance.rise / rise), finest / steps)
-        stretch = np.where(is_wide, np.maximum(shorter, 1 / _MOST_STRETCH), 1.0)
-    # Under rows, a gain can be a small difference between slopes, so these need more digits.
-    clear = error / ACCEPTABLE if point.y.size else NOISE_LEVELS * error
-    is_plain = abs(point.lagrangian_gradient(point.y)) * steps > clear
-    if np.count_nonzero(is_unseen := (curvature == 0) & ~is_plain):
+        stretch = np.where(is_too_long, np.maximum(shorter, 1 / _MAX_STRETCH), 1.0)
+    # With rows, a decrease can be a small difference between slopes, so these need more digits.
+    threshold = error / ACCEPTABLE if point.y.size else NOISE_LEVELS * error
+    has_slope = abs(point.lagrangian_gradient(point.y)) * steps > threshold
+    if np.count_nonzero(is_unresolved := (curvature == 0) & ~has_slope):
         rows, unit = _row_lengths(point), np.maximum(x, 1.0)
         slopes = np.where(abs(point.gradient) * steps > NOISE_LEVELS * error, point.gradient, 0.0)
         lengths = np.minimum(np.where(rows > 0, rows, np.inf), tolerance.scale / abs(slopes))
-        lengths = np.maximum(np.fmin(lengths, _SILENT_REACH * unit), x)
+        lengths = np.maximum(np.fmin(lengths, _MAX_LENGTH * unit), x)
         # A length over which the variable does nothing to the Lagrangian is no evidence.
         is_idle = gradient_terms(point) * lengths < tolerance.margin
         own = np.where(point.gradient, tolerance.scale / abs(point.gradient), lengths)
         lengths = np.where(is_idle, np.maximum(own, unit), lengths)
-        wanted = np.minimum(error * lengths / tolerance.margin, _MOST_STRETCH * unit)
-        longer = np.minimum(wanted, np.maximum(_MOST_STRETCH * steps, CENTRAL_STEP * unit))
-        stretch = np.where(is_unseen & (wanted > 2 * steps), longer / steps, stretch)
+        wanted = np.minimum(error * lengths / tolerance.margin, _MAX_STRETCH * unit)
+        longer = np.minimum(wanted, np.maximum(_MAX_STRETCH * steps, CENTRAL_STEP * unit))
+        stretch = np.where(is_unresolved & (wanted > 2 * steps), longer / steps, stretch)
     return stretch
 
 

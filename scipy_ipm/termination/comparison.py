@@ -11,8 +11,8 @@ from ..tolerances import ACCEPTABLE, NOISE_MARGIN
 from .context import SolveContext
 from .feasibility import violated_rows
 
-_PRICE = 2.0  # multipliers, for each unit of violation; they are exact only to first order
-_MAX_NOISE = 1e-2  # of the objective or its scale; a point where more is noise proves nothing
+_PENALTY = 2.0  # Violation costs this multiple of the multipliers, which are only first-order.
+_MAX_NOISE = 1e-2  # A decrease above this fraction of |f| or its scale is never taken for noise.
 
 
 def is_clearly_lower(context: SolveContext, other: Point, point: Point, scale: float) -> bool:
@@ -23,16 +23,16 @@ def is_clearly_lower(context: SolveContext, other: Point, point: Point, scale: f
     problem, options, scale = context.problem, context.options, max(abs(point.objective), scale)
     outside = problem.violations(other.constraints)
     # `other` may owe its objective to a tolerated violation.
-    gain = point.objective - other.objective - _PRICE * dot(abs(point.y), outside)
-    gain -= max(options.tol, options.barrier_tol, ACCEPTABLE) * scale
-    if not gain > 0:
+    decrease = point.objective - other.objective - _PENALTY * dot(abs(point.y), outside)
+    decrease -= max(options.tol, options.barrier_tol, ACCEPTABLE) * scale
+    if not decrease > 0:
         return False
     if np.count_nonzero(outside):
         other = other if other.is_finite() else problem.differentiate(other)
         if not other.is_finite() or np.count_nonzero(violated_rows(context, other)):
             return False
-    if gain > _MAX_NOISE * scale:
+    if decrease > _MAX_NOISE * scale:
         return True
     sizes = np.maximum(abs(point.x), abs(other.x - point.x))
     noise = objective_noise(problem, point.x, sizes)
-    return gain > 2 * NOISE_MARGIN * noise  # each of the two values has its error
+    return decrease > 2 * NOISE_MARGIN * noise  # Each of the two values has its error.

@@ -28,7 +28,7 @@ class SolveContext(NamedTuple):
         Given a point and the variables' sizes there, it names the supplied first derivatives that
         disagree with the values nearby.
     probe_scale : float
-        The part of the usual change in the objective that the verdict's probes aim at.
+        The fraction of the usual change in the objective that the verdict's probes aim at.
     is_precise : bool
         Whether multipliers and null spaces need the digits that error bars do, at a higher cost.
     """
@@ -55,7 +55,7 @@ class Hints(NamedTuple):
     learned : Array or None
         A quasi-Newton matrix.
     basis : Array or None
-        That of the local model at a nearby point.
+        The conjugate directions of the local model at a nearby point.
     is_convex : bool
         Whether the inertia of a Newton system has just shown no negative curvature.
     is_structured : bool
@@ -63,7 +63,7 @@ class Hints(NamedTuple):
     is_noisy : bool
         Whether the noise had better be measured first.
     has_converged : bool
-        If not, a point at which rows have lost their slope is taken for where the iteration jammed.
+        Whether the stage converged. If not, rows whose gradients vanish may mean that it jammed.
     without_multiplier : Mask or None
         Rows that get no multiplier. Trial points must satisfy them all the same.
     """
@@ -82,7 +82,7 @@ NO_HINTS = Hints()
 
 
 class RestartPoint(NamedTuple):
-    """Where to go on from after a refusal, and the variables' sizes there; 0 where none showed."""
+    """Where to go on from after a refusal, and the variables' sizes there (0 if unknown)."""
 
     x: Array
     sizes: Array

@@ -1,7 +1,7 @@
 """Measures the complete local model: from a Hessian, from gradients, or from values.
 
 Each source is checked against values, and the next one measures the directions that it leaves in
-doubt. A direction whose curvature is lost among the others' is measured again at its full length.
+doubt. A direction whose curvature the others dominate is measured again at its full length.
 """
 
 from __future__ import annotations
@@ -33,21 +33,21 @@ from .model import (
 )
 from .tolerance import NOISE_LEVELS
 
-BY_VALUES_UP_TO = 60  # directions, whose cross terms cost half their square in calls
-_ROUNDS = 4  # of measuring again; each resolves a further factor of 1e4 in the condition number
-_RETAKES = 6  # of one direction, until its second difference has at least this part of the rise
-_LEAST_RISE = 1e-3
-_CLEAR = 1e4  # noise levels: a second difference that can be scaled up without a new sample
-_RETREAT = 0.03  # of a direction that has left the functions' domain
-# Of the largest curvature: less is measured again after values, and after gradients.
-_ROUGH, _FINE = 1e-2, 1e-4
-_EXACT = 1e-6  # the misfit allowed beside flat directions, whose curvature any error would rival
+BY_VALUES_UP_TO = 60  # Values measure at most this many directions, as k of them cost k²/2 calls.
+_ROUNDS = 4  # Each round of measurement resolves a further factor of 1e4 in the condition number.
+_ATTEMPTS = 6  # One direction is measured at up to this many lengths.
+_MIN_RISE = 1e-3  # A direction is lengthened until it makes at least this fraction of the rise.
+_ABOVE_NOISE = 1e4  # A second difference this many times the noise is scaled up, not resampled.
+_RETREAT = 0.03  # A direction that leaves the functions' domain is shortened by this factor.
+# Values and gradients resolve these fractions of the largest curvature. Less is measured again.
+_VALUE_TOL, _GRADIENT_TOL = 1e-2, 1e-4
+_FLAT_MISFIT = 1e-6  # Only this misfit is allowed if a direction is flat, as any error rivals it.
 
 
 def complete_model(
     lagrangian: Lagrangian, basis: Array, hessian: Matrix | None, hints: Hints, is_exact: bool
 ) -> LocalModel:
-    """The model over the `basis`, from the best source of curvature that the values bear out.
+    """The model over the `basis`, from the best source of curvature that agrees with the values.
 
     With `is_exact` no cross term is taken to be small without being measured.
     """
@@ -90,13 +90,13 @@ def _checked(
     error = abs(lagrangian.second_differences(lagrangian.on_grid(direction)).item() - local.sum())
     error -= NOISE_LEVELS * lagrangian.active.axes.tolerance.noise
     doubtful = np.flatnonzero(~(abs(local) >= NOISE_LEVELS * error))
-    if error < _FINE * max_norm(local) and _is_level(lagrangian, model.basis):
+    if error < _GRADIENT_TOL * max_norm(local) and _has_no_slope(lagrangian, model.basis):
         return model, doubtful[:0]
     return model, doubtful
 
 
-def _is_level(lagrangian: Lagrangian, basis: Array) -> bool:
-    """Whether the slopes leave so little to gain that a slight curvature cannot matter."""
+def _has_no_slope(lagrangian: Lagrangian, basis: Array) -> bool:
+    """Whether the slopes allow so small a decrease that a slight curvature cannot matter."""
     gain = dot(abs(basis.dot(lagrangian.active.residual)), room_along(lagrangian, basis))
     return gain < FLAT * lagrangian.active.axes.tolerance.margin
 
@@ -126,7 +126,7 @@ def _by_gradients(
     for attempt in range(_ROUNDS):
         basis = model.basis.copy()
         parts = 1 / np.maximum((abs(basis[doubtful]) / longest).max(axis=1), 1.0)
-        if not attempt:  # another source's lengths may be far off
+        if not attempt:  # Another source's lengths may be far off.
             parts = 1 / in_steps(lagrangian, basis[doubtful])
         basis[doubtful] = lagrangian.on_grid(basis[doubtful] * parts[:, None])
         products = np.array([lagrangian.product(row, has_rows) for row in basis[doubtful]])
@@ -136,12 +136,12 @@ def _by_gradients(
         matrix, rows = np.diag(model.curvatures), products.dot(basis.T)
         matrix[:, doubtful] = rows.T
         matrix[doubtful] = rows
-        # The Hessian is symmetric, so the rest is error.
+        # The Hessian is symmetric, so any asymmetry is error.
         error = max_norm((rows[:, doubtful] - rows[:, doubtful].T).ravel()) / NOISE_LEVELS
         model = model._replace(basis=basis, slopes=basis.dot(lagrangian.active.residual))
         model, factors = from_matrix(lagrangian, model, matrix, error)
         growth = factors / np.maximum((abs(model.basis) / longest).max(axis=1), 1.0)
-        doubtful = np.flatnonzero(growth > np.where(model.is_flat, AMPLITUDE, _FINE**-0.5))
+        doubtful = np.flatnonzero(growth > np.where(model.is_flat, AMPLITUDE, _GRADIENT_TOL**-0.5))
         if not doubtful.size:
             break
     return model
@@ -157,7 +157,7 @@ def _by_values(
         if not all_finite(model.curvatures):
             return model
         is_last = is_exact and attempt > 0 and doubtful.size == every.size
-        allowed = _EXACT + NOISE_LEVELS * noise / lagrangian.rise * every.size**0.5
+        allowed = _FLAT_MISFIT + NOISE_LEVELS * noise / lagrangian.rise * every.size**0.5
         allowed = allowed if np.count_nonzero(model.is_flat) else MISFIT
         if every.size == 1:
             return validated(lagrangian, model)
@@ -165,18 +165,18 @@ def _by_values(
             if not is_exact:
                 return model._replace(is_quadratic=True)
             doubtful, is_last = np.flatnonzero(every), True
-        if doubtful.size < every.size:  # an error in their curvatures would enter the cross terms
+        if doubtful.size < every.size:  # Errors in the other curvatures would spoil cross terms.
             model = _diagonal(lagrangian, model, np.delete(np.flatnonzero(every), doubtful))
         matrix = _with_cross_terms(lagrangian, model, doubtful, attempt > 0 or is_last)
         model, factors = from_matrix(lagrangian, model, matrix, noise)
-        is_lost = (model.curvatures <= 0) & ~model.is_flat | is_short(lagrangian, model)
-        doubtful = np.flatnonzero((factors > _ROUGH**-0.5) | is_lost & (factors > AMPLITUDE))
+        is_unsure = (model.curvatures <= 0) & ~model.is_flat | is_short(lagrangian, model)
+        doubtful = np.flatnonzero((factors > _VALUE_TOL**-0.5) | is_unsure & (factors > AMPLITUDE))
         if is_exact and not (is_last and not doubtful.size):
             doubtful = np.flatnonzero(every)
         if is_exact:
             model = _principal_axes(lagrangian, model)
         is_enough = not is_exact and is_resolved(lagrangian, model)
-        if not doubtful.size or (is_enough and _is_level(lagrangian, model.basis[doubtful])):
+        if not doubtful.size or (is_enough and _has_no_slope(lagrangian, model.basis[doubtful])):
             break
     return validated(lagrangian, model)
 
@@ -187,13 +187,13 @@ def _principal_axes(lagrangian: Lagrangian, model: LocalModel) -> LocalModel:
     Any rotation of equal curvatures is conjugate. This one keeps a long direction, which may rise
     by its fourth power alone, apart from the others.
     """
-    bent = np.flatnonzero(~model.is_flat & (model.curvatures > 0))
+    curved = np.flatnonzero(~model.is_flat & (model.curvatures > 0))
     basis, slopes, curvatures = model.basis.copy(), model.slopes.copy(), model.curvatures.copy()
-    factors = np.sqrt(lagrangian.rise / curvatures[bent])
-    scaled = factors[:, None] * basis[bent] / lagrangian.active.axes.steps
-    turn = np.linalg.svd(scaled, full_matrices=False)[0].T * factors
-    basis[bent], slopes[bent] = turn.dot(basis[bent]), turn.dot(slopes[bent])
-    curvatures[bent] = lagrangian.rise
+    factors = np.sqrt(lagrangian.rise / curvatures[curved])
+    scaled = factors[:, None] * basis[curved] / lagrangian.active.axes.steps
+    rotation = np.linalg.svd(scaled, full_matrices=False)[0].T * factors
+    basis[curved], slopes[curved] = rotation.dot(basis[curved]), rotation.dot(slopes[curved])
+    curvatures[curved] = lagrangian.rise
     return model._replace(basis=basis, slopes=slopes, curvatures=curvatures)
 
 
@@ -204,19 +204,19 @@ def _diagonal(lagrangian: Lagrangian, model: LocalModel, columns: Indices) -> Lo
     basis, slopes, curvatures = model.basis.copy(), model.slopes.copy(), model.curvatures.copy()
     room, finest = room_along(lagrangian, basis), FINEST * abs(axes.point.x + problem.origin)
     factors, measured = np.ones(columns.size), columns
-    for _ in range(_RETAKES):
+    for _ in range(_ATTEMPTS):
         basis[columns] = lagrangian.on_grid(basis[columns] * factors[:, None])
         room[columns] /= factors
         slopes[columns], curvatures[columns] = lagrangian.differences(basis[columns])
         rises = abs(curvatures[columns])
         is_long = ~(rises <= MOST_RISE * rise)
-        is_faint = rises < min(max(_LEAST_RISE * rise, _CLEAR * noise), rise / MOST_RISE)
-        is_faint |= (rises < rise / MOST_RISE) & (in_steps(lagrangian, basis[columns]) > LONG)
+        is_weak = rises < min(max(_MIN_RISE * rise, _ABOVE_NOISE * noise), rise / MOST_RISE)
+        is_weak |= (rises < rise / MOST_RISE) & (in_steps(lagrangian, basis[columns]) > LONG)
         room[columns[is_long]] = 0.5
         factors = np.nan_to_num(np.sqrt(rise / np.maximum(rises, noise)), nan=_RETREAT)
         shortest = np.fmin.reduce(finest / abs(basis[columns]), axis=1)
         factors = np.maximum(np.minimum(factors, room[columns]), shortest)
-        is_retaken = is_long & (factors <= 0.5) | is_faint & (factors > 2)
+        is_retaken = is_long & (factors <= 0.5) | is_weak & (factors > 2)
         if not (columns := columns[is_retaken]).size:
             break
         factors = factors[is_retaken]
@@ -225,7 +225,7 @@ def _diagonal(lagrangian: Lagrangian, model: LocalModel, columns: Indices) -> Lo
     factors[measured] = np.minimum(np.sqrt(rise / abs(curvatures)), room)[measured]
     # A long direction may rise by a higher power, and so keeps the length at which it was measured.
     is_long = in_steps(lagrangian, basis) > LONG
-    factors[~(abs(curvatures) > _CLEAR * noise) | (factors < 1) | is_long] = 1.0
+    factors[~(abs(curvatures) > _ABOVE_NOISE * noise) | (factors < 1) | is_long] = 1.0
     curvatures *= factors**2
     is_flat = abs(curvatures) < FLAT * rise
     return LocalModel(basis * factors[:, None], slopes * factors, curvatures, is_flat)

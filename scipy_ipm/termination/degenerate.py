@@ -18,7 +18,7 @@ from .context import SolveContext
 
 
 def degenerate_rows(context: SolveContext, point: Point, axes: Axes) -> Mask:
-    """The rows that bend more than they slope over a short step, if any has a multiplier."""
+    """The rows whose curvature outweighs their slope over a short step, if any has a multiplier."""
     assert point.gradient is not None and point.jacobian is not None
     problem, x = context.problem, point.x
     has_multiplier: Mask = (point.y != 0) & ~problem.linear_rows
@@ -34,7 +34,7 @@ def degenerate_rows(context: SolveContext, point: Point, axes: Axes) -> Mask:
     )
     lengths = LOCAL * np.minimum(axes.tolerance.scale / abs(point.gradient), sizes)
     step = inward_step(x, lengths * irregular(x.size), problem.lower, problem.upper)
-    bends = probe_at(problem, x + step).constraints - point.constraints - point.jacobian.dot(step)
-    is_degenerate: Mask = abs(bends) > absolute(point.jacobian).dot(abs(step))
+    curved = probe_at(problem, x + step).constraints - point.constraints - point.jacobian.dot(step)
+    is_degenerate: Mask = abs(curved) > absolute(point.jacobian).dot(abs(step))
     is_degenerate &= ~problem.linear_rows
     return is_degenerate & (is_degenerate & has_multiplier).any()

@@ -16,17 +16,18 @@ from .model import LocalModel, in_steps, random_signs
 from .system import DEPENDENT
 from .tolerance import NOISE_LEVELS
 
-ASKEW = 1e-7  # the angle by which a flat direction may be off
-_FURTHEST = 1e6  # reaches, to which a slight but measured curvature may send Newton's step
-_DECISIVE = 4.0  # margins that a first step should promise, so that a parabola still gains one
-_SADDLES, _PROJECTIONS = 3, 8  # negative directions to try, and steps to fit each to weak limits
-_SMALL = 0.1  # of the margin
-_SOFTEST = 3  # directions that are searched one by one
-_FIRST_PART = 1e-2  # of a flat direction, whose whole length is no longer local
+ASKEW = 1e-7  # A flat direction may be in error by this angle.
+_MAX_NEWTON_STEP = 1e6  # A slight but measured curvature may send Newton's step this many radii.
+_FIRST_GAIN = 4.0  # A first step predicts this many margins, so a parabola still gains one.
+_SADDLES = 3  # At most this many directions of negative curvature are tried singly.
+_PROJECTIONS = 8  # At most this many projections fit such a direction to weakly active limits.
+_SMALL_DECREASE = 0.1  # A linear decrease below this fraction of the margin is not pursued.
+_SOFTEST = 3  # This many of the least curved directions are searched one by one.
+_FLAT_FRACTION = 1e-2  # A first step is this fraction of a flat direction, so that it is local.
 
 
 class Direction(NamedTuple):
-    """A first step to try, the gain that the model promises for it, and the slope along it."""
+    """A first step to try, the decrease that the model predicts for it, and the slope along it."""
 
     step: Array
     gain: float = 0.0
@@ -34,7 +35,7 @@ class Direction(NamedTuple):
 
 
 def decrement(model: LocalModel) -> float:
-    """What Newton's step would gain if the model is definite, and no other limit were met."""
+    """The predicted decrease of Newton's step, for a definite model and no other limit."""
     return 0.5 * dot(model.slopes, model.slopes / model.curvatures)
 
 
@@ -51,18 +52,18 @@ class Directions:
         errors = np.where(model.is_flat, ASKEW, DEPENDENT) * in_steps(lagrangian, model.basis)
         self._normals[abs(self._normals) <= np.outer(active.widths[self._loose], errors)] = 0.0
         slopes = model.slopes - active.multipliers[self._loose].dot(self._normals)
-        is_lost = model.is_flat & (abs(slopes) <= NOISE_LEVELS * self._tolerance.noise)
-        self._slopes = slopes * ~is_lost
+        is_noise = model.is_flat & (abs(slopes) <= NOISE_LEVELS * self._tolerance.noise)
+        self._slopes = slopes * ~is_noise
 
     def newton(self) -> Direction:
-        """The model's least point, with negative curvature mirrored and flat directions limited.
+        """The step to the model's minimum, with each curvature replaced by its magnitude.
 
-        It promises nothing if it is not worth taking.
+        Its length along flat directions is limited, and it is zero if it is not worth taking.
         """
         model, active, slopes = self._model, self._active, self._slopes
         metric = np.where(
             model.curvatures != 0,
-            np.maximum(abs(model.curvatures), abs(slopes) / _FURTHEST),
+            np.maximum(abs(model.curvatures), abs(slopes) / _MAX_NEWTON_STEP),
             np.maximum(abs(slopes), self._tolerance.rise),
         )
         room = active.below[self._loose], active.above[self._loose]
@@ -70,14 +71,14 @@ class Directions:
         slope = dot(slopes, weights)
         gains = -weights * (slopes + 0.5 * np.maximum(model.curvatures, 0.0) * weights)
         gain, gap, tolerance = float(gains.sum()), _held_gap(active), self._tolerance
-        # A small gain that ends at a limit, or lies along a flat direction, leads no further.
-        bent = 0.5 * dot(abs(model.curvatures), weights**2)
-        if bent <= tolerance.settled and gain + gap <= _SMALL * tolerance.margin:
+        # A small decrease that ends at a limit, or lies along a flat direction, leads no further.
+        quadratic = 0.5 * dot(abs(model.curvatures), weights**2)
+        if quadratic <= tolerance.settled and gain + gap <= _SMALL_DECREASE * tolerance.margin:
             return Direction(0 * model.basis.sum(axis=0))
         return Direction(weights.dot(model.basis), gain + gap, slope - 2 * gap)
 
     def rays(self) -> Iterator[Direction]:
-        """The steepest of the flat directions: one that no limit ends, or else no near one."""
+        """Steepest descent among the flat directions, avoiding all limits and then near ones."""
         is_flat, active = self._model.is_flat, self._active
         if not np.count_nonzero(self._slopes * is_flat):
             return
@@ -85,7 +86,7 @@ class Directions:
             weights = self._in_cone(-self._slopes, is_flat, far)
             slope = dot(self._slopes, weights)
             if -slope > DEPENDENT * two_norm(self._slopes * is_flat) ** 2:
-                part = _FIRST_PART / max_norm(weights)
+                part = _FLAT_FRACTION / max_norm(weights)
                 yield Direction(part * weights.dot(self._model.basis), 0.0, part * slope)
             if not np.count_nonzero(np.minimum(active.below, active.above)[self._loose] > 0):
                 break
@@ -93,7 +94,7 @@ class Directions:
     def negative(self) -> Iterator[Direction]:
         """Directions of negative curvature that the weakly active limits allow."""
         model, every = self._model, np.ones(self._slopes.size, bool)
-        is_negative, near = model.curvatures < 0, _DECISIVE * self._active.widths[self._loose]
+        is_negative, near = (model.curvatures < 0, _FIRST_GAIN * self._active.widths[self._loose])
         order = np.argsort(model.curvatures / in_steps(self._lagrangian, model.basis) ** 2)
         starts = [1.0 * (np.arange(every.size) == j) for j in order[:_SADDLES] if is_negative[j]]
         if len(starts) > 1 and self._loose.size:
@@ -102,16 +103,16 @@ class Directions:
             for sign in (-1.0, 1.0) if dot(start, self._slopes) > 0 else (1.0, -1.0):
                 # Projecting in turn on the limits' cone and on the negative directions finds the
                 # direction in the cone that has the largest share of them.
-                weights, bend = sign * start, 0.0
+                weights, curvature = sign * start, 0.0
                 for _ in range(_PROJECTIONS):
                     weights = self._in_cone(weights * is_negative, every, near)
-                    bend = dot(model.curvatures, weights**2)
-                    if bend < 0 or not (length := two_norm(weights)) > DEPENDENT:
+                    curvature = dot(model.curvatures, weights**2)
+                    if curvature < 0 or not (length := two_norm(weights)) > DEPENDENT:
                         break
                     weights = weights / length
-                if bend < 0 and two_norm(weights) > DEPENDENT**0.5:
-                    part = (2 * _DECISIVE * self._tolerance.margin / -bend) ** 0.5
-                    part = min(part, _FIRST_PART / (max_norm(weights * model.is_flat) or 1e-300))
+                if curvature < 0 and two_norm(weights) > DEPENDENT**0.5:
+                    part = (2 * _FIRST_GAIN * self._tolerance.margin / -curvature) ** 0.5
+                    part = min(part, _FLAT_FRACTION / (max_norm(weights * model.is_flat) or 1e-300))
                     yield Direction(part * weights.dot(model.basis))
 
     def least_curved(self) -> Iterator[Direction]:
@@ -119,7 +120,7 @@ class Directions:
         model = self._model
         is_soft = model.is_flat | (not model.is_quadratic)
         lengths = in_steps(self._lagrangian, model.basis)
-        parts = np.where(model.is_flat, _FIRST_PART / np.minimum(lengths, 1.0), _DECISIVE)
+        parts = np.where(model.is_flat, _FLAT_FRACTION / np.minimum(lengths, 1.0), _FIRST_GAIN)
         basis, order = model.basis * parts[:, None], np.argsort(-lengths)
         steps = list(basis[order[is_soft[order]][:_SOFTEST]])
         if (count := np.count_nonzero(model.is_flat)) > 1:
@@ -157,7 +158,7 @@ class Directions:
 
 
 def steepest(active: ActiveSet) -> Direction:
-    """Down the residual of the multipliers, which keeps every limit that their fit has used."""
+    """Steepest descent on the Lagrangian, which keeps every limit that has a multiplier."""
     axes = active.axes
     step = -active.residual * axes.steps**2 / axes.tolerance.rise
     slope = dot(step, active.residual)
@@ -165,7 +166,7 @@ def steepest(active: ActiveSet) -> Direction:
 
 
 def along_flat_variables(active: ActiveSet) -> Direction:
-    """Down the slopes of the variables that show no curvature, whose sizes may be far off."""
+    """Steepest descent in the variables that show no curvature, whose sizes may be far off."""
     axes = active.axes
     is_sloped = abs(active.residual) * axes.steps > NOISE_LEVELS * axes.tolerance.noise
     force = -active.residual * (is_sloped & (axes.curvature == 0))

@@ -1,4 +1,4 @@
-"""Follows the variables that have run away, to see whether the objective keeps falling."""
+"""Follows the variables that have diverged, to see whether the objective keeps falling."""
 
 from __future__ import annotations
 
@@ -11,21 +11,22 @@ from ..problem.probing import probe_at
 from ..tolerances import ACCEPTABLE
 from .context import RestartPoint, SolveContext
 
-FAR = 1e20  # times the start or the user's unit, whichever is larger
-PLUNGED = -1e30  # likewise for the objective
-_GROWN = 1e3  # as `FAR`: growth from which it is worth looking for a ray
-_DIVERGING = 0.25  # the power of the largest growth below which variables are left where they are
-_VISIBLE = 1e-9  # of a row's terms: the row cannot vouch for a variable with a smaller share
-_FIRST_FACTOR, _FACTOR, _EXTENSIONS = 2.0, 100.0, 15  # so the ray is followed for 30 more decades
-_EXPLODING = 1e6  # a fall by this factor in one doubling would overflow in the next
-_DEEPEST = 1e100  # first objectives: no fall is followed further, for the same reason
-_DYING = 0.1  # a fall this much smaller than the last is nearing an asymptote; a logarithm's is not
+FAR = 1e20  # A variable has diverged beyond this multiple of max(|x0|, 1).
+PLUNGED = -1e30  # The objective has diverged below this multiple of max(|f(x0)|, 1).
+_GROWN = 1e3  # A ray is worth seeking once a variable exceeds this multiple of max(|x0|, 1).
+_DIVERGING_POWER = 0.25  # Variables that grew by less than this power of the most stay fixed.
+_VISIBLE = 1e-9  # A row cannot check a variable with less than this share of its terms.
+_FIRST_FACTOR, _FACTOR, _EXTENSIONS = 2.0, 100.0, 15  # The ray is followed for 30 more decades.
+_EXPLODING = 1e6  # A decrease by this factor in one doubling would overflow in the next.
+_MAX_DECREASE = 1e100  # To avoid overflow, the ray ends at this multiple of max(|f(x0)|, 1).
+# A decrease under this fraction of the last nears an asymptote. A logarithm's stays above it.
+_DECAY = 0.1
 
 
 def has_diverged(context: SolveContext, point: Point) -> bool:
-    """Whether the point or its objective is far beyond all that the user has written."""
-    has_plunged = point.objective < PLUNGED * max(abs(context.first_objective), 1.0)
-    return has_plunged or largest(_growth(context, point.x)) > FAR
+    """Whether the point or its objective is far beyond its magnitude at the start."""
+    is_very_low = point.objective < PLUNGED * max(abs(context.first_objective), 1.0)
+    return is_very_low or largest(_growth(context, point.x)) > FAR
 
 
 def is_diverging(context: SolveContext, point: Point) -> bool:
@@ -38,23 +39,23 @@ def end_of_fall(context: SolveContext, point: Point) -> RestartPoint | None:
     """The last point on the ray through `point` at which the objective fell; None if it goes on."""
     assert point.gradient is not None
     growth, x, objective = _growth(context, point.x), point.x, point.objective
-    diverging = growth > max(largest(growth) ** _DIVERGING, _FIRST_FACTOR)
-    if not np.count_nonzero(diverging):  # the objective has a pole
+    diverging = growth > max(largest(growth) ** _DIVERGING_POWER, _FIRST_FACTOR)
+    if not np.count_nonzero(diverging):  # The objective has a pole.
         return None
     terms, last_fall = point.gradient * x * (diverging & _are_visible(context, point)), 0.0
-    if not terms.sum() < -ACCEPTABLE * one_norm(terms):  # only rounding has fallen
+    if not terms.sum() < -ACCEPTABLE * one_norm(terms):  # The decrease is only rounding.
         return RestartPoint(context.start, np.maximum(abs(context.start), 1.0) * diverging)
     for factor in (_FIRST_FACTOR, *[_FACTOR] * _EXTENSIONS):
         probe = probe_at(context.problem, np.where(diverging, factor * x, x))
-        broken, fall = _broken_rows(context, point, probe), objective - probe.objective
-        if np.count_nonzero(broken & context.problem.linear_rows):
+        violated, fall = _newly_violated(context, point, probe), objective - probe.objective
+        if np.count_nonzero(violated & context.problem.linear_rows):
             break
-        if np.count_nonzero(broken):  # the way is curved, and only the stage could follow it
+        if np.count_nonzero(violated):  # The path is curved, and only the stage could follow it.
             return None
-        if not _DYING * last_fall < fall:
+        if not _DECAY * last_fall < fall:
             break
         is_exploding = factor == _FIRST_FACTOR and fall > _EXPLODING * abs(objective)
-        if is_exploding or fall > _DEEPEST * max(abs(context.first_objective), 1.0):
+        if is_exploding or fall > _MAX_DECREASE * max(abs(context.first_objective), 1.0):
             return None
         x, objective, last_fall = probe.x, probe.objective, fall
     else:
@@ -79,7 +80,7 @@ def _are_visible(context: SolveContext, point: Point) -> Mask:
     )
 
 
-def _broken_rows(context: SolveContext, point: Point, probe: Point) -> Mask:
+def _newly_violated(context: SolveContext, point: Point, probe: Point) -> Mask:
     """The rows that the probe violates by more than the variables left behind can explain."""
     assert point.jacobian is not None
     radius = row_maxima(point.jacobian, np.full(point.x.size, max_norm(probe.x)))

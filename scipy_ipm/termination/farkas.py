@@ -20,13 +20,13 @@ from ..tolerances import ACCEPTABLE
 from .context import SolveContext
 from .feasibility import round_off_length, round_off_limits
 
-_CANCELLED = 1e-9  # of its terms: an entry of Aᵀy this small is zero for coefficients this near
-_LIMIT_ROUNDING = 1e-12  # relative; limits are often sums of data
-_NEGLIGIBLE = 1e-11  # of the largest scaled multiplier
-_EQUILIBRATIONS = 8  # each takes the root of the imbalance that is left
-_ITERATIONS_PER_ROW = 20  # the simplex method seldom needs a tenth of this
-_SPREAD = 1e3  # the least limit is at least one over this, in the program's units
-_TALL = 10  # rows for each variable, from which the dual's basis is much the smaller
+_CANCELLED = 1e-9  # An entry of Aᵀy below this fraction of its terms is zero for a nearby A.
+_LIMIT_ROUNDING = 1e-12  # Limits may have this relative error, since they are often sums of data.
+_NEGLIGIBLE = 1e-11  # A scaled multiplier below this fraction of the largest is set to zero.
+_EQUILIBRATIONS = 8  # Each pass takes the square root of the imbalance that is left.
+_ITERATIONS_PER_ROW = 20  # The simplex method seldom needs a tenth of this.
+_SPREAD = 1e3  # The program is scaled so that its least nonzero limit is at least 1 over this.
+_TALL = 10  # Above this many rows per variable the dual is solved, as its basis is much smaller.
 
 
 def certified(context: SolveContext, point: Point, y: Array) -> Point | None:
@@ -44,7 +44,7 @@ def certified(context: SolveContext, point: Point, y: Array) -> Point | None:
     rounding += _LIMIT_ROUNDING * dot(terms, abs(corner))
     rounding += 2 * dot(abs(combined), abs(corner) * (abs(corner) < round_off_length(context)))
     rounding += dot(abs(combined), abs(point.x) * is_cancelled)
-    is_involved = abs(combined) > ACCEPTABLE * terms  # less is the multipliers' own error
+    is_involved = abs(combined) > ACCEPTABLE * terms  # Less is the multipliers' own error.
     return point._replace(y=y, z=-combined * is_involved) if margin > rounding else None
 
 
@@ -75,9 +75,9 @@ def least_violation(context: SolveContext, point: Point) -> tuple[Array, Array] 
     found = solve(stacked, targets[sides], problem.lower / sizes, problem.upper / sizes, context)
     if found is None:
         return None
-    prices, y = np.zeros(targets.size), np.zeros(lower.size)
-    x, prices[sides] = found
-    net = prices[: rows.size] - prices[rows.size :]
+    multipliers, y = np.zeros(targets.size), np.zeros(lower.size)
+    x, multipliers[sides] = found
+    net = multipliers[: rows.size] - multipliers[rows.size :]
     y[rows] = weights * net * (abs(net) > _NEGLIGIBLE * max_norm(net))
     return np.clip(x * sizes, problem.lower, problem.upper), y
 
@@ -86,7 +86,7 @@ def _solve_primal(
     matrix: Any, targets: Array, lower: Array, upper: Array, context: SolveContext
 ) -> tuple[Array, Array] | None:
     """The x within bounds with the least `Σ max(A x - targets, 0)`, and the rows' multipliers."""
-    zeros = np.zeros(targets.size)  # each row has an elastic variable
+    zeros = np.zeros(targets.size)  # Each row has an elastic variable.
     found = _linprog(
         context,
         np.concatenate((np.zeros(lower.size), zeros + 1)),
@@ -100,9 +100,10 @@ def _solve_primal(
 def _solve_dual(
     matrix: Any, targets: Array, lower: Array, upper: Array, context: SolveContext
 ) -> tuple[Array, Array] | None:
-    """The same from `min targetsᵀy + upperᵀp - lowerᵀq` with `Aᵀy + p - q = 0` and `0 <= y <= 1`.
+    """The x of least violation and the rows' multipliers, from the dual linear program.
 
-    This has one row for each variable, so that many rows among few variables are cheap.
+    That is `min targetsᵀy + upperᵀp - lowerᵀq` with `Aᵀy + p - q = 0` and `0 <= y <= 1`.
+    It has one row for each variable, so that many rows among few variables are cheap.
     """
     limits, identity = np.concatenate((upper, -lower)), eye_array(lower.size)
     finite = np.flatnonzero(np.isfinite(limits))

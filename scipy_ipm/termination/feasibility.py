@@ -12,12 +12,13 @@ from ..problem.probing import noise_in
 from ..tolerances import ACCEPTABLE, NOISE_MARGIN
 from .context import RestartPoint, SolveContext
 
-_FAR_OUT = 1e-10  # of its terms: the violation allowed to a row, however large that is
-_ROUNDING = 30 * EPSILON  # of its terms: what a row's sum and the last step may leave
-_OF_FIRST_VALUE = 1e-2  # a far start overstates a row's size, so it earns a tighter tolerance
-_VANISHED = 1e-9  # of a borrowed size: less than this, in a row's terms or first value, is zero
-_SWEEPS = 4  # rows through which a length is passed on to variables that are all zero
-_NOISE_UP_TO = 100  # tolerances; more is a violation, however rough the row
+_MAX_ROUNDING = 1e-10  # Even a row with huge terms may be violated by only this fraction of them.
+_ROUNDING = 30 * EPSILON  # A row's sum and the last step may leave this fraction of its terms.
+# Only this fraction of a row's first value counts as its size, which a far start overstates.
+_START_FRACTION = 1e-2
+_VANISHED = 1e-9  # A row's terms or first value below this fraction of a borrowed size are zero.
+_SWEEPS = 4  # A length is passed through up to this many rows to variables that are all zero.
+_NOISE_UP_TO = 100  # A violation of more tolerances than this is real, however noisy the row.
 
 
 def violated_rows(context: SolveContext, point: Point) -> Array:
@@ -33,17 +34,17 @@ def violated_rows(context: SolveContext, point: Point) -> Array:
         return 0 * outside
     # A row whose terms all vanish at the solution has no size of its own, and borrows one.
     first = abs(context.first_constraints)
-    units = np.fmax(terms, np.minimum(_OF_FIRST_VALUE * first, 1.0))
+    units = np.fmax(terms, np.minimum(_START_FRACTION * first, 1.0))
     borrowed = row_maxima(jacobian, _lengths(context, point, terms))
-    has_own = np.minimum(terms, first) > np.maximum(_OF_FIRST_VALUE * first, _VANISHED * borrowed)
+    has_own = np.minimum(terms, first) > np.maximum(_START_FRACTION * first, _VANISHED * borrowed)
     units = np.where(has_own, units, np.maximum(units, borrowed))
-    # Large terms excuse their rounding, but no violation that is large in the user's units.
-    plain = np.maximum(row_maxima(jacobian, np.ones(x.size)), np.maximum(problem.limit_sizes, 1.0))
-    earned = row_maxima(jacobian, np.maximum(abs(context.start), _earned(context, point)))
-    rounding = np.fmin(_ROUNDING * terms, _FAR_OUT * earned)
+    # Large terms allow for their rounding, but not for a large violation in the user's units.
+    caps = np.maximum(row_maxima(jacobian, np.ones(x.size)), np.maximum(problem.limit_sizes, 1.0))
+    natural = row_maxima(jacobian, np.maximum(abs(context.start), _natural_length(context, point)))
+    rounding = np.fmin(_ROUNDING * terms, _MAX_ROUNDING * natural)
     rounding += round_off_limits(context, jacobian, _offsets(context, point))
     rounding += 2 * absolute(jacobian).dot(abs(x) * _is_on_round_off(context, x))
-    units = np.minimum(units, plain)
+    units = np.minimum(units, caps)
     if 1 < largest(outside / (tolerance * units + rounding)) <= _NOISE_UP_TO:
         sizes = np.maximum(abs(x), np.minimum(abs(context.start), 1.0))
         rounding += NOISE_MARGIN * noise_in(problem, x, sizes, lambda row: row[1:], outside.size)
@@ -55,7 +56,7 @@ def is_roughly_feasible(context: SolveContext, point: Point) -> bool:
     assert point.jacobian is not None
     terms = absolute(point.jacobian).dot(abs(point.x)) + context.problem.limit_sizes
     outside = context.problem.violations(point.constraints)
-    return not np.count_nonzero(outside > _FAR_OUT * terms + context.options.catol)
+    return not np.count_nonzero(outside > _MAX_ROUNDING * terms + context.options.catol)
 
 
 def round_off_length(context: SolveContext) -> float:
@@ -65,7 +66,7 @@ def round_off_length(context: SolveContext) -> float:
 
 
 def round_off_limits(context: SolveContext, jacobian: Matrix, limits: Array) -> Array:
-    """How much of each row's limit may be what rounding left of a zero."""
+    """The allowance for each row's limit that is so small that it may be round-off for zero."""
     slopes = row_maxima(jacobian, np.ones(jacobian.shape[1]))
     most = round_off_length(context) * np.where(slopes > 0, slopes, 1.0)
     return np.where(abs(limits) <= most, 2 * abs(limits), 0.0)
@@ -80,20 +81,20 @@ def restart_from_violation(context: SolveContext, point: Point, violated: Array)
 
 
 def _is_on_round_off(context: SolveContext, x: Array) -> Mask:
-    """The variables that rest on a bound which stands for zero."""
+    """The variables that rest on a bound which is round-off for zero."""
     is_on_bound = (x == context.problem.lower) | (x == context.problem.upper)
     is_on_round_off: Mask = is_on_bound & (abs(x) < round_off_length(context))
     return is_on_round_off
 
 
-def _earned(context: SolveContext, point: Point) -> float:
+def _natural_length(context: SolveContext, point: Point) -> float:
     """The length that the objective or a row calls for. Beyond it, x has only drifted."""
     assert point.gradient is not None and point.jacobian is not None
     slopes = row_maxima(point.jacobian, np.ones(point.x.size))
     rows = np.fmax(abs(context.first_constraints), context.problem.limit_sizes) / slopes
-    fall = max(abs(point.objective), abs(context.first_objective))
+    magnitude = max(abs(point.objective), abs(context.first_objective))
     steepest = max_norm(point.gradient)
-    return max(largest(rows[slopes > 0]), fall / steepest if steepest else 0.0)
+    return max(largest(rows[slopes > 0]), magnitude / steepest if steepest else 0.0)
 
 
 def _offsets(context: SolveContext, point: Point) -> Array:

@@ -22,11 +22,11 @@ class Finding(NamedTuple):
     ----------
     point : Point
         With the derivatives and the multipliers that the test used. It is the one given, or the
-        end of Newton's steps from there that have gained less than the margin.
+        end of Newton's steps from there that have lowered f by less than the margin.
     lower : Point or None
         The lowest feasible point that it has seen, without derivatives.
     is_as_predicted : bool
-        Whether the model predicted the gain there.
+        Whether the model predicted the decrease there.
     is_stationary : bool
         Whether the gradient is negligible, where the model alone did not decide.
     idle : Mask or None
@@ -44,7 +44,7 @@ class Finding(NamedTuple):
 
     @property
     def is_rough(self) -> bool:
-        """Whether the functions look like no smooth valley there, down which steps could lead."""
+        """Whether the functions look too noisy or irregular there for further steps to help."""
         if (model := self.model) is None:
             return self.reason is Reason.TOO_NOISY
         return not model.is_quadratic and int(np.count_nonzero(model.curvatures < 0)) > 1
@@ -58,15 +58,15 @@ class Finding(NamedTuple):
         scale, curvature = self.axes.tolerance.scale, self.axes.curvature
         moves = abs(x - self.point.x)
         has_moved = moves > abs(self.point.x)
-        bends = np.where((curvature > 0) & ~has_moved, np.sqrt(scale / curvature), 0.0)
-        bends = np.minimum(bends, self.axes.radius)  # on a plateau the curvature gives no length
+        lengths = np.where((curvature > 0) & ~has_moved, np.sqrt(scale / curvature), 0.0)
+        lengths = np.minimum(lengths, self.axes.radius)  # On a plateau curvature gives no length.
         return RestartPoint(
-            x, np.maximum(np.maximum(moves, abs(x)), bends) * (has_moved | (bends > 0))
+            x, np.maximum(np.maximum(moves, abs(x)), lengths) * (has_moved | (lengths > 0))
         )
 
 
 def confirmed(found: Finding) -> Finding:
-    """The finding of a minimum, with what a user should know of it."""
+    """The finding marked as a minimum: a plain one, on a plateau, or at the noise floor."""
     assert found.axes is not None
     point, (_, tolerance, curvature, _, radius, _) = found.point, found.axes
     assert point.gradient is not None and point.jacobian is not None and found.model is not None

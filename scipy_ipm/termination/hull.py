@@ -14,14 +14,17 @@ from ..problem.probing import probe_at
 from .context import RestartPoint, SolveContext
 from .tolerance import decrease_tolerance, gradient_terms
 
-# Of each variable's slopes, the combination may leave this part, or else a margin over its size.
+# The combination may leave this fraction of a variable's slopes, or else one margin over its size.
 _CANCELLED = 1e-4
-_TELLING = 1e-2  # of the objective's scale
-_NEARBY = 3e-5  # of the objective's scale: the most that a sample beside the point may differ by
-_SAMPLES, _SAMPLES_EACH = 10, 4  # and for each variable; n + 1 can surround zero
-_DECISIVE = 4.0  # margins that a probe promises, and by which it may rise and still be near
-_BISECTIONS, _RETREAT = 8, 30.0  # towards such a probe, and its first cut
-_PENALTY = 100.0  # times a multiplier, which is too low while some sides of a kink are unknown
+_SIGNIFICANT = 1e-2  # Variables matter if they change f by this fraction of its scale.
+_NEARBY = 3e-5  # A sample may differ from the point by this fraction of the objective's scale.
+_SAMPLES, _SAMPLES_EACH = 10, 4  # Up to 10 + 4n gradients are sampled; n + 1 can surround zero.
+_TARGET_DECREASE = 4.0  # A probe predicts this many margins, and is near if it rises by no more.
+_BISECTIONS = 8  # The search for a probe's length makes at most this many trials.
+_RETREAT = 30.0  # A probe that is too long is shortened by this factor until it is bracketed.
+# New violation costs this multiple of the multiplier, which is too low while some sides of a kink
+# are unknown.
+_PENALTY = 100.0
 
 
 def kink_sizes(context: SolveContext, point: Point) -> Array | None:
@@ -36,25 +39,25 @@ def stationary_combination(
 ) -> Point | RestartPoint:
     """The point with a combination of nearby gradients that is stationary, or else a restart."""
     x, margin = point.x, decrease_tolerance(context, point).margin
-    bundle, nowhere = Bundle(context.problem, sizes), RestartPoint(x, np.zeros(x.size))
+    bundle, no_progress = Bundle(context.problem, sizes), RestartPoint(x, np.zeros(x.size))
     if not bundle.sample(x):
-        return nowhere
+        return no_progress
     for _ in range(_SAMPLES + _SAMPLES_EACH * x.size):
         weights = np.concatenate(((1.0,), abs(point.y)))
         slopes = np.max([weights.dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0)
-        allowed = max(margin, _DECISIVE * ASIDE * dot(slopes, sizes))
+        allowed = max(margin, _TARGET_DECREASE * ASIDE * dot(slopes, sizes))
         unit = allowed / _CANCELLED**2
         lengths = unit / np.maximum(slopes, margin / _CANCELLED / sizes)
         if (descent := bundle.descent(point, lengths, unit)) is None:
-            return nowhere
+            return no_progress
         if descent.fall <= allowed:
             return descent.point
         probe, change = _probe(context, descent, allowed)
         if change < -allowed:
             return RestartPoint(probe, np.zeros(x.size))
         if not bundle.sample(probe):
-            return nowhere
-    return nowhere
+            return no_progress
+    return no_progress
 
 
 def _sizes(context: SolveContext, point: Point) -> Array:
@@ -62,7 +65,7 @@ def _sizes(context: SolveContext, point: Point) -> Array:
     problem, scale = context.problem, decrease_tolerance(context, point).scale
     moved = max(scale, abs(context.first_objective - point.objective))
     # Small variables have a unit of their own if they matter at that size, and else stand for 0.
-    matter = dot(gradient_terms(point), abs(point.x)) > _TELLING * moved
+    matter = dot(gradient_terms(point), abs(point.x)) > _SIGNIFICANT * moved
     unit = min(max_norm(point.x), 1.0) if matter else 1.0
     sizes: Array = np.maximum(abs(point.x), np.fmin(moved / abs(point.gradient), unit))
     # From far enough away any minimum looks like a kink, so samples must be near in value too.
@@ -83,11 +86,11 @@ def _sizes(context: SolveContext, point: Point) -> Array:
 
 
 def _probe(context: SolveContext, descent: Descent, margin: float) -> tuple[Array, float]:
-    """A point along the step that is clearly lower, or else just past where the fall ends."""
+    """A point along the step that is clearly lower, or else just past where the decrease ends."""
     problem, point = context.problem, descent.point
     cost = dot(abs(point.y), own := problem.violations(point.constraints))
     equalities = point.y * (problem.row_lower == problem.row_upper)
-    short, long, part = 0.0, inf, min(quotient(_DECISIVE * margin, descent.fall), 1.0)
+    short, long, part = 0.0, inf, min(quotient(_TARGET_DECREASE * margin, descent.fall), 1.0)
     for _ in range(_BISECTIONS):
         probe = probe_at(problem, point.x + part * descent.step)
         change = probe.objective - point.objective - cost
@@ -95,10 +98,10 @@ def _probe(context: SolveContext, descent: Descent, margin: float) -> tuple[Arra
         outside = problem.violations(probe.constraints) * (equalities == 0)
         change += dot(abs(point.y), outside + _PENALTY * np.maximum(outside - own, 0.0))
         if np.count_nonzero((outside > own) & (point.y == 0)):
-            change = max(change, 0.0)  # a row with no price has a cut to add
-        if not change <= _DECISIVE * margin:
+            change = max(change, 0.0)  # A violated row with no multiplier needs another cut.
+        if not change <= _TARGET_DECREASE * margin:
             long = part
-        elif long < inf and -margin <= change < -part * descent.fall / _DECISIVE:
+        elif long < inf and -margin <= change < -part * descent.fall / _TARGET_DECREASE:
             short = part
         else:
             break

@@ -14,10 +14,10 @@ from ..arrays import Array, all_finite
 from ..problem.probing import inside, probe_at, values_at
 from .active import ActiveSet
 
-_INSIDE = 3.0  # widths, by which the centre leaves rows beyond which the functions are undefined
-_FURTHEST_CENTRE = 1e4  # steps; further from the point, the rounding of a value rivals the rise
-LONG = 10.0  # steps: over such a direction, errors and higher derivatives may rival the curvature
-_DUST = 1e-9  # of a step: a centre that has moved by less has not moved
+_INSIDE = 3.0  # The centre moves this many widths inside rows beyond which values are undefined.
+_FURTHEST_CENTRE = 1e4  # Beyond this many steps from the point, rounding rivals the rise.
+LONG = 10.0  # Over more steps than this, errors and higher derivatives may rival the curvature.
+_ROUND_OFF_MOVE = 1e-9  # A centre within this fraction of a step counts as the point itself.
 
 
 class Lagrangian:
@@ -56,19 +56,19 @@ class Lagrangian:
         """The slope and the second derivative along each direction, by central differences."""
         slopes, curvatures, centres = self._central(directions, 0.0)
         if not all_finite(curvatures) and self._inward is not None:
-            lost = np.isnan(curvatures)
-            found = self._central(directions[lost], self._inward)
-            slopes[lost], curvatures[lost], centres[lost] = found
+            failed = np.isnan(curvatures)
+            found = self._central(directions[failed], self._inward)
+            slopes[failed], curvatures[failed], centres[failed] = found
         if np.count_nonzero(moved := centres.any(axis=1)):
             slopes[moved] = self._at_the_point(directions[moved], centres[moved], slopes[moved])
         return slopes, curvatures
 
     def second_differences(self, directions: Array) -> Array:
-        """The second derivatives alone."""
+        """The second derivative along each direction by central differences, without slopes."""
         curvatures = self._central(directions, 0.0)[1]
         if not all_finite(curvatures) and self._inward is not None:
-            lost = np.isnan(curvatures)
-            curvatures[lost] = self._central(directions[lost], self._inward)[1]
+            failed = np.isnan(curvatures)
+            curvatures[failed] = self._central(directions[failed], self._inward)[1]
         return curvatures
 
     def curvatures(self, directions: Array, slopes: Array) -> Array:
@@ -76,8 +76,8 @@ class Lagrangian:
         ends, curvatures = self._point.x + directions, np.full(slopes.size, np.nan)
         fits = (ends == inside(self._problem, ends)).all(axis=1)
         curvatures[fits] = 2 * (self.at(directions[fits]) - slopes[fits])
-        if np.count_nonzero(lost := np.isnan(curvatures)):
-            curvatures[lost] = self.second_differences(directions[lost])
+        if np.count_nonzero(failed := np.isnan(curvatures)):
+            curvatures[failed] = self.second_differences(directions[failed])
         return curvatures
 
     def product(self, direction: Array, has_rows: bool) -> Array:
@@ -108,7 +108,7 @@ class Lagrangian:
         """Slopes and second derivatives, and the centres about which they were taken."""
         centres, parts = self._room(directions, offset)
         steps, count = directions * parts[:, None], len(directions)
-        is_moved = (abs(centres) > _DUST * self.active.axes.steps).any(axis=1)
+        is_moved = (abs(centres) > _ROUND_OFF_MOVE * self.active.axes.steps).any(axis=1)
         changes = self.at(np.concatenate((centres + steps, centres - steps, centres[is_moved])))
         ahead, behind, middle = changes[:count], changes[count : 2 * count], np.zeros(count)
         middle[is_moved], centres[~is_moved] = changes[2 * count :], 0.0
@@ -131,7 +131,7 @@ class Lagrangian:
         return found
 
     def _room(self, directions: Array, offset: Array | float) -> tuple[Array, Array]:
-        """The centres nearest to the `offset`, and the part of each direction that fits there."""
+        """The centres nearest to the `offset`, and the fraction of each direction that fits."""
         problem, x = self._problem, self._point.x
         if not problem.is_bounded:
             return 0 * directions + offset, np.ones(len(directions))

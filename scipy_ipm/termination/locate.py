@@ -15,8 +15,8 @@ from .context import Hints, SolveContext
 from .system import DEPENDENT
 from .tolerance import gradient_terms
 
-_INVISIBLE = 3e-8  # of a variable's size: the square of less is lost beside 1
-_SAME_TERMS = 0.1  # new multipliers that change the gradient's terms by less keep the axes
+_LOST_IN_ROUNDING = 3e-8  # The square of a step under this fraction of a size is lost beside 1.
+_SAME_TERMS = 0.1  # The axes are kept if new multipliers change gradient terms by a smaller part.
 
 
 def locate(
@@ -24,7 +24,7 @@ def locate(
 ) -> tuple[ActiveSet, Matrix | None]:
     """The active set at a point, and the Lagrangian's Hessian if it is known."""
     point = _without_huge_multipliers(context.problem, point)
-    for _ in range(2):  # the axes need multipliers, and their fit needs the axes
+    for _ in range(2):  # The axes need multipliers, and their fit needs the axes.
         hessian = _hessian(context, point, hints)
         level = lagrangian_noise(noise, point)
         axes = measure_axes(context, point, hessian, level, hints.is_structured)
@@ -45,12 +45,12 @@ def locate(
 def _without_huge_multipliers(problem: Problem, point: Point) -> Point:
     """The point, with zero multipliers if they are so large that they only cancel each other.
 
-    An iteration leaves such where its active limits are dependent. They would shorten every probe.
+    Such multipliers arise where the active limits are dependent. They would shorten every probe.
     """
     assert point.gradient is not None
     if not point.y.size:
         return point
-    # A size can have collapsed along with its variable, which a finite range has not.
+    # A size can shrink to 0 along with its variable, so a finite range serves as a floor.
     ranges = np.nan_to_num(problem.upper - problem.lower, posinf=0.0)
     lengths = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), np.minimum(ranges, 1))
     if DEPENDENT * max_norm(gradient_terms(point) * lengths) <= max_norm(point.gradient * lengths):
@@ -61,7 +61,7 @@ def _without_huge_multipliers(problem: Problem, point: Point) -> Point:
 def measure_noise(active: ActiveSet) -> Array:
     """The noise in the objective and in each row."""
     problem, point = active.context.problem, active.point
-    # On a plateau the steps are long, and a line in proportion would meet the function's shape.
+    # On a plateau the steps are long, and are capped lest the function's shape pass for noise.
     units = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), 1.0)
     sizes = np.minimum(active.axes.steps / LOCAL, units)
     if may_miss_terms(active):
@@ -72,14 +72,15 @@ def measure_noise(active: ActiveSet) -> Array:
 def may_miss_terms(active: ActiveSet) -> bool:
     """Whether a step is so short that a term such as `cos(x) - 1` would round to exactly 0.
 
-    That is feared only near f = 0. Elsewhere such a step shows a sharp bend, as beside a pole.
+    That is feared only near f = 0. Elsewhere such a step shows high curvature, as beside a pole.
     """
     sizes = np.minimum(active.context.problem.differences.sizes, 1.0)
-    is_short = np.count_nonzero(active.axes.steps < _INVISIBLE * sizes)
+    is_short = np.count_nonzero(active.axes.steps < _LOST_IN_ROUNDING * sizes)
     return bool(is_short) and abs(active.point.objective) < 1
 
 
 def lagrangian_noise(noise: Array, point: Point) -> float:
+    """The noise in the Lagrangian, given that in the objective and in each row."""
     return noise.item(0) + dot(noise[1:], abs(point.y))
 
 

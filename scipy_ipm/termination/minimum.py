@@ -15,12 +15,14 @@ from .finding import Finding
 from .hull import kink_sizes, stationary_combination
 from .newton_round import newton_round
 
-_ROUNDS = 10  # of Newton's method, in which small gains may add up to the margin
-_ZOOM = 1e-3  # of the probes' rise, once or twice, where a model's promise is not kept
-_ROUGHNESS = 0.3  # of that rise: the error at which a model no longer passes as quadratic
-_SLIGHT = 0.18  # the misfit for each direction at which probes miss their rise by a quarter
-_VANISHED = 1e-6  # of its first value: an objective that has fallen so far is not near 0 by chance
-_CRAWL = 0.1  # of the margin or of such an objective, which all the rounds together may gain
+_ROUNDS = 10  # Small decreases over this many Newton steps may add up to the margin.
+_ZOOM = 1e-3  # Where the model fails, the rise is scaled by this, once or twice.
+_ROUGHNESS = 0.3  # A model with errors of this fraction of the rise does not pass as quadratic.
+_SMOOTH_MISFIT = 0.18  # At this misfit per direction, probes miss their rise by a quarter.
+_VANISHED = 1e-6  # Below this fraction of its first value, f is not near 0 by chance.
+# Progress is negligible if all the rounds together lower f by less than this fraction of the
+# margin, or of an objective that has vanished.
+_SLOW_PROGRESS = 0.1
 
 
 def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
@@ -40,13 +42,13 @@ def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
 
 
 def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding:
-    """Take Newton's steps until they settle, or together have gained the margin."""
+    """Take Newton's steps until they converge, or together have lowered f by the margin."""
     noise: Array | None = None
     lowest = point
     for _ in range(_ROUNDS):
         found, noise = newton_round(context, lowest, hints, noise, point.objective)
         if found.reason is Reason.ROUGH and context.probe_scale == 1:
-            if other := at_a_kink(context, found.point) or _at_a_distance(context, found, point):
+            if other := at_a_kink(context, found.point) or _probe_wider(context, found, point):
                 return other
         is_undefined = found.model is not None and not all_finite(found.model.curvatures)
         if found.reason is Reason.ROUGH or (found.reason is Reason.UNDEFINED and is_undefined):
@@ -55,7 +57,7 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
                 if found.reason is Reason.UNDEFINED:
                     return found
                 break
-            # The probes may have left the domain, or in a curved valley the quadratic part.
+            # The probes may have left the domain, or the region where a curved valley is quadratic.
             context = context._replace(probe_scale=context.probe_scale * _ZOOM)
             hints = Hints(hints.hessian, is_noisy=True)
         elif found.reason is not Reason.UNSETTLED or found.model is None:
@@ -64,21 +66,21 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
             return found._replace(reason=Reason.UNDEFINED)
         else:
             assert found.axes is not None
-            is_noisy = found.axes.tolerance.has_noise  # and so perhaps noisier further on
+            is_noisy = found.axes.tolerance.has_noise  # If so, the next point may be noisier.
             lowest, hints = moved, Hints(hints.hessian, basis=found.model.basis, is_noisy=is_noisy)
             noise = None if is_noisy else noise
-    # An objective that crawls towards 0 may never settle, and is judged by the margin alone.
+    # An objective that tends slowly to 0 may never converge, and is judged by the margin alone.
     assert found.axes is not None
     (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
-    is_crawling = found.is_stationary and 0 < gain < _CRAWL * margin
+    is_slow = found.is_stationary and 0 < gain < _SLOW_PROGRESS * margin
     has_vanished = 0 < lowest.objective <= ACCEPTABLE * scale < _VANISHED * context.first_objective
-    has_vanished &= gain < _CRAWL * lowest.objective
-    if has_vanished or (found.lower and is_crawling and abs(lowest.objective) < 0.5 * scale):
+    has_vanished &= gain < _SLOW_PROGRESS * lowest.objective
+    if has_vanished or (found.lower and is_slow and abs(lowest.objective) < 0.5 * scale):
         return found._replace(reason=Reason.NOISE_FLOOR)
     return found
 
 
-def _at_a_distance(context: SolveContext, found: Finding, first: Point) -> Finding | None:
+def _probe_wider(context: SolveContext, found: Finding, first: Point) -> Finding | None:
     """The finding if roughness far below the margin counts as noise; None if that settles nothing.
 
     A sum over many data can have a slight kink for each. Over longer probes it is smooth again.
@@ -90,7 +92,7 @@ def _at_a_distance(context: SolveContext, found: Finding, first: Point) -> Findi
     noise = np.append(_ROUGHNESS * found.axes.tolerance.rise, np.zeros(found.point.y.size))
     wider = newton_round(context, found.point, Hints(basis=model.basis), noise, first.objective)[0]
     if wider.reason.confirms and (model := wider.model or model).curvatures.size:
-        is_smooth = model.is_quadratic or model.misfit <= _SLIGHT * model.curvatures.size
+        is_smooth = model.is_quadratic or model.misfit <= _SMOOTH_MISFIT * model.curvatures.size
         if is_smooth and not np.count_nonzero(model.is_flat | ~(model.curvatures > 0)):
             return wider._replace(reason=Reason.NOISE_FLOOR)
     return wider if wider.reason in (Reason.SLOPE, Reason.SADDLE) else None
@@ -104,12 +106,12 @@ def _moved(context: SolveContext, found: Finding) -> Point | None:
 
 
 def first_round(context: SolveContext, point: Point, hints: Hints) -> Finding:
-    """The first round alone, which may refute the point but settles nothing."""
+    """One round of the test alone, without further Newton steps or a search for kinks."""
     return newton_round(context, point, hints, None, point.objective)[0]
 
 
 def at_a_kink(context: SolveContext, point: Point) -> Finding | None:
-    """The finding by the gradients around the point; None if no kink is near."""
+    """The finding from the convex hull of the nearby gradients; None if no kink is near."""
     if not context.options.kinks or (sizes := kink_sizes(context, point)) is None:
         return None
     outcome = stationary_combination(context, point, sizes)

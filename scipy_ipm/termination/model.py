@@ -1,8 +1,8 @@
 """The quadratic model of the Lagrangian along the held limits, in a basis of conjugate directions.
 
 Each direction is scaled so that the Lagrangian rises alike along all (Powell 1987; Coope 1989). In
-that basis the function is round, and errors in its values are not magnified, however narrow a
-valley is.
+that basis the Hessian is a multiple of the identity, and errors in the values are not magnified,
+however narrow a valley is.
 """
 
 from __future__ import annotations
@@ -17,12 +17,11 @@ from ..arrays import EPSILON, Array, Mask, all_finite, irregular, max_norm, smal
 from .lagrangian import Lagrangian
 from .tolerance import NOISE_LEVELS
 
-MOST_RISE = 30.0  # of the rise or the reach: a direction that is off by more has the wrong length
-FLAT = 1e-2  # of the rise: a direction with less over its whole reach is flat
-# The norm of a model's error over its least curvature, below which all its signs are right.
-MISFIT = 0.4
-PROBES, _FEW_PROBES = 6, 2  # of that error: in a guessed model, and in one that was measured
-AMPLITUDE = 2.0  # of those probes: at a kink they then rise half as much as predicted
+MOST_RISE = 30.0  # A direction that misses the rise or the radius by this factor is rescaled.
+FLAT = 1e-2  # A direction is flat if it makes under this fraction of the rise within the radius.
+MISFIT = 0.4  # If a model's error norm is under this times its least curvature, its signs hold.
+PROBES, _FEW_PROBES = 6, 2  # This many probes check a guessed model, and a measured one.
+AMPLITUDE = 2.0  # Probes are this many directions long, so a kink gives half the predicted rise.
 
 
 class LocalModel(NamedTuple):
@@ -35,13 +34,13 @@ class LocalModel(NamedTuple):
     curvatures : Array
         Zero where none stood out from the error, and NaN where the functions are undefined.
     is_flat : Mask
-        The directions along which the Lagrangian hardly bends, as far as the variables reach.
+        The directions along which the Lagrangian hardly curves, within the variables' radii.
     is_quadratic : bool
-        Whether values along random mixtures of the other directions were as predicted.
+        Whether values along random mixtures of the curved directions were as predicted.
     is_complete : bool
         Whether the basis spans all moves along the held limits.
     misfit : float
-        The error that those values showed, over the least curvature.
+        The model's error along those mixtures, divided by the least curvature.
     """
 
     basis: Array
@@ -54,7 +53,7 @@ class LocalModel(NamedTuple):
 
     @property
     def is_definite(self) -> bool:
-        """Whether the Lagrangian is known to bend up in every direction."""
+        """Whether the Lagrangian is known to curve upwards in every direction."""
         return self.is_quadratic and not np.count_nonzero(self.is_flat | ~(self.curvatures > 0))
 
 
@@ -88,11 +87,12 @@ def validated(lagrangian: Lagrangian, model: LocalModel, probes: int = _FEW_PROB
 
 
 def is_resolved(lagrangian: Lagrangian, model: LocalModel) -> bool:
-    """Whether the flat directions are so over their whole reach, and not just lost in error."""
+    """Whether the flat directions are flat over the whole radius, and not just lost in error."""
     return not np.count_nonzero(is_short(lagrangian, model))
 
 
 def is_short(lagrangian: Lagrangian, model: LocalModel) -> Mask:
+    """The directions that seem flat, but are far shorter than the variables' radii allow."""
     return model.is_flat & (room_along(lagrangian, model.basis) > MOST_RISE)
 
 
@@ -105,13 +105,13 @@ def in_steps(lagrangian: Lagrangian, basis: Array) -> Array:
 def random_signs(count: int, size: int) -> Array:
     """Rows of ±1 with no pattern, which are the same at every call."""
     squares = np.arange(3.0, count * size + 3).reshape(count, size) ** 2
-    signs: Array = np.where(squares * 2**0.5 % 1 < 0.5, 1.0, -1.0)  # Weyl's sequence
-    signs[0, 1:2], signs[1:2, 1:2] = signs[0, 0], -signs[1:2, :1]  # so that two directions mix
+    signs: Array = np.where(squares * 2**0.5 % 1 < 0.5, 1.0, -1.0)  # This is Weyl's sequence.
+    signs[0, 1:2], signs[1:2, 1:2] = signs[0, 0], -signs[1:2, :1]  # So even two directions mix.
     return signs
 
 
 def room_along(lagrangian: Lagrangian, basis: Array) -> Array:
-    """The factor by which each direction can be lengthened within the variables' reach."""
+    """The factor by which each direction can be lengthened within the variables' radii."""
     parts = basis / lagrangian.radius
     room: Array = 1 / np.abs(parts, out=parts).max(axis=1)
     return room

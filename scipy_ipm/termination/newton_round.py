@@ -1,7 +1,7 @@
 """One round of the test for a minimum: measure the local model, and search where it points.
 
-A model that the values bear out, and that promises next to nothing, confirms the point. Every other
-model only proposes directions, and the values along them decide.
+A model that agrees with the values, and predicts a negligible decrease, confirms the point. Every
+other model only proposes directions, and the values along them decide.
 """
 
 from __future__ import annotations
@@ -28,30 +28,32 @@ from .search import Search, SearchResult
 from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
 from .tolerance import NOISE_LEVELS
 
-_COMPLETE_UP_TO = 200  # directions, where a gradient or a Hessian is known
-_ENTRIES = 10**7  # of the directions and their effects on the rows, which are dense
-_WORTHWHILE = 1e-2  # of the margin: a smaller gain that no model promised is not followed
-_PARTIAL = 0.1  # the same for a model over a few directions, whatever it promised
-_UNEXPLAINED = 100.0  # margins: a model that promises more in vain does not describe the functions
-# Noise makes the model be measured again if it is this much of what was assumed, and of the rise.
-_NOISIER, _QUIET = 3.0, 1e-5
-_BEYOND_NOISE = 1e-2  # of the objective's magnitude or unit: no noise explains such a gain
+_COMPLETE_UP_TO = 200  # With a gradient or Hessian, up to this many directions are all measured.
+_MAX_ENTRIES = 10**7  # This caps the dense arrays of directions and their effects on the rows.
+_WORTHWHILE = 1e-2  # An unpredicted decrease below this fraction of the margin is not followed.
+_WORTHWHILE_PARTIAL = 0.1  # With an incomplete model, a decrease under this many margins is minor.
+_UNEXPLAINED = 100.0  # A model that predicts more margins than this in vain is not trusted.
+# The model is measured again if the noise is this many times what was assumed. A valid model may
+# also predict this many times the `settled` decrease.
+_EXCESS_FACTOR = 3.0
+_NEGLIGIBLE_NOISE = 1e-5  # Noise below this fraction of the rise never calls for a new model.
+_BEYOND_NOISE = 1e-2  # No noise explains a decrease of this fraction of max(|f|, 1).
 
 
 def newton_round(
     context: SolveContext, point: Point, hints: Hints, noise: Array | None, first: float
 ) -> tuple[Finding, Array | None]:
-    """One round, and the noise, which is measured when a result first depends on it."""
+    """The finding of one round, and the noise, which is measured once a result depends on it."""
     known = np.zeros(point.y.size + 1) if noise is None else noise
     active, hessian = locate(context, point, hints, known)
     with closing(active):
         found, is_mismatched = None, active.axes.is_mismatched
         if noise is None:
             if not (hints.is_noisy or is_mismatched or may_miss_terms(active)):
-                if _is_beyond_doubt(found := _round(active, hessian, hints, known, first)):
+                if _holds_despite_noise(found := _round(active, hessian, hints, known, first)):
                     return found, None
             noise, tolerance = measure_noise(active), active.axes.tolerance
-            assumed = max(_NOISIER * tolerance.noise, _QUIET * tolerance.rise)
+            assumed = max(_EXCESS_FACTOR * tolerance.noise, _NEGLIGIBLE_NOISE * tolerance.rise)
             if lagrangian_noise(noise, active.point) > assumed:
                 return newton_round(context, active.point, hints, noise, first)
         if is_mismatched and _has_wrong_derivative(active):
@@ -64,7 +66,7 @@ def _has_wrong_derivative(active: ActiveSet) -> bool:
     return check is not None and bool(check(active.point.x, active.axes.steps / LOCAL))
 
 
-def _is_beyond_doubt(found: Finding) -> bool:
+def _holds_despite_noise(found: Finding) -> bool:
     """Whether the finding stands whatever the noise."""
     if found.reason in (Reason.UNBOUNDED, Reason.MINIMUM, Reason.PLATEAU):
         is_flat = found.model is not None and bool(np.count_nonzero(found.model.is_flat))
@@ -82,7 +84,7 @@ def _model(lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> Loca
     is_cheap = hessian is not None or not problem.lacks_gradient
     if active.normals.is_dense or hessian is None:
         most = _COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO
-        if (basis := active.basis(min(most, _ENTRIES // active.widths.size))) is not None:
+        if (basis := active.basis(min(most, _MAX_ENTRIES // active.widths.size))) is not None:
             return complete_model(lagrangian, basis, hessian, hints, False)
     if hints.is_convex and dot(active.residual, active.residual / flat_curvature(active)) < margin:
         return no_descent(active)
@@ -93,7 +95,7 @@ def _model(lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> Loca
 def _round(
     active: ActiveSet, hessian: Matrix | None, hints: Hints, noise: Array, first: float
 ) -> Finding:
-    """Measure the model, and search along what it proposes. Gains count from the value `first`."""
+    """Measure the model, and search its directions. Decreases count from the objective `first`."""
     axes, lagrangian, tolerance = active.axes, Lagrangian(active), active.axes.tolerance
     margin = tolerance.margin - (first - active.point.objective)
     if tolerance.is_too_noisy:
@@ -103,7 +105,7 @@ def _round(
     if model.is_definite and active.gap <= margin and down.gain <= margin:
         if decrement(model) <= tolerance.settled:
             return confirmed(found)
-    search, best, promise, is_blocked = (
+    search, best, predicted, is_blocked = (
         Search(active, noise[1:]),
         SearchResult(0.0, None),
         0.0,
@@ -120,29 +122,31 @@ def _round(
             )
         least = max(tolerance.settled, 0.0 if direction.gain else _WORTHWHILE * margin)
         best = trial if trial.gain > max(best.gain, least) else best
-        promise = max(promise, direction.gain)
+        predicted = max(predicted, direction.gain)
         is_blocked |= trial.is_blocked and direction.gain > margin
     is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
     found = found._replace(is_stationary=is_stationary)
-    # Where the model is no quadratic, as beside a logarithm's bound, small gains lead nowhere.
-    is_slight = best.gain < tolerance.rise / active.context.probe_scale and not model.is_quadratic
-    # Nor can a few directions of a large problem settle it.
-    is_slight |= best.gain < _PARTIAL * margin and not model.is_complete
-    if best.point is not None and not (is_slight and is_stationary):
+    # Where the quadratic model fails, as beside a logarithm's bound, small decreases lead nowhere.
+    is_minor = best.gain < tolerance.rise / active.context.probe_scale and not model.is_quadratic
+    # Steps along only a few directions of a large problem would not converge either.
+    is_minor |= best.gain < _WORTHWHILE_PARTIAL * margin and not model.is_complete
+    if best.point is not None and not (is_minor and is_stationary):
         return found._replace(reason=Reason.UNSETTLED, lower=best.point)
     if is_blocked or not all_finite(model.curvatures):
         return found._replace(reason=Reason.UNDEFINED)
-    # The searches have found nothing. That counts if the model was sound, or if there is no slope.
+    # The searches have found nothing. That counts if the model was valid, or if there is no slope.
     is_convex = model.is_quadratic and not np.count_nonzero((model.curvatures < 0) & ~model.is_flat)
-    is_sound = is_convex and promise <= _NOISIER * tolerance.settled
+    is_valid = is_convex and predicted <= _EXCESS_FACTOR * tolerance.settled
     if np.count_nonzero(model.is_flat):
-        is_sound &= is_resolved(lagrangian, model)
-    is_level = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
+        is_valid &= is_resolved(lagrangian, model)
+    has_no_slope = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
     if model.is_complete and tolerance.has_noise and not tolerance.is_far_out:
         # Noise that grows along a probe spoils the curvatures, but the model's slopes still count.
-        is_level |= promise <= min(tolerance.rise, NOISE_LEVELS * tolerance.margin)
-    if is_sound or (is_level and promise <= _UNEXPLAINED * tolerance.margin):
-        return confirmed(found) if promise <= margin else found._replace(reason=Reason.NOISE_FLOOR)
+        has_no_slope |= predicted <= min(tolerance.rise, NOISE_LEVELS * tolerance.margin)
+    if is_valid or (has_no_slope and predicted <= _UNEXPLAINED * tolerance.margin):
+        return (
+            confirmed(found) if predicted <= margin else found._replace(reason=Reason.NOISE_FLOOR)
+        )
     return found
 
 
@@ -161,7 +165,7 @@ def _proposals(
             yield from ((Reason.SADDLE, direction) for direction in directions.negative())
         if saddles and (model.is_complete or not model.is_quadratic):
             yield from ((Reason.SADDLE, direction) for direction in directions.least_curved())
-    if not model.is_quadratic and (unbent := along_flat_variables(active)).slope:
-        yield Reason.SLOPE, unbent
+    if not model.is_quadratic and (linear := along_flat_variables(active)).slope:
+        yield Reason.SLOPE, linear
     if down.gain > margin:
         yield Reason.SLOPE, down._replace(gain=0.0)

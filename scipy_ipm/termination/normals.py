@@ -17,7 +17,7 @@ from ..linalg.matrix import Matrix, row_maxima, to_dense, to_scipy
 from .context import SolveContext
 from .system import Projector
 
-_DENSE_UP_TO = 400, 2000  # variables and rows
+_DENSE_UP_TO = 400, 2000  # Up to this many variables and rows, the algebra is dense.
 
 
 class Normals:
@@ -45,7 +45,7 @@ class Normals:
         return is_held[: self._m] & (self.widths[: self._m] > 0), ~is_held[self._m :]
 
     def block(self, is_held: Mask, is_sparse: bool) -> Any:
-        """That part of the Jacobian, in steps and widths."""
+        """The Jacobian of the held rows in the free variables, scaled to steps and widths."""
         rows, free = self.parts(is_held)
         widths, steps = self.widths[: self._m][rows], self._steps[free]
         if not is_sparse:
@@ -56,13 +56,13 @@ class Normals:
         return (diags_array(1 / widths) @ block @ diags_array(steps)).tocsr()
 
     def projector(self, is_held: Mask) -> Projector:
-        """That of the `block`."""
+        """The projector onto the null space of the held limits, cached for each set of them."""
         if (key := is_held.tobytes()) not in self._projectors:
             self._projectors[key] = Projector(self.block(is_held, not self.is_dense), self._context)
         return self._projectors[key]
 
     def moves(self, scaled: Array, is_held: Mask) -> Array:
-        """Vectors of a projector, alone or as rows, as moves of all the variables."""
+        """Convert a vector or rows from the projector's coordinates to moves of all variables."""
         free = ~is_held[self._m :]
         moves = np.zeros((*scaled.shape[:-1], free.size))
         moves[..., free] = scaled * self._steps[free]
@@ -74,7 +74,7 @@ class Normals:
         return self.moves(self.projector(is_held).split(scaled)[0], is_held)
 
     def across(self, shifts: Array, is_held: Mask) -> Array:
-        """The shortest move of the other variables that changes the held rows by their `shifts`."""
+        """The shortest move of the free variables that changes the held rows by their `shifts`."""
         rows = self.parts(is_held)[0]
         scaled = shifts[rows] / self.widths[: self._m][rows]
         return self.moves(self.projector(is_held).normal(scaled), is_held)

@@ -1,7 +1,7 @@
 """The test of a point that rests against separable kinks.
 
-Within its cell the functions are smooth, and the usual verdict applies. The point is a minimum if,
-with the same multipliers, the Lagrangian also rises on the far side of each of those kinks.
+Within its cell, the box between kinks, the functions are smooth and the usual verdict applies. The
+point is a minimum if, with the same multipliers, the Lagrangian also rises beyond each such kink.
 """
 
 from __future__ import annotations
@@ -25,9 +25,10 @@ from .projection import restored
 from .tolerance import decrease_tolerance
 from .verdict import Verdict, verdict
 
-_PROBES, _LENGTH = 6, 1e-6  # in sizes: so short that the kinks outweigh the curvature
-_SLOPE = np.array((-1.5, 2.0, -0.5))  # the weights of a one-sided difference of second order
-_SEPARATE = 1e-3  # of the rise that the kinks make, by which their sum may miss a probe
+_PROBES = 6  # This many random moves test that the kinks act separately.
+_LENGTH = 1e-6  # Probes move by this fraction of a size, so that the kinks outweigh curvature.
+_WEIGHTS = np.array((-1.5, 2.0, -0.5))  # These give a one-sided difference of second order.
+_SEPARABILITY_TOL = 1e-3  # The kinks' summed effects may miss a probe by this relative error.
 
 
 class FarSide(NamedTuple):
@@ -43,12 +44,12 @@ class FarSide(NamedTuple):
     rises: Array
 
     def falls(self, sizes: Array, margin: float) -> Mask:
-        """The variables that would gain by crossing."""
+        """The variables that would lower the Lagrangian by crossing their kinks."""
         return self.rises * sizes < -margin
 
 
 def far_side(problem: Problem, point: Point, kinks: Kinks, sizes: Array) -> FarSide | None:
-    """None if the derivatives there are not finite."""
+    """The point just across its kinks, with the slopes there; None if those are not finite."""
     x = kinks.beyond(point.x, sizes)
     if np.array_equal(x, point.x):
         return FarSide(point, np.zeros(x.size))
@@ -85,7 +86,7 @@ def verdict_among_kinks(
 def _are_separate(problem: Problem, point: Point, far: FarSide, sizes: Array) -> bool:
     """Whether moves to any sides of the kinks rise by the sum of what each variable does alone."""
     random, across = np.random.default_rng(0), np.sign(far.point.x - point.x)
-    room = np.minimum(point.x - problem.lower, problem.upper - point.x) / (_SLOPE.size + 1)
+    room = np.minimum(point.x - problem.lower, problem.upper - point.x) / (_WEIGHTS.size + 1)
     lengths = np.minimum(_LENGTH * sizes, room) * abs(across)
     staying = -across * point.lagrangian_gradient(point.y)
     for share in np.linspace(0, 1, _PROBES):
@@ -94,10 +95,10 @@ def _are_separate(problem: Problem, point: Point, far: FarSide, sizes: Array) ->
             lengths * random.uniform(0.5, 1, sizes.size),
         )
         start, step = np.where(crosses, far.point.x, point.x), np.where(crosses, own, -own) * across
-        table = values_at(problem, [start + k * step for k in range(_SLOPE.size)])
-        error = _SLOPE.dot(table.dot(np.append(1.0, point.y)))
+        table = values_at(problem, [start + k * step for k in range(_WEIGHTS.size)])
+        error = _WEIGHTS.dot(table.dot(np.append(1.0, point.y)))
         error -= np.where(crosses, far.rises, staying).dot(own)
-        if not abs(error) <= _SEPARATE * two_norm((staying + far.rises) * own):
+        if not abs(error) <= _SEPARABILITY_TOL * two_norm((staying + far.rises) * own):
             return False
     return True
 

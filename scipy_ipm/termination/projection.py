@@ -20,13 +20,15 @@ from .locate import locate
 from .normals import Normals
 from .tolerance import NOISE_LEVELS
 
-_STEPS = 12
-_KEEP_JACOBIAN, _GO_ON = 0.1, 0.7  # the part of the error that a step may leave
-_CLOSE = 1e-6  # of its width: a row that is this near to its limit is on it
+_STEPS = 12  # This limits Newton's steps, and the passes in each that hold variables at bounds.
+_KEEP_JACOBIAN = 0.1  # The Jacobian is reused while a step leaves at most this part of the error.
+# Newton's method fails if a step with a fresh Jacobian leaves this part of the error.
+_GIVE_UP = 0.7
+_CLOSE = 1e-6  # A row within this fraction of its width from a limit is on that limit.
 
 
 class Projection:
-    """Onto the rows' limits `lower` and `upper`, near an active set. `noise` is the rows'."""
+    """Projects onto the rows' limits `lower` and `upper`, allowing for the rows' `noise`."""
 
     def __init__(self, active: ActiveSet, lower: Array, upper: Array, noise: Array | float) -> None:
         self._active, self._problem, m = active, active.context.problem, lower.size
@@ -34,13 +36,13 @@ class Projection:
         self._noise = NOISE_LEVELS * noise + _CLOSE * active.widths[:m] + np.finfo(float).tiny
 
     def outside(self, rows: Array) -> Array:
-        """How far each row lies outside those limits."""
+        """How far each row lies outside its limits."""
         return abs(rows - np.minimum(np.maximum(rows, self._lower), self._upper))
 
     def __call__(self, point: Point, targets: Array, cost: float) -> Point | None:
         """A feasible point near this one; None if Newton's method finds none.
 
-        The held rows go to their `targets`, until missing those has no more than this `cost`.
+        The held rows go to their `targets`, until the remaining error raises f by at most `cost`.
         """
         active, problem, m = self._active, self._problem, point.y.size
         normals, is_held, last, is_fresh = active.normals, active.is_held.copy(), inf, False
@@ -54,7 +56,7 @@ class Projection:
                 if dot(self._y, -shifts) >= -cost and not np.count_nonzero(is_violated):
                     return point
                 count, error = np.count_nonzero(is_held), largest(abs(shifts) / allowed)
-                if is_fresh and error > _GO_ON * last:
+                if is_fresh and error > _GIVE_UP * last:
                     break
                 if is_fresh := error > _KEEP_JACOBIAN * last:
                     if not is_finite(jacobian := problem.jacobian(point.x)):
@@ -72,10 +74,10 @@ class Projection:
         """`x` with the rows shifted. Variables that press on a bound are added to `is_held`."""
         for _ in range(_STEPS):
             moved = x + normals.across(shifts, is_held)
-            is_pressed = (moved != x) & (inside(self._problem, moved) == x)
-            if not np.count_nonzero(is_pressed):
+            is_blocked = (moved != x) & (inside(self._problem, moved) == x)
+            if not np.count_nonzero(is_blocked):
                 break
-            is_held[shifts.size :] |= is_pressed
+            is_held[shifts.size :] |= is_blocked
         return moved
 
     def _allowed(self, x: Array) -> Array:

@@ -21,24 +21,26 @@ from .directions import ASKEW, Direction
 from .projection import Projection
 from .tolerance import NOISE_LEVELS, gradient_terms
 
-_KEPT = 0.3  # a gain within this part of the promise bears the model out
-_LONGER, _MUCH_LONGER, _SHORTER = 4.0, 100.0, 0.25  # between the steps of a search
-_DECADE = 10.0  # the same while nothing is gained
-_STEPS, _RETREATS = 60, 10  # outwards, and then back
-_SILENT = 10.0  # reaches, for which a direction with no change at all is followed
-_FAINT = 1e-2  # of the margin: a gain that is not worth pursuing
-_CLIFF = 1e3  # margins: such a rise, just after none at all, may have leapt over a hollow
-_NARROW = 1.2  # the ratio of two steps between which no such hollow is sought
-_QUIET = 1e-7  # of the margin: noise that is only the rounding of a plain sum
-_ENDLESS = 1e30  # reaches, or first objectives, beyond which a steady fall has no end
-_FAR = 1e6  # reaches or margins, from which a fall is suspected of having none
-_DYING = 0.5  # a fall this much smaller than the last is nearing an asymptote; a logarithm's is not
+_PREDICTION_ERROR = 0.3  # A decrease within this fraction of the prediction supports the model.
+_LONGER, _MUCH_LONGER, _SHORTER = 4.0, 100.0, 0.25  # These factors scale successive trial steps.
+_DECADE = 10.0  # Steps grow by this factor while the objective is not falling steadily.
+_STEPS, _RETREATS = 60, 10  # A search makes at most this many trials outwards, and then back.
+_FLAT_RADII = 10.0  # A direction along which nothing changes is followed for this many radii.
+_NEGLIGIBLE = 1e-2  # This fraction of the margin, or of the decrease so far, is negligible.
+_JUMP = 1e3  # A sudden increase of this many margins may have stepped over a dip.
+_MIN_BRACKET = 1.2  # No dip is sought between two steps whose ratio is less than this.
+_NEGLIGIBLE_NOISE = 1e-7  # Noise below this fraction of the margin is only a sum's rounding.
+# A steady decrease is unbounded beyond this many radii, or beyond its square times max(|f|, 1).
+_UNBOUNDED = 1e30
+_FAR = 1e6  # Beyond this many radii or margins, a decrease is suspected of being unbounded.
+# A decrease under this fraction of the last nears an asymptote. A logarithm's stays above it.
+_DECAY = 0.5
 
 
 class Trial(NamedTuple):
     """A point along a direction, and the change in the objective; `inf` if it is not feasible.
 
-    The point is None where the Lagrangian has already shown that it gains nothing.
+    The point is None where the Lagrangian has already shown that it is no lower.
     """
 
     length: float
@@ -52,9 +54,9 @@ class SearchResult(NamedTuple):
     Attributes
     ----------
     is_as_predicted : bool
-        Whether the first step gained what the model promised.
+        Whether the first step achieved the decrease that the model predicted.
     is_blocked : bool
-        Whether an undefined or infeasible point, and no rise, ended the search.
+        Whether an undefined or infeasible point, rather than an increase in f, ended the search.
     is_unbounded : bool
         Whether the objective falls without limit.
     """
@@ -72,50 +74,51 @@ class Search:
     def __init__(self, active: ActiveSet, noise: Array | float) -> None:
         self._active, self._problem, self._point = active, active.context.problem, active.point
         self._margin, m = active.axes.tolerance.margin, active.point.y.size
-        # Held limits are reached at the full step. A violation is kept, as mending it has a price.
+        # Held limits are reached at the full step. A violation is kept, as removing it raises f.
         room = np.where(active.multipliers > 0, active.above, -active.below)
         self._gaps = np.where(active.is_held & (active.multipliers != 0), room, 0.0)
         self._y = self._point.y * active.is_held[:m]
-        self._terms = gradient_terms(self._point)  # whose rounding grows with the step
+        self._terms = gradient_terms(self._point)  # Their rounding grows with the step.
         lower = np.minimum(self._problem.row_lower, self._point.constraints)
         upper = np.maximum(self._problem.row_upper, self._point.constraints)
         self._projection = Projection(active, lower, upper, noise)
 
     def along(self, direction: Direction) -> SearchResult:
-        """Lengthen the step until the objective rises, and then look back for a gain."""
-        step, promise, slope = direction
+        """Lengthen the step until the objective rises, and then backtrack for a decrease."""
+        step, predicted, slope = direction
         trial, radii = self._trial(direction, 1.0), max_norm(step / self._active.axes.radius)
-        is_kept = abs(trial.change + promise) < _KEPT * promise
-        if not radii or (is_kept and promise < -2 * _KEPT * slope):  # a parabola's least point
+        is_close = abs(trial.change + predicted) < _PREDICTION_ERROR * predicted
+        # An accurate step that ends near the minimum of a parabola needs no further search.
+        if not radii or (is_close and predicted < -2 * _PREDICTION_ERROR * slope):
             point = trial.point if trial.change < 0 else None
-            return SearchResult(-_rank(trial), point, is_kept, trial.change == inf)
+            return SearchResult(-_rank(trial), point, is_close, trial.change == inf)
         best = low = shown = Trial(0.0, 0.0, None)
-        if promise and not trial.change < 0:
+        if predicted and not trial.change < 0:
             return self._between(direction, low, trial, best)
-        last_fall, faint = 0.0, NOISE_LEVELS * self._active.axes.tolerance.noise
+        last_fall, noise_band = 0.0, NOISE_LEVELS * self._active.axes.tolerance.noise
         for _ in range(_STEPS):
             fall, length = low.change - trial.change, trial.length
             best = min(best, trial, key=_rank)
             if not trial.change <= best.change + self._margin:
-                return self._between(direction, low, trial, best)._replace(is_as_predicted=is_kept)
-            is_steady = fall > max(_DYING * last_fall, faint)
-            # Far along a ray the error in its direction would make other variables look runaway.
+                return self._between(direction, low, trial, best)._replace(is_as_predicted=is_close)
+            is_steady = fall > max(_DECAY * last_fall, noise_band)
+            # Far along a ray the error in its direction would make other variables seem to diverge.
             shown = best if radii * low.length < _FAR**2 else shown
-            if is_steady and self._has_no_end(step, low, trial):
+            if is_steady and self._is_unbounded(step, low, trial):
                 return SearchResult(-shown.change, shown.point or best.point, is_unbounded=True)
-            is_spent = radii * length > _SILENT or -best.change > self._margin
-            if is_spent and not is_steady and fall <= _FAINT * max(self._margin, -best.change):
+            is_done = radii * length > _FLAT_RADII or -best.change > self._margin
+            if is_done and not is_steady and fall <= _NEGLIGIBLE * max(self._margin, -best.change):
                 break
-            is_straight = low.length > 0 and fall > _DYING * -low.change * (length / low.length - 1)
+            is_straight = low.length > 0 and fall > _DECAY * -low.change * (length / low.length - 1)
             is_far = is_steady and (is_straight or radii * length > _FAR)
             low, last_fall = trial, fall
             longer = length * (_MUCH_LONGER if is_far else _LONGER if is_steady else _DECADE)
             longer = longer if is_steady else min(longer, self._inwards(step, length))
             trial = self._trial(direction, longer)
-        return SearchResult(-best.change, best.point, is_kept)
+        return SearchResult(-best.change, best.point, is_close)
 
     def _inwards(self, step: Array, length: float) -> float:
-        """The next length at most, if the step takes a large variable towards zero.
+        """A cap on the next length, if the step takes a large variable towards zero.
 
         A model that has saturated far out responds again only at some smaller magnitude.
         """
@@ -124,19 +127,19 @@ class Search:
         return length - (1 - _SHORTER) * x / change if x * change < 0 and abs(x) > 1 else inf
 
     def _between(self, direction: Direction, low: Trial, high: Trial, best: Trial) -> SearchResult:
-        """Look for a gain short of the step `high`, at which the objective rose."""
+        """Look for a decrease short of the step `high`, at which the objective rose."""
         slope = direction.slope
         for _ in range(_RETREATS):
             if low.length:
-                is_cliff = _CLIFF * self._margin < high.change < inf and best.change > -self._margin
-                widest = _NARROW if is_cliff else _DECADE if best.point else inf
+                is_jump = _JUMP * self._margin < high.change < inf and best.change > -self._margin
+                widest = _MIN_BRACKET if is_jump else _DECADE if best.point else inf
                 if not high.length > widest * low.length:
                     break
                 length = sqrt(low.length * high.length)
             elif -slope * high.length > self._least(direction):
                 least = -0.5 * slope * high.length / (high.change - slope * high.length)
                 length = high.length * min(max(least, _SHORTER**2), 2 * _SHORTER)
-            elif not slope and high.change > _CLIFF * self._margin:
+            elif not slope and high.change > _JUMP * self._margin:
                 length = high.length * _SHORTER**2
             else:
                 break
@@ -152,24 +155,24 @@ class Search:
         is_blocked = high.change == inf and best.change > -self._margin
         return SearchResult(-best.change, best.point, is_blocked=is_blocked)
 
-    def _has_no_end(self, step: Array, low: Trial, trial: Trial) -> bool:
-        """Whether a fall that has been steady as far as `trial` counts as unbounded."""
+    def _is_unbounded(self, step: Array, low: Trial, trial: Trial) -> bool:
+        """Whether a decrease that has been steady as far as `trial` counts as unbounded."""
         axes, step, fall = self._active.axes, step * trial.length, -trial.change
         radii = max_norm(step / axes.radius)
-        if radii > _ENDLESS or fall > _ENDLESS**2 * max(abs(self._point.objective), 1.0):
+        if radii > _UNBOUNDED or fall > _UNBOUNDED**2 * max(abs(self._point.objective), 1.0):
             return True
         if not (low.length and fall > _FAR * self._margin and trial.point is not None):
             return False
         # A singular quadratic has the curvature that the rounding of its coefficients leaves. So
-        # the ray need only be straight to that accuracy, until the rounding rivals the fall.
+        # the ray need only be straight to that accuracy, until the rounding rivals the decrease.
         rounding = NOISE_LEVELS * EPSILON * dot(np.sqrt(axes.curvature), abs(step)) ** 2
-        bend = abs(trial.change - low.change * trial.length / low.length)
-        if not (bend <= rounding and _MUCH_LONGER * rounding > _FAINT * fall):
+        nonlinearity = abs(trial.change - low.change * trial.length / low.length)
+        if not (nonlinearity <= rounding and _MUCH_LONGER * rounding > _NEGLIGIBLE * fall):
             return False
-        return self._is_open(trial.point.x - self._point.x, _ENDLESS / radii)
+        return self._is_feasible_ray(trial.point.x - self._point.x, _UNBOUNDED / radii)
 
-    def _is_open(self, step: Array, factor: float) -> bool:
-        """Whether the limits allow so many times the step, but for the error in its direction."""
+    def _is_feasible_ray(self, step: Array, factor: float) -> bool:
+        """Whether the limits allow `factor` times the step, but for the error in its direction."""
         assert self._point.jacobian is not None
         radius, x = self._active.axes.radius, self._point.x + factor * step
         error = factor * ASKEW * max_norm(step / radius) * radius
@@ -181,7 +184,7 @@ class Search:
         return bool((outside <= absolute(self._point.jacobian).dot(error)).all())
 
     def _least(self, direction: Direction) -> float:
-        """The least gain that is of interest. Without a promise, only a refutation is."""
+        """The least decrease of interest. If none was predicted, it must be near the margin."""
         return self._active.axes.tolerance.settled if direction.gain else 0.5 * self._margin
 
     def _moved(self, step: Array, length: float) -> Point:
@@ -205,11 +208,11 @@ class Search:
         return self._with_noise(trial, direction)
 
     def _with_noise(self, trial: Trial, direction: Direction) -> Trial:
-        """The trial less any gain that the noise there explains, as noise may grow on the way."""
+        """The trial, discarded if the noise there explains its decrease. Noise may grow with x."""
         axes = self._active.axes
-        is_quiet = axes.tolerance.noise < _QUIET * self._margin
+        is_noiseless = axes.tolerance.noise < _NEGLIGIBLE_NOISE * self._margin
         expected = max(axes.tolerance.settled, 2 * direction.gain * (not axes.tolerance.has_noise))
-        if is_quiet or trial.point is None or not -trial.change > expected:
+        if is_noiseless or trial.point is None or not -trial.change > expected:
             return trial
         sizes = np.minimum(axes.steps / LOCAL, np.maximum(abs(trial.point.x), 1.0))
         noise = objective_noise(self._problem, trial.point.x, sizes)
@@ -218,7 +221,7 @@ class Search:
         return Trial(trial.length, NOISE_LEVELS * noise, None)
 
     def _projected(self, point: Point, length: float, gain: float) -> Trial:
-        feasible = self._projection(point, self._targets(length), _FAINT * gain)
+        feasible = self._projection(point, self._targets(length), _NEGLIGIBLE * gain)
         if feasible is None or not isfinite(change := feasible.objective - self._point.objective):
             return Trial(length, inf, None)
         change += dot(abs(self._y), self._projection.outside(feasible.constraints))

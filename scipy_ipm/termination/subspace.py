@@ -16,21 +16,21 @@ from .lagrangian import Lagrangian
 from .model import LocalModel, from_matrix, in_steps, random_signs, validated
 from .system import DEPENDENT, KKTSystem
 
-_FLAT_REACH = 100.0  # times its reach, which a variable with no curvature is allowed to move
-_ROUNDING = 1e-12  # of the rise: negative curvature over one step that is only rounding,
-_DETECTED = 1e-6  # or only the error of a Hessian from differences
-_INVERSE_ITERATIONS = 20  # towards the direction of least curvature
-_PRODUCTS = {False: 20, True: 4}  # by whether each gradient is differenced, and so costs n calls
+_FLAT_RADII = 100.0  # A variable with no curvature may move by this many times its radius.
+_ROUNDING = 1e-12  # Negative curvature below this fraction of the rise per step is rounding.
+_DIFFERENCE_ERROR = 1e-6  # A differenced Hessian may err by this fraction of the rise per step.
+_INVERSE_ITERATIONS = 20  # This many iterations seek the direction of least curvature.
+_PRODUCTS = {False: 20, True: 4}  # Lanczos takes fewer steps if a gradient costs n calls (True).
 
 
 def flat_curvature(active: ActiveSet) -> Array:
-    """The curvature that each variable is granted: it gains a margin only far beyond its reach."""
-    granted: Array = active.axes.tolerance.margin / (_FLAT_REACH * active.axes.radius) ** 2
+    """A floor on each variable's curvature, which amounts to one margin far beyond its radius."""
+    granted: Array = active.axes.tolerance.margin / (_FLAT_RADII * active.axes.radius) ** 2
     return granted
 
 
 def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) -> KKTSystem:
-    """That of the held limits, in steps and rises. The `ridge` is added to the Hessian."""
+    """The KKT system of the held limits, in steps and rises, with `ridge` added to the Hessian."""
     steps, free = active.axes.steps, np.flatnonzero(~active.is_held[active.point.y.size :])
     square: Any = None
     if hessian is not None:
@@ -43,7 +43,7 @@ def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) 
 def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalModel:
     """The model along Newton's step and, if the inertia shows any, along negative curvature."""
     active, axes = lagrangian.active, lagrangian.active.axes
-    error = _DETECTED if active.context.problem.lacks_curvature else _ROUNDING
+    error = _DIFFERENCE_ERROR if active.context.problem.lacks_curvature else _ROUNDING
     flat, moves = flat_curvature(active), partial(active.normals.moves, is_held=active.is_held)
     ridge = (flat + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
     force = -(active.residual * axes.steps)[~active.is_held[active.point.y.size :]]
@@ -65,7 +65,7 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
         return no_descent(active)
     basis = basis[(lengths := in_steps(lagrangian, basis)) > 0] / lengths[lengths > 0, None]
     products = 0 * basis if hessian is None else hessian.dot(basis.T).T
-    return _over(lagrangian, basis, basis.dot(products.T))
+    return _model_over(lagrangian, basis, basis.dot(products.T))
 
 
 def by_lanczos(lagrangian: Lagrangian) -> LocalModel:
@@ -78,7 +78,7 @@ def by_lanczos(lagrangian: Lagrangian) -> LocalModel:
     while forces and count < most:
         direction, known = active.normals.tangent(forces.pop(0), active.is_held), basis[:count]
         length = two_norm(direction / steps)
-        for _ in range(2):  # twice is enough for orthogonality
+        for _ in range(2):  # Two passes are enough for orthogonality.
             direction = direction - known.dot(direction / steps**2).dot(known)
         if (left := two_norm(direction / steps)) > DEPENDENT**0.5 * length:
             basis[count] = direction / left
@@ -91,8 +91,8 @@ def by_lanczos(lagrangian: Lagrangian) -> LocalModel:
             products.append(product)
             count += 1
     matrix = np.array([basis[:count].dot(product) for product in products]).T
-    products.clear()  # in a large problem they hold much memory
-    return _over(lagrangian, basis[:count], matrix) if count else no_descent(active)
+    products.clear()  # In a large problem they hold much memory.
+    return _model_over(lagrangian, basis[:count], matrix) if count else no_descent(active)
 
 
 def _generic(size: int) -> Array:
@@ -100,7 +100,7 @@ def _generic(size: int) -> Array:
     return vector
 
 
-def _over(lagrangian: Lagrangian, basis: Array, matrix: Array) -> LocalModel:
+def _model_over(lagrangian: Lagrangian, basis: Array, matrix: Array) -> LocalModel:
     model = no_descent(lagrangian.active)._replace(
         basis=basis, slopes=basis.dot(lagrangian.active.residual), is_flat=np.ones(len(basis), bool)
     )

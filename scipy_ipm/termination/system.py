@@ -18,10 +18,12 @@ from ..linalg.incidence import Incidence
 from ..linalg.matrix import from_scipy
 from .context import SolveContext
 
-DEPENDENT = 1e-8  # the sine between a row and the others, below which differences show no angle
-_RIDGE = 1e-12  # for dependent rows, whose entries are at most 1
-_PIVOT = 0.1  # of its column: a diagonal pivot this large is kept, which spares fill
-_PASSES = 30  # of refinement; each shrinks a ridge's effect by ridge / (eigenvalue + ridge)
+# A row is dependent if the sine of its angle to the others is less, since differences show no
+# smaller angle.
+DEPENDENT = 1e-8
+_RIDGE = 1e-12  # This regularises dependent rows, whose entries are at most 1.
+_PIVOT = 0.1  # A diagonal pivot of this fraction of its column is kept, which reduces fill.
+_PASSES = 30  # Each pass of refinement scales a ridge's effect by ridge / (eigenvalue + ridge).
 
 
 class KKTSystem:
@@ -33,7 +35,7 @@ class KKTSystem:
         The number of rows.
     shift : float
         What had to be added to H to make it convex along the rows; infinite if nothing helped.
-        A precise factorisation does not show that, and has 0.
+        It is 0 if the context `is_precise`, since the LU factorisation shows no inertia.
     """
 
     def __init__(self, hessian: Any, rows: Any, ridge: Array, context: SolveContext) -> None:
@@ -78,7 +80,7 @@ class Projector:
     Attributes
     ----------
     dimension : int
-        Of the null space. If the rows are sparse, they are counted as independent.
+        The dimension of the null space. Sparse rows are counted as independent.
     """
 
     def __init__(self, rows: Any, context: SolveContext) -> None:
@@ -134,7 +136,7 @@ class Projector:
         basis = np.zeros((0, n))
         while len(basis) <= most:
             vector: Array = random.normal(size=n)
-            for _ in range(2):  # the second pass removes what rounding left of the first
+            for _ in range(2):  # The second pass removes the rounding errors of the first.
                 vector = self.split(vector)[0]
                 vector -= basis.dot(vector).dot(basis)
                 if not (length := float(np.linalg.norm(vector))) > DEPENDENT**0.5:
@@ -152,7 +154,7 @@ def _pivoted(hessian: Any, rows: Any, ridge: Array) -> Callable[[Array], Array]:
     (m, n), square = rows.shape, diags_array(ridge) + (0 if hessian is None else hessian)
     matrix = bmat([[DEPENDENT * square, rows.T], [rows, -DEPENDENT * eye_array(m)]], "csc")
     factor, weights = (
-        splu(_narrowed(matrix), diag_pivot_thresh=_PIVOT),
+        splu(_with_int32_indices(matrix), diag_pivot_thresh=_PIVOT),
         np.repeat([DEPENDENT, 1.0], [n, m]),
     )
 
@@ -164,7 +166,7 @@ def _pivoted(hessian: Any, rows: Any, ridge: Array) -> Callable[[Array], Array]:
     return solve
 
 
-def _narrowed(matrix: Any) -> Any:
+def _with_int32_indices(matrix: Any) -> Any:
     """The matrix with 32-bit indices, which the factorisations need."""
     matrix.indptr, matrix.indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
     return matrix

@@ -13,40 +13,43 @@ from ..problem.base import Point
 from ..tolerances import ACCEPTABLE
 from .context import SolveContext
 
-# An objective that ends at 0 has no size of its own. Its scale is then the first part of its
-# variation, or of the user's unit if that is less. Newton's steps pursue the second part of that.
-_OF_THE_VARIATION, _FINE = 1e-3, 1e-5
-# Of the margin. Along a curved valley each of Newton's steps gains little, so one that merely
-# promises less than the margin does not show that the end is near.
+# An objective that ends at 0 has no size of its own. Its scale is then this fraction of its
+# variation, or of 1 if that is less.
+_VARIATION_FRACTION = 1e-3
+_FINE_SCALE = 1e-5  # Near f = 0, Newton's steps work to this fraction of the scale.
+# Newton's steps have converged once they predict this fraction of the margin. Along a curved valley
+# each step achieves little, so predicting less than the margin does not show that the end is near.
 _SETTLED = 1e-4
-_CONDITION = 1e3  # a gradient as large as `tol` allows leaves about this many times tol² to gain
-_LEAST = 1e-100  # a scale whose small parts do not yet underflow
-_SINGLE = 2.0**-24  # the last digit of single precision
-NOISE_LEVELS = 10.0  # a smaller difference between two values may be noise
-_RISE, _RISE_OVER_NOISE = 0.1, 300.0  # of the tolerance and the noise: local, but with two digits
-# Of the objective or its unit: more noise hides any minimum. Of its fall: what the rounding of x
-# may leave of a sum of squares that has vanished.
-_MAX_NOISE, _VANISHED = 1e-3, 1e-20
-_NOTICEABLE = 1e-4  # of the margin: from here on, the noise lengthens the probes
-_DIVERGED = 1e6  # times the start or the user's unit
+_CONDITION = 1e3  # The largest gradient that `tol` allows leaves about this times tol² to gain.
+_MIN_SCALE = 1e-100  # Small fractions of this scale do not yet underflow.
+_SINGLE = 2.0**-24  # This is the unit round-off of single precision.
+NOISE_LEVELS = 10.0  # Values that differ by less than this times the noise may be equal.
+# The rise is the larger of these multiples of the default tolerance and of the noise, so that
+# probes are local but still give two digits.
+_RISE, _RISE_OVER_NOISE = 0.1, 300.0
+_MAX_NOISE = 1e-3  # Noise above this fraction of the objective or its unit hides any minimum.
+# Rounding in x may leave this fraction of the total decrease in a sum of squares that has vanished.
+_ZERO_RESIDUAL = 1e-20
+_NOTICEABLE_NOISE = 1e-4  # Noise above this fraction of the margin lengthens the probes.
+_DIVERGED = 1e6  # A variable has diverged beyond this multiple of max(|x0|, 1).
 
 
 class DecreaseTolerance(NamedTuple):
-    """Sizes of changes in the objective.
+    """The thresholds against which changes in the objective are judged.
 
     Attributes
     ----------
     margin : float
         The least decrease that refutes a minimum.
     settled : float
-        The gain of Newton's step below which no further step is needed to see where they lead.
+        The predicted decrease below which Newton's steps count as converged.
     noise : float
         The error in a value of the Lagrangian.
     rise : float
         The second difference that probes aim at.
     is_far_out : bool
-        Whether x has run far from the start, into a deep fall or into noise. Such a run may end
-        where it meets rounding, with or without a minimum.
+        Whether x has diverged from the start, with a large decrease in f or with noise. Such a run
+        may end where it meets rounding, with or without a minimum.
     is_too_noisy : bool
         Whether the noise is so large that no test at this point means anything.
     """
@@ -67,7 +70,7 @@ class DecreaseTolerance(NamedTuple):
     @property
     def has_noise(self) -> bool:
         """Whether the noise is a noticeable part of the margin, which rounding seldom is."""
-        return self.noise > _NOTICEABLE * self.margin
+        return self.noise > _NOTICEABLE_NOISE * self.margin
 
     @property
     def allows_shorter_probes(self) -> bool:
@@ -91,19 +94,19 @@ def decrease_tolerance(
     """
     terms, value = gradient_terms(point), abs(point.objective)
     lengths = np.maximum(abs(point.x), abs(context.start))
-    fall = abs(context.first_objective - point.objective)
+    decrease = abs(context.first_objective - point.objective)
 
     def variation_over(lengths: Array) -> float:
-        return max(max_norm((terms + curvature * lengths) * lengths), fall)
+        return max(max_norm((terms + curvature * lengths) * lengths), decrease)
 
     # The sizes of variables near 0 are only guesses, so they may cap the scale but not raise it.
     variation = variation_over(np.maximum(lengths, context.problem.differences.sizes))
     variation = variation or value or EPSILON
-    own, least = min(value, variation), max(EPSILON * min(variation, 1.0), _LEAST)
-    shown = min(variation_over(lengths), 1.0)
-    scale = max(own, _OF_THE_VARIATION * shown, least)
+    own, least = min(value, variation), max(EPSILON * min(variation, 1.0), _MIN_SCALE)
+    observed = min(variation_over(lengths), 1.0)
+    scale = max(own, _VARIATION_FRACTION * observed, least)
     # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
-    fine = max(own, _OF_THE_VARIATION * min(max_norm(terms * lengths), 1.0), _FINE * scale)
+    fine = max(own, _VARIATION_FRACTION * min(max_norm(terms * lengths), 1.0), _FINE_SCALE * scale)
 
     relative = max(context.options.tol, context.options.barrier_tol, ACCEPTABLE)
     rounding = _rounding(context, point, terms, curvature)
@@ -113,27 +116,31 @@ def decrease_tolerance(
     rise = max(_RISE * ACCEPTABLE * context.probe_scale * fine, _RISE_OVER_NOISE * noise)
 
     has_diverged = largest(abs(point.x) / np.maximum(abs(context.start), 1.0)) > _DIVERGED
-    is_deep, doubt = -2 * fall < point.objective < 0, NOISE_LEVELS * noise
+    is_deep, noise_band = -2 * decrease < point.objective < 0, NOISE_LEVELS * noise
     is_far_out = has_diverged and (is_deep or noise > NOISE_LEVELS * rounding)
-    most = max(_MAX_NOISE * max(value, shown or min(variation, 1.0)), _VANISHED * fall, _LEAST)
-    is_zero = value <= doubt <= ROUND_OFF  # a difference of numbers near 1
-    is_too_noisy = (noise > most and not is_zero) or (is_far_out and doubt > allowed)
+    most = max(
+        _MAX_NOISE * max(value, observed or min(variation, 1.0)),
+        _ZERO_RESIDUAL * decrease,
+        _MIN_SCALE,
+    )
+    is_zero = value <= noise_band <= ROUND_OFF  # As in a difference of numbers near 1.
+    is_too_noisy = (noise > most and not is_zero) or (is_far_out and noise_band > allowed)
     return DecreaseTolerance(
-        scale, allowed + doubt, settled + doubt, noise, rise, is_far_out, is_too_noisy
+        scale, allowed + noise_band, settled + noise_band, noise, rise, is_far_out, is_too_noisy
     )
 
 
 def _rounding(context: SolveContext, point: Point, terms: Array, curvature: Array | float) -> float:
     """The error in the Lagrangian that the rounding of x and of the values must cause."""
     problem, fraction = context.problem, frexp(point.objective)[0]
-    # A value with just the digits of single precision, and that is not merely round, has no more.
+    # A value that fits single precision, and is not just a round number, is only that accurate.
     is_single = (fraction / _SINGLE).is_integer() and not (fraction / _SINGLE**0.5).is_integer()
     digit = 2 * _SINGLE if is_single and not point.objective.is_integer() else EPSILON
     grid = EPSILON * abs(point.x + problem.origin)
     rounding = digit * abs(point.objective) + dot(terms + curvature * grid, grid)
     if point.y.size:
         rounding += EPSILON * dot(abs(point.y), abs(point.constraints) + problem.constant_terms)
-    if problem.is_differenced:  # what a move of the user's own step could gain is noise
+    if problem.is_differenced:  # A decrease within the user's own difference step counts as noise.
         steps = problem.differences.user_steps(point.x)
         rounding += dot(curvature * steps, steps) / NOISE_LEVELS
     return rounding

@@ -25,7 +25,7 @@ from .finding import Finding
 from .minimum import at_a_kink, examine, first_round
 from .projection import restored
 
-_LESSENED = 1e-3  # of the violation: a smaller gain is no step towards removing it
+_VIOLATION_TOL = 1e-3  # A smaller relative decrease does not count as reducing the violation.
 
 
 class Verdict(NamedTuple):
@@ -61,21 +61,22 @@ def verdict(context: SolveContext, claim: Exit, point: Point, hints: Hints = NO_
 
 
 def find_ray(context: SolveContext, point: Point) -> Verdict | None:
-    """UNBOUNDED, if a ray leads on from an iterate that has grown and fallen a long way.
+    """UNBOUNDED, if the objective falls without limit along a ray from a diverging iterate.
 
-    Further out, the rounding of a quadratic would hide the ray.
+    Further out, the rounding of a quadratic would hide the ray. If the linear rows turn out to
+    conflict, the verdict is INFEASIBLE.
     """
     if not (point.is_finite() and is_diverging(context, point)):
         return None
     if (feasible := restored(context, point)) is None:
         return None
-    downhill = context._replace(options=replace(context.options, saddles=False))
-    found = _of_finding(context, first_round(downhill, feasible, NO_HINTS))
+    no_saddles = context._replace(options=replace(context.options, saddles=False))
+    found = _of_finding(context, first_round(no_saddles, feasible, NO_HINTS))
     return found if found.status in (Status.UNBOUNDED, Status.INFEASIBLE) else None
 
 
 def linear_conflict(context: SolveContext, point: Point) -> Point | None:
-    """A point with the proof, if this one violates linear rows that conflict."""
+    """A point with Farkas multipliers, if this one violates linear rows that conflict."""
     is_linear = context.problem.linear_rows
     if not (point.is_finite() and (violated_rows(context, point) * is_linear).any()):
         return None
@@ -85,7 +86,7 @@ def linear_conflict(context: SolveContext, point: Point) -> Point | None:
 
 def _feasible(context: SolveContext, claim: Exit, point: Point, hints: Hints) -> Verdict:
     if claim in (Exit.STUCK, Exit.NOT_FINITE, Exit.LEAST_VIOLATION) and point.y.size:
-        # The tolerance on rows is meant for an iteration that was closing in on them.
+        # The tolerance on rows is meant for a converging iteration, so this point is projected.
         feasible = restored(context, point._replace(y=point.y * (claim is Exit.STUCK)))
         if feasible is None:
             return Verdict(Status.STALLED, point)
@@ -100,7 +101,7 @@ def _of_finding(context: SolveContext, finding: Finding) -> Verdict:
         return Verdict(Status.SOLVED, point, None, finding)
     if finding.reason is Reason.UNBOUNDED:
         assert lower is not None
-        # The search allows for the rounding of linear rows, and others may have lost their terms.
+        # The search allows for rounding in linear rows, but other rows may have lost their terms.
         problem = context.problem
         if np.count_nonzero(problem.violations(lower.constraints) * ~problem.linear_rows):
             there = problem.differentiate(lower)
@@ -142,9 +143,9 @@ def _infeasible(context: SolveContext, point: Point, violated: Array) -> Verdict
     unit = dot(abs(weights), violated)
     violation = Violation(problem, weights / unit)
     scaled = violation.project(point._replace(y=point.y / unit, z=point.z / unit))
-    options = Options(tol=_LESSENED)
-    own = context._replace(problem=violation, options=options, first_objective=0.0)
-    finding = examine(own, scaled, NO_HINTS)
+    options = Options(tol=_VIOLATION_TOL)
+    subproblem = context._replace(problem=violation, options=options, first_objective=0.0)
+    finding = examine(subproblem, scaled, NO_HINTS)
     if finding.reason.confirms:
         return Verdict(Status.INFEASIBLE, point)
     return Verdict(Status.STALLED, point, finding.restart)
@@ -164,7 +165,7 @@ def _linear_conflict(context: SolveContext, point: Point, is_least: bool) -> Ver
 
 
 def _hidden_conflict(context: SolveContext, point: Point) -> Verdict | None:
-    """INFEASIBLE, if the linear rows have a conflict that the point's huge terms may hide."""
+    """INFEASIBLE, if the linear rows have a conflict that rounding at a huge x may hide."""
     if not np.count_nonzero(context.problem.linear_rows):
         return None
     conflict = _linear_conflict(context, point, False)
