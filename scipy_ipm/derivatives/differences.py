@@ -1,4 +1,4 @@
-"""Finite-difference Jacobians that stay inside the bounds and sharpen on demand."""
+"""Finite-difference Jacobians that stay inside the bounds and become more accurate on demand."""
 
 from __future__ import annotations
 
@@ -13,22 +13,28 @@ from ..linalg.matrix import Matrix, absolute
 from .layout import DenseLayout, Layout, Sampler, sampler_of
 from .noise import inward_step, noise_level
 
-FORWARD_STEP = 1.5e-8  # about √ε
-CENTRAL_STEP = 6e-6  # about ∛ε
-_COARSEST = 1e-7  # of a variable: its least scale, over which a forward step spans a few floats
-_TYPICAL = 0.25  # of the worst rounding error
+FORWARD_STEP = 1.5e-8  # This relative step is about √ε.
+CENTRAL_STEP = 6e-6  # This relative step is about ∛ε.
+# A variable's scale is at least this fraction of `|x|`, so that a forward step spans a few floats.
+_LEAST_SCALE = 1e-7
+_TYPICAL_ROUNDING = 0.25  # A typical rounding error is this fraction of the worst case.
 _COMPLEX_STEP = 1e-20
-_SILENCES = 3  # of a variable in the objective, or in all other rows; and of a whole row
-_FAR_STEP = 1e-2  # in sizes: long enough for single precision to show a response
-_NOISY = 1e-10  # of a function's variation; with more noise, forward differences have two digits
-_FIT_RANGE = 0.2  # how far, in units of their sizes, the variables may move from fitted steps
-_LENGTHENING = 5.0
+# Three kinds of zero derivative are checked: a variable's in the objective, a variable's in all the
+# other rows, and a whole row's.
+_ZERO_KINDS = 3
+_FAR_STEP = 1e-2  # A step of this many sizes shows a response even in single precision.
+# Noise above this fraction of a function's variation leaves forward differences only two digits.
+_NOISY = 1e-10
+_FIT_RANGE = 0.2  # Fitted steps are dropped once a variable has moved this many sizes.
+_LENGTHENING = 5.0  # Each trial step of a fit is this many times the last.
 _MAX_LENGTHENINGS = 16
-# With this part of a central step, and a curvature borrowed from within this many sizes, a
-# one-sided difference errs by about 1e-9 from either.
-_ONE_SIDED, _BORROWED_WITHIN = 0.15, 2e-2
-_NEAR_STEP = 1e-4  # of the far step; a smooth function with no slope responds by its square
-_TOO_LONG = 30.0  # a central step this many times what the curvature asks for is retaken
+# A one-sided difference takes this fraction of a central step, and reuses a curvature measured
+# within this many sizes. Each contributes an error of about 1e-9.
+_ONE_SIDED, _REUSE_DISTANCE = 0.15, 2e-2
+# A second probe takes this fraction of the far step. The response of a smooth function with zero
+# slope then shrinks by the square of this fraction.
+_NEAR_STEP = 1e-4
+_TOO_LONG = 30.0  # A central step this many times longer than the curvature allows is retaken.
 
 
 @dataclass
@@ -38,13 +44,13 @@ class Domain:
     lower: Array
     upper: Array
     sizes: Array
-    origin: Array | None = None  # if it is not zero
+    origin: Array | None = None  # None means zero.
 
     def scales(self, x: Array) -> Array:
-        """The length to which each variable's steps at `x` are in proportion."""
+        """The length that each variable's relative step is multiplied by at `x`."""
         if self.origin is None:
             return np.maximum(abs(x), self.sizes)
-        sizes: Array = np.maximum(self.sizes, _COARSEST * abs(x))
+        sizes: Array = np.maximum(self.sizes, _LEAST_SCALE * abs(x))
         return np.maximum(abs(x - self.origin), sizes)
 
 
@@ -55,7 +61,7 @@ class Parabolas(NamedTuple):
     slopes: Array
     curvatures: Array
     steps: Array
-    share: float = 1.0  # of those steps, by which the noise in the slopes is divided
+    share: float = 1.0  # The slopes' error is the noise divided by this fraction of `steps`.
 
 
 class Differences:
@@ -75,7 +81,7 @@ class Differences:
         absolute_step: Array | None = None,
         has_objective: bool = False,
     ) -> None:
-        self._has_objective = has_objective  # as its first row
+        self._has_objective = has_objective  # If so, it is the first row.
         self._sampler, self._layout, self._domain = sampler, layout, domain
         self._scheme = scheme
         self._relative_step, self._absolute_step = relative_step, absolute_step
@@ -107,11 +113,11 @@ class Differences:
 
     def forget(self) -> None:
         """Drop what was learned of the variables, whose sizes have changed."""
-        self._lengths = np.full(self._is_fixed.size, np.inf)  # over which the function curves
-        # For each kind of silence, the variables not yet checked for a response that is hidden.
-        self._may_be_silent = np.tile(~self._is_fixed, (_SILENCES, 1))
+        self._lengths = np.full(self._is_fixed.size, np.inf)  # the function's length scales
+        # For each kind of zero derivative, the variables not yet checked for a hidden response.
+        self._unchecked_zeros = np.tile(~self._is_fixed, (_ZERO_KINDS, 1))
         self._fitted_steps: Array | None = None
-        self._curved_at: Array | None = None  # where the curvatures were last measured
+        self._curvature_point: Array | None = None  # where the curvatures were last measured
 
     def forget_samples(self) -> None:
         """Drop what was measured within other bounds."""
@@ -119,15 +125,19 @@ class Differences:
         self._parabolas, self._is_noisy, self.noise = None, False, 0.0
 
     def error(self, x: Array, terms: Array, y: Array) -> Array:
-        """What noise does to the differences of `y · function` at `x`, where it has these terms."""
+        """The error from noise in the differences of `y · function`, given its terms' sizes."""
         spans = (
             self._steps(x, CENTRAL_STEP) if self._central else 0.5 * self._steps(x, FORWARD_STEP)
         )
-        error: Array = abs(y).dot(np.maximum(_TYPICAL * EPSILON * terms, self.noise)) / spans
+        error: Array = (
+            abs(y).dot(np.maximum(_TYPICAL_ROUNDING * EPSILON * terms, self.noise)) / spans
+        )
         if self._parabolas is not None:  # x itself is rounded
             error /= self._parabolas.share
             curvatures = np.fmax(abs(self._parabolas.curvatures), 0.0)
-            error += EPSILON / _TYPICAL * abs(x) * self._layout.matrix(curvatures).T.dot(abs(y))
+            error += (
+                EPSILON / _TYPICAL_ROUNDING * abs(x) * self._layout.matrix(curvatures).T.dot(abs(y))
+            )
         return error
 
     def __call__(self, x: Array, value: Array) -> Matrix:
@@ -176,7 +186,7 @@ class Differences:
         return layout.matrix(slopes), layout.matrix(curvatures), known.steps
 
     def _least_steps(self, x: Array) -> Array:
-        """Central steps that clear the rounding, which a step meant for forward ones does not."""
+        """A floor on the user's steps, which may be too short for central differences."""
         return CENTRAL_STEP * self._scales(x) * (not self._adapts)
 
     def _sampled(
@@ -188,7 +198,7 @@ class Differences:
         columns: Indices | None = None,
         side: float = 0.0,
     ) -> Parabolas:
-        """The parabolas with these steps: all, or the `columns` where they replace `known` ones."""
+        """Central differences with these steps. Given `known`, only its `columns` are retaken."""
         columns = self._free if columns is None else columns
         slopes, curvatures, spans = self._stencil(x, value, steps, columns, side)
         if known is None:
@@ -201,7 +211,7 @@ class Differences:
     def calibrate(self, x: Array, value: Array, fit: bool = True) -> Array:
         """Measure the noise at `x`, and find the central step that suits each variable there."""
         self.switch_to_central()
-        self._curved_at = None
+        self._curvature_point = None
         noise = self.noise = self._measure_noise(x, value)
         if fit and self._adapts and self._central:
             self._fit_steps(x, value, np.maximum(noise, EPSILON * abs(value)))
@@ -215,7 +225,7 @@ class Differences:
         steps = steps * CENTRAL_STEP * (1.0 if self._is_noisy else _LENGTHENING**-2)
         best, least_error, growing = steps.copy(), np.full(x.size, np.inf), self._free
         slopes, _, spans = self._stencil(x, value, steps, growing)
-        # Climb until truncation, seen as the disagreement of successive steps, outweighs noise.
+        # Lengthen the steps until truncation error (the change between trials) outweighs noise.
         for _ in range(_MAX_LENGTHENINGS):
             longer, _, longer_spans = self._stencil(x, value, steps * _LENGTHENING, growing)
             error = layout.column_maxima(abs(longer - slopes) * weights) + 1 / spans
@@ -262,20 +272,20 @@ class Differences:
 
     def _central_slopes(self, x: Array, value: Array) -> Array:
         layout, steps = self._layout, self._steps(x, CENTRAL_STEP)
-        if (borrowed := self._one_sided(x, value, steps)) is not None:
-            self._parabolas = borrowed
-            return borrowed.slopes
-        self._curved_at = x.copy()
+        if (one_sided := self._one_sided(x, value, steps)) is not None:
+            self._parabolas = one_sided
+            return one_sided.slopes
+        self._curvature_point = x.copy()
         parabolas = self._sampled(x, value, steps)
         slopes, curvatures = parabolas.slopes, parabolas.curvatures
         if self._adapts and self._fitted_steps is None:
-            # A variable is no larger than the distance over which the function bends.
+            # Cap each variable's scale at the distance over which the function curves.
             magnitudes = layout.of_rows(
                 abs(value) + layout.matrix(np.fmax(abs(slopes), 0.0)).dot(abs(x))
             )
-            bend = layout.column_maxima(np.fmax(abs(curvatures) / magnitudes, 0.0))
+            curvature = layout.column_maxima(np.fmax(abs(curvatures) / magnitudes, 0.0))
             away = abs(x if self._domain.origin is None else x - self._domain.origin)
-            self._lengths = np.maximum(bend**-0.5, 1e-2 * away + 1e-4 * self._domain.sizes)
+            self._lengths = np.maximum(curvature**-0.5, 1e-2 * away + 1e-4 * self._domain.sizes)
             shorter = self._steps(x, CENTRAL_STEP)
             retaken = np.flatnonzero(steps > _TOO_LONG * shorter)
             if retaken.size:
@@ -284,11 +294,11 @@ class Differences:
         return parabolas.slopes
 
     def _one_sided(self, x: Array, value: Array, steps: Array) -> Parabolas | None:
-        """Half the samples, with the curvature of a nearby central difference for the rest."""
+        """One-sided differences, corrected by the curvature of a nearby central one, or None."""
         known, domain = self._parabolas, self._domain
-        if known is None or self._curved_at is None or not self._is_smooth:
+        if known is None or self._curvature_point is None or not self._has_default_steps:
             return None
-        if not max_norm((x - self._curved_at) / steps) <= _BORROWED_WITHIN / CENTRAL_STEP:
+        if not max_norm((x - self._curvature_point) / steps) <= _REUSE_DISTANCE / CENTRAL_STEP:
             return None
         moved = x + inward_step(x, _ONE_SIDED * known.steps, domain.lower, domain.upper)
         spans = self._layout.of_columns(moved - x)
@@ -300,28 +310,26 @@ class Differences:
         return all_finite(slopes) or all_finite(self._layout.column_maxima(abs(slopes))[self._free])
 
     @property
-    def _is_smooth(self) -> bool:
+    def _has_default_steps(self) -> bool:
         """Whether neither the user nor measured noise has prescribed the steps."""
         return self._scheme == "auto" and self._adapts and self._fitted_steps is None
 
     def _stencil(
         self, x: Array, value: Array, steps: Array, columns: Indices, side: float = 0.0
     ) -> tuple[Array, Array, Array]:
-        """Slopes and curvatures of the parabola through three points, and the noise's divisor.
+        """Slopes and curvatures of the parabola through three points, and half its width.
 
         The points straddle `x` where the bounds allow, unless `side` prescribes a direction.
         """
         domain, of_columns = self._domain, self._layout.of_columns
         first, second = x + steps, x - steps
         if side:
-            reach = np.minimum(
-                2 * steps, 0.5 * (domain.upper - x if side > 0 else x - domain.lower)
-            )
-            first, second = x + 0.5 * side * reach, x + side * reach
-        elif np.count_nonzero(cramped := (first > domain.upper) | (second < domain.lower)):
-            reach = inward_step(x, 2 * steps, domain.lower, domain.upper)
-            first = np.where(cramped, x + 0.5 * reach, first)
-            second = np.where(cramped, x + reach, second)
+            span = np.minimum(2 * steps, 0.5 * (domain.upper - x if side > 0 else x - domain.lower))
+            first, second = x + 0.5 * side * span, x + side * span
+        elif np.count_nonzero(blocked := (first > domain.upper) | (second < domain.lower)):
+            span = inward_step(x, 2 * steps, domain.lower, domain.upper)
+            first = np.where(blocked, x + 0.5 * span, first)
+            second = np.where(blocked, x + span, second)
         a, b = of_columns(first - x), of_columns(second - x)
         near = self._changes(x, value, first, columns) / a
         far = self._changes(x, value, second, columns) / b
@@ -351,23 +359,23 @@ class Differences:
         return noise_level(self._sampler, x, value.size, sizes, domain.lower, domain.upper)
 
     def _hides_a_response(self, x: Array, value: Array, slopes: Array) -> bool:
-        """Whether variables that seemed to have no effect have one that rounding swallowed."""
+        """Whether variables that seemed to have no effect have one that rounding has hidden."""
         if np.count_nonzero(slopes) == slopes.size:
             return False
         layout, domain = self._layout, self._domain
         magnitudes, scales = absolute(layout.matrix(slopes)), self._scales(x)
         variation = magnitudes.dot(scales)
         is_row = np.arange(value.size) >= self._has_objective
-        silences = (
+        zeros = (
             magnitudes.T.dot(1.0 * ~is_row) == 0 if self._has_objective else False,
             magnitudes.T.dot(1.0 * is_row) == 0 if value.size > self._has_objective else False,
             np.count_nonzero(variation) < value.size,
         )
-        for unchecked, is_silent in zip(self._may_be_silent, silences, strict=True):
-            if not np.count_nonzero(silent := unchecked & is_silent):
+        for unchecked, is_zero in zip(self._unchecked_zeros, zeros, strict=True):
+            if not np.count_nonzero(suspect := unchecked & is_zero):
                 continue
-            unchecked &= ~silent
-            length = _FAR_STEP * scales * irregular(x.size) * silent
+            unchecked &= ~suspect
+            length = _FAR_STEP * scales * irregular(x.size) * suspect
             step = inward_step(x, length, domain.lower, domain.upper)
             far = abs(self._value_at(x + step, value.size) - value) * (magnitudes.dot(length) == 0)
             if np.count_nonzero(far > 0):

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from ..arrays import Array, Indices
 
-_SKIP = 1e-8  # the cosine between a step and its change in gradient, below which they say nothing
+_SKIP = 1e-8  # A pair is skipped if the cosine between its step and gradient change is below this.
 
 
 class InverseLBFGS:
@@ -17,10 +17,10 @@ class InverseLBFGS:
     """
 
     def __init__(self, size: int, initial: float, memory: int) -> None:
-        self._pairs = np.zeros((2 * memory, size))  # each step, and after it its change
-        self._products = np.zeros((2 * memory, memory))  # of all those with each change
+        self._pairs = np.zeros((2 * memory, size))  # rows s₀, y₀, s₁, y₁, ...
+        self._products = np.zeros((2 * memory, memory))  # each row of `_pairs` times each y
         self._lengths = np.zeros(memory)  # sᵀs
-        self._order: list[int] = []  # the places in use, from the oldest
+        self._order: list[int] = []  # the slots in use, oldest first
         self._inverse, self._filled = 1 / initial, 0
 
     def update(self, step: Array, change: Array) -> None:
@@ -43,10 +43,10 @@ class InverseLBFGS:
         self._products -= part.dot(part[1::2].T)
         along = self._products[::2].diagonal()
         # A pair that has lost nearly all its length is left with the rounding of that subtraction.
-        is_sound = (along > _SKIP * np.sqrt(self._lengths * before)) & (
+        is_valid = (along > _SKIP * np.sqrt(self._lengths * before)) & (
             self._products[1::2].diagonal() > _SKIP * before
         )
-        self._order = [k for k in self._order if is_sound[k]]
+        self._order = [k for k in self._order if is_valid[k]]
 
     def solve(self, vector: Array) -> Array:
         """The product of the inverse model with a vector."""

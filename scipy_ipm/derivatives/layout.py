@@ -1,4 +1,4 @@
-"""Which variables a difference moves together, and where the responses belong."""
+"""Which variables a difference moves together, and where the results go in the Jacobian."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ import numpy as np
 from ..arrays import Array, Indices
 from ..linalg.matrix import Matrix, Pattern, Sparse
 
-TABLE_ENTRIES = 2**18  # values held at once
-_BITS_PER_ENTRY = 512  # for a row's groups in `group_columns`; a member of a set takes as many
+TABLE_ENTRIES = 2**18  # At most about this many sampled values are stored at once.
+# `group_columns` records a row's groups in a bit mask with this many bits for each of its entries.
+# Higher groups go into a set, where each member takes about as many bits.
+_BITS_PER_ENTRY = 512
 
 # Writes a function's values at the points into the rows of its second argument.
 Sampler = Callable[[Iterable[Array], Array], None]
@@ -28,7 +30,7 @@ def sampler_of(function: Callable[[Array], Array]) -> Sampler:
 
 
 class Layout(Protocol):
-    """The entries of a Jacobian, in an array that arithmetic treats alike, dense or sparse."""
+    """Stores a Jacobian's entries in an array, so that dense and sparse share their arithmetic."""
 
     def sample(self, sampler: Sampler, x: Array, moved: Array, columns: Indices) -> Array:
         """Each entry's function value with its variable moved; NaN outside `columns`."""
@@ -140,27 +142,27 @@ def responses(sampler: Sampler, x: Array, value: Array, moved: Array) -> Sparse:
 
 
 def group_columns(pattern: Pattern) -> Indices:
-    """Give each column in turn the first group that none of its rows holds yet."""
+    """Give each column in turn the first group that none of its rows uses yet."""
     by_column = Sparse(pattern, np.ones(pattern.columns.size)).csr.tocsc()
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
-    held = [0] * pattern.shape[0]  # each row's groups, as bits
-    # Beside one dense row, groups run up to n. As bits, those would take n for every short row.
-    room = (_BITS_PER_ENTRY * pattern.counts.astype(np.int64)).tolist()
-    beyond: set[tuple[int, int]] = set()  # the rows and groups for which there is no room
+    used = [0] * pattern.shape[0]  # each row's groups, as bits
+    # With one dense row there are n groups, so uncapped masks would take n bits for every row.
+    capacity = (_BITS_PER_ENTRY * pattern.counts.astype(np.int64)).tolist()
+    overflow: set[tuple[int, int]] = set()  # the (row, group) pairs that the masks cannot hold
     groups = np.empty(pattern.shape[1], np.intp)
     for column in range(pattern.shape[1]):
         own_rows, taken = rows[starts[column] : starts[column + 1]], 0
         for row in own_rows:
-            taken |= held[row]
+            taken |= used[row]
         while True:
             bit = ~taken & (taken + 1)
             groups[column] = group = bit.bit_length() - 1
-            if group < _BITS_PER_ENTRY or beyond.isdisjoint((row, group) for row in own_rows):
+            if group < _BITS_PER_ENTRY or overflow.isdisjoint((row, group) for row in own_rows):
                 break
             taken |= bit
         for row in own_rows:
-            if group < room[row]:
-                held[row] |= bit
+            if group < capacity[row]:
+                used[row] |= bit
             else:
-                beyond.add((row, group))
+                overflow.add((row, group))
     return groups

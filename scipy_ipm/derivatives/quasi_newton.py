@@ -11,12 +11,13 @@ from scipy.linalg import blas, lapack
 from ..arrays import Array, all_finite, quotient
 from ..linalg.matrix import Matrix, Product, to_dense
 
-_DAMPING = 0.2  # Powell's: the least part of its curvature along a step that the model keeps
-_LEAST_SHRINK = 0.1  # and the least part that it keeps in any direction
-_LEARNED = np.array((0.0, 1.0))  # of BFGS's two parts, only the second takes up the new pair
-_SKIP = 1e-8  # the cosine below which an update would divide by rounding
+_DAMPING = 0.2  # Powell's damping keeps at least this fraction of the curvature along a step.
+_LEAST_SHRINK = 0.1  # Self-scaling multiplies the model by at least the square root of this.
+# Of the two parts of `ReinitialisedBFGS`'s inverse, only the second gets the new pair's term.
+_LEARNED = np.array((0.0, 1.0))
+_SKIP = 1e-8  # An update is skipped below this cosine, where it would divide by round-off.
 # A step to the edge of a pole or a kink changes the gradient by this many times what the model
-# expects. If the model then expects as many times too much, that step is unlearned.
+# expects. If the model then overestimates a change by the same factor, that update is undone.
 _JUMP = 100.0
 
 
@@ -80,12 +81,12 @@ def _damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float,
     return weight * change + (1 - weight) * predicted, _DAMPING * expected, expected
 
 
-def _is_too_stiff(one: Array, other: Array) -> bool:
+def _is_jump(one: Array, other: Array) -> bool:
     return bool(one.dot(one) > _JUMP**2 * other.dot(other))
 
 
 def _inverse(matrix: Array) -> Array | None:
-    """None unless the matrix is positive definite."""
+    """The inverse, or None unless the matrix is positive definite."""
     root, failed = lapack.dpotrf(matrix, 1, 1)
     if failed:
         return None
@@ -112,7 +113,7 @@ class _DenseModel:
 
 
 class DenseBFGS(_DenseModel):
-    """BFGS with full memory, Powell's damping and half of Al-Baali's self-scaling."""
+    """BFGS with full memory, Powell's damping and the square root of Al-Baali's self-scaling."""
 
     def __init__(self, size: int, initial: float) -> None:
         super().__init__(size, initial)
@@ -123,11 +124,11 @@ class DenseBFGS(_DenseModel):
         if self._is_fresh and 0 < (along := quotient(actual, float(step.dot(step)))) < np.inf:
             matrix, self._is_fresh = along * np.eye(step.size), False
             predicted = matrix.dot(step)
-        happened, foreseen = float(change.dot(change)), float(predicted.dot(predicted))
-        if self._before_jump is not None and foreseen > _JUMP**2 * happened:
+        observed, modelled = float(change.dot(change)), float(predicted.dot(predicted))
+        if self._before_jump is not None and modelled > _JUMP**2 * observed:
             matrix, self._before_jump = self._before_jump, None
             predicted = matrix.dot(step)
-        elif happened > _JUMP**2 * foreseen:
+        elif observed > _JUMP**2 * modelled:
             self._before_jump = matrix
         expected, shrink = float(step.dot(predicted)), 1.0
         if 0 < actual < expected:  # BFGS corrects too little curvature much faster than too much
@@ -145,8 +146,8 @@ class ReinitialisedBFGS(_DenseModel):
     """BFGS with full memory, whose initial matrix is chosen anew at each step as in L-BFGS.
 
     The inverse is linear in that initial multiple of the identity, so its two parts are updated
-    apart. Scaling the whole matrix instead would spoil the curvature that it has learned. The steps
-    can be long in directions that none has explored, so this model needs a trust radius.
+    separately. Scaling the whole matrix instead would spoil the curvature that it has learned. The
+    steps can be long in unexplored directions, so this model needs a trust radius.
     """
 
     def __init__(self, size: int, initial: float) -> None:
@@ -159,7 +160,7 @@ class ReinitialisedBFGS(_DenseModel):
         length = float(step.dot(step))
         if not _SKIP * sqrt(length * change.dot(change)) < along < np.inf:
             return
-        for _ in range(2):  # a second time from nothing, if rounding has made it indefinite
+        for _ in range(2):  # Retry from a fresh model if rounding has made it indefinite.
             # H becomes H - w sᵀ - s wᵀ, which is (6.17) of Nocedal and Wright.
             images = self._parts.dot(change) / along
             images -= np.multiply.outer((images.dot(change) + _LEARNED) / (2 * along), step)
@@ -204,8 +205,8 @@ class LimitedBFGS:
     def update(self, step: Array, change: Array) -> None:
         length = sqrt(step.dot(step))
         step, change = step / length, change / length
-        if len(self._steps) > 1 and _is_too_stiff(self._changes[-1], change):
-            if _is_too_stiff(self._changes[-1], self._changes[-2]):
+        if len(self._steps) > 1 and _is_jump(self._changes[-1], change):
+            if _is_jump(self._changes[-1], self._changes[-2]):
                 self._steps, self._changes = self._steps[:-1], self._changes[:-1]
         if not step.dot(change) > _SKIP * sqrt(change.dot(change)):
             change = _damped(step, change, self._model.dot(step))[0]

@@ -51,6 +51,8 @@ class Point(NamedTuple):
 class Problem:
     """What the algorithms know of a problem. Nobody modifies the arrays that it returns.
 
+    A row is one component of c.
+
     Attributes
     ----------
     kept_rows : Mask
@@ -58,17 +60,17 @@ class Problem:
     linear_rows : Mask
         The rows that are declared linear.
     lacks_objective_hessian, lacks_row_hessians
-        The parts that `hessian` and `product` leave out.
+        The parts of the Hessian that `hessian` and `product` leave out.
     has_products : bool
-        Whether `product` gives any part.
+        Whether `product` gives any part of the Hessian.
     is_differenced, lacks_gradient : bool
         Whether any first derivative, and whether the objective's, comes from finite differences.
     linear_constants, constant_terms
         What fixed variables add to each linear row, and the sum of those terms' magnitudes.
     origin
-        What the user's variables have in addition to these. They are rounded as the sum is.
+        The offset: the user's variables are `x + origin`, and have the rounding error of that sum.
     added_curvature
-        A diagonal that belongs to the Hessian besides `hessian`.
+        A diagonal term of the Hessian that `hessian` does not include.
     """
 
     lower: Array
@@ -113,7 +115,7 @@ class Problem:
             row[0], row[1:] = self.values(point)
 
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
-        """∇f(x) and the Jacobian of c, which may also be cheaper together."""
+        """∇f(x) and the Jacobian of c, which some problems can give more cheaply together."""
         return self.gradient(x), self.jacobian(x)
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
@@ -121,12 +123,12 @@ class Problem:
         raise NotImplementedError
 
     def product(self, x: Array, y: Array, weight: float) -> Product | None:
-        """The part of that Hessian which is known only by its products. None means zero."""
+        """The part of the Hessian of `weight f + yᵀc` known only by products. None means zero."""
         return None
 
     @property
     def differences(self) -> DifferenceAccuracy:
-        """The owner of the finite differences from which first derivatives may come."""
+        """The steps and noise of the finite differences that supply missing first derivatives."""
         raise NotImplementedError
 
     @property
@@ -148,7 +150,7 @@ class Problem:
 
     @cached_property
     def inequality_limits(self) -> tuple[Array, Array] | None:
-        """The rows' limits, with NaN for equalities, which have no gap; None if all are such."""
+        """The rows' limits, with NaN for equalities; None if all rows are equalities."""
         is_inequality = self.row_lower < self.row_upper
         if not np.count_nonzero(is_inequality):
             return None
@@ -160,11 +162,11 @@ class Problem:
         return abs(excess(constraints, self.row_lower, self.row_upper))
 
     def root(self) -> Problem:
-        """The problem under all reformulations, with the derivatives that this one uses."""
+        """The original problem, before any reformulation, with the derivatives this one uses."""
         return self
 
     def lift(self, point: Point) -> Point:
-        """The same point in the problem under all reformulations."""
+        """The point mapped back through all reformulations to the original problem."""
         return point
 
     def evaluate(self, x: Array, derivatives: bool = True) -> Point:
@@ -184,7 +186,7 @@ class Problem:
 
 
 class Wrapper(Problem):
-    """A problem that passes everything on to another, but for what a subclass overrides."""
+    """A problem that delegates everything to another, except what a subclass overrides."""
 
     def __init__(self, inner: Problem) -> None:
         self.inner = inner
@@ -230,7 +232,7 @@ class Wrapper(Problem):
 
 
 class View(Wrapper):
-    """The inner problem's own variables and values, with other derivatives or other bounds."""
+    """A wrapper that keeps the variables and values, and may change derivatives or bounds."""
 
     def __init__(self, inner: Problem) -> None:
         super().__init__(inner)

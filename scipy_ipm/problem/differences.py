@@ -26,7 +26,7 @@ class Stencil(NamedTuple):
     curvature : Array
         The second differences of the Lagrangian's differenced part, by variable.
     rounding : float
-        The rounding error in a value of that part.
+        The rounding error in a value of the Lagrangian's differenced part.
     """
 
     gradient: Array
@@ -45,7 +45,7 @@ class DifferenceAccuracy:
 
     @property
     def sizes(self) -> Array:
-        """How large each variable is when it is near zero."""
+        """Each variable's typical magnitude, which sets its step when it is near zero."""
         raise NotImplementedError
 
     @property
@@ -58,7 +58,7 @@ class DifferenceAccuracy:
         raise NotImplementedError
 
     def confine(self, bounds: tuple[Array, Array] | None) -> None:
-        """Sample only within these tighter bounds, or again within the problem's own."""
+        """Sample only within these tighter bounds, or within the problem's own if given None."""
         raise NotImplementedError
 
     def switch_to_central(self) -> None:
@@ -66,24 +66,24 @@ class DifferenceAccuracy:
         raise NotImplementedError
 
     def calibrate(self, x: Array, fit: bool) -> Noise:
-        """Measure the noise at `x`, and if asked `fit` the steps to it."""
+        """Measure the noise at `x`, and if `fit` is true adapt the steps to it."""
         raise NotImplementedError
 
     def user_steps(self, x: Array) -> Array:
-        """The user's own steps, where they are so long as to say that less is noise."""
+        """The user's steps where they exceed the default, which implies noise; 0 elsewhere."""
         raise NotImplementedError
 
     def error(self, x: Array, terms: Array, y: Array) -> Array:
-        """What noise does to differences of `∇f + Jᵀy`, given the terms of f and then the rows."""
+        """The error from noise in differenced `∇f + Jᵀy`, given the size of f's and c's terms."""
         raise NotImplementedError
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
-        """Central differences of `weight f + yᵀc`, each step `stretch` times the last one there."""
+        """Central differences of `weight f + yᵀc`, with the last steps there times `stretch`."""
         raise NotImplementedError
 
 
 class DifferenceView(DifferenceAccuracy):
-    """Passes everything on to the real owner, but for what a subclass translates."""
+    """Delegates to another `DifferenceAccuracy`, except where a subclass converts the vectors."""
 
     def __init__(self, inner: DifferenceAccuracy) -> None:
         self.inner = inner

@@ -1,4 +1,4 @@
-"""The one test of whether rows hold: their violation beyond rounding, in a unit of their own."""
+"""The shared feasibility test: each row's violation beyond rounding, in that row's own unit."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .base import Point, Problem
 
 
 def infeasibility(outside: Array, units: Array, rounding: Array | float = 0.0) -> Array:
-    """How many of its `units` each row lies `outside` its limits by, beyond its `rounding`.
+    """Each row's violation `outside`, less its `rounding`, divided by its entry in `units`.
 
     A row holds if this is within the tolerance. It is NaN where the row's value is.
     """
@@ -26,7 +26,7 @@ def limit_units(problem: Problem) -> Array:
 
 
 def row_terms(problem: Problem, point: Point) -> Array:
-    """The sum of the magnitudes of each row's linear terms, to which its rounding is in ratio."""
+    """The sum of the magnitudes of each row's linear terms, which sets its rounding error."""
     assert point.jacobian is not None
     terms: Array = absolute(point.jacobian).dot(abs(point.x + problem.origin))
     terms += problem.constant_terms

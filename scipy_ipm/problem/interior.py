@@ -11,12 +11,15 @@ from ..derivatives.noise import inward_step
 from ..linalg.matrix import to_scipy
 from .base import Point, Problem
 
-PUSH = 1e-2  # κ_1 and κ_2
-_GENTLER = 1e-3, 1e-7, 0.0  # parts of a push to try in turn
-_PUSHES, _GIVEN_UP = (PUSH, 1e-4, 1e-6, 1e-8), 0.1  # from where another method has got to
-_OFF_A_KINK = 1e-4  # in sizes: beyond any difference step
-_ON_THE_LIMIT = 1e-6  # in sizes
-_INWARD_STEPS = PUSH, 1e-4, 1e-7  # in sizes, to try in turn, as the rows may curve or be narrow
+PUSH = 1e-2  # This is κ_1 and κ_2, the relative distance by which a start clears its bounds.
+# These fractions of a push are tried in turn if it leaves the functions' domain.
+_PUSH_FRACTIONS = 1e-3, 1e-7, 0.0
+_PUSHES = PUSH, 1e-4, 1e-6, 1e-8  # These are tried in turn from another method's last point.
+_ALLOWED_LOSS = 0.1  # A push may undo this fraction of the decrease achieved so far.
+_KINK_OFFSET = 1e-4  # A start on a kink moves this many sizes, beyond any difference step.
+_ACTIVE_DISTANCE = 1e-6  # A limit or bound within this many sizes of the start counts as active.
+# These steps into the kept rows, in sizes, are tried in turn, as the rows may curve or be narrow.
+_INWARD_STEPS = PUSH, 1e-4, 1e-7
 
 
 def push_inside(
@@ -38,14 +41,12 @@ def interior_point(problem: Problem, x: Array, sizes: Array, push: float) -> Poi
     if point.gradient is None and np.count_nonzero(problem.kept_rows):
         inside = x = _inside_kept_rows(problem, x, sizes)
         point = problem.evaluate(x)
-    for gentler in (
-        part * push for part in _GENTLER
-    ):  # the push may have left the functions' domain
+    for shorter in (part * push for part in _PUSH_FRACTIONS):
         if point.gradient is not None or np.array_equal(inside, x):
             break
-        point = problem.evaluate(push_inside(x, problem.lower, problem.upper, sizes, gentler))
+        point = problem.evaluate(push_inside(x, problem.lower, problem.upper, sizes, shorter))
     if point.gradient is not None and not point.is_finite():  # a kink, such as a norm's at 0
-        length = _OFF_A_KINK * np.maximum(sizes, abs(x)) * irregular(x.size)
+        length = _KINK_OFFSET * np.maximum(sizes, abs(x)) * irregular(x.size)
         moved = problem.evaluate(
             point.x + inward_step(point.x, length, problem.lower, problem.upper)
         )
@@ -53,27 +54,27 @@ def interior_point(problem: Problem, x: Array, sizes: Array, push: float) -> Poi
     return point
 
 
-def harmless_push(problem: Problem, point: Point, sizes: Array, gain: float) -> float:
-    """The longest push from `point` that gives up only a part of the `gain` that has led there."""
+def harmless_push(problem: Problem, point: Point, sizes: Array, decrease: float) -> float:
+    """The longest push from `point` that undoes little of the `decrease` made in reaching it."""
     for push in _PUSHES[:-1]:
         inside = push_inside(point.x, problem.lower, problem.upper, sizes, push)
-        if problem.objective(inside) <= point.objective + _GIVEN_UP * gain:
+        if problem.objective(inside) <= point.objective + _ALLOWED_LOSS * decrease:
             return push
     return _PUSHES[-1]
 
 
 def _inside_kept_rows(problem: Problem, x: Array, sizes: Array) -> Array:
-    """A point near `x`, which may be on the kept rows' limits, that is strictly inside them."""
+    """A point near `x` that is strictly inside the kept rows' limits, or else `x` itself."""
     kept = np.flatnonzero(problem.kept_rows)
     lower = np.append(problem.row_lower[kept], problem.lower)
     upper = np.append(problem.row_upper[kept], problem.upper)
     normals = vstack((to_scipy(problem.jacobian(x))[kept], eye_array(x.size))).tocsr() * sizes
     lengths = np.sqrt(normals.power(2).sum(axis=1)) + np.finfo(float).tiny
     values = np.append(problem.constraints(x)[kept], x)
-    is_close = np.minimum(values - lower, upper - values) < _ON_THE_LIMIT * lengths
+    is_close = np.minimum(values - lower, upper - values) < _ACTIVE_DISTANCE * lengths
     inward = np.where(values - lower < upper - values, 1.0, -1.0) / lengths
-    walls = (normals * inward[:, None]).tocsr()[np.flatnonzero(is_close)]
-    direction = sizes * lsqr(walls, np.ones(walls.shape[0]))[0] if walls.shape[0] else 0 * x
+    active = (normals * inward[:, None]).tocsr()[np.flatnonzero(is_close)]
+    direction = sizes * lsqr(active, np.ones(active.shape[0]))[0] if active.shape[0] else 0 * x
     for step in _INWARD_STEPS:
         moved: Array = np.clip(x + step * direction, problem.lower, problem.upper)
         values = np.append(problem.constraints(moved)[kept], moved)

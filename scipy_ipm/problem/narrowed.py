@@ -10,7 +10,7 @@ from .base import Problem, View
 
 
 class Narrowed(View):
-    """Its points are the inner problem's, but its minima need not be."""
+    """The inner problem within tighter bounds. Its minima need not be the inner problem's."""
 
     def __init__(self, inner: Problem, lower: Array, upper: Array) -> None:
         super().__init__(inner)
@@ -19,7 +19,7 @@ class Narrowed(View):
 
 @contextmanager
 def confined(problem: Problem, lower: Array, upper: Array) -> Iterator[Narrowed]:
-    """The problem within these bounds, which meanwhile hold for its differences too."""
+    """The problem within these bounds, which also confine its differences until the exit."""
     problem.differences.confine((lower, upper))
     try:
         yield Narrowed(problem, lower, upper)

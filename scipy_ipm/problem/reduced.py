@@ -14,11 +14,13 @@ from .base import Point, Problem, Wrapper
 from .differences import DifferenceAccuracy, DifferenceView, Noise, Stencil
 from .reduction import Reduction
 
-_BALANCED = 1e-6  # of the rows' terms: a bound that bears less has no part in a conflict
+# In a proof of infeasibility, a fixed variable's multiplier counts as zero if it is below this
+# fraction of the variable's entry in `|J|ᵀ|y|`.
+_CANCELLED = 1e-6
 
 
 class Reduced(Wrapper):
-    """What a `reduction` leaves. To the solver this is the original, so `lift` ends here.
+    """The problem after a `reduction`. The solver treats it as the original, so `lift` ends here.
 
     Attributes
     ----------
@@ -95,8 +97,8 @@ class Reduced(Wrapper):
     ) -> Point:  # fmt: skip
         """The point in all variables and rows. Differences give no derivatives in fixed variables.
 
-        A problem with just the `given` derivatives spares the others being taken again. The
-        multipliers of a point that `is_proof` of a conflict balance no objective.
+        `given` is the problem with only its supplied derivatives, and avoids differencing again.
+        If the point `is_proof` of infeasibility, its multipliers satisfy `Jᵀy + z = 0`.
         """
         whole = self.placed(point)
         if point.gradient is None or point.jacobian is None:
@@ -105,7 +107,7 @@ class Reduced(Wrapper):
         if given is None:
             jacobian = self.inner.jacobian(x)
         else:
-            jacobian = self._widened(point.jacobian, given.jacobian(x))
+            jacobian = self._full_jacobian(point.jacobian, given.jacobian(x))
         is_known = may_call and self.free.size < x.size and not self.inner.is_differenced
         gradient = self.all_variables(
             point.gradient, self.inner.gradient(x) if is_known else np.nan
@@ -113,12 +115,12 @@ class Reduced(Wrapper):
         z = self.all_variables(point.z, -jacobian.T.dot(y) - (0.0 if is_proof else gradient))
         stacked = np.concatenate((y, z))
         for step in reversed(self.reduction.steps):
-            stacked = step.lifted(self._cleared(stacked, jacobian) if is_proof else stacked)
-        y, z = np.split(self._cleared(stacked, jacobian) if is_proof else stacked, [self._m])
+            stacked = step.lifted(self._pruned(stacked, jacobian) if is_proof else stacked)
+        y, z = np.split(self._pruned(stacked, jacobian) if is_proof else stacked, [self._m])
         return whole._replace(gradient=gradient, jacobian=jacobian, y=y, z=z)
 
     def own_multipliers(self, y: Array, z: Array) -> tuple[Array, Array]:
-        """The inner problem's multipliers as this one's."""
+        """Convert the inner problem's multipliers to this problem's."""
         stacked = np.concatenate((y, z))
         for step in self.reduction.steps:
             stacked = step.projected(stacked)
@@ -134,14 +136,14 @@ class Reduced(Wrapper):
         return full
 
     def all_variables(self, values: Array, elsewhere: Array | float) -> Array:
-        """The same over its variables, with these values in those that are free."""
+        """A vector over the inner problem's variables, with these values in the free ones."""
         full = np.empty(self.inner.lower.size)
         full[:] = elsewhere
         full[self.free] = values
         return full
 
     def placed(self, point: Point) -> Point:
-        """The point in the inner problem, with no derivatives and no more multipliers."""
+        """The point in the inner problem, without derivatives. Added multipliers are zero."""
         x, constraints = self.inner_x(point.x), point.constraints
         if (removed := self.reduction.removed) is not None:
             values = removed.row_sums(removed.values * x[removed.columns])
@@ -149,15 +151,15 @@ class Reduced(Wrapper):
         y, z = self.all_rows(point.y), self.all_variables(point.z, 0.0)
         return Point(x, point.objective, constraints, None, None, y, z, point.mu)
 
-    def _cleared(self, stacked: Array, jacobian: Matrix) -> Array:
+    def _pruned(self, stacked: Array, jacobian: Matrix) -> Array:
         """A proof's multipliers, without those of fixed variables in which the rows cancel."""
         y, z = np.split(stacked, [self._m])
-        least = _BALANCED * absolute(jacobian).T.dot(abs(y))
+        least = _CANCELLED * absolute(jacobian).T.dot(abs(y))
         least[self.free] = 0.0
         return np.concatenate((y, np.where(abs(z) > least, z, 0.0)))
 
-    def _widened(self, own: Matrix, whole: Matrix) -> Matrix:
-        """The entries that are left from `own`, and the others from `whole`."""
+    def _full_jacobian(self, own: Matrix, whole: Matrix) -> Matrix:
+        """The inner Jacobian: `own` in the rows and columns that are left, `whole` elsewhere."""
         rows = eye_array(self._m, format="csr")[self.rows]
         columns = eye_array(self.inner.lower.size, format="csr")[self.free]
         fixed = diags_array(self.all_variables(np.zeros(self.free.size), 1.0))

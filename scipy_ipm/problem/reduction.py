@@ -1,4 +1,4 @@
-"""What is left out of a problem, and how multipliers pass between it and what is left.
+"""What is left out of a problem, and how multipliers pass between the full and reduced problems.
 
 Limits and multipliers are stacked here: those of the rows, and then those of the variables.
 """
@@ -22,7 +22,7 @@ class Entries(NamedTuple):
     values: Array
 
     def where(self, is_wanted: Mask) -> Entries:
-        """Some of the entries."""
+        """The entries that the mask selects."""
         kept = np.flatnonzero(is_wanted)
         return Entries(self.shape, self.rows[kept], self.columns[kept], self.values[kept])
 
@@ -45,7 +45,7 @@ class Merger(NamedTuple):
     Attributes
     ----------
     sets_lower, sets_upper : Mask
-        Whether that limit of the target is this source's.
+        Whether this source set the target's lower limit, or its upper limit.
     constants : Entries
         The sources' entries in fixed variables.
     """
@@ -58,7 +58,7 @@ class Merger(NamedTuple):
     constants: Entries
 
     def lifted(self, multipliers: Array) -> Array:
-        """Each target's multiplier goes to the source whose limit it rests on."""
+        """Move each target's multiplier to the source that set its active limit."""
         held, change = multipliers[self.targets], np.zeros(multipliers.size)
         takes = np.where(held > 0, self.sets_upper, self.sets_lower)
         change[self.sources[takes]] = (held / self.ratios)[takes]
@@ -68,7 +68,7 @@ class Merger(NamedTuple):
         return lifted
 
     def projected(self, multipliers: Array) -> Array:
-        """The sources' multipliers go to their targets."""
+        """Add the sources' multipliers, times their ratios, to their targets'."""
         moved = self.ratios * multipliers[self.sources]
         return multipliers + scatter(self.targets, moved, multipliers.size)
 
@@ -79,9 +79,9 @@ class Forcing(NamedTuple):
     Attributes
     ----------
     sides : Array
-        For each row, 1 if that is its upper limit, -1 if its lower, and 0 if it forces nothing.
+        For each row, 1 if it reaches its upper limit, -1 if its lower, and 0 if it forces nothing.
     forced, whole : Entries
-        These rows' entries in the variables that they have fixed, and in all.
+        These rows' entries in the variables that they have fixed, and in all variables.
     """
 
     sides: Array
@@ -89,13 +89,14 @@ class Forcing(NamedTuple):
     whole: Entries
 
     def lifted(self, multipliers: Array) -> Array:
-        """Each row gets the least multiplier that gives all its bounds' the right sign."""
+        """Give each row the least multiplier that leaves its bound multipliers valid in sign."""
         ((m, _), rows, columns, values), y = self.forced, np.zeros(self.sides.size)
         np.fmax.at(y, rows, self.sides[rows] * multipliers[m + columns] / values)
         y *= self.sides
         lifted: Array = multipliers + np.concatenate((y, -self.whole.pressure(y)))
         places = m + columns
-        lifted[places[self.sides[rows] * values * lifted[places] > 0]] = 0.0  # by rounding
+        # Any wrong sign that remains is due to rounding.
+        lifted[places[self.sides[rows] * values * lifted[places] > 0]] = 0.0
         return lifted
 
     def projected(self, multipliers: Array) -> Array:
@@ -109,13 +110,13 @@ class Reduction(NamedTuple):
     Attributes
     ----------
     removed : Entries or None
-        Those of the other rows, if there are any.
+        The entries of the removed rows, if there are any.
     steps : tuple
-        In the order in which they were taken.
+        The presolve steps, in the order in which they were taken.
     constants, constant_terms
         As in `Problem`, for the rows that stay.
     origin : Array or None
-        What is subtracted from each variable, if from any.
+        The offset that is subtracted from each variable, or None if there are no offsets.
     """
 
     lower: Array
@@ -129,13 +130,13 @@ class Reduction(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Reduction:
-        """The one that keeps all rows and limits."""
+        """The reduction that keeps all rows and limits."""
         lower = np.concatenate((problem.row_lower, problem.lower))
         upper = np.concatenate((problem.row_upper, problem.upper))
         return cls(lower, upper, np.arange(problem.row_lower.size))
 
     def with_constants(self, entries: Entries) -> Reduction:
-        """The same, with what its fixed variables and origin add to rows with these `entries`."""
+        """A copy that records what the fixed variables and the origin add to the linear rows."""
         lower, upper = self.lower[entries.shape[0] :], self.upper[entries.shape[0] :]
         values = np.where(lower == upper, lower, 0.0 if self.origin is None else self.origin)
         fixed = entries.where(values[entries.columns] != 0)

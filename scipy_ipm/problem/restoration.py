@@ -10,7 +10,7 @@ from .base import Problem, Wrapper
 
 
 class Proximity(Wrapper):
-    """`min ζ/2 ‖D (x - reference)‖²` under the inner constraints, which the form makes elastic."""
+    """`min ζ/2 ‖D (x - reference)‖²` under the inner constraints, which `Form` makes elastic."""
 
     def __init__(self, inner: Problem, reference: Array, zeta: float) -> None:
         super().__init__(inner)

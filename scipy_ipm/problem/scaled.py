@@ -14,10 +14,12 @@ from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Product, row_maxima
 from .base import Point, Problem, Wrapper
 
-_STEEPEST = 100.0  # §3.8; gradients are also raised to at least 1
-_LEAST_SLOPE = 1e-3  # of its value: a gentler objective is taken to be stationary, not small
-_PROBE = 1e-3  # in sizes: the step over which its curvature is then measured
-_UNDERFLOW = 1e-290  # a smaller slope has no finite inverse to spare
+_MAX_SLOPE = 100.0  # Gradients are scaled down to this (§3.8), and up to at least 1.
+# An objective whose slope is below this fraction of its value or of its curvature is taken to be
+# near a stationary point, rather than small in scale.
+_LEAST_SLOPE = 1e-3
+_CURVATURE_STEP = 1e-3  # The objective's curvature is measured over this many sizes.
+_UNDERFLOW = 1e-290  # A smaller slope is not scaled, since its inverse could overflow.
 
 
 class Scaling(NamedTuple):
@@ -31,38 +33,38 @@ class Scaling(NamedTuple):
 def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: float = 0.0) -> Scaling:
     """Bring each function's gradient at `point` into [1, 100].
 
-    A function that is merely stationary there is told from a small one by its value or its
-    curvature, or by the objective's `variation` over the variables' sizes if that is known.
+    A function that is merely stationary there is distinguished from a small one by its value or
+    its curvature, or by the objective's `variation` over the variables' sizes if that is known.
     """
     assert point.gradient is not None and point.jacobian is not None
     slope = max(max_norm(point.gradient * sizes), variation)
     if not variation:
         slope = max(slope, _LEAST_SLOPE * min(abs(point.objective), 1.0))
         if slope < _LEAST_SLOPE:
-            bend = _bend(problem, point, sizes)
-            slope = bend if slope < _LEAST_SLOPE * bend < np.inf else slope
-    objective = min(max(slope, 1.0), _STEEPEST) / slope if _UNDERFLOW < slope < np.inf else 1.0
+            curvature = _objective_curvature(problem, point, sizes)
+            slope = curvature if slope < _LEAST_SLOPE * curvature < np.inf else slope
+    objective = min(max(slope, 1.0), _MAX_SLOPE) / slope if _UNDERFLOW < slope < np.inf else 1.0
     rows = point.constraints
     if rows.size:
         slopes = row_maxima(point.jacobian, sizes)
-        reach = np.maximum(np.maximum(slopes, abs(rows)), problem.limit_sizes)
+        extent = np.maximum(np.maximum(slopes, abs(rows)), problem.limit_sizes)
         rows = np.where(
-            (reach < 1.0) & (reach > _UNDERFLOW), 1 / reach, np.minimum(_STEEPEST / slopes, 1.0)
+            (extent < 1.0) & (extent > _UNDERFLOW), 1 / extent, np.minimum(_MAX_SLOPE / slopes, 1.0)
         )
         rows = power_of_two(rows)
     return Scaling(sizes, 2.0 ** round(log2(objective)), rows)
 
 
-def _bend(problem: Problem, point: Point, sizes: Array) -> float:
-    """The objective's second derivative over the sizes, from its Hessian or else from one value."""
+def _objective_curvature(problem: Problem, point: Point, sizes: Array) -> float:
+    """The objective's curvature in `x / sizes`, from its Hessian or else from one more value."""
     assert point.gradient is not None
     if not (problem.lacks_objective_hessian or problem.has_products):
         hessian = problem.hessian(point.x, np.zeros(point.y.size), 1.0)
         return 0.0 if hessian is None else max_norm(row_maxima(hessian, sizes) * sizes)
-    lengths = _PROBE * sizes * irregular(sizes.size)
+    lengths = _CURVATURE_STEP * sizes * irregular(sizes.size)
     step = inward_step(point.x, lengths, problem.lower, problem.upper)
-    rise = problem.objective(point.x + step) - point.objective - dot(point.gradient, step)
-    return quotient(2 * abs(rise), dot(step / sizes, step / sizes))
+    remainder = problem.objective(point.x + step) - point.objective - dot(point.gradient, step)
+    return quotient(2 * abs(remainder), dot(step / sizes, step / sizes))
 
 
 class Scaled(Wrapper):
@@ -73,8 +75,9 @@ class Scaled(Wrapper):
         self.scaling = scaling
         sizes, self._weight, self._rows = scaling
         self._sizes = sizes if np.count_nonzero(sizes != 1) else None
+        # A plain scaling leaves the variables and the rows alone, but may scale the objective.
         self._is_plain = self._sizes is None and not np.count_nonzero(self._rows != 1)
-        self._is_same = self._is_plain and self._weight == 1
+        self._is_identity = self._is_plain and self._weight == 1
         self._gradient_factors = self._weight * sizes
         if not self._is_plain:
             self.lower, self.upper = inner.lower / sizes, inner.upper / sizes
@@ -112,7 +115,7 @@ class Scaled(Wrapper):
 
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
         gradient, jacobian = self.inner.slopes(x if self._sizes is None else x * self._sizes)
-        if self._is_same:
+        if self._is_identity:
             return gradient, jacobian
         return self._gradient_factors * gradient, self._scaled_jacobian(jacobian)
 
@@ -128,7 +131,7 @@ class Scaled(Wrapper):
 
     def project(self, point: Point) -> Point:
         """The inner problem's point in this problem's units."""
-        if self._is_same:
+        if self._is_identity:
             return point
         gradient, jacobian, factors = point.gradient, point.jacobian, self._gradient_factors
         return Point(
@@ -147,7 +150,7 @@ class Scaled(Wrapper):
 
     def unscale(self, point: Point) -> Point:
         """This problem's point in the inner problem's units."""
-        if self._is_same:
+        if self._is_identity:
             return point
         gradient, jacobian, factors = point.gradient, point.jacobian, self._gradient_factors
         if jacobian is not None and not self._is_plain:

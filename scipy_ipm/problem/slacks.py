@@ -32,7 +32,7 @@ class ExplicitSlacks(Wrapper):
         self._padded: tuple[Pattern, Pattern] | None = None
 
     def extend(self, x: Array) -> Array:
-        """`x` with the slacks that suit it."""
+        """`x` followed by slacks equal to the rows' values, all clipped to the bounds."""
         slacks = np.nan_to_num(self.inner.constraints(x)[self._rows])
         extended: Array = np.clip(np.concatenate((x, slacks)), self.lower, self.upper)
         return extended

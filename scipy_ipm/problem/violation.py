@@ -1,4 +1,4 @@
-"""The problem of lessening the violation of some rows while the others hold."""
+"""The problem of reducing the violation of some rows while the others hold."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Violation(Wrapper):
         return _WeightedDifferences(self.inner.differences, self._weights)
 
     def project(self, point: Point) -> Point:
-        """The inner problem's point, whose multipliers include the weights, in this problem."""
+        """Convert a point of the inner problem, subtracting the weights from its multipliers."""
         assert point.jacobian is not None
         return point._replace(
             objective=dot(self._weights, point.constraints - self._limits),
@@ -47,7 +47,7 @@ class Violation(Wrapper):
 
 
 class _WeightedDifferences(DifferenceView):
-    """The rows' differences, with their weighted sum for the objective's."""
+    """The inner problem's differences, with the rows' weighted sum as the objective."""
 
     def __init__(self, inner: DifferenceAccuracy, weights: Array) -> None:
         super().__init__(inner)

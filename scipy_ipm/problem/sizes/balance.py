@@ -1,4 +1,4 @@
-"""The sizes that bring all that is known of the functions closest to 1 (Curtis and Reid).
+"""The sizes that bring the functions' scaled coefficients closest to 1 (Curtis and Reid).
 
 A coefficient a of xⱼᵖ in function i asks for `log a + p log sizeⱼ = log magnitudeᵢ`. Least squares
 on these equations gives the same scaled problem whatever units it was written in.
@@ -15,16 +15,21 @@ from ...linalg.matrix import to_dense
 from ..base import Point, Problem
 from .probe import BasePoint, Response, stacked
 
-_REWEIGHTINGS = 4  # towards least absolute errors, so that round-off and outliers count little
-_ORDINARY = 2.0  # a misfit, as a logarithm, that any model has
-_CANCELLED = 1e-9  # of a function's terms: a smaller distance to its limit is rounding
-_STATIONARY = 1e-4  # of a function's magnitude: what a step to its extremum changes
-_ANCHOR_WEIGHT, _BOUND_WEIGHT = 4.0, 0.25  # in coefficients: a start says more, and a bound less
-_ANCHOR_SLACK = 30.0  # a start is the size, unless the functions ask for this much more
-_RIDGE = 1e-4  # a size of which nothing is known stays the user's unit
+# The fit is reweighted this often towards least absolute errors, so that round-off and outliers
+# count little.
+_REWEIGHTINGS = 4
+_MISFIT = 2.0  # Any model has logarithmic misfits this large, so they keep full weight.
+_CANCELLED = 1e-9  # A gap to a limit below this fraction of the function's terms is rounding.
+# A slope is ignored if the step to the extremum changes the function by less than about this
+# fraction of its magnitude.
+_STATIONARY = 1e-4
+# These weight the equations from a start and from a bound, relative to one from a coefficient.
+_ANCHOR_WEIGHT, _BOUND_WEIGHT = 4.0, 0.25
+_ANCHOR_FACTOR = 30.0  # An anchor is the size, unless the fit asks for over this many times more.
+_RIDGE = 1e-4  # This regularisation keeps a size at 1 if nothing is known of it.
 
 
-class _Evidence(NamedTuple):
+class _Equations(NamedTuple):
     """Equations `log coefficient + power log size[variable] = log magnitude[function]`.
 
     An equation with no variable has the power 0, and one with no function has the function -1.
@@ -42,7 +47,7 @@ def balanced_sizes(
 ) -> Array:
     """The sizes that fit the slopes, the `responses` to probes, the limits and the `anchors`.
 
-    An anchor is the magnitude of a start that is not zero in disguise, and else 0.
+    An anchor is the magnitude of a variable's start, or 0 if that start is effectively zero.
     """
     x, values, magnitudes = base
     there = point if np.array_equal(x, point.x) else problem.evaluate(x)
@@ -52,29 +57,29 @@ def balanced_sizes(
     curvatures = np.zeros(slopes.shape)
     for j, response in responses.items():
         # Near a stationary point a slope is small by accident.
-        is_telling = response.slopes**2 >= _STATIONARY * response.curvatures * magnitudes
-        slopes[:, j], curvatures[:, j] = response.slopes * is_telling, response.curvatures
+        is_reliable = response.slopes**2 >= _STATIONARY * response.curvatures * magnitudes
+        slopes[:, j], curvatures[:, j] = response.slopes * is_reliable, response.curvatures
     gaps = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
     gaps = stacked(gaps, abs(values[-1]))
     gaps *= (gaps > _CANCELLED * abs(slopes).dot(abs(x))) & (magnitudes > 0)
     limits = [np.where(side == 0, np.inf, abs(side)) for side in (problem.lower, problem.upper)]
     variables, none = np.arange(x.size), np.array(-1)
-    sloped, bent = np.nonzero(slopes), np.nonzero(curvatures)
-    evidence = [
-        _Evidence(sloped[0], sloped[1], 1.0, slopes[sloped], 1.0),
-        _Evidence(bent[0], bent[1], 2.0, curvatures[bent], 1.0),
-        _Evidence(np.arange(values.size), 0 * none, 0.0, gaps, 1.0),
-        _Evidence(none, variables, 1.0, 1 / anchors, _ANCHOR_WEIGHT),
-        _Evidence(none, variables, 1.0, 1 / np.minimum(*limits), _BOUND_WEIGHT),
+    sloped, curved = np.nonzero(slopes), np.nonzero(curvatures)
+    equations = [
+        _Equations(sloped[0], sloped[1], 1.0, slopes[sloped], 1.0),
+        _Equations(curved[0], curved[1], 2.0, curvatures[curved], 1.0),
+        _Equations(np.arange(values.size), 0 * none, 0.0, gaps, 1.0),
+        _Equations(none, variables, 1.0, 1 / anchors, _ANCHOR_WEIGHT),
+        _Equations(none, variables, 1.0, 1 / np.minimum(*limits), _BOUND_WEIGHT),
     ]
-    sizes = _fit(evidence, x.size, values.size)
-    return np.where(anchors > 0, np.maximum(anchors, sizes / _ANCHOR_SLACK), sizes)
+    sizes = _fit(equations, x.size, values.size)
+    return np.where(anchors > 0, np.maximum(anchors, sizes / _ANCHOR_FACTOR), sizes)
 
 
-def _fit(evidence: list[_Evidence], n: int, functions: int) -> Array:
+def _fit(equations: list[_Equations], n: int, functions: int) -> Array:
     rows, columns, powers, logarithms, weights = (
         np.concatenate(parts)
-        for parts in zip(*(np.broadcast_arrays(*part) for part in evidence), strict=True)
+        for parts in zip(*(np.broadcast_arrays(*part) for part in equations), strict=True)
     )
     logarithms = np.log(abs(logarithms))
     kept = np.flatnonzero(np.isfinite(logarithms))
@@ -88,9 +93,10 @@ def _fit(evidence: list[_Evidence], n: int, functions: int) -> Array:
         rhs = scatter(variables, own * target, size) + scatter(owners, other * target, size)
         coupling = scatter(variables * functions + owners - n, own * signs, n * functions)
         solution = _solve(diagonal + _RIDGE, coupling.reshape(n, functions), rhs)
-        misfits = (powers * solution[variables] + signs * solution[owners] - target) / _ORDINARY
+        misfits = (powers * solution[variables] + signs * solution[owners] - target) / _MISFIT
 
-        # A term that is too small is commonplace; one that is too large cannot be.
+        # Terms far below their function's magnitude are common, so they lose more weight than
+        # terms above it, which should not occur.
         trust = weights[kept] / np.maximum(np.where(misfits < 0, misfits**2, misfits), 1.0)
     sizes: Array = np.exp(solution[:n])
     return sizes

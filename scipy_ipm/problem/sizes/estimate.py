@@ -1,7 +1,7 @@
 """Estimates the sizes at the start, and follows them as the variables move.
 
-Users' own units are usually sound, so a size stays 1 unless all the evidence says otherwise. Once
-many are unsound, none is trusted.
+Users' own units are usually well scaled, so a size stays 1 unless all the evidence says otherwise.
+Once many variables are badly scaled, none of the units is trusted.
 """
 
 from __future__ import annotations
@@ -29,27 +29,28 @@ from .probe import (
     steepest_slopes,
 )
 
-_EXTREME = 1e100  # a size beyond this or its inverse would overflow when squared twice
-_MAX_PROBED = 200  # variables, at up to a dozen calls each
-_SAMPLE = 6  # variables, which stand for the many alike that a large model has
-_SUSPECT = 1e-8  # a smaller start may be a solver's or a subtraction's way of writing zero
-_UNSOUND = 0.25  # with this share of odd sizes, the rest are 1 only by luck
-_SPREAD = 1e6  # between the variables' steepest slopes: more suggests units, not physics
-_ANCHORED = 1e-4  # a start that is a smaller part of its variable's size is zero in disguise
-_FOLLOWED_FROM = 100  # a size follows a variable that is this many times larger or smaller
+_EXTREME = 1e100  # A size beyond this or its inverse would overflow when squared twice.
+_MAX_PROBED = 200  # At most this many variables are probed at once, at up to a dozen calls each.
+_SAMPLE = 6  # A large model has many similar variables, so this many are probed first.
+_TINY_START = 1e-8  # A smaller start may be a zero, blurred by a solver or a subtraction.
+_BADLY_SCALED = 0.25  # If this share of the sizes differs from 1, the rest are 1 only by luck.
+# A larger ratio between the variables' steepest slopes suggests bad units rather than physics.
+_MAX_SLOPE_RATIO = 1e6
+_LEAST_ANCHOR = 1e-4  # A start below this fraction of its variable's size is effectively zero.
+_RESIZE_RATIO = 100  # A size is updated once its variable is this many times larger or smaller.
 
 
 def guess_sizes(problem: Problem, x: Array) -> Array:
     """Sizes from the starting point and the bounds alone."""
-    # A tiny start on a bound is usually zero in disguise.
-    is_telling = (x != 0) & ((x != problem.lower) & (x != problem.upper) | (abs(x) > 1))
-    return _snapped(np.where(is_telling, abs(x), np.minimum(problem.upper - problem.lower, 1.0)))
+    # A tiny start on a bound usually stands for zero.
+    shows_size = (x != 0) & ((x != problem.lower) & (x != problem.upper) | (abs(x) > 1))
+    return _snapped(np.where(shows_size, abs(x), np.minimum(problem.upper - problem.lower, 1.0)))
 
 
 def without_round_off(problem: Problem, x: Array) -> Array:
-    """The start with zeros for those tiny entries that no function takes for more."""
+    """The start with its tiny entries set to zero, if the functions show them to be round-off."""
     ranges = problem.upper - problem.lower
-    tiny = (abs(x) < _SUSPECT * np.minimum(ranges, 1.0)) & (x != 0)
+    tiny = (abs(x) < _TINY_START * np.minimum(ranges, 1.0)) & (x != 0)
     if not np.count_nonzero(tiny):
         return x
     tiny &= (problem.lower <= 0) & (problem.upper >= 0)
@@ -59,8 +60,8 @@ def without_round_off(problem: Problem, x: Array) -> Array:
 def estimate_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> Array:
     """Correct the `guess` by how the functions respond at `point`, which is `x0` pushed inside."""
     base = base_point_at(problem, point, point.x, stacked(point.constraints, point.objective))
-    sizes, doubtful, looks_large = _first_look(problem, point, base, x0, guess)
-    if not (np.count_nonzero(doubtful) or np.count_nonzero(guess != 1) or _is_lopsided(point)):
+    sizes, doubtful, looks_large = _sizes_from_slopes(problem, point, base, x0, guess)
+    if not (np.count_nonzero(doubtful) or np.count_nonzero(guess != 1) or _slopes_vary(point)):
         return guess
     responses: dict[int, Response] = {}
     if np.count_nonzero(first := _affordable(doubtful, guess, looks_large)):
@@ -78,9 +79,9 @@ def estimate_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> A
                 break  # otherwise one variable's odd size may have hidden another's
     ranges = np.maximum(problem.upper - problem.lower, abs(point.x))
     snapped = _snapped(np.minimum(sizes, ranges))
-    if x0.size > _MAX_PROBED or not (are_badly_scaled(snapped) or _is_lopsided(point)):
+    if x0.size > _MAX_PROBED or not (are_badly_scaled(snapped) or _slopes_vary(point)):
         return snapped
-    anchors = np.where(abs(x0) > _ANCHORED * sizes, abs(x0), 0.0)
+    anchors = np.where(abs(x0) > _LEAST_ANCHOR * sizes, abs(x0), 0.0)
     base = _unpushed(problem, point, base, x0)
     if not are_badly_scaled(snapped):
         if not are_badly_scaled(_snapped(balanced_sizes(problem, point, base, anchors, responses))):
@@ -92,37 +93,37 @@ def estimate_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> A
 
 
 def followed_sizes(sizes: Array, x: Array) -> Array:
-    """The sizes after the variables have outgrown them, or sunk far below large ones."""
+    """The sizes, updated where `|x|` is far above its size, or far below a size that exceeds 1."""
     # The many variables of a large model are alike, and differ by chance. A size for each would
     # spoil the condition number, on which L-BFGS and conjugate gradients depend.
     growth = np.median(abs(x) / sizes) if x.size > _MAX_PROBED else 0.0
-    sizes = sizes * power_of_two(np.array(growth)) if growth > _FOLLOWED_FROM else sizes
-    sizes = np.where(abs(x) > _FOLLOWED_FROM * sizes, power_of_two(abs(x)), sizes)
-    if growth > _FOLLOWED_FROM:
+    sizes = sizes * power_of_two(np.array(growth)) if growth > _RESIZE_RATIO else sizes
+    sizes = np.where(abs(x) > _RESIZE_RATIO * sizes, power_of_two(abs(x)), sizes)
+    if growth > _RESIZE_RATIO:
         return sizes
-    has_sunk = (sizes > 1) & (abs(x) < sizes / _FOLLOWED_FROM)
-    return np.where(has_sunk, power_of_two(np.maximum(abs(x), 1.0)), sizes)
+    has_shrunk = (sizes > 1) & (abs(x) < sizes / _RESIZE_RATIO)
+    return np.where(has_shrunk, power_of_two(np.maximum(abs(x), 1.0)), sizes)
 
 
-def _first_look(
+def _sizes_from_slopes(
     problem: Problem, point: Point, base: BasePoint, x0: Array, guess: Array
 ) -> tuple[Array, Mask, Mask]:
-    """Sizes from the slopes; the variables that leaves in doubt, and those that look large."""
+    """Sizes from the slopes, and masks of the variables that are in doubt and that look large."""
     assert point.gradient is not None and point.jacobian is not None
     weights = np.where(base.magnitudes > 0, 1 / base.magnitudes, 0.0)
-    # A function's slope over its magnitude is one over the distance that changes it entirely.
+    # Slope / magnitude is the inverse of the distance over which a function changes by 100%.
     greatest = abs(point.gradient) * weights[-1]
     least = np.where(greatest > 0, greatest, inf)
     if point.y.size:
         of_rows = column_range(point.jacobian, weights[:-1])
         least, greatest = np.minimum(least, of_rows[0]), np.maximum(greatest, of_rows[1])
-    silent = greatest == 0
-    looks_small = (least * (SMALL + 2 * abs(point.x - x0)) > 1) & ~silent
-    looks_large = (greatest * np.maximum(guess, 1.0) < 1 / INSENSITIVE) & ~silent
-    # A small start confirms a small size, or else is only a way of writing zero.
+    is_flat = greatest == 0
+    looks_small = (least * (SMALL + 2 * abs(point.x - x0)) > 1) & ~is_flat
+    looks_large = (greatest * np.maximum(guess, 1.0) < 1 / INSENSITIVE) & ~is_flat
+    # A small start confirms a small size, or else merely stands for zero.
     doubtful = looks_large | (guess < 1) | (looks_small & (guess == 1))
-    if np.count_nonzero(silent) and reacts_oddly(problem, point, base, silent, guess):
-        doubtful |= silent
+    if np.count_nonzero(is_flat) and reacts_oddly(problem, point, base, is_flat, guess):
+        doubtful |= is_flat
     sizes = guess.copy()
     if smallest(guess) < 1:
         sizes = np.where(guess < 1, np.where(looks_small, np.maximum(guess, 1 / least), 1.0), guess)
@@ -137,6 +138,7 @@ def _unpushed(problem: Problem, point: Point, base: BasePoint, x0: Array) -> Bas
 
 
 def _snapped(sizes: Array) -> Array:
+    """The sizes as powers of two, with 1 for those that are ordinary or too extreme to use."""
     if smallest(sizes, 1.0) >= SMALL and largest(sizes) <= LARGE:
         return np.ones(sizes.size)
     unusual = ((sizes < SMALL) & (sizes > 1 / _EXTREME)) | ((sizes > LARGE) & (sizes < _EXTREME))
@@ -145,17 +147,17 @@ def _snapped(sizes: Array) -> Array:
 
 def are_badly_scaled(sizes: Array) -> bool:
     """Whether so many sizes differ from 1 that the user's units mean nothing."""
-    return bool(np.count_nonzero(sizes != 1) >= _UNSOUND * sizes.size)
+    return bool(np.count_nonzero(sizes != 1) >= _BADLY_SCALED * sizes.size)
 
 
-def _is_lopsided(point: Point) -> bool:
+def _slopes_vary(point: Point) -> bool:
     slopes = steepest_slopes(point)
     least = smallest(slopes) or smallest(slopes[slopes > 0], inf)
-    return largest(slopes) > _SPREAD * least
+    return largest(slopes) > _MAX_SLOPE_RATIO * least
 
 
 def _batches(probed: Mask) -> list[Indices]:
-    """In a large problem a sample comes first, and the rest only if that corrects a size."""
+    """The variables to probe, in batches. A large problem has a sample, and then the rest."""
     variables = probed.nonzero()[0]
     if probed.size <= _MAX_PROBED or variables.size <= _SAMPLE:
         return [variables]
@@ -164,7 +166,7 @@ def _batches(probed: Mask) -> list[Indices]:
 
 
 def _affordable(wanted: Mask, guess: Array, looks_large: Mask) -> Mask:
-    """Those of the `wanted` variables that can be probed: whole kinds, the rarest first."""
+    """The `wanted` variables that fit the budget, in whole groups of equal guess, rarest first."""
     if np.count_nonzero(wanted) <= _MAX_PROBED:
         return wanted
     kinds = np.where(looks_large, -guess, guess)

@@ -1,6 +1,6 @@
-"""Finds variables, such as dates and coordinates, that matter on a scale far below their size.
+"""Finds variables, such as dates and coordinates, that matter on a scale far below their value.
 
-Steps in proportion to such a variable would leap over all that the functions do. So it is solved
+Steps in proportion to such a variable would skip over the functions' features. So it is solved
 for as its distance from the start.
 """
 
@@ -14,10 +14,14 @@ from ..base import Point, Problem
 from ..probing import values_at
 from .probe import LARGE
 
-_FINE = 1e-3  # of a variable: a range or a bend that is shorter makes the rest an offset
-_FIRST_STEP, _SHORTER, _SHORTEST = _FINE**2, 1e-2, 1e3 * EPSILON  # of the variable
-_SMOOTH = 0.2  # the part by which a parabola's second difference may miss the square of its step
-_GROUPS = 30  # with more kinds of large variables than this, all are probed together
+# A variable has an offset if its range, or the distance over which a function curves, is below this
+# fraction of `|x|`.
+_NARROW = 1e-3
+# Probes start at the first fraction of `|x|`, shrink by the second, and stop at the third.
+_FIRST_STEP, _SHORTER, _SHORTEST = _NARROW**2, 1e-2, 1e3 * EPSILON
+# Halving the step must quarter a second difference to this relative error, or it may be noise.
+_PARABOLA_TOLERANCE = 0.2
+_MAX_GROUPS = 30  # With more groups of large variables than this, all are probed together.
 
 
 def offsets(problem: Problem, first: Point, scales: Array | None) -> Array:
@@ -27,39 +31,39 @@ def offsets(problem: Problem, first: Point, scales: Array | None) -> Array:
     """
     x, found = first.x, np.zeros(first.x.size)
     if scales is not None:
-        return np.where(scales < _FINE * abs(x), x, 0.0)
+        return np.where(scales < _NARROW * abs(x), x, 0.0)
     large = np.flatnonzero(abs(x) >= LARGE)
     if not large.size:
         return found
-    is_narrow = problem.upper - problem.lower < _FINE * abs(x)
+    is_narrow = problem.upper - problem.lower < _NARROW * abs(x)
     values = np.append(first.objective, first.constraints)
-    # Variables that start at nearly the same value are of one kind, like the dates of a schedule.
+    # Variables that start at nearly the same value form a group, like the dates of a schedule.
     large = large[np.argsort(x[large])]
-    groups = np.split(large, 1 + np.flatnonzero(np.diff(x[large]) > _FINE * abs(x[large[1:]])))
-    if len(groups) > 1 and not _bend(problem, x, values, large, _FIRST_STEP).any():
+    groups = np.split(large, 1 + np.flatnonzero(np.diff(x[large]) > _NARROW * abs(x[large[1:]])))
+    if len(groups) > 1 and not _curvatures(problem, x, values, large, _FIRST_STEP).any():
         groups = [group for group in groups if is_narrow[group].any()]
-    for group in groups if len(groups) <= _GROUPS else [large]:
-        if is_narrow[group].any() or _bends_sharply(problem, x, values, group):
+    for group in groups if len(groups) <= _MAX_GROUPS else [large]:
+        if is_narrow[group].any() or _curves_sharply(problem, x, values, group):
             found[group] = x[group]
     return found
 
 
-def _bends_sharply(problem: Problem, x: Array, values: Array, moved: Indices) -> bool:
-    """Whether some function has a sharp bend in the `moved` variables that is not just noise."""
+def _curves_sharply(problem: Problem, x: Array, values: Array, moved: Indices) -> bool:
+    """Whether some function has high curvature in the `moved` variables that is not just noise."""
     part = _FIRST_STEP
-    curvatures = _bend(problem, x, values, moved, part)
+    curvatures = _curvatures(problem, x, values, moved, part)
     is_sharp = curvatures != 0
     while is_sharp.any() and part > _SHORTEST:
-        half = _bend(problem, x, values, moved, 0.5 * part, 0.0)
-        if (is_sharp & (abs(4 * half - curvatures) < _SMOOTH * abs(curvatures))).any():
+        half = _curvatures(problem, x, values, moved, 0.5 * part, 0.0)
+        if (is_sharp & (abs(4 * half - curvatures) < _PARABOLA_TOLERANCE * abs(curvatures))).any():
             return True
         part *= _SHORTER
-        curvatures = _bend(problem, x, values, moved, part, 0.0)
+        curvatures = _curvatures(problem, x, values, moved, part, 0.0)
     return False
 
 
-def _bend(
-    problem: Problem, x: Array, values: Array, moved: Indices, part: float, least: float = _FINE
+def _curvatures(
+    problem: Problem, x: Array, values: Array, moved: Indices, part: float, least: float = _NARROW
 ) -> Array:
     """Each function's second difference; 0 where it is small beside the value or the change."""
     lengths = np.zeros(x.size)

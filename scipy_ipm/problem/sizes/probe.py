@@ -23,16 +23,23 @@ from ...linalg.matrix import absolute, column_maxima, row_maxima
 from ..base import Point, Problem
 from ..probing import values_at
 
-SMALL, LARGE = 1e-3, 1e3  # sizes between these count as 1, if the user's units are sound
-INSENSITIVE = 1e4  # a variable that must move this far to matter is probed
-_ROUNDS = 6  # each changes the step by up to `LARGE`
-_STEP, _ROOM = 0.05, 0.25  # a probe's step: of the size, and at most of the way to a bound
-_RESOLVED = 1e3 * EPSILON  # of a function's magnitude: a smaller change may be rounding
-_OFFSET, _FAR_OUT = 30.0, 10.0  # magnitudes: a bend that is small beside a change that is large
-_SETTLED = 0.1, 30.0  # a size found within these factors of the one probed at is believed
-_ROUND_OFF_IN_DATA = 100 * ROUND_OFF  # data go through many operations before they become a limit
-_ERRATIC = 100.0  # times the linear change or the magnitude
-_NEGLIGIBLE = 1e-6  # of a function's other terms, or of the length over which it bends
+SMALL, LARGE = 1e-3, 1e3  # Sizes between these count as 1, if the user's units are well scaled.
+INSENSITIVE = 1e4  # A variable that must move this far to matter is probed.
+_MAX_ROUNDS = 6  # Each round of a probe changes its step by a factor of up to `LARGE`.
+# A probe's step is the first fraction of the size, but at most the second of the way to a bound.
+_STEP, _ROOM = 0.05, 0.25
+# A change below this fraction of a function's magnitude may be rounding.
+_ABOVE_ROUNDING = 1e3 * EPSILON
+# A second difference below the first multiple of the function's magnitude is not curvature, if the
+# change in value exceeds both it and the magnitude by the second factor.
+_LINEAR_OFFSET, _LINEAR_CHANGE = 30.0, 10.0
+_SETTLED = 0.1, 30.0  # A size found within these factors of the trial size is accepted.
+# This is the relative error in data, which go through many operations before they become a limit.
+_ROUND_OFF_IN_DATA = 100 * ROUND_OFF
+_ERRATIC = 100.0  # A change this many times the linear prediction and the magnitude is suspect.
+# An effect below this fraction of a function's other terms, or of the length over which it curves,
+# is negligible.
+_NEGLIGIBLE = 1e-6
 
 
 class BasePoint(NamedTuple):
@@ -44,7 +51,7 @@ class BasePoint(NamedTuple):
 
 
 class Response(NamedTuple):
-    """A variable's size, 0 if nothing responds, and its coefficients of x and x² by function."""
+    """A variable's size (0 if nothing responds), and each function's coefficients of x and x²."""
 
     size: float
     slopes: Array
@@ -65,7 +72,7 @@ def stacked_at(problem: Problem, *points: Array) -> Array:
 
 
 def base_point_at(problem: Problem, point: Point, x: Array, values: Array) -> BasePoint:
-    """A function's magnitude is the largest of its value, its limit and its terms at `x`."""
+    """The base point at `x`. Each magnitude is the largest of a value, its limit and its terms."""
     assert point.gradient is not None and point.jacobian is not None
     rows = point.constraints
     if rows.size:
@@ -80,18 +87,19 @@ def base_point_at(problem: Problem, point: Point, x: Array, values: Array) -> Ba
 
 
 def are_round_off(problem: Problem, x: Array, tiny: Mask) -> bool:
-    """Whether the `tiny` entries of `x` are zeros in disguise: no function has a scale so small.
+    """Whether the `tiny` entries of `x` are round-off, in that no function has so small a scale.
 
-    A function shows its scale by bending, or by a constant term that these entries rival.
+    A function has such a scale if it curves over a step as small as these entries, or if that step
+    changes it appreciably compared with the gap to its limit.
     """
     step = inward_step(x, 2 * abs(x) * irregular(x.size) * tiny, problem.lower, problem.upper)
     values, near, far = stacked_at(problem, *(x + part * step for part in (0.0, 0.5, 1.0)))
-    slope, bend = abs(far - values), abs(far - 2 * near + values)
+    slope, second = abs(far - values), abs(far - 2 * near + values)
     limits = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
     gaps = stacked(limits, inf)  # an objective has no level to reach
-    rivals = (slope > _NEGLIGIBLE * gaps) & (gaps > ROUND_OFF)
-    curvatures = bend > _NEGLIGIBLE * np.maximum(slope, _NEGLIGIBLE * abs(values))
-    return all_finite(far - near) and not np.count_nonzero(rivals | curvatures)
+    closes_gap = (slope > _NEGLIGIBLE * gaps) & (gaps > ROUND_OFF)
+    curvatures = second > _NEGLIGIBLE * np.maximum(slope, _NEGLIGIBLE * abs(values))
+    return all_finite(far - near) and not np.count_nonzero(closes_gap | curvatures)
 
 
 def reacts_oddly(
@@ -103,8 +111,8 @@ def reacts_oddly(
     step = inward_step(x, SMALL * sizes * irregular(x.size) * moved, problem.lower, problem.upper)
     change = stacked_at(problem, x + step)[0] - values
     linear = stacked(absolute(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
-    is_faint = abs(change) < SMALL**2 / INSENSITIVE * magnitudes + (change == 0)
-    if np.count_nonzero(change) and is_faint.all():
+    is_tiny = abs(change) < SMALL**2 / INSENSITIVE * magnitudes + (change == 0)
+    if np.count_nonzero(change) and is_tiny.all():
         return True
     if not (abs(change) <= _ERRATIC * np.maximum(linear, magnitudes) + SMALL).all():
         return True
@@ -126,29 +134,29 @@ def probe(problem: Problem, base: BasePoint, j: int, size: float) -> Response:
     room, side = (above, 1.0) if above >= below else (below, -1.0)
     found, points, starts_small = 0.0, np.array((x, x)), size < 1 and x[j] != 0
     slopes = curvatures = np.zeros(values.size)
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         step = min(_STEP * size, _ROOM * room)
         points[:, j] = x[j] + side * step, x[j] + 2 * side * step
         near, far = stacked_at(problem, *points) - values
         if not all_finite(far - near):
             size = SMALL * min(size, room)
             continue
-        rounding = _RESOLVED * (magnitudes + abs(far))
-        bend, slope = abs(far - 2 * near), abs(2 * near - 0.5 * far)
-        # Far out, a function such as log-sum-exp is straight again, and its bend only an offset.
-        is_offset = (bend < _OFFSET * magnitudes) & (
-            abs(near) > _FAR_OUT * np.maximum(magnitudes, bend)
+        rounding = _ABOVE_ROUNDING * (magnitudes + abs(far))
+        second, slope = abs(far - 2 * near), abs(2 * near - 0.5 * far)
+        # Far out, a function such as log-sum-exp is linear, and `second` is only an offset.
+        is_offset = (second < _LINEAR_OFFSET * magnitudes) & (
+            abs(near) > _LINEAR_CHANGE * np.maximum(magnitudes, second)
         )
-        curved, sloped = (bend > rounding) & ~is_offset, slope > rounding
-        slopes, curvatures = slope * sloped / step, bend * curved / (2 * step**2)
-        spans = step * np.sqrt(magnitudes / bend), step * np.where(sloped, slope, 0.0) / bend
+        curved, sloped = (second > rounding) & ~is_offset, slope > rounding
+        slopes, curvatures = slope * sloped / step, second * curved / (2 * step**2)
+        spans = step * np.sqrt(magnitudes / second), step * np.where(sloped, slope, 0.0) / second
         longer = np.where(curved, np.maximum(*spans), np.where(sloped, magnitudes / slopes, 0.0))
         lengths = np.concatenate((np.where(curved, np.minimum(*spans), 0.0), longer))
         lengths, longer = lengths[lengths > 0], longer[longer > 0]
         if not lengths.size and (found or sloped.any() or size >= LARGE):
             break
         # Of the lengths that the functions suggest, take the one nearest to the user's unit;
-        # but if the start is small too, believe the most sensitive function.
+        # but if the start is small too, follow the most sensitive function.
         found = min(max(1.0, lengths.min()), lengths.max()) if lengths.size else 0.0
         if lengths.size and starts_small:
             found = min(found, longer.min())
