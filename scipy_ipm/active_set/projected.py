@@ -17,7 +17,7 @@ from ..form.hessian import first_curvature
 from ..linalg.qp import Solution
 from ..problem.base import Point, Problem
 from ..tolerances import ROUNDING
-from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, TRIALS, VISIBLE
+from .search import ARMIJO, CUTS, FIRST_RADIUS, LEAST_MERIT_CHANGE, LENGTHENING, TRIALS
 
 _WOLFE = 0.9  # A step that leaves more than this fraction of the slope is too short (Wolfe's c₂).
 _EXPANSION = 4.0  # If the slope has not flattened at all, the next trial is this much longer.
@@ -134,7 +134,7 @@ class ProjectedLBFGS:
             return 1.0
         length = max_norm(direction / np.maximum(abs(self.point.x), 1.0))
         slope = -float(self._projected.dot(direction))
-        visible = VISIBLE * abs(self.point.objective) / slope if slope > 0 else 1.0
+        visible = LEAST_MERIT_CHANGE * abs(self.point.objective) / slope if slope > 0 else 1.0
         return min(max(FIRST_RADIUS / length, visible), 1.0) if length else 1.0
 
     def _trial(self, direction: Array, alpha: float) -> Trial:

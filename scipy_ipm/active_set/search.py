@@ -5,4 +5,6 @@ CUTS = 0.1, 0.5  # Backtracking by interpolation multiplies the step by a factor
 TRIALS = 10  # After this many trials, the derivatives are more likely at fault than the length.
 FIRST_RADIUS = 1e-3  # The first trial moves a variable by this fraction of its size, max(|x|, 1).
 LENGTHENING = 30.0  # Extrapolation by a parabola lengthens a trial by at most this factor.
-VISIBLE = 1e-6  # A trial must change the merit by this fraction for its curvature to show.
+LEAST_MERIT_CHANGE = (
+    1e-6  # A trial must change the merit by this fraction for its curvature to show.
+)

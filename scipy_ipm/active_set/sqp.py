@@ -30,7 +30,7 @@ from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram, Solution
 from ..problem.base import Point, Problem
 from ..tolerances import ROUNDING
-from .search import ARMIJO, CUTS, FIRST_RADIUS, LENGTHENING, TRIALS, VISIBLE
+from .search import ARMIJO, CUTS, FIRST_RADIUS, LEAST_MERIT_CHANGE, LENGTHENING, TRIALS
 
 _RELAXED = 0.3  # If the linearised limits conflict, a step removes this fraction of the violation.
 _ABOVE_ROUNDING = 1e3  # A parabola is fitted only to a decrease of this many times the rounding.
@@ -226,7 +226,9 @@ class SequentialQP:
         )
         length, rounding = max_norm(step), ROUNDING * abs(merit)
         if (beyond := max_norm(step / np.maximum(abs(point.x), 1.0) / self._radii)) > 1:
-            alpha = min(max(1 / beyond, abs(VISIBLE * merit / slope) if slope else 1.0), 1.0)
+            alpha = min(
+                max(1 / beyond, abs(LEAST_MERIT_CHANGE * merit / slope) if slope else 1.0), 1.0
+            )
         first, self._has_overshot = alpha, False
         for _ in range(TRIALS):
             trial = self._trial(solution, alpha)

@@ -37,26 +37,26 @@ class Errors(NamedTuple):
 
     Attributes
     ----------
-    plain : float
+    unscaled : float
         Stationarity in the user's units, which is pursued only while it improves.
     """
 
     feasibility: float
     stationarity: float
     complementarity: float
-    plain: float
+    unscaled: float
     scale: float
 
     @property
     def worst(self) -> float:
         """The largest of the four errors."""
-        return max(self.feasibility, self.stationarity, self.complementarity, self.plain)
+        return max(self.feasibility, self.stationarity, self.complementarity, self.unscaled)
 
     def meet(self, options: Options) -> bool:
         """Whether each error is within its tolerance."""
         return (
             self.feasibility <= options.catol
-            and max(self.stationarity, self.plain) <= options.tol
+            and max(self.stationarity, self.unscaled) <= options.tol
             and self.complementarity <= options.barrier_tol
         )
 
@@ -108,7 +108,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool 
         allowance += np.minimum(NOISE_MARGIN * noise, ceiling / sizes)
     residual = np.maximum(abs(residual) - allowance, 0.0)
     stationarity = largest(residual * sizes) / scale
-    plain = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)
+    unscaled = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)
     # The products' sum is the duality gap, which many small ones can make large.
     gap = 0.0
     if gaps:
@@ -117,7 +117,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool 
         gap = max(largest(products), share * one_norm(products))
     if at_noise_floor:
         gap -= NOISE_MARGIN * scales.noise.objective
-    return Errors(feasibility, stationarity, max(gap, 0.0) / scale, plain, scale)
+    return Errors(feasibility, stationarity, max(gap, 0.0) / scale, unscaled, scale)
 
 
 def complementarity(multipliers: Array, values: Array, lower: Array, upper: Array) -> Array:

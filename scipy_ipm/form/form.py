@@ -171,10 +171,12 @@ class Form:
             np.clip(w[: self.n], self.problem.lower, self.problem.upper, out=w[: self.n])
         return w
 
-    def evaluate(self, w: Array, known: Point | None = None, follows: bool = False) -> Iterate:
+    def evaluate(
+        self, w: Array, known: Point | None = None, resets_slacks: bool = False
+    ) -> Iterate:
         """The iterate at `w`, whose values may be `known`. This may adjust `w` in place.
 
-        With `follows`, a nonlinear row's slack moves to its value, but at most halfway to a limit.
+        With `resets_slacks`, a nonlinear row's slack moves to its value, or halfway to a limit.
         """
         it, n = Iterate(), self.n
         if self.pinned is not None:
@@ -190,7 +192,7 @@ class Form:
             inside = (self.lower[slots] < values) & (values < self.upper[slots])
             w[slots[inside]] = values[inside]
             it.distance = self._distance(w)
-        if follows and self._nonlinear_slacks is not None:
+        if resets_slacks and self._nonlinear_slacks is not None:
             places, rows, lower, upper = self._nonlinear_slacks
             slacks, values = w[places], c[rows]
             if self.penalty:  # The elastics keep their share of the value.

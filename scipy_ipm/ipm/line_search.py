@@ -125,8 +125,8 @@ class LineSearch:
 
     def _trial(self, it: Iterate, step: Step, alpha: float) -> Iterate:
         # Unless slacks follow their rows, the curvature of inactive rows counts as a violation.
-        follows = it.theta > self._theta_min
-        trial = self._form.evaluate(advanced(it.w, alpha, step.w), None, follows)
+        resets_slacks = it.theta > self._theta_min
+        trial = self._form.evaluate(advanced(it.w, alpha, step.w), None, resets_slacks)
         if trial.theta == inf:
             self.non_finite = trial.x
         return trial

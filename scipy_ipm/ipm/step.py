@@ -18,7 +18,7 @@ _MULTIPLIER_SPREAD = 1e10  # κ_Σ
 class Step(NamedTuple):
     """A direction, and the complementarity products that it aims at.
 
-    `primal_fall` and `dual_fall` are the largest relative decreases of a distance and of a z.
+    The two decreases are the largest relative ones of a distance and of a z.
     """
 
     w: Array
@@ -26,12 +26,12 @@ class Step(NamedTuple):
     z: Array
     distance: Array
     target: Array | float
-    primal_fall: float = 0.0
-    dual_fall: float = 0.0
+    primal_decrease: float = 0.0
+    dual_decrease: float = 0.0
 
     def sizes(self, tau: float) -> tuple[float, float]:
         """The longest primal and dual steps in (0, 1] that leave `1 - tau` of each, (15)."""
-        primal, dual = self.primal_fall, self.dual_fall
+        primal, dual = self.primal_decrease, self.dual_decrease
         return tau / primal if primal > tau else 1.0, tau / dual if dual > tau else 1.0
 
 
@@ -89,5 +89,5 @@ class Stepper:
             return Step(dw, dy, it.z, it.z, target)
         distance = form.bounds.pick(dw)
         dz = pull - self._ratio * distance
-        primal_fall, dual_fall = -smallest(distance / it.distance), -smallest(dz / it.z)
-        return Step(dw, dy, dz, distance, target, primal_fall, dual_fall)
+        primal_decrease, dual_decrease = -smallest(distance / it.distance), -smallest(dz / it.z)
+        return Step(dw, dy, dz, distance, target, primal_decrease, dual_decrease)

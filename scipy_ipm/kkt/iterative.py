@@ -18,7 +18,7 @@ from .formulation import Formulation, Inertia, NegativeCurvature
 
 # The limits of the forcing term, a solve's relative residual. It decreases as the square root of
 # the right-hand side, which makes Newton's method superlinear (Dembo, Eisenstat and Steihaug).
-_LOOSEST, _TIGHTEST = 1e-2, 1e-5
+_MAX_FORCING, _MIN_FORCING = 1e-2, 1e-5
 _ROUNDING = 1e-14  # Curvature below this fraction of the preconditioner's is round-off.
 _STEPS_PER_VARIABLE = 2  # This limits the steps of a solve. One would do in exact arithmetic.
 _ASSEMBLED_UP_TO = 2000  # Up to this many variables, a dense Hessian is affordable.
@@ -81,7 +81,7 @@ class ConjugateGradients(Formulation):
         residual = estimate - self._product(first)
         size = abs(float(first.dot(estimate + self._primal * first)))
         self._largest = max(self._largest, size)
-        forcing = min(max(quotient(size, self._largest) ** 0.25, _TIGHTEST), _LOOSEST)
+        forcing = min(max(quotient(size, self._largest) ** 0.25, _MIN_FORCING), _MAX_FORCING)
         direction, image, last = np.zeros(rhs.size), np.zeros(n), inf
         for _ in range(_STEPS_PER_VARIABLE * n):
             correction = self._preconditioned(residual)

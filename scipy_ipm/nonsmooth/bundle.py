@@ -18,12 +18,16 @@ from ..problem.base import Point, Problem
 from ..problem.probing import inside, values_at
 from .separable import looks_separable
 
-UP_TO = 300  # Bundles serve up to this many variables, since they need as many dense gradients.
+MAX_BUNDLE_VARIABLES = (
+    300  # Bundles serve up to this many variables, since they need as many dense gradients.
+)
 _STEPS_AROUND = 2.5  # An iteration looks for a kink within this multiple of its last step.
 # Kinks are sought within these fractions of the sizes. The first line is too short for many kinks
 # to blur into a smooth curve, and the second is long enough to contain one.
 _RADII = 2e-5, 5e-4
-ASIDE = 2e-7  # Samples are offset by this fraction of the sizes, since x is often on the kink.
+SAMPLE_OFFSET = (
+    2e-7  # Samples are offset by this fraction of the sizes, since x is often on the kink.
+)
 _STEP = 2e-9  # Differences step by far less than that offset, so that few straddle the kink.
 # A sample whose differences straddle a kink gets this many tries, later ones this much further off.
 _TRIES, _WIDER = 5, 4.0
@@ -53,7 +57,7 @@ class Descent(NamedTuple):
     """
 
     step: Array
-    fall: float
+    decrease: float
     point: Point
 
 
@@ -124,7 +128,9 @@ class Bundle:
             # Two failures suggest the tip of a cone, whose curvature falls with the distance.
             if attempt > 1:
                 self._widening = min(self._widening * _WIDER, _WIDER**3)
-            offset = self._widening * ASIDE * self._sizes * self._random.uniform(-1, 1, x.size)
+            offset = (
+                self._widening * SAMPLE_OFFSET * self._sizes * self._random.uniform(-1, 1, x.size)
+            )
             is_outside = (x + offset < problem.lower) | (x + offset > problem.upper)
             near = inside(problem, np.where(is_outside, x - offset, x + offset))
             if (cut := self._cut(near)) is not None:

@@ -54,7 +54,7 @@ def interior_point(problem: Problem, x: Array, sizes: Array, push: float) -> Poi
     return point
 
 
-def harmless_push(problem: Problem, point: Point, sizes: Array, decrease: float) -> float:
+def longest_safe_push(problem: Problem, point: Point, sizes: Array, decrease: float) -> float:
     """The longest push from `point` that undoes little of the `decrease` made in reaching it."""
     for push in _PUSHES[:-1]:
         inside = push_inside(point.x, problem.lower, problem.upper, sizes, push)

@@ -34,7 +34,7 @@ class Entries(NamedTuple):
         """The sum of each row's `terms`, of which there is one for each entry."""
         return scatter(self.rows, terms, self.shape[0])
 
-    def pressure(self, y: Array) -> Array:
+    def transposed_dot(self, y: Array) -> Array:
         """`Aᵀy`."""
         return scatter(self.columns, self.values * y[self.rows], self.shape[1])
 
@@ -62,7 +62,7 @@ class Merger(NamedTuple):
         held, change = multipliers[self.targets], np.zeros(multipliers.size)
         takes = np.where(held > 0, self.sets_upper, self.sets_lower)
         change[self.sources[takes]] = (held / self.ratios)[takes]
-        change[self.constants.shape[0] :] = -self.constants.pressure(change)
+        change[self.constants.shape[0] :] = -self.constants.transposed_dot(change)
         lifted = multipliers + change
         lifted[self.targets[takes]] = 0.0
         return lifted
@@ -93,7 +93,7 @@ class Forcing(NamedTuple):
         ((m, _), rows, columns, values), y = self.forced, np.zeros(self.sides.size)
         np.fmax.at(y, rows, self.sides[rows] * multipliers[m + columns] / values)
         y *= self.sides
-        lifted: Array = multipliers + np.concatenate((y, -self.whole.pressure(y)))
+        lifted: Array = multipliers + np.concatenate((y, -self.whole.transposed_dot(y)))
         places = m + columns
         # Any wrong sign that remains is due to rounding.
         lifted[places[self.sides[rows] * values * lifted[places] > 0]] = 0.0

@@ -34,7 +34,7 @@ class RecoveryBudget:
         self._renewed_at, self._record = work, rank
         self.has_conflict = self.is_rough = False
 
-    def earn(self, work: int, rank: tuple[float, float], first_objective: float) -> None:
+    def renew(self, work: int, rank: tuple[float, float], first_objective: float) -> None:
         """Renew the budget if the best point has clearly improved."""
         (violation, objective), (old_violation, old) = rank, self._record
         if old_violation:

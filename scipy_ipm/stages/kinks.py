@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, dot, max_norm
 from ..convergence.patience import Patience
-from ..nonsmooth.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
+from ..nonsmooth.bundle import MAX_BUNDLE_VARIABLES, SAMPLE_OFFSET, Bundle, Descent, is_near_kink
 from ..nonsmooth.separable import looks_separable
 from ..problem.base import Point
 from ..problem.probing import probe_at
@@ -60,7 +60,7 @@ def finish_at_kink(context: SolveContext, claim: Claim, progress: Progress) -> C
         claim = finish_in_orthants(context, claim, _sizes(claim), progress)
     if claim.verdict is not None:
         return claim
-    if claim.point.x.size > UP_TO:
+    if claim.point.x.size > MAX_BUNDLE_VARIABLES:
         return claim._replace(exit=Exit.STUCK)
     return _bundle_steps(context, claim, progress)
 
@@ -83,11 +83,11 @@ def _bundle_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cl
             break
         centre, penalties = descent.point, np.maximum(penalties, 2 * abs(descent.point.y))
         cost = dot(penalties, problem.violations(centre.constraints))
-        predicted, merit = descent.fall + cost, centre.objective + cost
-        margin = max(decrease_tolerance(context, centre).margin, ASIDE * variation)
+        predicted, merit = descent.decrease + cost, centre.objective + cost
+        margin = max(decrease_tolerance(context, centre).margin, SAMPLE_OFFSET * variation)
         if (
             predicted * max(_FINAL_RADIUS / radius, 1.0) <= _STOP_FRACTION * margin
-            or predicted <= ASIDE * variation
+            or predicted <= SAMPLE_OFFSET * variation
         ):
             if radius >= _FINAL_RADIUS:
                 centre = _projected(context, bundle, centre, sizes, variation)

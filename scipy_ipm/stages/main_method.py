@@ -9,7 +9,12 @@ from ..problem.base import Point, Problem
 from ..status import Exit
 from ..termination.context import SolveContext
 from ..termination.verdict import Verdict, find_ray, linear_conflict
-from .fallbacks.methods import DIFFERENCED_UP_TO, LONG_PATIENCE, PATIENCE, may_difference_hessian
+from .fallbacks.methods import (
+    DIFFERENCED_UP_TO,
+    ITERATIONS,
+    MANY_ITERATIONS,
+    may_difference_hessian,
+)
 from .interior.solve import solve_by_barrier
 from .outcome import Claim
 from .programs.solve import solve_program
@@ -43,7 +48,7 @@ def _patience(context: SolveContext, problem: Problem) -> float:
     patience, n = inf, problem.lower.size
     if context.options.fallback and n <= DIFFERENCED_UP_TO:
         is_brief = may_difference_hessian(context, context.problem)
-        patience = PATIENCE + _STEPS_TO_LEARN * n if is_brief else LONG_PATIENCE
+        patience = ITERATIONS + _STEPS_TO_LEARN * n if is_brief else MANY_ITERATIONS
     if context.problem.lacks_curvature and not problem.lacks_curvature:  # Its Hessian is detected.
-        patience = min(patience, PATIENCE if problem.is_differenced else LONG_PATIENCE)
+        patience = min(patience, ITERATIONS if problem.is_differenced else MANY_ITERATIONS)
     return patience

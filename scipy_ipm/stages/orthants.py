@@ -56,7 +56,9 @@ def finish_in_orthants(
         patience.see(point.objective)
         if last.exit not in _CONVERGED or (far := far_side(problem, point, kinks, sizes)) is None:
             continue
-        if np.count_nonzero(crosses := far.falls(sizes, decrease_tolerance(context, point).margin)):
+        if np.count_nonzero(
+            crosses := far.should_cross(sizes, decrease_tolerance(context, point).margin)
+        ):
             point = point._replace(x=np.where(crosses, far.point.x, point.x), z=point.z * ~crosses)
             start, parts = _resumed(last, point), 1.0 * crosses
             continue

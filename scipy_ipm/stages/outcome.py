@@ -42,7 +42,7 @@ class Claim(NamedTuple):
     ----------
     point : Point
         After LEAST_VIOLATION, its multipliers are those of the least violation.
-    culprit : Array or None
+    non_finite_x : Array or None
         After NOT_FINITE, a trial point that showed it, or None for the start.
     hints : Hints
         What may make the verdict cheaper.
@@ -59,7 +59,7 @@ class Claim(NamedTuple):
     exit: Exit
     point: Point
     knowledge: Knowledge | None = None
-    culprit: Array | None = None
+    non_finite_x: Array | None = None
     hints: Hints = NO_HINTS
     idle: Mask | None = None
     verdict: Verdict | None = None

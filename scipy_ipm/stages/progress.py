@@ -183,6 +183,6 @@ class Progress:
         return self.calls.points + len(self.history)
 
     def _check_budget(self, budget: RecoveryBudget) -> None:
-        budget.earn(self._work, self.rank, self.first_objective)
+        budget.renew(self._work, self.rank, self.first_objective)
         if budget.spent(self._work) > 1:
             raise BudgetSpent

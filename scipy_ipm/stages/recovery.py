@@ -13,7 +13,7 @@ from ..derivatives.noise import inward_step
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.narrowed import Narrowed
-from ..problem.sizes.estimate import followed_sizes
+from ..problem.sizes.estimate import updated_sizes
 from ..status import Blocked, BudgetSpent, Exit, Reason, Status, Stop
 from ..structure.probe_point import StructureMismatch
 from ..termination.context import RestartPoint, SolveContext
@@ -128,7 +128,7 @@ class _Recovery:
         reason, found = finding and finding.reason, claim.verdict
         assert found is not None
         self.failures = [f for f in self.failures if f.stage != stage] + [outcome]
-        if status is Status.NOT_FINITE and claim.culprit is None:  # at the start
+        if status is Status.NOT_FINITE and claim.non_finite_x is None:  # at the start
             return None
         if status is Status.NOT_FINITE or reason is Reason.UNDEFINED:
             if (attempt := self._within_the_domain()) is not None:
@@ -276,7 +276,7 @@ class _Recovery:
 
     def _sizes(self, x: Array) -> Array:
         scales = self._progress.scales
-        return followed_sizes(np.ones(x.size) if scales is None else scales.sizes, x)
+        return updated_sizes(np.ones(x.size) if scales is None else scales.sizes, x)
 
     def _displaced(self, fraction: float) -> Array:
         """The start, moved by about this fraction of each variable's size."""

@@ -12,7 +12,7 @@ from ..derivatives.layout import responses
 from ..linalg.matrix import Pattern, Sparse
 from .colour_group import ColourGroup
 from .linearity import LINEAR, LinearityTest
-from .patterns import INTERACTIONS, all_pairs, interactions
+from .patterns import MAX_PAIRS_PER_VARIABLE, all_pairs, interactions
 from .probe_point import Source
 
 _NARROW_ROW = 16  # In a row of up to this many variables, every pair is tested for interaction.
@@ -102,7 +102,7 @@ def _pairs(source: Source, found: Structure, seen: LinearityTest, domain: Domain
     if rows.size:
         pattern, (one, other) = secants.pattern, all_pairs(secants.pattern)
         group, steps = ColourGroup(source, rows, pattern, (one, other), domain), abs(base.steps)
-        if not source.is_divisible(rows) and group.joint_probes > INTERACTIONS * n:
+        if not source.is_divisible(rows) and group.joint_probes > MAX_PAIRS_PER_VARIABLE * n:
             return None
         mixed = group.expansion(base.x, seen.value[rows], steps).mixed
         row, i, j = rows[pattern.rows[one]], pattern.columns[one], pattern.columns[other]

@@ -12,7 +12,7 @@ from ..linalg.matrix import Pattern, Sparse
 from .probe_point import ProbePoint, table
 
 # With more interacting pairs than this for each variable, a Hessian costs as much as BFGS saves.
-INTERACTIONS = 4
+MAX_PAIRS_PER_VARIABLE = 4
 # A block is split into this many parts. Two would need twice the levels and no fewer calls.
 _BRANCHES = 4
 
@@ -46,7 +46,7 @@ def interactions(
         found = ~(abs(mixed - alone[first] - alone[second]) <= tolerance)
         kept = found.any(axis=1)
         first, second, found = first[kept], second[kept], found[kept]
-        if first.size > INTERACTIONS * columns.size:
+        if first.size > MAX_PAIRS_PER_VARIABLE * columns.size:
             return None
     pair, row = found.nonzero()
     return row, columns[first[pair]], columns[second[pair]]

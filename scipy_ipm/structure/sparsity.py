@@ -31,7 +31,7 @@ class Sparsity(NamedTuple):
     hessian: tuple[Indices, Mask] | None
 
 
-def recalled(
+def revalidated(
     source: Source, earlier: Structure, x: Array, domain: Domain
 ) -> tuple[Structure, LinearityTest] | None:
     """An earlier solve's structure, for use near `x`. None if the rows are not finite there.

@@ -26,7 +26,7 @@ from .tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance, grad
 # much as the objective's scale, that step makes the usual rise.
 LOCAL = 3e-4
 _LONGEST_STEP = 0.1  # A step chosen by curvature is at most this fraction of the variable's size.
-FINEST = 1e3 * EPSILON  # A step below this fraction of |x| is mostly rounding.
+MIN_RELATIVE_STEP = 1e3 * EPSILON  # A step below this fraction of |x| is mostly rounding.
 _ATTEMPTS, _MAX_STRETCH = 6, 1e3  # Steps are refitted this often, by this factor: 18 decades.
 _MAX_RISE = 1e2  # A probe that makes more rises than this may have stepped over local features.
 _MAX_LENGTH = 1e10  # A variable whose differences are zero might matter over this many sizes.
@@ -122,7 +122,7 @@ def _axes(
         lengths = _row_lengths(point)
         is_overlong = (steps >= LOCAL * sizes) & (lengths > 0) & (steps > lengths)
         steps = np.where(is_overlong, np.maximum(LOCAL * lengths, shortest), steps)
-    steps = np.maximum(steps, FINEST * abs(point.x + problem.origin))
+    steps = np.maximum(steps, MIN_RELATIVE_STEP * abs(point.x + problem.origin))
     radius = np.maximum(np.maximum(sizes, 1.0), steps / LOCAL)
     return Axes(point, tolerance, curvature, steps, radius, False)
 
@@ -209,7 +209,7 @@ def _stretch(
     """The factor that corrects each step, if it is too long or noise could hide a decrease."""
     assert point.gradient is not None
     x, stretch, rise = abs(point.x), np.ones(steps.size), curvature * steps**2
-    finest = FINEST * abs(point.x + context.problem.origin)
+    finest = MIN_RELATIVE_STEP * abs(point.x + context.problem.origin)
     if np.count_nonzero(is_too_long := (rise > _MAX_RISE * tolerance.rise) & (steps > 2 * finest)):
         shorter = np.maximum(np.sqrt(tolerance.rise / rise), finest / steps)
         stretch = np.where(is_too_long, np.maximum(shorter, 1 / _MAX_STRETCH), 1.0)

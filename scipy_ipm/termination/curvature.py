@@ -12,14 +12,14 @@ from scipy.linalg import lapack
 from ..arrays import Array, Indices, all_finite, dot, max_norm
 from ..derivatives.layout import TABLE_ENTRIES
 from ..linalg.matrix import Matrix
-from .axes import FINEST, LOCAL
+from .axes import LOCAL, MIN_RELATIVE_STEP
 from .context import Hints
 from .lagrangian import LONG, Lagrangian
 from .model import (
     AMPLITUDE,
     FLAT,
+    LENGTH_MISMATCH,
     MISFIT,
-    MOST_RISE,
     PROBES,
     LocalModel,
     from_matrix,
@@ -107,7 +107,7 @@ def _hinted(lagrangian: Lagrangian, basis: Array, hints: Hints) -> Array:
     if hints.basis is not None and len(hints.basis) == len(basis):
         weights = hints.basis.dot((basis / steps**2).T)
         units = weights / np.linalg.norm(weights, axis=1)[:, None]
-        if all_finite(units) and np.linalg.cond(units) < 1 / FINEST:
+        if all_finite(units) and np.linalg.cond(units) < 1 / MIN_RELATIVE_STEP:
             basis = weights.dot(basis)
     elif hints.learned is not None:
         root, failed = lapack.dpotrf(basis.dot(hints.learned).dot(basis.T), lower=1)
@@ -202,16 +202,19 @@ def _diagonal(lagrangian: Lagrangian, model: LocalModel, columns: Indices) -> Lo
     axes, problem = lagrangian.active.axes, lagrangian.active.context.problem
     rise, noise = axes.tolerance.rise, axes.tolerance.noise
     basis, slopes, curvatures = model.basis.copy(), model.slopes.copy(), model.curvatures.copy()
-    room, finest = room_along(lagrangian, basis), FINEST * abs(axes.point.x + problem.origin)
+    room, finest = (
+        room_along(lagrangian, basis),
+        MIN_RELATIVE_STEP * abs(axes.point.x + problem.origin),
+    )
     factors, measured = np.ones(columns.size), columns
     for _ in range(_ATTEMPTS):
         basis[columns] = lagrangian.on_grid(basis[columns] * factors[:, None])
         room[columns] /= factors
         slopes[columns], curvatures[columns] = lagrangian.differences(basis[columns])
         rises = abs(curvatures[columns])
-        is_long = ~(rises <= MOST_RISE * rise)
-        is_weak = rises < min(max(_MIN_RISE * rise, _ABOVE_NOISE * noise), rise / MOST_RISE)
-        is_weak |= (rises < rise / MOST_RISE) & (in_steps(lagrangian, basis[columns]) > LONG)
+        is_long = ~(rises <= LENGTH_MISMATCH * rise)
+        is_weak = rises < min(max(_MIN_RISE * rise, _ABOVE_NOISE * noise), rise / LENGTH_MISMATCH)
+        is_weak |= (rises < rise / LENGTH_MISMATCH) & (in_steps(lagrangian, basis[columns]) > LONG)
         room[columns[is_long]] = 0.5
         factors = np.nan_to_num(np.sqrt(rise / np.maximum(rises, noise)), nan=_RETREAT)
         shortest = np.fmin.reduce(finest / abs(basis[columns]), axis=1)

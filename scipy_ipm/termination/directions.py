@@ -16,7 +16,7 @@ from .model import LocalModel, in_steps, random_signs
 from .system import DEPENDENT
 from .tolerance import NOISE_LEVELS
 
-ASKEW = 1e-7  # A flat direction may be in error by this angle.
+ANGLE_ERROR = 1e-7  # A flat direction may be in error by this angle.
 _MAX_NEWTON_STEP = 1e6  # A slight but measured curvature may send Newton's step this many radii.
 _FIRST_GAIN = 4.0  # A first step predicts this many margins, so a parabola still gains one.
 _SADDLES = 3  # At most this many directions of negative curvature are tried singly.
@@ -49,7 +49,7 @@ class Directions:
         self._loose = np.flatnonzero(is_limited & ~active.is_held & model.is_complete)
         self._normals = active.normals.changes(model.basis)[self._loose]
         # A direction that runs along a limit must not be blocked by its own error.
-        errors = np.where(model.is_flat, ASKEW, DEPENDENT) * in_steps(lagrangian, model.basis)
+        errors = np.where(model.is_flat, ANGLE_ERROR, DEPENDENT) * in_steps(lagrangian, model.basis)
         self._normals[abs(self._normals) <= np.outer(active.widths[self._loose], errors)] = 0.0
         slopes = model.slopes - active.multipliers[self._loose].dot(self._normals)
         is_noise = model.is_flat & (abs(slopes) <= NOISE_LEVELS * self._tolerance.noise)

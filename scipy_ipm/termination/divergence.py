@@ -11,8 +11,8 @@ from ..problem.probing import probe_at
 from ..tolerances import ACCEPTABLE
 from .context import RestartPoint, SolveContext
 
-FAR = 1e20  # A variable has diverged beyond this multiple of max(|x0|, 1).
-PLUNGED = -1e30  # The objective has diverged below this multiple of max(|f(x0)|, 1).
+DIVERGED_X = 1e20  # A variable has diverged beyond this multiple of max(|x0|, 1).
+DIVERGED_OBJECTIVE = -1e30  # The objective has diverged below this multiple of max(|f(x0)|, 1).
 _GROWN = 1e3  # A ray is worth seeking once a variable exceeds this multiple of max(|x0|, 1).
 _DIVERGING_POWER = 0.25  # Variables that grew by less than this power of the most stay fixed.
 _VISIBLE = 1e-9  # A row cannot check a variable with less than this share of its terms.
@@ -25,8 +25,8 @@ _DECAY = 0.1
 
 def has_diverged(context: SolveContext, point: Point) -> bool:
     """Whether the point or its objective is far beyond its magnitude at the start."""
-    is_very_low = point.objective < PLUNGED * max(abs(context.first_objective), 1.0)
-    return is_very_low or largest(_growth(context, point.x)) > FAR
+    is_very_low = point.objective < DIVERGED_OBJECTIVE * max(abs(context.first_objective), 1.0)
+    return is_very_low or largest(_growth(context, point.x)) > DIVERGED_X
 
 
 def is_diverging(context: SolveContext, point: Point) -> bool:
@@ -35,7 +35,7 @@ def is_diverging(context: SolveContext, point: Point) -> bool:
     return has_fallen and largest(_growth(context, point.x)) > _GROWN
 
 
-def end_of_fall(context: SolveContext, point: Point) -> RestartPoint | None:
+def follow_ray(context: SolveContext, point: Point) -> RestartPoint | None:
     """The last point on the ray through `point` at which the objective fell; None if it goes on."""
     assert point.gradient is not None
     growth, x, objective = _growth(context, point.x), point.x, point.objective

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, dot, irregular, max_norm, quotient
 from ..derivatives.noise import inward_step
-from ..nonsmooth.bundle import ASIDE, UP_TO, Bundle, Descent, is_near_kink
+from ..nonsmooth.bundle import MAX_BUNDLE_VARIABLES, SAMPLE_OFFSET, Bundle, Descent, is_near_kink
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from .context import RestartPoint, SolveContext
@@ -29,7 +29,7 @@ _PENALTY = 100.0
 
 def kink_sizes(context: SolveContext, point: Point) -> Array | None:
     """The variables' sizes on which a kink shows near the point; None if none does."""
-    if point.x.size > UP_TO:
+    if point.x.size > MAX_BUNDLE_VARIABLES:
         return None
     return sizes if is_near_kink(context.problem, point, sizes := _sizes(context, point)) else None
 
@@ -45,12 +45,12 @@ def stationary_combination(
     for _ in range(_SAMPLES + _SAMPLES_EACH * x.size):
         weights = np.concatenate(((1.0,), abs(point.y)))
         slopes = np.max([weights.dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0)
-        allowed = max(margin, _TARGET_DECREASE * ASIDE * dot(slopes, sizes))
+        allowed = max(margin, _TARGET_DECREASE * SAMPLE_OFFSET * dot(slopes, sizes))
         unit = allowed / _CANCELLED**2
         lengths = unit / np.maximum(slopes, margin / _CANCELLED / sizes)
         if (descent := bundle.descent(point, lengths, unit)) is None:
             return no_progress
-        if descent.fall <= allowed:
+        if descent.decrease <= allowed:
             return descent.point
         probe, change = _probe(context, descent, allowed)
         if change < -allowed:
@@ -72,7 +72,7 @@ def _sizes(context: SolveContext, point: Point) -> Array:
     most = _NEARBY * max(scale, min(moved, 1.0))
     for _ in range(_BISECTIONS):
         aside = inward_step(
-            point.x, ASIDE * sizes * irregular(sizes.size), problem.lower, problem.upper
+            point.x, SAMPLE_OFFSET * sizes * irregular(sizes.size), problem.lower, problem.upper
         )
         probe = probe_at(problem, point.x + aside)
         change = abs(probe.objective - point.objective)
@@ -90,7 +90,7 @@ def _probe(context: SolveContext, descent: Descent, margin: float) -> tuple[Arra
     problem, point = context.problem, descent.point
     cost = dot(abs(point.y), own := problem.violations(point.constraints))
     equalities = point.y * (problem.row_lower == problem.row_upper)
-    short, long, part = 0.0, inf, min(quotient(_TARGET_DECREASE * margin, descent.fall), 1.0)
+    short, long, part = 0.0, inf, min(quotient(_TARGET_DECREASE * margin, descent.decrease), 1.0)
     for _ in range(_BISECTIONS):
         probe = probe_at(problem, point.x + part * descent.step)
         change = probe.objective - point.objective - cost
@@ -101,7 +101,7 @@ def _probe(context: SolveContext, descent: Descent, margin: float) -> tuple[Arra
             change = max(change, 0.0)  # A violated row with no multiplier needs another cut.
         if not change <= _TARGET_DECREASE * margin:
             long = part
-        elif long < inf and -margin <= change < -part * descent.fall / _TARGET_DECREASE:
+        elif long < inf and -margin <= change < -part * descent.decrease / _TARGET_DECREASE:
             short = part
         else:
             break

@@ -17,7 +17,7 @@ from ..arrays import EPSILON, Array, Mask, all_finite, irregular, max_norm, smal
 from .lagrangian import Lagrangian
 from .tolerance import NOISE_LEVELS
 
-MOST_RISE = 30.0  # A direction that misses the rise or the radius by this factor is rescaled.
+LENGTH_MISMATCH = 30.0  # A direction that misses the rise or the radius by this factor is rescaled.
 FLAT = 1e-2  # A direction is flat if it makes under this fraction of the rise within the radius.
 MISFIT = 0.4  # If a model's error norm is under this times its least curvature, its signs hold.
 PROBES, _FEW_PROBES = 6, 2  # This many probes check a guessed model, and a measured one.
@@ -93,7 +93,7 @@ def is_resolved(lagrangian: Lagrangian, model: LocalModel) -> bool:
 
 def is_short(lagrangian: Lagrangian, model: LocalModel) -> Mask:
     """The directions that seem flat, but are far shorter than the variables' radii allow."""
-    return model.is_flat & (room_along(lagrangian, model.basis) > MOST_RISE)
+    return model.is_flat & (room_along(lagrangian, model.basis) > LENGTH_MISMATCH)
 
 
 def in_steps(lagrangian: Lagrangian, basis: Array) -> Array:

@@ -43,7 +43,7 @@ class FarSide(NamedTuple):
     point: Point
     rises: Array
 
-    def falls(self, sizes: Array, margin: float) -> Mask:
+    def should_cross(self, sizes: Array, margin: float) -> Mask:
         """The variables that would lower the Lagrangian by crossing their kinks."""
         return self.rises * sizes < -margin
 
@@ -75,7 +75,7 @@ def verdict_among_kinks(
     if (far := far_side(context.problem, point, kinks, sizes)) is None:
         return Verdict(Status.STALLED, point)
     lengths = np.maximum(abs(point.x), finding.axes.steps / LOCAL)
-    if np.count_nonzero(far.falls(lengths, decrease_tolerance(context, point).margin)):
+    if np.count_nonzero(far.should_cross(lengths, decrease_tolerance(context, point).margin)):
         return Verdict(Status.STALLED, point)
     if far.point is not point and not _are_separate(context.problem, point, far, sizes):
         return Verdict(Status.STALLED, point)

@@ -17,7 +17,7 @@ from ..problem.probing import inside, objective_noise, probe_at
 from ..tolerances import ROUNDING
 from .active import ActiveSet
 from .axes import LOCAL
-from .directions import ASKEW, Direction
+from .directions import ANGLE_ERROR, Direction
 from .projection import Projection
 from .tolerance import NOISE_LEVELS, gradient_terms
 
@@ -175,7 +175,7 @@ class Search:
         """Whether the limits allow `factor` times the step, but for the error in its direction."""
         assert self._point.jacobian is not None
         radius, x = self._active.axes.radius, self._point.x + factor * step
-        error = factor * ASKEW * max_norm(step / radius) * radius
+        error = factor * ANGLE_ERROR * max_norm(step / radius) * radius
         if np.count_nonzero(abs(x - inside(self._problem, x)) > error):
             return False
         if not self._point.y.size:

@@ -18,7 +18,7 @@ from ..problem.feasibility import infeasibility, limit_units
 from ..problem.violation import Violation
 from ..status import Exit, Reason, Status
 from .context import NO_HINTS, Hints, RestartPoint, SolveContext
-from .divergence import end_of_fall, has_diverged, is_diverging
+from .divergence import follow_ray, has_diverged, is_diverging
 from .farkas import certified, least_violation
 from .feasibility import is_roughly_feasible, restart_from_violation, violated_rows
 from .finding import Finding
@@ -178,7 +178,7 @@ def _unbounded(context: SolveContext, point: Point) -> Verdict:
     if not is_roughly_feasible(context, point):
         return Verdict(Status.STALLED, point)
     restart = (
-        end_of_fall(context, point)
+        follow_ray(context, point)
         if has_diverged(context, point)
         else RestartPoint(point.x, abs(point.x))
     )

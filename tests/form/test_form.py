@@ -18,7 +18,7 @@ def test_a_slack_follows_its_curved_row_at_most_halfway_to_the_limit(elastics):
         np.sum, np.ones(2), (), None, None, None, None, rows, EvaluationBudget(Options()), Options()
     )
     form, w = Form(user, np.zeros(2), 1.0 * bool(elastics)), np.array([1.0, 3, 2, 2, *elastics])
-    plain, followed = form.evaluate(w.copy()), form.evaluate(w.copy(), follows=True)
+    plain, followed = form.evaluate(w.copy()), form.evaluate(w.copy(), resets_slacks=True)
     assert_allclose(plain.w, w)
     assert plain.residual[0] != 0 and followed.residual[0] == 0 and followed.w[3] == 3
 

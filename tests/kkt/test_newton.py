@@ -23,7 +23,7 @@ DIRECT = ["dense", "dense-condensed", "cholmod", "banded", "feral-condensed", "f
 def path(request, monkeypatch):
     """With "+cg" the Hessian is given by products, and the solves are not truncated."""
     if request.param.endswith("+cg"):
-        monkeypatch.setattr(iterative, "_LOOSEST", 1e-12)
+        monkeypatch.setattr(iterative, "_MAX_FORCING", 1e-12)
         monkeypatch.setattr(newton, "_ROUGH_TARGET", 1e-9)
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")

@@ -106,9 +106,9 @@ def test_attempts_that_gain_nothing_use_up_one_budget():
 
 def test_an_attempt_that_gains_earns_a_new_budget():
     budget = RecoveryBudget(10_000, (0.0, 100.0), 5)
-    budget.earn(15_000, (0.0, 99.999), 200.0)
+    budget.renew(15_000, (0.0, 99.999), 200.0)
     assert budget.spent(20_000) == 1
-    budget.earn(20_000, (0.0, 90.0), 200.0)
+    budget.renew(20_000, (0.0, 90.0), 200.0)
     assert budget.spent(25_000) == 0.5
 
 

@@ -18,7 +18,7 @@ from ...structure.colour_group import ColourGroup
 from ..evaluation.evaluator import Evaluator
 from ..evaluation.functions import Function
 from .jacobians import Jacobians
-from .joint import JointDifferences, alike
+from .joint import JointDifferences, group_by_spec
 
 
 class UserDifferences(DifferenceAccuracy):
@@ -45,7 +45,7 @@ class UserDifferences(DifferenceAccuracy):
 
         self._evaluator, self._jacobians, self.domain = evaluator, jacobians, domain
         self._functions, self._bounds = functions, (domain.lower, domain.upper)
-        self.of_all = [joint(members) for members in alike(functions)]
+        self.of_all = [joint(members) for members in group_by_spec(functions)]
         # Restoration needs no gradient of the objective, so the rows can be differenced alone.
         self.of_rows = [own for own in self.of_all if not own.has_objective]
         self._joints = list(self.of_all)

@@ -18,7 +18,7 @@ from ...structure.hessian import ColouredHessian, coloured_hessian
 from ...structure.linearity import GENERAL, LINEAR, QUADRATIC, LinearityTest, probe_linearity
 from ...structure.probe_point import StructureMismatch
 from ...structure.rows import ModelledRows
-from ...structure.sparsity import Sparsity, recalled
+from ...structure.sparsity import Sparsity, revalidated
 from ..evaluation.functions import DerivativeSpec, Function
 from ..model import UserProblem
 from .products import WithProducts
@@ -171,7 +171,7 @@ class SparsityDetector:
         is_newton &= self._coloured is not None or not with_jac
         if known.structure is None:
             return None, is_newton and not source.functions
-        if (found := recalled(source, known.structure, x, domain)) is None:
+        if (found := revalidated(source, known.structure, x, domain)) is None:
             return None, False
         self._structure = found[0]
         return ModelledRows(source, *found, domain), is_newton and found[0].pairs is not None

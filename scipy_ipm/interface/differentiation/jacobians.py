@@ -41,7 +41,7 @@ class Jacobians:
                 continue
             if not parts:
                 evaluator.visit(x)
-            if function is evaluator.cost and evaluator.is_barred:
+            if function is evaluator.cost and evaluator.objective_was_skipped:
                 parts[function] = np.full((1, x.size), np.nan)
             else:
                 parts[function] = function.jacobian(x, evaluator.visit)

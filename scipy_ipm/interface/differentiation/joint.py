@@ -66,7 +66,7 @@ class JointDifferences:
         return parts
 
 
-def alike(functions: Sequence[Function]) -> list[list[Function]]:
+def group_by_spec(functions: Sequence[Function]) -> list[list[Function]]:
     """The functions that lack a `jac`, in groups that can share their points."""
     groups: dict[Any, list[Function]] = {}
     for function in functions:

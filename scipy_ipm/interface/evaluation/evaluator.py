@@ -59,7 +59,7 @@ class Evaluator:
             workers.adopt(self.functions, start, [values[place] for place in self.places.values()])
 
     @property
-    def is_barred(self) -> bool:
+    def objective_was_skipped(self) -> bool:
         """Whether `keep_feasible` rows kept the objective from being called at the last point."""
         return self._guard is not None and self._values[0] == np.inf
 

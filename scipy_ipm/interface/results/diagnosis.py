@@ -86,9 +86,9 @@ def _explained(
     if status is Status.SOLVED:
         return _solved(outcome), []
     if status is Status.NOT_FINITE:
-        if claim.culprit is None:
+        if claim.non_finite_x is None:
             return _not_finite(user, point, point.x), []
-        return _not_finite(user, None, full_x(claim.culprit)), []
+        return _not_finite(user, None, full_x(claim.non_finite_x)), []
     if status is Status.UNBOUNDED:
         return _unbounded(user, point), []
     return _stalled(user, point) if status is Status.STALLED else _MESSAGES[status], []

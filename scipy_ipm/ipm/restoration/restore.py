@@ -30,7 +30,9 @@ def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate 
     trial = method.form.evaluate(it.w + alpha * step.w)
     if not method.line_search.is_within_limits(it, trial, mu):
         return None
-    advance_multipliers(it, step._replace(z=alpha * step.z, dual_fall=0.0), trial, alpha, mu, tau)
+    advance_multipliers(
+        it, step._replace(z=alpha * step.z, dual_decrease=0.0), trial, alpha, mu, tau
+    )
 
     def error(at: Iterate) -> float:
         return one_norm(at.dual_residual) + at.theta + one_norm(at.products - mu)

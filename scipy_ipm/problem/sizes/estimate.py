@@ -23,7 +23,7 @@ from .probe import (
     are_round_off,
     base_point_at,
     probe,
-    reacts_oddly,
+    responds_out_of_scale,
     stacked,
     stacked_at,
     steepest_slopes,
@@ -92,7 +92,7 @@ def estimate_sizes(problem: Problem, point: Point, x0: Array, guess: Array) -> A
     return power_of_two(np.clip(sizes, 1 / _EXTREME, _EXTREME))
 
 
-def followed_sizes(sizes: Array, x: Array) -> Array:
+def updated_sizes(sizes: Array, x: Array) -> Array:
     """The sizes, updated where `|x|` is far above its size, or far below a size that exceeds 1."""
     # The many variables of a large model are alike, and differ by chance. A size for each would
     # spoil the condition number, on which L-BFGS and conjugate gradients depend.
@@ -122,7 +122,7 @@ def _sizes_from_slopes(
     looks_large = (greatest * np.maximum(guess, 1.0) < 1 / INSENSITIVE) & ~is_flat
     # A small start confirms a small size, or else merely stands for zero.
     doubtful = looks_large | (guess < 1) | (looks_small & (guess == 1))
-    if np.count_nonzero(is_flat) and reacts_oddly(problem, point, base, is_flat, guess):
+    if np.count_nonzero(is_flat) and responds_out_of_scale(problem, point, base, is_flat, guess):
         doubtful |= is_flat
     sizes = guess.copy()
     if smallest(guess) < 1:

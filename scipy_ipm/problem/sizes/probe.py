@@ -102,7 +102,7 @@ def are_round_off(problem: Problem, x: Array, tiny: Mask) -> bool:
     return all_finite(far - near) and not np.count_nonzero(closes_gap | curvatures)
 
 
-def reacts_oddly(
+def responds_out_of_scale(
     problem: Problem, point: Point, base: BasePoint, moved: Mask, sizes: Array
 ) -> bool:
     """Whether one modest step in all the `moved` variables changes far too much or too little."""

@@ -26,7 +26,7 @@ from .recorder import Recorder
 from .slsqp import sqp
 
 # The iterations that an attempt may take. They are fixed, so that `maxiter` changes no iterate.
-PATIENCE, LONG_PATIENCE = 300, 1000
+ITERATIONS, MANY_ITERATIONS = 300, 1000
 _SQP_UP_TO = 300  # SLSQP is dense, so it gets at most this many variables and rows.
 # The most variables for which a Hessian is differenced: from a supplied gradient, and from values.
 DIFFERENCED_UP_TO, _TWICE_DIFFERENCED_UP_TO = 300, 60
@@ -42,16 +42,16 @@ def fallback(
     newton = DifferencedHessian(problem) if may_difference_hessian(context, problem) else problem
     has_inequalities = bool(np.any(problem.row_lower < problem.row_upper))
     if name == "differenced-hessian" and newton is not problem:
-        return partial(_barrier, newton, options, progress, LONG_PATIENCE)
+        return partial(_barrier, newton, options, progress, MANY_ITERATIONS)
     if name == "other-barrier" and (has_inequalities or problem.is_bounded):
         other = "probing" if options.barrier_strategy == "monotone" else "monotone"
         options = replace(options, barrier_strategy=other)
-        return partial(_barrier, newton, options, progress, PATIENCE)
+        return partial(_barrier, newton, options, progress, ITERATIONS)
     if name == "other-scaling":
         options = replace(options, scaling=not options.scaling, x_scale=None)
-        return partial(_barrier, newton, options, progress, PATIENCE)
+        return partial(_barrier, newton, options, progress, ITERATIONS)
     if name == "quasi-newton" and not problem.lacks_objective_hessian:
-        return partial(_barrier, WithoutHessian(problem), options, progress, PATIENCE)
+        return partial(_barrier, WithoutHessian(problem), options, progress, ITERATIONS)
     if name == "sqp" and n + problem.row_lower.size <= _SQP_UP_TO:
         return partial(_run_scipy, sqp, newton, options, progress)
     if name == "augmented-lagrangian":
@@ -81,7 +81,7 @@ def _barrier(
 def _with_slacks(
     problem: ExplicitSlacks, options: Options, progress: Progress, start: Start
 ) -> Claim:
-    return _barrier(problem, options, progress, PATIENCE, Start(problem.extend(start.x)))
+    return _barrier(problem, options, progress, ITERATIONS, Start(problem.extend(start.x)))
 
 
 def _run_scipy(
@@ -89,7 +89,7 @@ def _run_scipy(
     problem: Problem, options: Options, progress: Progress, start: Start,
 ) -> Claim:  # fmt: skip
     """Run one of SciPy's methods on the scaled problem. Our own iteration finishes its work."""
-    stage, (x, sizes, *_) = Stage(problem, options, progress, 2 * PATIENCE), start
+    stage, (x, sizes, *_) = Stage(problem, options, progress, 2 * ITERATIONS), start
     point = stage.first_point(x) if sizes is None else stage.first_point(x, 0.0, sizes)
     if (scaling := stage.scaling) is None:
         return Claim(Exit.NOT_FINITE, point)

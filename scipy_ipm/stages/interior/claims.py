@@ -81,10 +81,10 @@ def failed(phase: OptimalityPhase, it: Iterate, ending: Exit) -> Claim:
     point = form.point(it, phase.method.barrier.mu)
     if ending is Exit.KINK:
         return Claim(ending, point)
-    if (culprit := phase.method.line_search.non_finite) is None:
+    if (non_finite_x := phase.method.line_search.non_finite) is None:
         return Claim(Exit.STUCK, point)
-    culprit = form.problem.lift(form.own_point(it, 0.0)._replace(x=culprit)).x
-    return Claim(Exit.NOT_FINITE, point, culprit=culprit)
+    non_finite_x = form.problem.lift(form.own_point(it, 0.0)._replace(x=non_finite_x)).x
+    return Claim(Exit.NOT_FINITE, point, non_finite_x=non_finite_x)
 
 
 def without_needless_multipliers(point: Point) -> Point:

@@ -20,9 +20,9 @@ from ...linalg.matrix import to_dense
 from ...problem.base import Point
 from ...problem.interior import PUSH, interior_point
 from ...problem.scaled import Scaled, Scaling
-from ...problem.sizes.estimate import followed_sizes
+from ...problem.sizes.estimate import updated_sizes
 from ...status import Exit
-from ...termination.divergence import FAR, PLUNGED
+from ...termination.divergence import DIVERGED_OBJECTIVE, DIVERGED_X
 from ..idle import idle_variables
 from ..outcome import SUPPLIED_UP_TO, Claim, WarmStart
 from ..stage import Stage, Start
@@ -64,7 +64,7 @@ def iterate_from(stage: Stage, point: Point, model: Array | None = None) -> Clai
     """Run the iteration, and rescale whenever it asks. A point with a μ is a warm start."""
     assert stage.scaling is not None
     problem, first_sizes, first = stage.problem, stage.scaling.sizes, point.x
-    lowest, idle = PLUNGED * max(abs(point.objective), 1.0), idle_variables(point)
+    lowest, idle = DIVERGED_OBJECTIVE * max(abs(point.objective), 1.0), idle_variables(point)
     for rescalings in range(_MAX_RESCALINGS + 1):
         may_rescale = stage.options.scaling and rescalings < _MAX_RESCALINGS
         phase, ending, it = run_phase(stage, point, model, may_rescale)
@@ -72,13 +72,13 @@ def iterate_from(stage: Stage, point: Point, model: Array | None = None) -> Clai
             return claims.solved(phase)._replace(knowledge=stage.knowledge, idle=idle)
         point, model = _unscaled(phase, it, phase.method.barrier.mu), None
         growth = max_norm(point.x / np.maximum(np.maximum(first_sizes, abs(first)), 1.0))
-        if growth > FAR or point.objective < lowest:
+        if growth > DIVERGED_X or point.objective < lowest:
             return claims.diverged(phase, it)._replace(knowledge=stage.knowledge)
         if ending is not Exit.RESCALE:
             break
         if (claim := stage.unbounded_claim(problem.lift(point))) is not None:
             return claim
-        sizes = followed_sizes(stage.scaling.sizes, point.x)
+        sizes = updated_sizes(stage.scaling.sizes, point.x)
         stage.resize_differences(sizes)
         stage.rescale(point, sizes, phase.accuracy.scales.variation(problem.lift(point)))
     return claims.failed(phase, it, ending)._replace(knowledge=stage.knowledge)

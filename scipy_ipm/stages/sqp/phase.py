@@ -21,7 +21,12 @@ from ...convergence.scales import Scales, with_curvature
 from ...form.hessian import has_limited_memory
 from ...linalg.qp import Solution
 from ...log import Entry
-from ...nonsmooth.bundle import UP_TO, has_crossed_a_kink, is_among_separable_kinks, is_near_kink
+from ...nonsmooth.bundle import (
+    MAX_BUNDLE_VARIABLES,
+    has_crossed_a_kink,
+    is_among_separable_kinks,
+    is_near_kink,
+)
 from ...options import Options
 from ...problem.base import Point, Problem
 from ...problem.scaled import Scaled
@@ -128,7 +133,11 @@ class SQPPhase:
             return None
         patience, next_kink_test = Patience(_PATIENCE + self.point.x.size, *_PROGRESS), 0.0
         is_forward, threshold = scaled.differences.is_forward, max(ACCEPTABLE, self._options.tol)
-        meets_kink = has_crossed_a_kink if self.point.x.size <= UP_TO else is_among_separable_kinks
+        meets_kink = (
+            has_crossed_a_kink
+            if self.point.x.size <= MAX_BUNDLE_VARIABLES
+            else is_among_separable_kinks
+        )
         while (solution := self._direction()) is not None:
             point, violation = method.point, largest(method.outside)
             residual = method.residual(solution)

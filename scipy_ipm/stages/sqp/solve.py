@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import max_norm
-from ...problem.interior import harmless_push
+from ...problem.interior import longest_safe_push
 from ...problem.scaled import Scaled
-from ...problem.sizes.estimate import followed_sizes
+from ...problem.sizes.estimate import updated_sizes
 from ...status import Exit
 from ...termination.context import Hints
-from ...termination.divergence import FAR
+from ...termination.divergence import DIVERGED_X
 from ..interior import claims
 from ..interior.solve import iterate_from, solve_by_barrier
 from ..outcome import Claim, WarmStart
@@ -48,8 +48,8 @@ def solve_by_sqp(stage: Stage, start: Start) -> Claim | None:
     stage.export_curvature = None
     if (claim := stage.unbounded_claim(last)) is not None:
         return claim
-    if ending is Exit.RESCALE and max_norm(last.x) < FAR:
-        return solve_by_sqp(stage, Start(last.x, followed_sizes(stage.scaling.sizes, last.x)))
+    if ending is Exit.RESCALE and max_norm(last.x) < DIVERGED_X:
+        return solve_by_sqp(stage, Start(last.x, updated_sizes(stage.scaling.sizes, last.x)))
     if phase.error <= _NEARLY_SOLVED:
         warm = WarmStart(last.y, last.z, 0.0, knowledge)
         return solve_by_barrier(stage, Start(last.x, warm=warm))
@@ -59,7 +59,7 @@ def solve_by_sqp(stage: Stage, start: Start) -> Claim | None:
     if phase.method.previous is None or np.array_equal(last.x, point.x):
         stage.scales = None
         return None
-    sizes = followed_sizes(stage.scaling.sizes, last.x)
-    push = harmless_push(problem, last, sizes, abs(point.objective - last.objective))
+    sizes = updated_sizes(stage.scaling.sizes, last.x)
+    push = longest_safe_push(problem, last, sizes, abs(point.objective - last.objective))
     point = stage.first_point(last.x, push, sizes)
     return iterate_from(stage, point) if point.is_finite() else None
