@@ -179,7 +179,7 @@ class _Audit:
             if best and self._budget.calls > most and self._is_lower(best, point, tolerance):
                 raise Stop(Status.CALLBACK)
 
-        start = point if restart is None else problem.evaluate(restart.x, derivatives=False)
+        start = point if restart is None else problem.evaluate(restart, derivatives=False)
         with closing(Progress(problem, options, self._budget, [stop_if_refuted])) as progress:
             helpers = SparsityDetector(self._user, problem, options), self._checker
             outcome = solve(

@@ -22,7 +22,6 @@ from .scales import Scales
 ACCEPTABLE_VIOLATION = 0.1 * ACCEPTABLE  # Tighter, as users check violations but seldom gradients.
 _FLAT_FACTOR = 1e3  # A function keeps its first scale until that is this many times its local one.
 _LEAST_SCALE = 1e-8  # A flat function's scale stays above this fraction of its first scale.
-_MAX_GRADIENT_NOISE = 1e-2  # Gradient noise is allowed for up to this fraction of the scale.
 # The objective counts as zero below these fractions of its local scale and of its linear terms.
 _VANISHED, _CANCELLED = 1e-18, 1e-12
 # A function that has vanished is measured against at least this fraction of its local scale,
@@ -69,8 +68,8 @@ class Errors(NamedTuple):
         )
 
 
-def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool = False) -> Errors:
-    """The errors at `point`. `at_noise_floor` discounts what the measured noise explains."""
+def errors(problem: Problem, point: Point, scales: Scales) -> Errors:
+    """The errors at `point`."""
     assert point.gradient is not None and point.jacobian is not None
     sizes = np.maximum(scales.sizes, abs(point.x))
     slope = max_norm(point.gradient * sizes)
@@ -78,7 +77,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool 
     first = min(max(scales.first_slope, local), 1.0)
     floor = _LEAST_SCALE * first
     if scales.is_well_scaled:
-        floor = first if at_noise_floor else min(first, max(_FLAT_FACTOR * local, floor))
+        floor = min(first, max(_FLAT_FACTOR * local, floor))
     scale = max(min(abs(point.objective), local), floor) or 1.0
     if abs(point.objective) < _VANISHED * local + _CANCELLED * slope:
         scale = max(scale, _ZERO_SCALE * local)
@@ -100,12 +99,11 @@ def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool 
             gaps.append(products - weights * rounding)
     if not slope:
         return Errors(feasibility, 0.0, 0.0, 0.0, scale)  # Zero multipliers solve it.
-    if problem.is_differenced or at_noise_floor:
+    if problem.is_differenced:
         own = abs(point.objective) + dot(abs(point.gradient), abs(point.x))
         terms = np.concatenate(((own,), abs(point.constraints) + terms))
-        noise = problem.differences.error(point.x, terms, point.y) + scales.noise.gradient
-        ceiling = (_MAX_GRADIENT_NOISE if at_noise_floor else ACCEPTABLE) * scale
-        allowance += np.minimum(NOISE_MARGIN * noise, ceiling / sizes)
+        noise = problem.differences.error(point.x, terms, point.y)
+        allowance += np.minimum(NOISE_MARGIN * noise, ACCEPTABLE * scale / sizes)
     residual = np.maximum(abs(residual) - allowance, 0.0)
     stationarity = largest(residual * sizes) / scale
     unscaled = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)
@@ -115,9 +113,7 @@ def errors(problem: Problem, point: Point, scales: Scales, at_noise_floor: bool 
         products = np.fmax(join(gaps), 0.0)
         share = _GAP_WEIGHT / max(abs(point.objective) / scale, _GAP_SCALES)
         gap = max(largest(products), share * one_norm(products))
-    if at_noise_floor:
-        gap -= NOISE_MARGIN * scales.noise.objective
-    return Errors(feasibility, stationarity, max(gap, 0.0) / scale, unscaled, scale)
+    return Errors(feasibility, stationarity, gap / scale, unscaled, scale)
 
 
 def complementarity(multipliers: Array, values: Array, lower: Array, upper: Array) -> Array:

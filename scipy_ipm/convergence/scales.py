@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, irregular, max_norm
-from ..derivatives.layout import sampler_of
-from ..derivatives.noise import inward_step, noise_level
+from ..arrays import Array, max_norm
 from ..linalg.matrix import row_maxima
 from ..problem.base import Point, Problem
 from ..problem.differences import Noise
@@ -16,27 +14,16 @@ from ..problem.sizes.estimate import are_badly_scaled
 from ..tolerances import NOISE_MARGIN
 
 _SHORTEST_SECANT = 1e-7  # Over fewer sizes than this, noise or a kink would pass for curvature.
-_PROBE_STEP = 1e-4  # A probe for curvature moves this many sizes: above the noise, yet local.
 _MAX_CURVATURE_RATIO = 1e2  # The Lagrangian's curvature is capped at this many local scales of f.
 _MAX_VALUE_NOISE = 1e-3  # Larger relative scatter in the objective is its own shape, and not noise.
 _MAX_ROW_NOISE = 1e-2 * _MAX_VALUE_NOISE  # Rows may have less noise, as their tolerance is tighter.
 
 
 class NoiseFloor(NamedTuple):
-    """The noise in values and supplied derivatives.
-
-    Attributes
-    ----------
-    is_rough : bool
-        Whether the objective's scatter was too large to count as noise.
-    x : Array or None
-        Where the noise was measured.
-    """
+    """The noise in the objective and in each row, and the `x` where it was measured."""
 
     objective: float = 0.0
     rows: Array | float = 0.0
-    gradient: Array | float = 0.0
-    is_rough: bool = False
     x: Array | None = None
 
 
@@ -104,27 +91,9 @@ def with_curvature(scales: Scales, old: Point, new: Point) -> Scales:
     return scales._replace(curvature=curvature)
 
 
-def with_probed_curvature(problem: Problem, scales: Scales, point: Point) -> Scales:
-    """The scales with the curvature from a probe, for when all steps were too short to show it."""
-    x, sizes = point.x, np.maximum(scales.sizes, abs(point.x))
-    step = inward_step(x, _PROBE_STEP * sizes * irregular(x.size), problem.lower, problem.upper)
-    nearby = problem.evaluate(x + step)
-    return with_curvature(scales, nearby, point) if nearby.is_finite() else scales
-
-
-def with_noise(problem: Problem, scales: Scales, point: Point, values: Noise) -> Scales:
-    """The scales with the noise at `point`, given that in the `values` there."""
-    x, lower, upper = point.x, problem.lower, problem.upper
-    sizes = np.maximum(scales.sizes, abs(x))
-
-    def gradient(at: Array) -> Array:
-        there = point._replace(gradient=problem.gradient(at), jacobian=problem.jacobian(at))
-        return there.lagrangian_gradient(point.y)
-
+def with_noise(scales: Scales, point: Point, values: Noise) -> Scales:
+    """The scales with the noise that was measured in the `values` at `point`."""
     is_rough = values.objective > _MAX_VALUE_NOISE * max(abs(point.objective), scales.objective)
     rows = np.where(values.rows > _MAX_ROW_NOISE * scales.row_units, 0.0, values.rows)
-    noise = NoiseFloor(0.0 if is_rough else values.objective, NOISE_MARGIN * rows, 0.0, is_rough, x)
-    if not problem.is_differenced:
-        level = noise_level(sampler_of(gradient), x, x.size, sizes, lower, upper)
-        noise = noise._replace(gradient=level)
+    noise = NoiseFloor(0.0 if is_rough else values.objective, NOISE_MARGIN * rows, point.x)
     return scales._replace(noise=noise)

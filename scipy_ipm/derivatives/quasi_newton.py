@@ -81,10 +81,6 @@ def _damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float,
     return weight * change + (1 - weight) * predicted, _DAMPING * expected, expected
 
 
-def _is_jump(one: Array, other: Array) -> bool:
-    return bool(one.dot(one) > _JUMP**2 * other.dot(other))
-
-
 def _inverse(matrix: Array) -> Array | None:
     """The inverse, or None unless the matrix is positive definite."""
     root, failed = lapack.dpotrf(matrix, 1, 1)
@@ -205,9 +201,6 @@ class LimitedBFGS:
     def update(self, step: Array, change: Array) -> None:
         length = sqrt(step.dot(step))
         step, change = step / length, change / length
-        if len(self._steps) > 1 and _is_jump(self._changes[-1], change):
-            if _is_jump(self._changes[-1], self._changes[-2]):
-                self._steps, self._changes = self._steps[:-1], self._changes[:-1]
         if not step.dot(change) > _SKIP * sqrt(change.dot(change)):
             change = _damped(step, change, self._model.dot(step))[0]
         shift = float(step.dot(change))

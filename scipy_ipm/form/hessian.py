@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from copy import copy
-from math import inf
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from ..linalg.matrix import Matrix, is_finite, to_dense
 from ..linalg.memory import require_memory
 from ..options import Options
 from ..problem.base import Problem
-from ..problem.probing import probe_at
 from .form import Iterate
 
 DENSE_UP_TO = 650  # With more variables plus equalities than this, the model is L-BFGS.
@@ -23,8 +21,6 @@ _ROUNDING = 1e-14  # A step shorter than this, relative to x, does not update th
 _HUGE = 1e200  # Updates need ‖y‖² below this and ‖s‖² above its inverse, to avoid overflow.
 # The first step is at most a variable's size, max(|x|, 1), over this, so it never lands on zero.
 _CURVATURE_FACTOR = 1.2
-_PROBE = 1e-3  # The first curvature is measured over this fraction of the variables' sizes.
-_ABOVE_NOISE = 1e-6  # That measurement counts if its second-order term exceeds this fraction of f.
 
 
 def has_limited_memory(problem: Problem, options: Options) -> bool:
@@ -38,17 +34,6 @@ def has_limited_memory(problem: Problem, options: Options) -> bool:
 def first_curvature(gradient: Array, x: Array) -> float:
     """The multiple of the identity with which a model of the whole Hessian starts."""
     return max(1.0, _CURVATURE_FACTOR * max_norm(gradient / np.maximum(abs(x), 1.0)))
-
-
-def _measured_curvature(problem: Problem, it: Iterate) -> float:
-    """The objective's curvature down its gradient, from one value; 0 where none shows."""
-    if not (length := max_norm(it.gradient / np.maximum(abs(it.x), 1.0))):
-        return 0.0
-    probe = probe_at(problem, it.x - _PROBE / length * it.gradient)
-    step = probe.x - it.x
-    rise = probe.objective - it.smooth_objective - dot(it.gradient, step)
-    is_clear = _ABOVE_NOISE * abs(it.smooth_objective) < rise < inf
-    return 2 * rise / dot(step, step) if is_clear and np.count_nonzero(step) else 0.0
 
 
 class HessianModel:
@@ -124,8 +109,6 @@ class HessianModel:
     def _new_memory(self, it: Iterate) -> QuasiNewton:
         n, options, whole = it.x.size, self._options, self._problem.lacks_objective_hessian
         initial = first_curvature(it.gradient, it.x) if whole else 0.0
-        if whole and self.seed is None:
-            initial = max(initial, _measured_curvature(self._problem, it))
         if has_limited_memory(self._problem, options):
             return LimitedBFGS(n, initial, options.maxcor or _PAIRS[n > _FEW_PAIRS_FROM])
         if (kind := options.quasi_newton) == "auto":

@@ -16,8 +16,6 @@ from .step import Step, Stepper, advance_multipliers
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ, γ_φ
 _THETA_MAX, _THETA_MIN = 1e4, 1e-4  # (21) and (19)
-# θ_max is at least this multiple of the first θ. The paper's 1e4 lets one step undo a hundred.
-_MAX_THETA_GROWTH = 10.0
 _ARMIJO = 1e-8  # η_φ
 _THETA_EXPONENT, _PHI_EXPONENT = 1.1, 2.3  # s_θ, s_φ
 _LARGEST_BASE = 1e100  # Bases are capped at this, so that the powers s_θ and s_φ do not overflow.
@@ -64,7 +62,7 @@ class LineSearch:
 
     def __init__(self, stepper: Stepper, options: Options, first_theta: float) -> None:
         self._stepper, self._form, self._options = stepper, stepper.form, options
-        self.theta_max = max(_THETA_MAX, _MAX_THETA_GROWTH * first_theta)
+        self.theta_max = _THETA_MAX * max(1.0, first_theta)
         self._theta_min = _THETA_MIN * max(1.0, first_theta)
         self._filter, self._filter_mu = Filter(), 0.0
         self._shortened = self._blocked = self._filter_resets = self._watched_trials = 0

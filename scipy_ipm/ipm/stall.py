@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from math import inf
 
-from ..arrays import EPSILON, dot, largest, max_norm
+from ..arrays import EPSILON, largest, max_norm
 from ..form.form import Iterate, kkt_error
 
 _INFEASIBLE = 1e-6  # Only iterates with a scaled violation above this can be jammed.
@@ -14,13 +14,11 @@ _SHORTEST_JAM, _LONGEST_JAM = 6, 40
 _STEADY = 0.8  # In a jam, the violation stays above this fraction of its value at the start.
 # In a jam, the largest multiplier grows by this factor and ends large, or else is simply huge.
 _GROWTH, _LARGE, _HUGE = 100.0, 1e6, 1e10
-# A step is flat in f if it changes f by at most this fraction plus this multiple of the noise.
+_IDLE_STEPS = 3  # After so many with no change, a barrier problem counts as solved (§3.9).
+# A flat step changes f by at most this fraction plus this multiple of the noise.
 _FLAT, _NOISE_MARGIN = 100 * EPSILON, 10.0
-# A step is flat in θ if it changes θ by at most this fraction plus this absolute amount.
+# It also changes θ by at most this fraction plus this absolute amount.
 _FLAT_THETA, _THETA_ROUNDING = 1e-6, 1e-13
-# Below this |f|, relative changes in f stay large, so a relative step this short is flat too.
-_NEAR_ZERO, _TINY_STEP = 1e-6, 1e-9
-_CUT_SHORT = 1e-4  # A step size and a θ both below this show that a differenced gradient is wrong.
 _STILL_FALLING = 0.7  # A flat step is not idle if the KKT error falls by this factor.
 
 
@@ -33,8 +31,7 @@ class StallDetector:
         The last iterate seen, and the one before.
     """
 
-    def __init__(self, idle_limit: int, distrusts_short_steps: bool, bounds: int) -> None:
-        self._idle_limit, self._distrusts_short_steps = idle_limit, distrusts_short_steps
+    def __init__(self, bounds: int) -> None:
         self.previous: Iterate | None = None
         self.current: Iterate | None = None
         # The more bounds there are, the longer a healthy iteration may take short steps.
@@ -45,7 +42,7 @@ class StallDetector:
     @property
     def is_idle(self) -> bool:
         """Whether the last few steps changed nothing beyond rounding."""
-        return self._idle >= self._idle_limit
+        return self._idle >= _IDLE_STEPS
 
     @property
     def is_jammed(self) -> bool:
@@ -69,17 +66,14 @@ class StallDetector:
         elif self._recent:
             self._recent.clear()
         if old is not None:
-            is_flat, error = self._is_flat(old, it, noise), kkt_error(it)
+            is_flat, error = _is_flat(old, it, noise), kkt_error(it)
             is_idle = is_flat and error > _STILL_FALLING * self._idle_error
             self._idle = self._idle + 1 if is_idle else 0
             self._idle_error = min(self._idle_error, error) if is_flat else error
 
-    def _is_flat(self, old: Iterate, it: Iterate, noise: float) -> bool:
-        if abs(it.objective - old.objective) <= _FLAT * abs(it.objective) + _NOISE_MARGIN * noise:
-            if abs(it.theta - old.theta) <= _FLAT_THETA * it.theta + _THETA_ROUNDING:
-                return True
-        if abs(it.objective) < _NEAR_ZERO:
-            step = it.w - old.w
-            if dot(step, step) <= _TINY_STEP**2 * dot(it.w, it.w):
-                return True
-        return self._distrusts_short_steps and max(it.step_size, it.theta) < _CUT_SHORT
+
+def _is_flat(old: Iterate, new: Iterate, noise: float) -> bool:
+    return (
+        abs(new.objective - old.objective) <= _FLAT * abs(new.objective) + _NOISE_MARGIN * noise
+        and abs(new.theta - old.theta) <= _FLAT_THETA * new.theta + _THETA_ROUNDING
+    )

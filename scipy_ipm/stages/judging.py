@@ -5,21 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..arrays import Array
 from ..linalg.matrix import absolute
 from ..problem.base import Point, Problem
 from ..status import Exit, Status
 from ..termination.comparison import is_clearly_lower
-from ..termination.context import RestartPoint, SolveContext
+from ..termination.context import SolveContext
 from ..termination.finding import Finding
 from ..termination.tolerance import decrease_tolerance
-from ..termination.verdict import Verdict, verdict
+from ..termination.verdict import verdict
 from .idle import with_idle_variables_reset
 from .kinks import finish_at_kink
-from .newton import has_missed_a_slope, polished
-from .outcome import Claim, Knowledge, Outcome
+from .newton import polished
+from .outcome import Claim, Outcome
 from .progress import Progress
 
 _LINEARITY_TOL = 1e-5  # Differences may mispredict a linear row's change by this fraction.
@@ -35,44 +34,25 @@ def judged(context: SolveContext, claim: Claim, progress: Progress) -> Outcome:
         if claim.exit in (Exit.NOISE_FLOOR, Exit.STUCK):
             claim = claim._replace(hints=claim.hints._replace(is_noisy=True))
         found = verdict(context, claim.exit, claim.point, claim.hints)
-        if claim.exit is Exit.NOISE_FLOOR or has_missed_a_slope(context, found):
+        if claim.exit is Exit.NOISE_FLOOR:
             found = polished(context, found)
     if found.status is Status.SOLVED and found.finding is not None:
         if (restart := lower_iterate(context, found.point, found.finding, progress)) is not None:
             found = found._replace(status=Status.STALLED, restart=restart)
-    claim = claim._replace(point=found.point, verdict=found, knowledge=_updated(claim, found))
+    claim = claim._replace(point=found.point, verdict=found)
     return Outcome(found.status, claim, progress.stages[-1], found.finding)
 
 
 def lower_iterate(
     context: SolveContext, point: Point, finding: Finding, progress: Progress
-) -> RestartPoint | None:
+) -> Array | None:
     """The best feasible iterate of the solve, if it is clearly lower than `point`."""
     if progress.best is None or progress.rank[0] or not progress.rank[1] < point.objective:
         return None
     axes = finding.axes
     scale = (axes.tolerance if axes else decrease_tolerance(context, finding.point)).scale
     is_lower = is_clearly_lower(context, best := progress.best(), point, scale)
-    return RestartPoint(best.x, np.zeros(best.x.size)) if is_lower else None
-
-
-def _updated(claim: Claim, found: Verdict) -> Knowledge | None:
-    """The claim's knowledge, with the curvature that the verdict has measured in its matrix.
-
-    This is the block BFGS update (Schnabel), along all the model's directions at once.
-    """
-    knowledge, model = claim.knowledge, found.finding and found.finding.model
-    if knowledge is None or model is None or claim.hints.learned is None or not model.is_definite:
-        return knowledge
-    if found.status is not Status.SOLVED or knowledge.model is None or not model.basis.size:
-        return knowledge
-    steps = model.basis / knowledge.scaling.sizes
-    changes = steps.dot(knowledge.model)
-    expected = changes.dot(steps.T)
-    _, weights, failed = lapack.dposv(expected, changes)
-    correction = np.diag(knowledge.scaling.objective * model.curvatures) - expected
-    matrix = knowledge.model + weights.T.dot(correction).dot(weights)
-    return knowledge if failed else knowledge._replace(model=0.5 * (matrix + matrix.T))
+    return best.x if is_lower else None
 
 
 def are_linear(problem: Problem, point: Point, others: Iterable[Array]) -> bool:

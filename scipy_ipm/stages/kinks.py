@@ -6,9 +6,8 @@ import numpy as np
 
 from ..arrays import Array, dot, max_norm
 from ..convergence.patience import Patience
-from ..nonsmooth.bundle import MAX_BUNDLE_VARIABLES, SAMPLE_OFFSET, Bundle, Descent, is_near_kink
+from ..nonsmooth.bundle import MAX_BUNDLE_VARIABLES, SAMPLE_OFFSET, Bundle, is_near_kink
 from ..nonsmooth.separable import looks_separable
-from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Exit
 from ..termination.context import SolveContext
@@ -27,11 +26,9 @@ _LONGER, _SHORTER = 3.0, 0.5  # The radius grows and shrinks by these factors.
 _STOP_FRACTION = 0.1  # Steps end when the predicted decrease is this part of the verdict's margin.
 # So many steps may pass until the merit or its predicted decrease shrinks by these fractions.
 _PATIENCE, _PATIENCE_PER_VARIABLE, _PROGRESS = 30, 3, (1e-5, 0.5)
-_PROJECTIONS = 6  # At most this many Newton steps project the last point onto curved rows.
-_ROW_TOL = 1e-6  # Projection ends once the relative violation is below the square of this.
 
 
-def is_at_kink(context: SolveContext, claim: Claim) -> bool:
+def _is_at_kink(context: SolveContext, claim: Claim) -> bool:
     """Whether a stage has stopped at a kink."""
     if not context.options.kinks or claim.knowledge is None:
         return False
@@ -45,12 +42,12 @@ def has_met_a_kink(context: SolveContext, claim: Claim) -> bool:
     model = claim.verdict and claim.verdict.finding and claim.verdict.finding.model
     if model is None or model.is_quadratic or claim.exit not in (Exit.CONVERGED, Exit.NOISE_FLOOR):
         return False
-    return is_at_kink(context, claim._replace(exit=Exit.STUCK))
+    return _is_at_kink(context, claim._replace(exit=Exit.STUCK))
 
 
 def finish_at_kink(context: SolveContext, claim: Claim, progress: Progress) -> Claim:
     """Go on by orthants if kinks are separable, and else by a bundle. Other claims are kept."""
-    if not is_at_kink(context, claim):
+    if not _is_at_kink(context, claim):
         # Long steps over a piecewise linear function can fail far from any of its kinks.
         is_stuck = claim.exit is Exit.STUCK and claim.knowledge is not None
         if not (is_stuck and context.options.kinks and context.problem.lacks_curvature):
@@ -79,7 +76,8 @@ def _bundle_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cl
     patience = Patience(_PATIENCE + _PATIENCE_PER_VARIABLE * sizes.size, *_PROGRESS)
     while not patience.is_over:
         progress.allow_iteration()
-        if (descent := _descent(bundle, centre, sizes, variation, radius)) is None:
+        # This step follows a slope of `variation` for about `radius` sizes.
+        if (descent := bundle.descent(centre, radius * sizes, radius * variation)) is None:
             break
         centre, penalties = descent.point, np.maximum(penalties, 2 * abs(descent.point.y))
         cost = dot(penalties, problem.violations(centre.constraints))
@@ -90,7 +88,6 @@ def _bundle_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cl
             or predicted <= SAMPLE_OFFSET * variation
         ):
             if radius >= _FINAL_RADIUS:
-                centre = _projected(context, bundle, centre, sizes, variation)
                 return claim._replace(exit=Exit.KINK, point=centre)
             radius *= _LONGER**2
             continue
@@ -115,30 +112,3 @@ def _sizes(claim: Claim) -> Array:
     x = claim.point.x
     sizes: Array = np.maximum(abs(x), claim.knowledge.scaling.sizes[: x.size])
     return sizes
-
-
-def _descent(
-    bundle: Bundle, centre: Point, sizes: Array, variation: float, radius: float
-) -> Descent | None:
-    """The step that follows a slope of `variation` for about `radius` sizes."""
-    return bundle.descent(centre, radius * sizes, radius * variation)
-
-
-def _projected(
-    context: SolveContext, bundle: Bundle, centre: Point, sizes: Array, variation: float
-) -> Point:
-    """The centre, moved onto the rows that its last step has missed by their curvature."""
-    problem = context.problem
-    for _ in range(_PROJECTIONS):
-        terms = abs(bundle.cuts[-1].slopes[1:]).dot(sizes)
-        if not np.count_nonzero(problem.violations(centre.constraints) > _ROW_TOL**2 * terms):
-            break
-        outside = max_norm(np.nan_to_num(problem.violations(centre.constraints) / terms))
-        if (descent := _descent(bundle, centre, sizes, variation, outside)) is None:
-            break
-        trial = probe_at(problem, centre.x + descent.step)
-        if max_norm(np.nan_to_num(problem.violations(trial.constraints) / terms)) < outside:
-            centre = centre.moved_to(trial)
-        elif not bundle.sample(trial.x):  # The step has crossed to a piece that has no cut yet.
-            break
-    return centre

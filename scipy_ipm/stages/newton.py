@@ -10,7 +10,7 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import Array, dot, max_norm
+from ..arrays import Array, dot
 from ..problem.base import Point
 from ..problem.probing import inside, probe_at
 from ..status import Exit, Reason, Status
@@ -27,9 +27,6 @@ _SETBACKS = 12  # In this many steps, the model's prediction and the predictor m
 _BUDGET_SHARE = 0.5  # The steps may use this part of the recovery budget, leaving some for others.
 _PLAIN_STEPS = 3  # If this many Newton steps have not converged, predictor steps are added.
 _LONGER, _SHORTER = 2.0, 0.25  # These scale the predictor's step after a success and a failure.
-# A slope above this fraction of the rise (the second difference that the verdict's probes aim at)
-# was missed by the stage. It is a hundred times the slope that a converged stage leaves.
-_MISSED_SLOPE = 3e-3
 _LARGE_DECREASE = 1e-2  # With flat directions, the objective must have fallen by this fraction.
 _CORRECTIONS = 3  # At most this many Newton steps lead back to the valley's floor.
 
@@ -77,15 +74,6 @@ def suits_newton(found: Verdict, claim: Claim) -> bool:
         if finding.lower is None or value - finding.lower.objective < _LARGE_DECREASE * abs(value):
             return False
     return claim.exit is Exit.STUCK or not np.count_nonzero(finding.model.curvatures < 0)
-
-
-def has_missed_a_slope(context: SolveContext, found: Verdict) -> bool:
-    """Whether the model sees a slope that the stage's own differences have missed."""
-    if (finding := found.finding) is None or finding.model is None or finding.axes is None:
-        return False
-    model, tolerance = finding.model, finding.axes.tolerance
-    least = max(_MISSED_SLOPE * tolerance.rise, NOISE_LEVELS**2 * tolerance.noise)
-    return context.problem.lacks_gradient and model.is_definite and max_norm(model.slopes) > least
 
 
 def polished(context: SolveContext, found: Verdict) -> Verdict:

@@ -8,7 +8,7 @@ from math import inf, isclose
 
 import numpy as np
 
-from ..arrays import Array, irregular, power_of_two
+from ..arrays import Array, irregular
 from ..derivatives.noise import inward_step
 from ..options import Options
 from ..problem.base import Point, Problem
@@ -16,7 +16,7 @@ from ..problem.narrowed import Narrowed
 from ..problem.sizes.estimate import updated_sizes
 from ..status import Blocked, BudgetSpent, Exit, Reason, Status, Stop
 from ..structure.probe_point import StructureMismatch
-from ..termination.context import RestartPoint, SolveContext
+from ..termination.context import SolveContext
 from ..termination.verdict import verdict_at_once
 from .ending import best_failure, conflicts, stopped
 from .fallbacks.methods import Method, fallback
@@ -31,12 +31,10 @@ from .stage import Start
 
 Attempt = Callable[[], Claim]
 
-_CONVERGED = Exit.CONVERGED, Exit.NOISE_FLOOR
 _AGREEING = 3  # If this many methods end with the same failure, the problem itself is the cause.
 _SAME_VALUE = 1e-6  # Objectives tie within this relative difference, the accuracy of convergence.
 _START_OFFSET = 1e-2  # A restart moves x0 by this many sizes, to leave any line of symmetry.
 _LINEARITY_STEP = 0.1  # Rows are tested this many sizes from x0, far enough for curvature to show.
-_SAME_SIZE = 16.0  # A size that the verdict finds within this factor confirms the one in use.
 # A stuck method is restarted only within this part of the budget. The rest is for another method.
 _RESTART_SHARE = 0.75
 _CONTINUING = "differenced-hessian", "best-point"  # These fallbacks go on instead of restarting.
@@ -138,10 +136,7 @@ class _Recovery:
             # A point that the verdict has found is tested too, but only once after giving up.
             tested = lowest if self._has_given_up else finding.point
             self._lowest_tested = min(self._lowest_tested, tested.objective)
-        if finding is not None and reason is Reason.SADDLE and claim.exit in _CONVERGED:
-            if stage == "main" and finding.lower is not None:
-                return partial(self._leave_saddle, finding.lower)
-        progress.note_failure(status is Status.INFEASIBLE, finding)
+        progress.note_failure(status is Status.INFEASIBLE)
         if (restart := self._earlier_point(outcome)) is not None:
             return partial(self._restart_from, claim._replace(exit=Exit.STUCK), restart)
         if has_met_a_kink(context, claim):
@@ -165,7 +160,7 @@ class _Recovery:
         claim = partial(Claim, Exit.NOISE_FLOOR, point, self._progress.knowledge)
         return claim if point.is_finite() else None
 
-    def _earlier_point(self, outcome: Outcome) -> RestartPoint | None:
+    def _earlier_point(self, outcome: Outcome) -> Array | None:
         """The best iterate, if the attempt has ended clearly higher and none has begun there."""
         finding, best = outcome.finding, self._progress.rank[1]
         if finding is None or finding.reason.confirms or best == self._resumed_at:
@@ -175,7 +170,7 @@ class _Recovery:
             self._resumed_at = best
         return restart
 
-    def _restart_point(self, outcome: Outcome) -> RestartPoint | None:
+    def _restart_point(self, outcome: Outcome) -> Array | None:
         """The verdict's restart point, unless the method has already done what it can there."""
         _, claim, _, finding = outcome
         assert claim.verdict is not None
@@ -189,21 +184,14 @@ class _Recovery:
             has_given_up &= self._progress.spent >= _RESTART_SHARE
         return None if has_given_up or is_repeated or reason is Reason.WRONG_DERIVATIVE else restart
 
-    def _leave_saddle(self, lower: Point) -> Claim:
-        """Start afresh, as the sizes on a saddle or a plateau say nothing of its slopes."""
-        self._progress.record_point(lower, "newton")
-        return self._main(Start(lower.x))
-
-    def _restart_from(self, claim: Claim, restart: RestartPoint) -> Claim:
+    def _restart_from(self, claim: Claim, restart: Array) -> Claim:
         """Go on from the restart point, without the detected sparsity."""
-        if claim.exit is Exit.KINK and restart.x is not claim.point.x:  # more bundle steps
-            lower = self._context.problem.evaluate(restart.x, derivatives=False)
+        if claim.exit is Exit.KINK and restart is not claim.point.x:  # more bundle steps
+            lower = self._context.problem.evaluate(restart, derivatives=False)
             return claim._replace(point=claim.point.moved_to(lower), verdict=None)
         self._progress.allow_iteration()
         self._structured = None
-        found, sizes = restart.sizes, self._sizes(restart.x)
-        is_wrong = (found > _SAME_SIZE * sizes) | ((found > 0) & (found < sizes / _SAME_SIZE))
-        start = Start(restart.x, np.where(is_wrong, power_of_two(found), sizes))
+        start = Start(restart, self._sizes(restart))
         name = self._progress.stages[-1]
         name = "best-point" if name in ("sqp", "augmented-lagrangian") else name
         return (fallback(name, self._context, self._problem(), self._progress) or self._main)(start)

@@ -79,10 +79,3 @@ class Hints(NamedTuple):
 
 
 NO_HINTS = Hints()
-
-
-class RestartPoint(NamedTuple):
-    """Where to go on from after a refusal, and the variables' sizes there (0 if unknown)."""
-
-    x: Array
-    sizes: Array

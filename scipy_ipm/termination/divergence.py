@@ -9,7 +9,7 @@ from ..linalg.matrix import absolute, column_range, row_maxima
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..tolerances import ACCEPTABLE
-from .context import RestartPoint, SolveContext
+from .context import SolveContext
 
 DIVERGED_X = 1e20  # A variable has diverged beyond this multiple of max(|x0|, 1).
 DIVERGED_OBJECTIVE = -1e30  # The objective has diverged below this multiple of max(|f(x0)|, 1).
@@ -35,7 +35,7 @@ def is_diverging(context: SolveContext, point: Point) -> bool:
     return has_fallen and largest(_growth(context, point.x)) > _GROWN
 
 
-def follow_ray(context: SolveContext, point: Point) -> RestartPoint | None:
+def follow_ray(context: SolveContext, point: Point) -> Array | None:
     """The last point on the ray through `point` at which the objective fell; None if it goes on."""
     assert point.gradient is not None
     growth, x, objective = _growth(context, point.x), point.x, point.objective
@@ -44,7 +44,7 @@ def follow_ray(context: SolveContext, point: Point) -> RestartPoint | None:
         return None
     terms, last_fall = point.gradient * x * (diverging & _are_visible(context, point)), 0.0
     if not terms.sum() < -ACCEPTABLE * one_norm(terms):  # The decrease is only rounding.
-        return RestartPoint(context.start, np.maximum(abs(context.start), 1.0) * diverging)
+        return context.start
     for factor in (_FIRST_FACTOR, *[_FACTOR] * _EXTENSIONS):
         probe = probe_at(context.problem, np.where(diverging, factor * x, x))
         violated, fall = _newly_violated(context, point, probe), objective - probe.objective
@@ -60,7 +60,7 @@ def follow_ray(context: SolveContext, point: Point) -> RestartPoint | None:
         x, objective, last_fall = probe.x, probe.objective, fall
     else:
         return None
-    return RestartPoint(x, abs(x) * diverging)
+    return x
 
 
 def _growth(context: SolveContext, x: Array) -> Array:

@@ -10,7 +10,7 @@ from ..problem.base import Point
 from ..problem.feasibility import infeasibility, row_terms
 from ..problem.probing import noise_in
 from ..tolerances import ACCEPTABLE, NOISE_MARGIN
-from .context import RestartPoint, SolveContext
+from .context import SolveContext
 
 _MAX_ROUNDING = 1e-10  # Even a row with huge terms may be violated by only this fraction of them.
 _ROUNDING = 30 * EPSILON  # A row's sum and the last step may leave this fraction of its terms.
@@ -70,14 +70,6 @@ def round_off_limits(context: SolveContext, jacobian: Matrix, limits: Array) -> 
     slopes = row_maxima(jacobian, np.ones(jacobian.shape[1]))
     most = round_off_length(context) * np.where(slopes > 0, slopes, 1.0)
     return np.where(abs(limits) <= most, 2 * abs(limits), 0.0)
-
-
-def restart_from_violation(context: SolveContext, point: Point, violated: Array) -> RestartPoint:
-    """The same point, with sizes at which the `violated` rows matter."""
-    assert point.jacobian is not None
-    terms = np.maximum(absolute(point.jacobian).dot(abs(point.x)), violated)
-    steepest = column_range(point.jacobian, np.where(violated > 0, 1 / terms, 0.0))[1]
-    return RestartPoint(point.x, np.where(steepest > 0, 1 / steepest, 0.0))
 
 
 def _is_on_round_off(context: SolveContext, x: Array) -> Mask:

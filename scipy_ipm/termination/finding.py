@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Mask
+from ..arrays import Array, Mask
 from ..linalg.matrix import column_maxima
 from ..problem.base import Point
 from ..status import Reason
 from .axes import Axes
-from .context import RestartPoint
 from .model import LocalModel
 
 
@@ -27,8 +26,6 @@ class Finding(NamedTuple):
         The lowest feasible point that it has seen, without derivatives.
     is_as_predicted : bool
         Whether the model predicted the decrease there.
-    is_stationary : bool
-        Whether the gradient is negligible, where the model alone did not decide.
     idle : Mask or None
         On a plateau, the variables that have no effect.
     """
@@ -39,30 +36,12 @@ class Finding(NamedTuple):
     model: LocalModel | None = None
     lower: Point | None = None
     is_as_predicted: bool = False
-    is_stationary: bool = False
     idle: Mask | None = None
 
     @property
-    def is_rough(self) -> bool:
-        """Whether the functions look too noisy or irregular there for further steps to help."""
-        if (model := self.model) is None:
-            return self.reason is Reason.TOO_NOISY
-        return not model.is_quadratic and int(np.count_nonzero(model.curvatures < 0)) > 1
-
-    @property
-    def restart(self) -> RestartPoint:
+    def restart(self) -> Array:
         """Where a stage should go on from a point that is not confirmed."""
-        x = self.point.x if self.lower is None else self.lower.x
-        if self.axes is None or self.lower is None:
-            return RestartPoint(x, np.zeros(x.size))
-        scale, curvature = self.axes.tolerance.scale, self.axes.curvature
-        moves = abs(x - self.point.x)
-        has_moved = moves > abs(self.point.x)
-        lengths = np.where((curvature > 0) & ~has_moved, np.sqrt(scale / curvature), 0.0)
-        lengths = np.minimum(lengths, self.axes.radius)  # On a plateau curvature gives no length.
-        return RestartPoint(
-            x, np.maximum(np.maximum(moves, abs(x)), lengths) * (has_moved | (lengths > 0))
-        )
+        return (self.lower or self.point).x
 
 
 def confirmed(found: Finding) -> Finding:

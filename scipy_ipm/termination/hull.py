@@ -11,7 +11,7 @@ from ..derivatives.noise import inward_step
 from ..nonsmooth.bundle import MAX_BUNDLE_VARIABLES, SAMPLE_OFFSET, Bundle, Descent, is_near_kink
 from ..problem.base import Point
 from ..problem.probing import probe_at
-from .context import RestartPoint, SolveContext
+from .context import SolveContext
 from .tolerance import decrease_tolerance, gradient_terms
 
 # The combination may leave this fraction of a variable's slopes, or else one margin over its size.
@@ -34,14 +34,12 @@ def kink_sizes(context: SolveContext, point: Point) -> Array | None:
     return sizes if is_near_kink(context.problem, point, sizes := _sizes(context, point)) else None
 
 
-def stationary_combination(
-    context: SolveContext, point: Point, sizes: Array
-) -> Point | RestartPoint:
-    """The point with a combination of nearby gradients that is stationary, or else a restart."""
+def stationary_combination(context: SolveContext, point: Point, sizes: Array) -> Point | Array:
+    """The point with a stationary combination of nearby gradients, or else an x to go on from."""
     x, margin = point.x, decrease_tolerance(context, point).margin
-    bundle, no_progress = Bundle(context.problem, sizes), RestartPoint(x, np.zeros(x.size))
+    bundle = Bundle(context.problem, sizes)
     if not bundle.sample(x):
-        return no_progress
+        return x
     for _ in range(_SAMPLES + _SAMPLES_EACH * x.size):
         weights = np.concatenate(((1.0,), abs(point.y)))
         slopes = np.max([weights.dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0)
@@ -49,15 +47,15 @@ def stationary_combination(
         unit = allowed / _CANCELLED**2
         lengths = unit / np.maximum(slopes, margin / _CANCELLED / sizes)
         if (descent := bundle.descent(point, lengths, unit)) is None:
-            return no_progress
+            return x
         if descent.decrease <= allowed:
             return descent.point
         probe, change = _probe(context, descent, allowed)
         if change < -allowed:
-            return RestartPoint(probe, np.zeros(x.size))
+            return probe
         if not bundle.sample(probe):
-            return no_progress
-    return no_progress
+            return x
+    return x
 
 
 def _sizes(context: SolveContext, point: Point) -> Array:

@@ -6,15 +6,12 @@ bound leaves no room.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ..arrays import Array, all_finite
 from ..problem.probing import inside, probe_at, values_at
 from .active import ActiveSet
 
-_INSIDE = 3.0  # The centre moves this many widths inside rows beyond which values are undefined.
 _FURTHEST_CENTRE = 1e4  # Beyond this many steps from the point, rounding rivals the rise.
 LONG = 10.0  # Over more steps than this, errors and higher derivatives may rival the curvature.
 _ROUND_OFF_MOVE = 1e-9  # A centre within this fraction of a step counts as the point itself.
@@ -54,22 +51,14 @@ class Lagrangian:
 
     def differences(self, directions: Array) -> tuple[Array, Array]:
         """The slope and the second derivative along each direction, by central differences."""
-        slopes, curvatures, centres = self._central(directions, 0.0)
-        if not all_finite(curvatures) and self._inward is not None:
-            failed = np.isnan(curvatures)
-            found = self._central(directions[failed], self._inward)
-            slopes[failed], curvatures[failed], centres[failed] = found
+        slopes, curvatures, centres = self._central(directions)
         if np.count_nonzero(moved := centres.any(axis=1)):
             slopes[moved] = self._at_the_point(directions[moved], centres[moved], slopes[moved])
         return slopes, curvatures
 
     def second_differences(self, directions: Array) -> Array:
         """The second derivative along each direction by central differences, without slopes."""
-        curvatures = self._central(directions, 0.0)[1]
-        if not all_finite(curvatures) and self._inward is not None:
-            failed = np.isnan(curvatures)
-            curvatures[failed] = self._central(directions[failed], self._inward)[1]
-        return curvatures
+        return self._central(directions)[1]
 
     def curvatures(self, directions: Array, slopes: Array) -> Array:
         """The second derivative along each direction from one value, given the `slopes`."""
@@ -88,7 +77,7 @@ class Lagrangian:
             if np.array_equal(end, inside(problem, end)):
                 if all_finite(change := self._gradient_change(end, has_rows)):
                     return sign * change
-        centre, part = self._room(direction[None], 0.0 if self._inward is None else self._inward)
+        centre, part = self._room(direction[None])
         ends = (x + centre[0] + sign * part * direction for sign in (1.0, -1.0))
         ahead, behind = (self._gradient_change(end, has_rows) for end in ends)
         product: Array = (ahead - behind) / (2 * part)
@@ -104,9 +93,9 @@ class Lagrangian:
         there = probe._replace(gradient=gradient, jacobian=jacobian)
         return there.lagrangian_gradient(point.y) - point.lagrangian_gradient(point.y)
 
-    def _central(self, directions: Array, offset: Array | float) -> tuple[Array, Array, Array]:
+    def _central(self, directions: Array) -> tuple[Array, Array, Array]:
         """Slopes and second derivatives, and the centres about which they were taken."""
-        centres, parts = self._room(directions, offset)
+        centres, parts = self._room(directions)
         steps, count = directions * parts[:, None], len(directions)
         is_moved = (abs(centres) > _ROUND_OFF_MOVE * self.active.axes.steps).any(axis=1)
         changes = self.at(np.concatenate((centres + steps, centres - steps, centres[is_moved])))
@@ -130,22 +119,11 @@ class Lagrangian:
         found: Array = np.where(np.isnan(known), directions.dot(self.active.residual), known)
         return found
 
-    def _room(self, directions: Array, offset: Array | float) -> tuple[Array, Array]:
-        """The centres nearest to the `offset`, and the fraction of each direction that fits."""
+    def _room(self, directions: Array) -> tuple[Array, Array]:
+        """The centres nearest to the point, and the fraction of each direction that fits."""
         problem, x = self._problem, self._point.x
         if not problem.is_bounded:
-            return 0 * directions + offset, np.ones(len(directions))
+            return 0 * directions, np.ones(len(directions))
         parts = 1 / np.maximum((2 * abs(directions) / (problem.upper - problem.lower)).max(1), 1.0)
         extents = abs(directions) * parts[:, None]
-        return np.clip(offset, problem.lower - x + extents, problem.upper - x - extents), parts
-
-    @cached_property
-    def _inward(self) -> Array | None:
-        """A short move to the inside of the inequalities that are reached, if there are any."""
-        active, m = self.active, self._point.y.size
-        is_near = np.minimum(active.below, active.above) < _INSIDE * active.widths
-        is_near[m:] = False
-        if not np.count_nonzero(is_near := is_near & ~active.is_equality):
-            return None
-        shifts = np.where(active.below < active.above, _INSIDE, -_INSIDE) * active.widths * is_near
-        return active.normals.across(shifts[:m], active.is_held | is_near)
+        return np.clip(0.0, problem.lower - x + extents, problem.upper - x - extents), parts

@@ -9,7 +9,7 @@ from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Reason
 from ..tolerances import ACCEPTABLE
-from .context import Hints, RestartPoint, SolveContext
+from .context import Hints, SolveContext
 from .degenerate import degenerate_rows
 from .finding import Finding
 from .hull import kink_sizes, stationary_combination
@@ -20,9 +20,7 @@ _ZOOM = 1e-3  # Where the model fails, the rise is scaled by this, once or twice
 _ROUGHNESS = 0.3  # A model with errors of this fraction of the rise does not pass as quadratic.
 _SMOOTH_MISFIT = 0.18  # At this misfit per direction, probes miss their rise by a quarter.
 _VANISHED = 1e-6  # Below this fraction of its first value, f is not near 0 by chance.
-# Progress is negligible if all the rounds together lower f by less than this fraction of the
-# margin, or of an objective that has vanished.
-_SLOW_PROGRESS = 0.1
+_SLOW_PROGRESS = 0.1  # The rounds may lower an objective that has vanished by this fraction.
 
 
 def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
@@ -36,7 +34,8 @@ def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
         second = first_round(context, released, Hints(without_multiplier=rows))
         if second.lower and found.point.objective - second.lower.objective > tolerance.settled:
             return second._replace(point=found.point)
-        if second.reason is Reason.UNDEFINED and not hints.has_converged:
+        # If that test was inconclusive, only a stage's clean convergence supports the point.
+        if second.reason is Reason.UNDEFINED and (hints.is_noisy or not hints.has_converged):
             return second._replace(point=found.point)
     return found
 
@@ -69,13 +68,11 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
             is_noisy = found.axes.tolerance.has_noise  # If so, the next point may be noisier.
             lowest, hints = moved, Hints(hints.hessian, basis=found.model.basis, is_noisy=is_noisy)
             noise = None if is_noisy else noise
-    # An objective that tends slowly to 0 may never converge, and is judged by the margin alone.
+    # An objective that tends slowly to 0 may never converge, but has little left to lose.
     assert found.axes is not None
-    (scale, margin, *_), gain = found.axes.tolerance, point.objective - lowest.objective
-    is_slow = found.is_stationary and 0 < gain < _SLOW_PROGRESS * margin
+    scale, gain = found.axes.tolerance.scale, point.objective - lowest.objective
     has_vanished = 0 < lowest.objective <= ACCEPTABLE * scale < _VANISHED * context.first_objective
-    has_vanished &= gain < _SLOW_PROGRESS * lowest.objective
-    if has_vanished or (found.lower and is_slow and abs(lowest.objective) < 0.5 * scale):
+    if has_vanished and gain < _SLOW_PROGRESS * lowest.objective:
         return found._replace(reason=Reason.NOISE_FLOOR)
     return found
 
@@ -115,7 +112,7 @@ def at_a_kink(context: SolveContext, point: Point) -> Finding | None:
     if not context.options.kinks or (sizes := kink_sizes(context, point)) is None:
         return None
     outcome = stationary_combination(context, point, sizes)
-    if not isinstance(outcome, RestartPoint):
+    if isinstance(outcome, Point):
         return Finding(Reason.KINK, outcome)
-    lower = None if outcome.x is point.x else probe_at(context.problem, outcome.x)
+    lower = None if outcome is point.x else probe_at(context.problem, outcome)
     return Finding(Reason.ROUGH, point, lower=lower)

@@ -125,7 +125,6 @@ def _round(
         predicted = max(predicted, direction.gain)
         is_blocked |= trial.is_blocked and direction.gain > margin
     is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
-    found = found._replace(is_stationary=is_stationary)
     # Where the quadratic model fails, as beside a logarithm's bound, small decreases lead nowhere.
     is_minor = best.gain < tolerance.rise / active.context.probe_scale and not model.is_quadratic
     # Steps along only a few directions of a large problem would not converge either.

@@ -28,8 +28,6 @@ NOISE_LEVELS = 10.0  # Values that differ by less than this times the noise may 
 # probes are local but still give two digits.
 _RISE, _RISE_OVER_NOISE = 0.1, 300.0
 _MAX_NOISE = 1e-3  # Noise above this fraction of the objective or its unit hides any minimum.
-# Rounding in x may leave this fraction of the total decrease in a sum of squares that has vanished.
-_ZERO_RESIDUAL = 1e-20
 _NOTICEABLE_NOISE = 1e-4  # Noise above this fraction of the margin lengthens the probes.
 _DIVERGED = 1e6  # A variable has diverged beyond this multiple of max(|x0|, 1).
 
@@ -118,11 +116,7 @@ def decrease_tolerance(
     has_diverged = largest(abs(point.x) / np.maximum(abs(context.start), 1.0)) > _DIVERGED
     is_deep, noise_band = -2 * decrease < point.objective < 0, NOISE_LEVELS * noise
     is_far_out = has_diverged and (is_deep or noise > NOISE_LEVELS * rounding)
-    most = max(
-        _MAX_NOISE * max(value, observed or min(variation, 1.0)),
-        _ZERO_RESIDUAL * decrease,
-        _MIN_SCALE,
-    )
+    most = max(_MAX_NOISE * max(value, observed or min(variation, 1.0)), _MIN_SCALE)
     is_zero = value <= noise_band <= ROUND_OFF  # As in a difference of numbers near 1.
     is_too_noisy = (noise > most and not is_zero) or (is_far_out and noise_band > allowed)
     return DecreaseTolerance(

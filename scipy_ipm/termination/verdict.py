@@ -17,10 +17,10 @@ from ..problem.base import Point, Problem
 from ..problem.feasibility import infeasibility, limit_units
 from ..problem.violation import Violation
 from ..status import Exit, Reason, Status
-from .context import NO_HINTS, Hints, RestartPoint, SolveContext
+from .context import NO_HINTS, Hints, SolveContext
 from .divergence import follow_ray, has_diverged, is_diverging
 from .farkas import certified, least_violation
-from .feasibility import is_roughly_feasible, restart_from_violation, violated_rows
+from .feasibility import is_roughly_feasible, violated_rows
 from .finding import Finding
 from .minimum import at_a_kink, examine, first_round
 from .projection import restored
@@ -36,7 +36,7 @@ class Verdict(NamedTuple):
 
     status: Status
     point: Point
-    restart: RestartPoint | None = None
+    restart: Array | None = None
     finding: Finding | None = None
 
 
@@ -57,7 +57,7 @@ def verdict(context: SolveContext, claim: Exit, point: Point, hints: Hints = NO_
         return _linear_conflict(context, point, False)
     if claim in (Exit.STUCK, Exit.NOT_FINITE):
         return Verdict(refusal, point)
-    return Verdict(Status.STALLED, point, restart_from_violation(context, point, violated))
+    return Verdict(Status.STALLED, point, point.x)
 
 
 def find_ray(context: SolveContext, point: Point) -> Verdict | None:
@@ -135,10 +135,10 @@ def _infeasible(context: SolveContext, point: Point, violated: Array) -> Verdict
     weights = np.where((violated > 0) & (sides * point.y > 0), point.y, 0.0)
     if not np.count_nonzero((point.y != 0) & ~problem.linear_rows):
         if not np.count_nonzero(violated * problem.linear_rows):
-            return Verdict(Status.STALLED, point, restart_from_violation(context, point, violated))
+            return Verdict(Status.STALLED, point, point.x)
         return _linear_conflict(context, point, True)
     if not np.count_nonzero(weights):
-        return Verdict(Status.STALLED, point, restart_from_violation(context, point, violated))
+        return Verdict(Status.STALLED, point, point.x)
     # The weighted violation is scaled to 1, since a far smaller one would count as converged to 0.
     unit = dot(abs(weights), violated)
     violation = Violation(problem, weights / unit)
@@ -159,7 +159,7 @@ def _linear_conflict(context: SolveContext, point: Point, is_least: bool) -> Ver
         return Verdict(Status.STALLED, point)
     x, y = found
     if (proof := certified(context, point._replace(x=x), y)) is None:
-        return Verdict(Status.STALLED, point, RestartPoint(x, abs(x)))
+        return Verdict(Status.STALLED, point, x)
     there = point if is_least else context.problem.evaluate(x)
     return Verdict(Status.INFEASIBLE, there._replace(y=proof.y, z=proof.z))
 
@@ -177,9 +177,5 @@ def _unbounded(context: SolveContext, point: Point) -> Verdict:
         return conflict
     if not is_roughly_feasible(context, point):
         return Verdict(Status.STALLED, point)
-    restart = (
-        follow_ray(context, point)
-        if has_diverged(context, point)
-        else RestartPoint(point.x, abs(point.x))
-    )
+    restart = follow_ray(context, point) if has_diverged(context, point) else point.x
     return Verdict(Status.UNBOUNDED if restart is None else Status.STALLED, point, restart)

@@ -173,3 +173,25 @@ def test_a_variable_in_a_huge_unit_is_followed_beside_a_rough_model():
 
     result = solve({"fun": area, "x0": np.zeros(16)})
     assert result.success and result.fun < 1 + 1e-6
+
+
+def test_a_rate_that_has_saturated_far_out_is_searched_towards_zero():
+    """The fit is exactly flat in such a rate. Steps that only grow leap over all lower points."""
+    times, found = np.linspace(0.1, 5, 20), 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        data = 3 * np.tanh(rng.uniform(0.3, 2) * times)
+
+        def misfit(p, data=data):
+            return np.sum((p[0] * np.tanh(p[1] * times) - data) ** 2)
+
+        found += solve({"fun": misfit, "x0": [1, 10 ** rng.uniform(2.5, 7)]}).fun < 1e-6
+    assert found >= 10
+
+
+@pytest.mark.parametrize("mode", ["hessian", "gradient"])
+def test_a_variable_that_nothing_reads_is_not_left_where_the_barrier_pushed_it(mode):
+    problem = {"fun": lambda x: (x[0] - 1) ** 2, "jac": lambda x: [2 * x[0] - 2, 0]}
+    problem |= {"hess": lambda x: np.diag([2.0, 0])} if mode == "hessian" else {}
+    result = solve(problem | {"x0": [0, 0.3], "bounds": [(0, 3), (0, 9)]}, sqp_start=False)
+    assert result.success and result.x[1] == 0.3

@@ -38,7 +38,7 @@ def test_solved_needs_the_solution_in_any_units(size, weight, has_jac):
     jac = (lambda x: 2 * weight * (x / size - 1) / size) if has_jac else None
     assert judged(Exit.CONVERGED, [size], fun, jac).status is Status.SOLVED
     refusal = judged(Exit.CONVERGED, [0.0], fun, jac)
-    assert refusal.status is Status.STALLED and fun(refusal.restart.x) < fun([0.0])
+    assert refusal.status is Status.STALLED and fun(refusal.restart) < fun([0.0])
 
 
 def test_solved_needs_feasibility_and_multipliers_of_the_right_sign():
@@ -100,7 +100,7 @@ def test_a_polygon_is_judged_alike_with_few_and_with_many_sides(sides, radius, s
     found = judged(Exit.LEAST_VIOLATION, [0, 0], np.sum, constraints=rows, y=np.zeros(sides))
     assert found.status is status
     if status is Status.STALLED:
-        assert np.all(normals @ found.restart.x <= rows.ub + 1e-9)
+        assert np.all(normals @ found.restart <= rows.ub + 1e-9)
 
 
 def test_a_ray_on_which_a_row_has_lost_its_terms_is_not_feasible():
@@ -132,7 +132,7 @@ def test_a_small_violation_of_large_variables_is_no_conflict():
 def test_a_gain_from_meeting_an_equality_exactly_refutes_a_point():
     given = {"bounds": [(-1, 1), (0, 1)], "constraints": LinearConstraint([[1e-3, 1]], 1, 1)}
     found = judged(Exit.CONVERGED, [5e-4, 1], lambda x: 1 + x[0], y=[-1e3], **given)
-    assert found.status is Status.STALLED and found.restart.x[0] < 1e-4
+    assert found.status is Status.STALLED and found.restart[0] < 1e-4
 
 
 def test_a_cell_between_kinks_must_hold_a_feasible_point():

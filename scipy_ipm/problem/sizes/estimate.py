@@ -23,7 +23,6 @@ from .probe import (
     are_round_off,
     base_point_at,
     probe,
-    responds_out_of_scale,
     stacked,
     stacked_at,
     steepest_slopes,
@@ -122,8 +121,6 @@ def _sizes_from_slopes(
     looks_large = (greatest * np.maximum(guess, 1.0) < 1 / INSENSITIVE) & ~is_flat
     # A small start confirms a small size, or else merely stands for zero.
     doubtful = looks_large | (guess < 1) | (looks_small & (guess == 1))
-    if np.count_nonzero(is_flat) and responds_out_of_scale(problem, point, base, is_flat, guess):
-        doubtful |= is_flat
     sizes = guess.copy()
     if smallest(guess) < 1:
         sizes = np.where(guess < 1, np.where(looks_small, np.maximum(guess, 1 / least), 1.0), guess)

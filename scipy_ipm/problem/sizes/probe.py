@@ -19,7 +19,7 @@ from ...arrays import (
     smallest,
 )
 from ...derivatives.noise import inward_step
-from ...linalg.matrix import absolute, column_maxima, row_maxima
+from ...linalg.matrix import column_maxima, row_maxima
 from ..base import Point, Problem
 from ..probing import values_at
 
@@ -36,7 +36,6 @@ _LINEAR_OFFSET, _LINEAR_CHANGE = 30.0, 10.0
 _SETTLED = 0.1, 30.0  # A size found within these factors of the trial size is accepted.
 # This is the relative error in data, which go through many operations before they become a limit.
 _ROUND_OFF_IN_DATA = 100 * ROUND_OFF
-_ERRATIC = 100.0  # A change this many times the linear prediction and the magnitude is suspect.
 # An effect below this fraction of a function's other terms, or of the length over which it curves,
 # is negligible.
 _NEGLIGIBLE = 1e-6
@@ -100,24 +99,6 @@ def are_round_off(problem: Problem, x: Array, tiny: Mask) -> bool:
     closes_gap = (slope > _NEGLIGIBLE * gaps) & (gaps > ROUND_OFF)
     curvatures = second > _NEGLIGIBLE * np.maximum(slope, _NEGLIGIBLE * abs(values))
     return all_finite(far - near) and not np.count_nonzero(closes_gap | curvatures)
-
-
-def responds_out_of_scale(
-    problem: Problem, point: Point, base: BasePoint, moved: Mask, sizes: Array
-) -> bool:
-    """Whether one modest step in all the `moved` variables changes far too much or too little."""
-    assert point.gradient is not None and point.jacobian is not None
-    x, values, magnitudes = base
-    step = inward_step(x, SMALL * sizes * irregular(x.size) * moved, problem.lower, problem.upper)
-    change = stacked_at(problem, x + step)[0] - values
-    linear = stacked(absolute(point.jacobian).dot(abs(step)), abs(point.gradient).dot(abs(step)))
-    is_tiny = abs(change) < SMALL**2 / INSENSITIVE * magnitudes + (change == 0)
-    if np.count_nonzero(change) and is_tiny.all():
-        return True
-    if not (abs(change) <= _ERRATIC * np.maximum(linear, magnitudes) + SMALL).all():
-        return True
-    slopes = steepest_slopes(point)[moved]
-    return bool(np.any((slopes > 0) & ((slopes < 1 / INSENSITIVE) | (slopes > INSENSITIVE))))
 
 
 def steepest_slopes(point: Point) -> Array:

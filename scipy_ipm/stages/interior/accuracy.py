@@ -8,7 +8,6 @@ from ...convergence.scales import (
     Scales,
     with_curvature,
     with_noise,
-    with_probed_curvature,
 )
 from ...form.form import Iterate
 from ...ipm.algorithm import InteriorPoint
@@ -42,9 +41,9 @@ class Accuracy:
         self._has_fitted = False
         self._set_floor()
 
-    def errors(self, it: Iterate, at_noise_floor: bool = False) -> Errors:
+    def errors(self, it: Iterate) -> Errors:
         """The errors at `it`."""
-        return errors(self._original, self._form.point(it, 0.0), self.scales, at_noise_floor)
+        return errors(self._original, self._form.point(it, 0.0), self.scales)
 
     def variation(self, it: Iterate) -> float:
         """The objective's local scale, in the scaled problem's units."""
@@ -61,12 +60,6 @@ class Accuracy:
         self.scales = self.scales._replace(objective=found.scale)
         self._set_floor()
         return found
-
-    def probe_curvature(self, it: Iterate) -> None:
-        """Measure the curvature at `it`, if no step has shown any."""
-        if not self.scales.curvature:
-            point = self._form.point(it, 0.0)
-            self.scales = with_probed_curvature(self._original, self.scales, point)
 
     def switch_to_central(self, it: Iterate) -> bool:
         """Replace forward differences at `it` by central ones, if it has such."""
@@ -87,9 +80,8 @@ class Accuracy:
         if is_done or self._calibrations >= _MAX_CALIBRATIONS:
             return False
         self._has_fitted, self._calibrations = is_measured, self._calibrations + 1
-        self.probe_curvature(it)
         values = self._original.differences.calibrate(point.x, is_measured)
-        self.scales = with_noise(self._original, self.scales, point, values)
+        self.scales = with_noise(self.scales, point, values)
         self._method.line_search.noise = self.scales.noise.objective * self.weight
         self._method.line_search.knows_noise = True
         if is_measured:

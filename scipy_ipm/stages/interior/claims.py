@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from contextlib import suppress
 
-import numpy as np
-
 from ...arrays import Array, max_norm
 from ...form.form import Iterate
 from ...ipm.restoration.gauss_newton import GaussNewton
 from ...linalg.maps import Scaler
 from ...linalg.matrix import Sparse
-from ...problem.base import Point
 from ...problem.scaled import Scaling
 from ...status import Exit, Stop
 from ...termination.context import NO_HINTS, Hints
 from ..outcome import Claim
+from .active_steps import polish
 from .optimality import OptimalityPhase
-from .polish import polish
 
 _PROJECTIONS = 20  # Each Gauss-Newton step at least halves the distance to a curved constraint.
 # Negative curvature below this fraction of f's scale cannot lower f by a margin within the sizes.
@@ -29,9 +26,8 @@ def solved(phase: OptimalityPhase) -> Claim:
     assert phase.answer is not None
     method, (it, ending, _) = phase.method, phase.answer
     with suppress(Stop):  # Reaching a limit now does not undo the success.
-        it = polish(method, phase.accuracy, it, ending is Exit.NOISE_FLOOR)
-    point = without_needless_multipliers(method.form.point(it, method.barrier.mu))
-    return Claim(ending, point, hints=_hints(phase, it))
+        it = polish(phase, phase.answer)
+    return Claim(ending, method.form.point(it, method.barrier.mu), hints=_hints(phase, it))
 
 
 def _hints(phase: OptimalityPhase, it: Iterate) -> Hints:
@@ -85,10 +81,3 @@ def failed(phase: OptimalityPhase, it: Iterate, ending: Exit) -> Claim:
         return Claim(Exit.STUCK, point)
     non_finite_x = form.problem.lift(form.own_point(it, 0.0)._replace(x=non_finite_x)).x
     return Claim(Exit.NOT_FINITE, point, non_finite_x=non_finite_x)
-
-
-def without_needless_multipliers(point: Point) -> Point:
-    """The point, with zero multipliers if the objective has no slope for them to balance."""
-    if point.gradient is None or np.count_nonzero(point.gradient):
-        return point
-    return point._replace(y=np.zeros(point.y.size), z=np.zeros(point.z.size))

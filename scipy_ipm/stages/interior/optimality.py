@@ -17,12 +17,10 @@ from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.barrier import Barrier
 from ...ipm.line_search import LineSearch
-from ...ipm.restoration.restore import reduce_kkt_error, restore, resume
+from ...ipm.restoration.restore import restore, resume
 from ...ipm.stall import StallDetector
 from ...ipm.start import allow_for_dependence, centre, estimate_multipliers
-from ...ipm.step import Step
 from ...log import Entry
-from ...nonsmooth.bundle import is_among_separable_kinks
 from ...problem.scaled import Scaling
 from ...status import Exit
 from ...tolerances import ACCEPTABLE
@@ -36,12 +34,9 @@ _FEASIBLE = 1e-2 * ACCEPTABLE  # Restoration could not reduce a violation below 
 _HALVED = 0.5  # An error must shrink by this fraction to count as progress.
 # So many acceptable iterates may fail to halve the error: fewer if differences make them expensive.
 _ACCEPTABLE_PATIENCE = {True: 3, False: 14}
-_IDLE_ITERATIONS = 3  # After so many with no change, a barrier problem counts as solved (§3.9).
-_LEARNED_IDLE_ITERATIONS = 9  # Quasi-Newton steps on exact gradients progress though f shows none.
 _PATIENCE = {True: 60, False: 300}  # So many iterations may stall: fewer if other stages wait.
 _PROGRESS = 0.1, 1e-6  # These relative decreases in the violation and the merit count as progress.
 _SETTLE_AFTER = 10  # After so many iterations without progress, an acceptable iterate will do.
-_MAX_SOFT_STEPS = 10  # So many soft restoration steps (§3.3.2) may precede the full restoration.
 # After the k-th jam (multipliers that soar at a constant violation), restoration must reduce θ by
 # this factor to the power k², though not below the least goal.
 _JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7
@@ -51,7 +46,6 @@ _OVERDETERMINED_MARGIN, _OVERDETERMINED_GOAL = 0.1, 1e-9
 _FULL_TEST_EVERY = 10  # The full convergence test runs this often, to keep the scales up to date.
 _DRIFT = 1e4  # The problem is rescaled if the variables grow, or f's scale shrinks, by this factor.
 _LOWEST_OBJECTIVE = -1e30  # Below this scaled objective, overflow is near.
-_FIRST_KINK_TEST = 30  # A problem without Hessians is first tested for kinks at this iteration.
 # Active-set steps are tried at this relative KKT error, and again after each fall by this factor.
 _CROSSOVER = 1e-2
 _CROSSOVER_UP_TO = 1000  # With more variables and slacks, no early active-set steps are tried.
@@ -99,24 +93,15 @@ class OptimalityPhase:
         self.method, self.accuracy, self.progress = method, accuracy, progress
         self.scaling, self._deadline, self._may_rescale = scaling, deadline, may_rescale
         form, is_differenced = method.form, method.form.problem.is_differenced
-        is_slow = method.hessian.is_learned and not is_differenced
-        idle_limit = _LEARNED_IDLE_ITERATIONS if is_slow else _IDLE_ITERATIONS
-        self._stall = StallDetector(idle_limit, is_differenced, form.bounded.size)
+        self._stall = StallDetector(form.bounded.size)
         self._patience = Patience(_PATIENCE[deadline < inf], _HALVED, *_PROGRESS)
         self._acceptable = Patience(_ACCEPTABLE_PATIENCE[is_differenced], _HALVED)
         crosses = method.options.active_set and form.size <= _CROSSOVER_UP_TO
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
-        self._soft_steps = self._checks = self._jams = 0
+        self._checks = self._jams = 0
         self._reset_at = -inf
-        may_have_kinks = method.options.kinks and progress.problem.lacks_curvature
-        self._next_kink_test = _FIRST_KINK_TEST if may_have_kinks else inf
         self.answer: Answer | None = None
         self.has_stepped = False
-
-    @property
-    def previous(self) -> Iterate | None:
-        """The barrier iterate before the last."""
-        return self._stall.previous
 
     def begin(self, it: Iterate, is_warm: bool) -> tuple[Exit | None, Iterate]:
         """Give the first iterate its multipliers, unless it `is_warm` and has them."""
@@ -145,8 +130,6 @@ class OptimalityPhase:
             method.barrier.fix(it)
         if self.progress.iterations >= self._deadline or patience.is_over:
             return self._settle_for(it) or Exit.STUCK
-        if is_new and self._checks >= self._next_kink_test and self._is_at_a_kink(it):
-            return Exit.KINK
         self.progress.allow_iteration()
         if (
             self._may_rescale
@@ -198,9 +181,7 @@ class OptimalityPhase:
         # Acceptable iterates that no longer halve the error have met the noise.
         return self._claim() if errors.meet(options) or self._acceptable.is_over else None
 
-    def recover(
-        self, method: InteriorPoint, it: Iterate, step: Step | None
-    ) -> tuple[Exit | None, Iterate]:
+    def recover(self, method: InteriorPoint, it: Iterate) -> tuple[Exit | None, Iterate]:
         accuracy, is_jammed = self.accuracy, self._stall.is_jammed
         self._stall.reset()
         if is_jammed:
@@ -210,56 +191,20 @@ class OptimalityPhase:
         if accuracy.switch_to_central(it):
             return None, it
         feasibility = accuracy.follow(it, self._stall.previous).feasibility
-        if self._is_converging(it) and (trial := self._soft_step(it, step)) is not None:
-            return None, trial
         if ending := self._settle_for(it):
             return ending, it
-        if feasibility <= _NEARLY_FEASIBLE:
-            if accuracy.calibrate(it):
-                return None, it
-            errors = accuracy.errors(it, at_noise_floor=True)
-            is_noise = accuracy.scales.noise.x is not None and not accuracy.scales.noise.is_rough
-            if is_noise and errors.are_acceptable(method.options):
-                self.answer = Answer(it, Exit.NOISE_FLOOR, errors.worst)
-                return Exit.NOISE_FLOOR, it
+        if feasibility <= _NEARLY_FEASIBLE and accuracy.calibrate(it):
+            return None, it
         is_feasible = feasibility <= _FEASIBLE
         if method.barrier.fix(it) or (is_feasible and self._reset_model()):
             method.line_search.restart()
             return None, it
-        if (trial := self._soft_step(it, step)) is not None:
-            return None, trial
-        self._soft_steps = 0
         return (Exit.STUCK, it) if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
-
-    def _is_at_a_kink(self, it: Iterate) -> bool:
-        """Test for kinks at doubling intervals, as steps can zigzag along them without stalling."""
-        self._next_kink_test, form, previous = 2 * self._checks, self.method.form, self.previous
-        assert previous is not None
-        return is_among_separable_kinks(form.problem, form.own_point(it, 0.0), it.x - previous.x)
 
     def _reset_model(self) -> bool:
         """Forget the learned curvature, unless there has been no progress since the last time."""
         since, self._reset_at = self.progress.iterations - self._reset_at, self.progress.iterations
         return self._patience.waited < since and self.method.hessian.reset()
-
-    def _is_converging(self, it: Iterate) -> bool:
-        """Whether Newton's steps still halve the error, though f no longer shows any progress."""
-        method, previous = self.method, self.previous
-        if previous is None or method.hessian.is_learned or method.form.problem.is_differenced:
-            return False
-        return self._is_near(it) and kkt_error(it) < _HALVED * kkt_error(previous)
-
-    def _soft_step(self, it: Iterate, step: Step | None) -> Iterate | None:
-        """Take the step that the line search has refused, if it lessens the KKT error."""
-        method = self.method
-        if step is None or self._soft_steps >= _MAX_SOFT_STEPS:
-            return None
-        self._soft_steps += 1
-        if (trial := reduce_kkt_error(method, it, step)) is not None:
-            method.line_search.forbid(it, method.barrier.mu)
-            method.hessian.update(it, trial)
-            self.record(method, trial, "restoration")
-        return trial
 
     def _is_near(self, it: Iterate) -> bool:
         """A cheap necessary condition for `it` to pass the full convergence test."""
@@ -296,7 +241,6 @@ class OptimalityPhase:
         """Take any acceptable answer, given that the iteration will do no better than `it`."""
         if self.accuracy.is_forward:
             return None
-        self.accuracy.probe_curvature(it)
         self._consider(it, errors := self.accuracy.follow(it))
         if self.answer is None and errors.feasibility <= ACCEPTABLE:
             if (best := with_best_multipliers(self.method.form, it)) is not None:
@@ -309,8 +253,6 @@ class OptimalityPhase:
         if ending is Exit.RESTORED:
             return None, new
         if new.w is not it.w and isfinite(new.dual_error):
-            if accuracy.errors(new).feasibility <= _NEARLY_FEASIBLE:
-                accuracy.calibrate(new)
             # What the convergence test would call feasible is restored enough.
             if accuracy.errors(new).feasibility <= ACCEPTABLE_VIOLATION and resume(method, it, new):
                 method.line_search.restart()

@@ -28,7 +28,7 @@ from ..outcome import SUPPLIED_UP_TO, Claim, WarmStart
 from ..stage import Stage, Start
 from . import claims
 from .accuracy import Accuracy
-from .crossover import follow_active_set
+from .active_steps import follow_active_set
 from .optimality import OptimalityPhase
 
 _SLACK_PUSH = 0.1  # Slacks start further inside than variables, whose start the user has chosen.

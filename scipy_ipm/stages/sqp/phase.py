@@ -52,7 +52,7 @@ _KINK_ERROR = 1e-4  # A kink is suspected only while the KKT error is above this
 # Lagrangian exceeds this fraction of the change in its slope along the step.
 _KINK_STEP, _KINK_ASYMMETRY = 1e-2, 0.1
 _KINK_TEST_SPACING = 1.3  # The iteration count grows by this factor between two tests for a kink.
-# The functions cannot resolve a step under this many times the user's `eps`, or an offset's ulp.
+# The functions cannot resolve a step under this many times the last digit of an offset.
 _RESOLUTIONS = 3.0
 _IDLE = 1e-13  # A step is idle if it changes f by at most this fraction, which is only rounding.
 # So many idle steps, or acceptable ones that do not halve the error, have met the noise. L-BFGS
@@ -117,17 +117,9 @@ class SQPPhase:
         self._least_step = _RESOLUTIONS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
         self._idle_limit = _NOISE_PATIENCE[self._is_lbfgs and not scaled.lacks_gradient]
         self._acceptable = Patience(self._idle_limit, 0.5)
-        self._best = inf, self.point  # the acceptable iterate with the least error
 
     def run(self, deadline: float) -> Exit | None:
         """Iterate until there is a claim to make. None leaves the rest to the barrier."""
-        ending = self._iterate(deadline)
-        # Steps within the noise spoil the model, and with it the last multipliers.
-        if ending is Exit.NOISE_FLOOR and self._best[0] <= self._options.tol:
-            self.point = self._best[1]
-        return ending
-
-    def _iterate(self, deadline: float) -> Exit | None:
         method, scaled, progress = self.method, self.scaled, self._progress
         if not has_independent_equalities(scaled, self.point):
             return None
@@ -156,10 +148,9 @@ class SQPPhase:
                 patience.is_over
                 or self._cut_short >= _CUT_STEPS
                 or self._iterates > self._max_steps
+                or max_norm(point.x) > _DRIFT
             ):
                 return self._stop(solution, None)
-            if max_norm(point.x) > _DRIFT:
-                return self._stop(solution, Exit.RESCALE if self._is_lbfgs else None)
             if is_forward and self._needs_central(solution):
                 scaled.differences.switch_to_central()
             progress.allow_iteration()
@@ -178,7 +169,6 @@ class SQPPhase:
                 feasibility = violation if found is None else min(found.feasibility, violation)
                 has_settled = method.previous is not None or found is not None
                 is_at_noise_floor = has_settled and feasibility <= self._options.catol
-                is_at_noise_floor = is_at_noise_floor or self._is_below_the_users_step(solution)
                 return self._stop(solution, Exit.NOISE_FLOOR if is_at_noise_floor else None)
             is_forward = is_forward and scaled.differences.is_forward
         self.point, self.error = method.point, inf
@@ -202,8 +192,6 @@ class SQPPhase:
         if not found.are_acceptable(self._options):
             return None
         self._acceptable.see(found.worst)
-        if found.worst < self._best[0]:
-            self._best = found.worst, self.point
         is_exact = violation <= _EXACT and _is_on_its_bounds(self.scaled, self.point)
         if found.meet(self._options) and (is_exact or self._acceptable.waited):
             return Exit.CONVERGED
@@ -237,13 +225,6 @@ class SQPPhase:
         )
         change = new.objective - old.objective + dot(new.y, new.constraints - old.constraints)
         return abs(2 * change - before - after) > _KINK_ASYMMETRY * (after - before) > 0
-
-    def _is_below_the_users_step(self, solution: Solution) -> bool:
-        """Whether the step is about as short as that of the differences, if the user has set it."""
-        scaled = self.scaled
-        steps = scaled.differences.user_steps(scaled.inner_x(self.method.point.x))
-        steps = steps / scaled.scaling.sizes
-        return not np.count_nonzero(abs(solution.step) > _RESOLUTIONS * steps)
 
     def _needs_central(self, solution: Solution) -> bool:
         if self.error <= max(_CENTRAL_FROM, self._options.tol):

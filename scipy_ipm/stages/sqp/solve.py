@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import max_norm
 from ...problem.interior import longest_safe_push
 from ...problem.scaled import Scaled
 from ...problem.sizes.estimate import updated_sizes
-from ...status import Exit
 from ...termination.context import Hints
-from ...termination.divergence import DIVERGED_X
 from ..interior import claims
 from ..interior.solve import iterate_from, solve_by_barrier
 from ..outcome import Claim, WarmStart
@@ -41,15 +38,12 @@ def solve_by_sqp(stage: Stage, start: Start) -> Claim | None:
     stage.scales, last = phase.scales, scaled.lift(phase.point)
     knowledge = stage.knowledge
     assert knowledge is not None
-    if ending is not None and ending is not Exit.RESCALE:
+    if ending is not None:
         learned = claims.learned_hessian(knowledge.model, stage.scaling)
-        last = claims.without_needless_multipliers(last)
         return Claim(ending, last, knowledge, hints=Hints(learned=learned))
     stage.export_curvature = None
     if (claim := stage.unbounded_claim(last)) is not None:
         return claim
-    if ending is Exit.RESCALE and max_norm(last.x) < DIVERGED_X:
-        return solve_by_sqp(stage, Start(last.x, updated_sizes(stage.scaling.sizes, last.x)))
     if phase.error <= _NEARLY_SOLVED:
         warm = WarmStart(last.y, last.z, 0.0, knowledge)
         return solve_by_barrier(stage, Start(last.x, warm=warm))
