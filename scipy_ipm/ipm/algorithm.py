@@ -12,7 +12,7 @@ from ..status import Exit
 from .barrier import Barrier
 from .line_search import LineSearch
 from .start import estimate_multipliers
-from .step import Stepper
+from .step import Step, Stepper
 
 
 class Phase(Protocol):
@@ -24,7 +24,9 @@ class Phase(Protocol):
     def prepare_step(self) -> bool:
         """Get ready for another step. False if it is time to `recover` instead."""
 
-    def recover(self, method: InteriorPoint, it: Iterate) -> tuple[Exit | None, Iterate]:
+    def recover(
+        self, method: InteriorPoint, it: Iterate, step: Step | None
+    ) -> tuple[Exit | None, Iterate]:
         """Find an iterate to go on from, or else end the loop."""
 
     def record(self, method: InteriorPoint, it: Iterate) -> None:
@@ -48,14 +50,14 @@ class InteriorPoint:
         barrier, stepper, hessian = self.barrier, self.stepper, self.hessian
         if (ending := phase.advance(self, it)) is not None:  # A-2
             return ending, it
-        trial = None
+        step = trial = None
         if phase.prepare_step():
             barrier.update(it)  # A-3
             if stepper.factor(it, hessian.at(it), barrier.mu):  # Algorithm IC
                 step = barrier.step(stepper, it)  # A-4
                 trial = self.line_search.search(it, step, barrier.mu, barrier.tau)  # A-5 to A-7
         if trial is None:
-            return phase.recover(self, it)  # A-9
+            return phase.recover(self, it, step)  # A-9
         if stepper.system.has_huge_multipliers:
             estimate_multipliers(stepper, trial)
         hessian.update(it, trial)

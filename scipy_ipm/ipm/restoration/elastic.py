@@ -15,6 +15,7 @@ from ...problem.restoration import Proximity
 from ...status import Exit
 from ..algorithm import InteriorPoint
 from ..barrier import Barrier, barrier_error
+from ..step import Step
 
 _PENALTY = 1e3  # ρ
 _TOLERANCE = 1e-9 * _PENALTY  # The tolerance on the KKT error scales with ρ, as the error does.
@@ -76,7 +77,9 @@ class _ElasticPhase:
     def prepare_step(self) -> bool:
         return True
 
-    def recover(self, method: InteriorPoint, it: Iterate) -> tuple[Exit | None, Iterate]:
+    def recover(
+        self, method: InteriorPoint, it: Iterate, step: Step | None
+    ) -> tuple[Exit | None, Iterate]:
         form, size = method.form, self._outer.size
         if form.problem.differences.is_forward:
             form.problem.differences.switch_to_central()

@@ -1,4 +1,4 @@
-"""Step A-9: restoration by Gauss-Newton steps, and then by the ℓ1 problem."""
+"""Step A-9: KKT-error reduction, then Gauss-Newton steps, then the ℓ1 problem."""
 
 from __future__ import annotations
 
@@ -7,17 +7,39 @@ from math import isfinite
 
 import numpy as np
 
-from ...arrays import largest
+from ...arrays import dot, largest, one_norm
 from ...form.form import Iterate
 from ...status import Exit
 from ..algorithm import InteriorPoint
 from ..start import estimate_multipliers
-from ..step import fraction_to_boundary
+from ..step import Step, advance_multipliers, fraction_to_boundary
 from .elastic import minimize_violation
 from .gauss_newton import GaussNewton
 
+_ERROR_DECREASE = 0.999  # κ_F
 _VIOLATION_DECREASE = 0.9  # κ_resto
 _MAX_BOUND_MULTIPLIER = 1e3  # If any z exceeds this after restoration, all are reset to 1 (§3.3).
+
+
+def reduce_kkt_error(method: InteriorPoint, it: Iterate, step: Step) -> Iterate | None:
+    """The longest step, if it reduces the error in the primal-dual equations (§3.3.2)."""
+    mu, tau = method.barrier.mu, method.barrier.tau
+    if not isfinite(dot(step.w, step.w)):
+        return None
+    alpha = min(step.sizes(tau))
+    trial = method.form.evaluate(it.w + alpha * step.w)
+    if not method.line_search.is_within_limits(it, trial, mu):
+        return None
+    advance_multipliers(
+        it, step._replace(z=alpha * step.z, dual_decrease=0.0), trial, alpha, mu, tau
+    )
+
+    def error(at: Iterate) -> float:
+        return one_norm(at.dual_residual) + at.theta + one_norm(at.products - mu)
+
+    if method.form.differentiate(trial) and error(trial) <= _ERROR_DECREASE * error(it):
+        return trial
+    return None
 
 
 def restore(

@@ -17,9 +17,10 @@ from ...form.multipliers import with_best_multipliers
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.barrier import Barrier
 from ...ipm.line_search import LineSearch
-from ...ipm.restoration.restore import restore, resume
+from ...ipm.restoration.restore import reduce_kkt_error, restore, resume
 from ...ipm.stall import StallDetector
 from ...ipm.start import allow_for_dependence, centre, estimate_multipliers
+from ...ipm.step import Step
 from ...log import Entry
 from ...problem.scaled import Scaling
 from ...status import Exit
@@ -37,6 +38,7 @@ _ACCEPTABLE_PATIENCE = {True: 3, False: 14}
 _PATIENCE = {True: 60, False: 300}  # So many iterations may stall: fewer if other stages wait.
 _PROGRESS = 0.1, 1e-6  # These relative decreases in the violation and the merit count as progress.
 _SETTLE_AFTER = 10  # After so many iterations without progress, an acceptable iterate will do.
+_MAX_SOFT_STEPS = 10  # So many soft restoration steps (§3.3.2) may precede the full restoration.
 # After the k-th jam (multipliers that soar at a constant violation), restoration must reduce θ by
 # this factor to the power k², though not below the least goal.
 _JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7
@@ -98,7 +100,7 @@ class OptimalityPhase:
         self._acceptable = Patience(_ACCEPTABLE_PATIENCE[is_differenced], _HALVED)
         crosses = method.options.active_set and form.size <= _CROSSOVER_UP_TO
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
-        self._checks = self._jams = 0
+        self._soft_steps = self._checks = self._jams = 0
         self._reset_at = -inf
         self.answer: Answer | None = None
         self.has_stepped = False
@@ -181,7 +183,9 @@ class OptimalityPhase:
         # Acceptable iterates that no longer halve the error have met the noise.
         return self._claim() if errors.meet(options) or self._acceptable.is_over else None
 
-    def recover(self, method: InteriorPoint, it: Iterate) -> tuple[Exit | None, Iterate]:
+    def recover(
+        self, method: InteriorPoint, it: Iterate, step: Step | None
+    ) -> tuple[Exit | None, Iterate]:
         accuracy, is_jammed = self.accuracy, self._stall.is_jammed
         self._stall.reset()
         if is_jammed:
@@ -199,12 +203,27 @@ class OptimalityPhase:
         if method.barrier.fix(it) or (is_feasible and self._reset_model()):
             method.line_search.restart()
             return None, it
+        if (trial := self._soft_step(it, step)) is not None:
+            return None, trial
+        self._soft_steps = 0
         return (Exit.STUCK, it) if is_feasible and it.theta <= ACCEPTABLE else self._restore(it)
 
     def _reset_model(self) -> bool:
         """Forget the learned curvature, unless there has been no progress since the last time."""
         since, self._reset_at = self.progress.iterations - self._reset_at, self.progress.iterations
         return self._patience.waited < since and self.method.hessian.reset()
+
+    def _soft_step(self, it: Iterate, step: Step | None) -> Iterate | None:
+        """Take the step that the line search has refused, if it lessens the KKT error."""
+        method = self.method
+        if step is None or self._soft_steps >= _MAX_SOFT_STEPS:
+            return None
+        self._soft_steps += 1
+        if (trial := reduce_kkt_error(method, it, step)) is not None:
+            method.line_search.forbid(it, method.barrier.mu)
+            method.hessian.update(it, trial)
+            self.record(method, trial, "restoration")
+        return trial
 
     def _is_near(self, it: Iterate) -> bool:
         """A cheap necessary condition for `it` to pass the full convergence test."""

@@ -10,6 +10,7 @@ from ...arrays import max_norm, one_norm
 from ...convergence.patience import Patience
 from ...form.form import Iterate
 from ...ipm.algorithm import InteriorPoint
+from ...ipm.step import Step
 from ...options import Options
 from ...problem.base import Problem
 from ...status import Exit
@@ -78,5 +79,7 @@ class ProgramPhase(OptimalityPhase):
     def prepare_step(self) -> bool:
         return True
 
-    def recover(self, method: InteriorPoint, it: Iterate) -> tuple[Exit | None, Iterate]:
+    def recover(
+        self, method: InteriorPoint, it: Iterate, step: Step | None
+    ) -> tuple[Exit | None, Iterate]:
         return self._settle_for(it) or Exit.STUCK, it
