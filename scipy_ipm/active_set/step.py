@@ -25,25 +25,12 @@ _PASSES, _CONVERGING = 5, 0.3
 _CORRECTIONS = 4  # Up to this many second-order corrections are made, as in the line search.
 _ROUNDINGS = 8  # A row within this many rounding errors of its limit is on it.
 _LEAST_MULTIPLIER = 1e-12  # A bound nearer than this is active even if it has no multiplier.
-_SURELY_ACTIVE = 1e-4  # A bound is surely active if its distance over its multiplier is below this.
 
 
 def guess_active(it: Iterate, ratio: float = 1.0) -> Mask:
     """The bounds that an iterate is heading for: nearer than `ratio` times their multiplier."""
     active: Mask = it.distance < np.maximum(ratio * it.z, _LEAST_MULTIPLIER)
     return active
-
-
-def snapped(form: Form, it: Iterate) -> Iterate | None:
-    """The iterate with the surely active variables put on their bounds, and no other change."""
-    own = guess_active(it, _SURELY_ACTIVE) & (form.bounded < form.n)
-    if not np.count_nonzero(own := own & (it.distance < _WITHIN_TOLERANCE)):
-        return None
-    w = it.w.copy()
-    w[form.bounded[own]] = form.limits[own]
-    new = form.evaluate(w)
-    new.y, new.z, new.step_size = it.y, it.z, 1.0
-    return new if isfinite(new.theta) and form.differentiate(new) else None
 
 
 class KKTStep:
@@ -58,15 +45,24 @@ class KKTStep:
             self._limits = form.limits + form.sides * relaxation[form.bounded]
 
     def step(
-        self, it: Iterate, curvature: Curvature, active: Mask, rounds: int, radius: float
+        self,
+        it: Iterate,
+        curvature: Curvature,
+        active: Mask,
+        rounds: int,
+        radius: float = np.inf,
+        keeps_barrier: bool = False,
     ) -> Iterate | None:
         """The iterate on the active set, with its derivatives; None if no set is found.
 
+        The other bounds are dropped, unless the step `keeps_barrier` for them and only moves onto
+        the active ones, which serves where the solution is not unique or the Hessian poor.
         A relative step longer than `radius` shows that the set is far from right, and gives None.
         """
         form, wrong_sign = self._form, -_WRONG_SIGN * max(max_norm(it.gradient), 1.0)
         for _ in range(rounds):
-            if (solved := self._solve(it, curvature, active)) is None:
+            kept = it.z * ~active if keeps_barrier else np.zeros(it.z.size)
+            if (solved := self._solve(it, curvature, active, kept, keeps_barrier)) is None:
                 return None
             w, y, z = solved
             if radius < np.inf and max_norm((w - it.w) / np.maximum(abs(it.w), 1.0)) > radius:
@@ -81,7 +77,8 @@ class KKTStep:
         w[form.bounded[reached]] = self._limits[reached]
         self._pinned = form.bounded[reached]
         new = self._correct_for_curvature(form.clipped(w), reached, it)
-        new.y, new.z = y, np.maximum(np.where(active, z, 0.0), 0.0)
+        kept = kept * (1 - form.bounds.pick(w - it.w) / it.distance)
+        new.y, new.z = y, np.maximum(np.where(active, z, kept), 0.0)
         new.step_size, new.is_on_active_set = 1.0, True
         return new if isfinite(new.theta) and form.differentiate(new) else None
 
@@ -94,22 +91,26 @@ class KKTStep:
         return distance < -negligible, distance < near
 
     def _solve(
-        self, it: Iterate, curvature: Curvature, active: Mask
+        self, it: Iterate, curvature: Curvature, active: Mask, kept: Array, keeps_barrier: bool
     ) -> tuple[Array, Array, Array] | None:
         form, n, pinned = self._form, self._form.n, self._form.bounded[active]
         w, y = it.w.copy(), it.y.copy()
         w[pinned] = self._limits[active]
-        diagonal = np.full(form.size, _PROXIMAL)
+        sigma = form.bounds.total(kept / it.distance)
+        diagonal = sigma + _PROXIMAL
         diagonal[pinned] = _PINNING
         y[form.row_variables.positions[diagonal[n:] == _PROXIMAL]] = 0.0
         self._system.multipliers = y
         if not self._system.factor(curvature, it.jacobian, diagonal, _NO_BARRIER, self._dual_shift):
             return None
+        known = form.bounds.spread(-kept)
+        known[:n] += it.gradient
+        if keeps_barrier:
+            known -= it.dual_residual
         error = np.inf
         for remaining in range(_PASSES, -1, -1):  # Later passes undo the proximal terms' effect.
             dw = w - it.w
-            stationarity = form.transposed_product(it.jacobian, y)
-            stationarity[:n] += it.gradient
+            stationarity = known + sigma * dw + form.transposed_product(it.jacobian, y)
             stationarity[:n] += curvature.dot(dw[:n])
             z = form.bounds.pick(stationarity)
             stationarity[pinned] = 0.0

@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from ...active_set.step import KKTStep, guess_active, snapped
+from ...active_set.step import KKTStep, guess_active
 from ...arrays import Array, Mask, dot, max_norm, smallest
 from ...convergence.patience import Patience
 from ...form.form import Iterate, kkt_error
@@ -25,6 +25,7 @@ _MU_ALLOWANCE = 100  # The objective may rise by this many times the least μ: a
 _POLISH_ROUNDS = 5  # So many exchanges suffice, as a converged iterate misjudges few bounds.
 _POLISH_STEPS = 25  # A quasi-Newton model may need this many steps to meet the tolerance again.
 _POLISH_RADIUS = 0.1  # A step of more sizes than this shows that the solution is not unique.
+_SURELY_ACTIVE = 1e-4  # A bound is surely active if its distance over its multiplier is below this.
 _EXACT = 1e-13  # A scaled residual below this is only rounding.
 _NEAR_A_BOUND = 1e-3  # If no bound is within this many sizes, none is active.
 
@@ -69,16 +70,26 @@ def polish(phase: OptimalityPhase, answer: Answer) -> Iterate:
     for step in islice(steps, _POLISH_STEPS if method.hessian.is_learned else 1):
         if is_as_good(step):
             return step
-    exact = snapped(method.form, it)
-    return exact if exact is not None and is_as_good(exact) else it
+    # The solution may not be unique. Then keep the barrier for all but the surely active bounds.
+    active = guess_active(it, _SURELY_ACTIVE)
+    for step in islice(_steps(method, it, active, _POLISH_ROUNDS, _POLISH_RADIUS, True), 1):
+        if is_as_good(step):
+            return step
+        # Degenerate rows make the step's multipliers inexact, and the barrier's may still hold.
+        step.y, step.z = it.y, it.z
+        method.form.update_residuals(step)
+        if is_as_good(step):
+            return step
+    return it
 
 
 def _steps(
-    method: InteriorPoint, it: Iterate, active: Mask, rounds: int, radius: float
-) -> Iterator[Iterate]:
+    method: InteriorPoint, it: Iterate, active: Mask, rounds: int, radius: float,
+    keeps_barrier: bool = False,
+) -> Iterator[Iterate]:  # fmt: skip
     """SQP steps from a guess of the `active` bounds, until one fails or raises the objective."""
-    kkt_step = KKTStep(method.form, method.stepper.system, method.stepper.dual_shift)
-    while (new := kkt_step.step(it, method.hessian.at(it), active, rounds, radius)) is not None:
+    step = KKTStep(method.form, method.stepper.system, method.stepper.dual_shift).step
+    while new := step(it, method.hessian.at(it), active, rounds, radius, keeps_barrier):
         # With no line search, a step can land far uphill, at a corner that is a KKT point too.
         if not _is_no_higher(method, it, new, np.maximum(abs(it.y), abs(new.y))):
             return
