@@ -15,12 +15,12 @@ from compat_tests.test_properties import modes, seeded, seeds
 from scipy_ipm import ripopt_method
 
 ROUND_OFF = 0.1 + 0.2 - 0.3
-STARTS = ("given", "zeros", "dust", "tiny", "huge")
+STARTS = ("given", "zeros", "round-off", "tiny", "huge")
 
 
 def starting_at(case, start, rng):
     signs = rng.choice([-1.0, 1.0], case.x0.size)
-    factor = {"zeros": 0.0, "dust": ROUND_OFF, "tiny": 1e-12, "huge": 1e9}.get(start)
+    factor = {"zeros": 0.0, "round-off": ROUND_OFF, "tiny": 1e-12, "huge": 1e9}.get(start)
     return (
         case if factor is None else replace(case, x0=factor * signs * rng.uniform(1, 2, signs.size))
     )
@@ -73,7 +73,7 @@ def test_a_warm_start_from_other_units_leads_to_the_solution(seed, mode, unit):
 
 @seeded
 @given(seeds, modes)
-def test_dust_in_a_limit_is_zero(seed, mode):
+def test_round_off_in_a_limit_is_zero(seed, mode):
     (case, point), rng = around_kkt_point(seed), np.random.default_rng(seed)
     normal = rng.normal(size=point.size)
     normal -= point * (normal @ point) / (point @ point)

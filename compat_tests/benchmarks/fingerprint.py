@@ -34,7 +34,7 @@ CASES = {name: case for name, case in all_cases().items() if name.partition(".")
 VARIANTS = [
     *EXTENSIONS,
     *MODELS,
-    *({"fallback": [rung], "tol": 0.0, "maxiter": 400} for rung in FALLBACKS),
+    *({"fallback": [fallback], "tol": 0.0, "maxiter": 400} for fallback in FALLBACKS),
     *({"linear_solver": path} for path in ("dense-condensed", "cholmod", "feral")),
 ]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 INF = np.inf
-DUST = 0.1 + 0.2 - 0.3  # 5.6e-17
+ROUND_OFF = 0.1 + 0.2 - 0.3  # 5.6e-17
 INFEASIBLE, EVALUATION_LIMIT, UNBOUNDED = 4, 10, 12
 SUM_TO_ONE = {"type": "eq", "fun": lambda w: w.sum() - 1}
 

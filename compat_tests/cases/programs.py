@@ -40,7 +40,7 @@ def random_program(seed, twist):
     c = A.T @ y + (best == 0) * rng.integers(1, 3, n) - H @ best
     floor = np.where((best == 0) | (rng.random(n) < 0.6), 0.0, -INF)
     x0, unit = 1.0 * rng.integers(0, 3, n), 1.0
-    if twist == "dust":
+    if twist == "round-off":
         x0 = np.where(x0 == 0, 10 ** rng.uniform(-18, -12, n), x0)
     elif twist == "tiny":
         x0 = rng.uniform(0.5, 2, n) * 10.0 ** -rng.integers(6, 40)
@@ -72,9 +72,9 @@ def sweep(minimize, seeds, twist):
     assert successes >= 0.9 * 3 * len(seeds), f"only {successes} successes"
 
 
-def case_sweep_dust_in_the_start(minimize):
-    """Random convex programs get true verdicts when the start's zeros are rounding dust."""
-    sweep(minimize, range(100), "dust")
+def case_sweep_round_off_in_the_start(minimize):
+    """Random convex programs get true verdicts when the start's zeros are round-off."""
+    sweep(minimize, range(100), "round-off")
 
 
 def case_sweep_tiny_start(minimize):

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint
 
-from .helpers import DUST, INF, SUM_TO_ONE, close, counted, on_simplex, quadratic, solved
+from .helpers import INF, ROUND_OFF, SUM_TO_ONE, close, counted, on_simplex, quadratic, solved
 
 
-def case_restart_from_answer_with_dust(minimize):
+def case_restart_from_answer_with_round_off(minimize):
     """An earlier answer whose zeros came back as 1e-17 is a cheap start for changed data."""
     old = np.array([0.6, -0.2, 0.45, -0.5, 0.3, -0.1, -0.3, 0.02])
     new = old + 0.02 * np.cos(np.arange(8))
@@ -22,7 +22,7 @@ def case_restart_from_answer_with_dust(minimize):
     close(res.fun, np.sum((on_simplex(new) - new) ** 2))
 
 
-def case_dust_in_place_of_zero(minimize):
+def case_round_off_in_place_of_zero(minimize):
     """Starting at 1e-17 costs about the same as starting at 0."""
     aim, calls = np.array([3.0, -1.0, 2.0, 0.5]), []
     for x0 in ([1.0, 0, 0, 0], [1.0, 6e-17, -1e-16, 2e-17]):
@@ -32,12 +32,12 @@ def case_dust_in_place_of_zero(minimize):
         assert res.success
         close(res.fun, (np.linalg.norm(aim) - 2) ** 2)
         calls.append(fun.calls)
-    assert calls[1] <= 1.5 * calls[0], f"{calls[1]} calls from dust, {calls[0]} from zeros"
+    assert calls[1] <= 1.5 * calls[0], f"{calls[1]} calls from round-off, {calls[0]} from zeros"
 
 
-def case_dust_limit_lp_is_not_infeasible(minimize):
+def case_round_off_limit_lp_is_not_infeasible(minimize):
     """x - 2y = 0.1 + 0.2 - 0.3 and y = 3 can both hold."""
-    for limit in (0.0, DUST, -DUST):
+    for limit in (0.0, ROUND_OFF, -ROUND_OFF):
         rows = LinearConstraint([[1, -2], [0, 1]], [limit, 3], [limit, 3])
         for order in (2, 1, 0):
             solved(
@@ -51,9 +51,9 @@ def case_dust_limit_lp_is_not_infeasible(minimize):
             )
 
 
-def case_dust_limit_qp_is_not_infeasible(minimize):
-    """Dust in the limit of an inequality does not make a convex quadratic program infeasible."""
-    for limit in (0.0, DUST, 1e-15):
+def case_round_off_limit_qp_is_not_infeasible(minimize):
+    """Round-off in the limit of an inequality does not make a convex quadratic program infeasible."""
+    for limit in (0.0, ROUND_OFF, 1e-15):
         rows = LinearConstraint([[1, -1, 0], [0, 1, 0]], [limit, 2], INF)
         for order in (2, 1, 0):
             solved(
@@ -67,9 +67,9 @@ def case_dust_limit_qp_is_not_infeasible(minimize):
             )
 
 
-def case_dust_limit_is_not_unbounded(minimize):
+def case_round_off_limit_is_not_unbounded(minimize):
     """A linear program whose least value is -1 keeps it when a limit of 0 becomes 5.6e-17."""
-    for limit in (0.0, DUST):
+    for limit in (0.0, ROUND_OFF):
         rows = LinearConstraint([[1, -1, -1, -1], [2, -2, 0, 0]], [limit, 1], [INF, 1])
         for order in (2, 1, 0):
             res = minimize(

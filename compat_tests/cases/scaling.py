@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, rosen, rosen_der
 
-from .helpers import DUST, INF, close, quadratic, solved
+from .helpers import INF, ROUND_OFF, close, quadratic, solved
 
 
 def case_min_variance_daily_returns(minimize):
@@ -162,10 +162,10 @@ def case_tiny_start_is_not_unbounded(minimize):
     solved(minimize(rosen, [1e-30, 1e-30], jac=rosen_der), [1, 1])
 
 
-def case_dust_in_the_start_is_not_infeasible(minimize):
+def case_round_off_in_the_start_is_not_infeasible(minimize):
     """A linear program that is solved from [2, 0] is also solved from [2, 3e-14]."""
     rows = LinearConstraint([[0, 3], [-3, 1], [-2, -3]], [3, -5, -10], [INF, -5, INF])
-    for start in (0.0, 3e-14, DUST):
+    for start in (0.0, 3e-14, ROUND_OFF):
         for order in (2, 1, 0):
             solved(
                 minimize(

@@ -81,7 +81,7 @@ def test_nan_names_the_function(change, name):
         lambda x: -(x[1] ** 9),
     ],
 )
-def test_unbounded_names_the_runaway(fun):
+def test_unbounded_names_the_diverging_variable(fun):
     result = solve(
         {
             "fun": lambda x: fun(x) + (x[0] - 1) ** 2 + x[2],

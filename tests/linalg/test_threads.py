@@ -118,7 +118,7 @@ def test_a_later_hold_adds_its_pools():
     assert blas_threads() == {THREADS}
 
 
-def test_the_opening_of_a_dense_problem_holds_the_pools(monkeypatch):
+def test_the_sqp_phase_of_a_dense_problem_holds_the_pools(monkeypatch):
     seen, record = [], Progress.record
     monkeypatch.setattr(Progress, "record", lambda *a: (seen.append(blas_threads()), record(*a)))
     assert solve(portfolio(150)).success and min(seen[0]) == 1

@@ -99,7 +99,7 @@ def test_the_point_and_all_multipliers_are_restored(seed, n, mode):
         ([[1, 1, 0], [-2, -2, 0]], [-inf, -inf], [1, -1], (3, 1)),  # duplicates
         ([[1, 1, 0], [1, 1 + 1e-9, 0]], [-inf, -inf], [1, 1], (3, 2)),  # but not near ones
         ([[1, -1, 0]], [1], [inf], (1, 0)),  # forcing
-        ([[1, 1e-17, 0]], [-inf], [0], (3, 1)),  # but not by dust
+        ([[1, 1e-17, 0]], [-inf], [0], (3, 1)),  # but not by round-off
     ],
 )
 def test_what_is_left(rows, lower, upper, left):
@@ -170,9 +170,11 @@ def test_rows_that_disagree_within_the_tolerance_are_still_solved():
 
 
 @pytest.mark.parametrize("limit", [0.3 - 0.1 - 0.2, -1e-13])
-def test_an_empty_row_may_have_dust_for_a_limit(limit):
-    dusty, wrong = (solve(nearest([2, 2], [[0, 0], [1, 1]], -inf, [u, 1])) for u in (limit, -1e-3))
-    assert dusty.success and [conflict["row"] for conflict in wrong.conflicts] == [0]
+def test_an_empty_row_may_have_round_off_for_a_limit(limit):
+    rounded, wrong = (
+        solve(nearest([2, 2], [[0, 0], [1, 1]], -inf, [u, 1])) for u in (limit, -1e-3)
+    )
+    assert rounded.success and [conflict["row"] for conflict in wrong.conflicts] == [0]
 
 
 def test_a_row_that_leaves_a_sliver_stays():

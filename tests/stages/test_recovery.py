@@ -17,7 +17,7 @@ FEASIBLE = [2, 4, 4, 2]
 
 @pytest.fixture
 def impatient(monkeypatch):
-    """Makes the main stage give up after three iterations, so that the rungs have work."""
+    """Makes the main stage give up after three iterations, so that the fallbacks have work."""
 
     def main(case, problem, progress, start):
         claim = solve_by_barrier(Stage(problem, case.options, progress, 3), Start(start.x))
@@ -26,25 +26,25 @@ def impatient(monkeypatch):
     monkeypatch.setattr(recovery, "main_method", main)
 
 
-@pytest.mark.parametrize("rung", FALLBACKS)
-def test_each_rung_solves(rung, impatient):
+@pytest.mark.parametrize("fallback", FALLBACKS)
+def test_each_fallback_solves(fallback, impatient):
     calls = []
-    problem = hs71("gradient" if rung == "differenced-hessian" else "hessian")
-    result = solve(problem | {"callback": calls.append, "x0": FEASIBLE}, fallback=[rung])
-    assert result.success and result.stages == ["main", rung] and result.stage == rung
+    problem = hs71("gradient" if fallback == "differenced-hessian" else "hessian")
+    result = solve(problem | {"callback": calls.append, "x0": FEASIBLE}, fallback=[fallback])
+    assert result.success and result.stages == ["main", fallback] and result.stage == fallback
     assert_allclose(result.x, HS71_X, atol=1e-6)
     assert_allclose(result.v[0], [-0.55229366, 0.16146857], atol=1e-6)
     assert len(calls) == result.nit == result.history["phase"].size
 
 
-@pytest.mark.parametrize("rung", FALLBACKS)
-def test_rungs_share_the_limits(rung, impatient):
-    problem = hs71("values" if rung == "differenced-hessian" else "hessian") | {"x0": FEASIBLE}
-    result = solve(problem, fallback=[rung], maxiter=4)
-    assert (result.status, result.nit, result.stages[-1]) == (9, 4, rung)
+@pytest.mark.parametrize("fallback", FALLBACKS)
+def test_fallbacks_share_the_limits(fallback, impatient):
+    problem = hs71("values" if fallback == "differenced-hessian" else "hessian") | {"x0": FEASIBLE}
+    result = solve(problem, fallback=[fallback], maxiter=4)
+    assert (result.status, result.nit, result.stages[-1]) == (9, 4, fallback)
     budget = result.nfev - 1
-    result = solve(problem, fallback=[rung], maxfun=budget)
-    assert (result.status, result.stages[-1]) == (10, rung)
+    result = solve(problem, fallback=[fallback], maxfun=budget)
+    assert (result.status, result.stages[-1]) == (10, fallback)
     assert budget - result.nfev in (0, 1)  # the last call is kept for going back to the result
 
 
@@ -57,7 +57,7 @@ def test_a_wrong_hessian_of_a_large_problem_is_overcome_only_with_fallback():
         assert_allclose(result.x, 1, atol=1e-6)
 
 
-def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
+def test_a_later_fallback_never_replaces_a_better_point(monkeypatch):
     def main(case, problem, progress, start):  # stops early, in the deeper well
         claim = solve_by_barrier(Stage(problem, case.options, progress, 0), Start(np.array([-0.9])))
         return claim._replace(has_taken_newton_steps=True)
@@ -65,13 +65,13 @@ def test_a_later_rung_never_replaces_a_better_point(monkeypatch):
     monkeypatch.setattr(recovery, "main_method", main)
     problem = {"fun": lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 2, "x0": [1.1]}
     result = solve(problem, fallback=["other-scaling"])
-    # The rung ends in the shallower well, at 0.93, and must go on from the better point.
+    # The fallback ends in the shallower well, at 0.93, and must go on from the better point.
     assert result.success and result.x == pytest.approx(-1.0575, abs=1e-4)
     result = solve(problem, fallback=["other-scaling", "best-point"])
     assert result.success and result.x < -1
 
 
-def test_clear_failures_do_not_pay_for_the_rungs():
+def test_clear_failures_do_not_pay_for_the_fallbacks():
     rows = LinearConstraint([[1, 1], [1, 1]], [3, -np.inf], [np.inf, 2])
     infeasible = solve(rosenbrock("values") | {"constraints": rows})
     unbounded = solve({"fun": lambda x: x[0] + x[1] ** 2, "x0": [0, 1]})
@@ -99,9 +99,9 @@ def rough_bowl():
 
 
 def test_attempts_that_gain_nothing_use_up_one_budget():
-    result, every_rung = solve(rough_bowl()), solve(rough_bowl(), fallback=list(FALLBACKS))
-    assert not result.success and not every_rung.success
-    assert result.nfev < 5000 and result.nfev < every_rung.nfev
+    result, every_fallback = solve(rough_bowl()), solve(rough_bowl(), fallback=list(FALLBACKS))
+    assert not result.success and not every_fallback.success
+    assert result.nfev < 5000 and result.nfev < every_fallback.nfev
 
 
 def test_an_attempt_that_gains_earns_a_new_budget():

@@ -162,7 +162,7 @@ def test_a_kink_is_not_taken_for_noise(seed, mode):
 
 
 @pytest.mark.parametrize("n", [60, 100, 150])
-def test_the_opening_ends_exactly_on_the_bounds(n):
+def test_the_sqp_phase_ends_exactly_on_the_bounds(n):
     rng = np.random.default_rng(0)
     loadings = rng.standard_normal((n, 10)) + np.eye(10)[0]
     risk = loadings @ loadings.T + np.diag(rng.uniform(2, 20, n))

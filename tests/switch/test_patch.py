@@ -148,7 +148,7 @@ def test_two_threads_may_overlap():
         assert future.result()
 
 
-def test_the_solvers_own_rungs_stay_scipys(monkeypatch):
+def test_the_solvers_own_fallbacks_stay_scipys(monkeypatch):
     names = []
 
     call = Switch.__call__

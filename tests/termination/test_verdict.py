@@ -2,20 +2,21 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.nonsmooth.separable import Kinks
 from scipy_ipm.options import Options
 from scipy_ipm.status import Exit, Reason, Status
-from scipy_ipm.termination.context import NO_HINTS, SolveContext
+from scipy_ipm.termination import minimum
+from scipy_ipm.termination.context import NO_HINTS, Hints, SolveContext
 from scipy_ipm.termination.finding import Finding
 from scipy_ipm.termination.orthant import verdict_among_kinks
 from scipy_ipm.termination.verdict import _of_finding, verdict
 
 
-def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None, start=None):
+def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None, start=None, **hints):
     x, budget = np.array(x, float), EvaluationBudget(Options())
     with budget.solving():
         problem = UserProblem(fun, x, (), jac, None, None, bounds, constraints, budget, Options())
@@ -25,7 +26,7 @@ def judged(claim, x, fun, jac=None, bounds=None, constraints=(), y=None, start=N
         context = SolveContext(
             problem, Options(), budget.threads, first.x, first.constraints, first.objective
         )
-        return verdict(context, claim, point)
+        return verdict(context, claim, point, Hints(**hints))
 
 
 @pytest.mark.parametrize("has_jac", [True, False])
@@ -145,3 +146,30 @@ def test_a_cell_between_kinks_must_hold_a_feasible_point():
         context = SolveContext(problem, Options(), budget.threads, x, point.constraints, 1.0)
         found = verdict_among_kinks(context, Exit.CONVERGED, point, NO_HINTS, kinks, x)
     assert found.status is Status.STALLED
+
+
+def test_a_huge_first_objective_excuses_no_noise():
+    def fun(x):  # Noise of 3% hides any minimum.
+        return 1e5 + x[0] ** 4 + 3e3 * np.random.default_rng(x.view(np.uint64)).normal()
+
+    for x in np.linspace(3, 12, 20):
+        found = judged(Exit.NOISE_FLOOR, [x], fun, start=np.array([1e7]), is_noisy=True)
+        assert found.status is Status.STALLED
+
+
+def test_multipliers_that_only_cancel_each_other_do_not_hide_a_minimum():
+    twice = LinearConstraint([[1.0, 1], [1, 1]], 1, 1)
+    found = judged(
+        Exit.CONVERGED, [0.5, 0.5], lambda x: x @ x, lambda x: 2 * x, None, twice, [1e15, -1e15]
+    )
+    assert found.status is Status.SOLVED and found.point.y.sum() == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(("is_noisy", "status"), [(False, Status.SOLVED), (True, Status.STALLED)])
+def test_a_stalled_stage_does_not_vouch_for_a_degenerate_row(monkeypatch, is_noisy, status):
+    """The row is tested again without its multiplier. Here that test is made inconclusive."""
+    monkeypatch.setattr(minimum, "degenerate_rows", lambda *_: np.array([True]))
+    monkeypatch.setattr(minimum, "first_round", lambda _, at, hints: Finding(Reason.UNDEFINED, at))
+    circle = NonlinearConstraint(lambda x: x @ x, 2, 2)
+    found = judged(Exit.CONVERGED, [-1, -1], np.sum, None, None, circle, [0.5], is_noisy=is_noisy)
+    assert found.status is status
