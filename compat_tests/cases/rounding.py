@@ -52,7 +52,7 @@ def case_round_off_limit_lp_is_not_infeasible(minimize):
 
 
 def case_round_off_limit_qp_is_not_infeasible(minimize):
-    """Round-off in the limit of an inequality does not make a convex quadratic program infeasible."""
+    """Round-off in the limit of an inequality does not make a convex program infeasible."""
     for limit in (0.0, ROUND_OFF, 1e-15):
         rows = LinearConstraint([[1, -1, 0], [0, 1, 0]], [limit, 2], INF)
         for order in (2, 1, 0):

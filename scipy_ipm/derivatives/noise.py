@@ -55,6 +55,8 @@ def noise_level(
     is stretched for components that do not yet change along it.
     """
     noise, pending = np.zeros(count), np.ones(count, bool)
+    # Even the closest samples must be several floats apart, or most of them would coincide.
+    sizes = np.maximum(sizes, _ROUNDING / _SPACINGS[0] * abs(x))
     for spacing in _SPACINGS:
         line = inward_step(x, _POSITIONS.size * spacing * sizes * irregular(x.size), lower, upper)
         table = np.empty((_POSITIONS.size, count))
