@@ -25,7 +25,7 @@ ACTIVITIES = {
         "DenseLDL.factor", "DenseLDL.solve", "DenseCholesky.factor", "DenseCholesky.solve",
     ),
     "convergence tests": ("OptimalityPhase.advance",),
-    "the verdict": ("_judged",),
+    "the verdict": ("judged",),
     "active-set steps": ("follow_active_set", "polish"),
     "restoration": ("OptimalityPhase.recover", "OptimalityPhase.begin"),
     "line search, with scaling and checks of values": ("LineSearch.search",),
