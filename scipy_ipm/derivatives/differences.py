@@ -89,7 +89,7 @@ class Differences:
         self._free = np.flatnonzero(domain.lower < domain.upper)
         self._is_fixed = domain.lower >= domain.upper
         self._central = scheme == "3-point"
-        self.forget()
+        self.reset_steps()
         self._fitted_at = domain.sizes
         self._is_noisy = False
         self._parabolas: Parabolas | None = None
@@ -111,17 +111,17 @@ class Differences:
         steps = self._steps(x, CENTRAL_STEP)
         return steps * (steps > CENTRAL_STEP * self._scales(x))
 
-    def forget(self) -> None:
-        """Drop what was learned of the variables, whose sizes have changed."""
+    def reset_steps(self) -> None:
+        """Reset the steps and the checks of zeros, as is due when the variables' sizes change."""
         self._lengths = np.full(self._is_fixed.size, np.inf)  # the function's length scales
-        # For each kind of zero derivative, the variables not yet checked for a hidden response.
+        # For each kind of zero derivative, the variables whose zero may be due to rounding.
         self._unchecked_zeros = np.tile(~self._is_fixed, (_ZERO_KINDS, 1))
         self._fitted_steps: Array | None = None
         self._curvature_point: Array | None = None  # where the curvatures were last measured
 
-    def forget_samples(self) -> None:
-        """Drop what was measured within other bounds."""
-        self.forget()
+    def reset_all(self) -> None:
+        """Reset the noise and the curvatures too, as is due when the bounds change."""
+        self.reset_steps()
         self._parabolas, self._is_noisy, self.noise = None, False, 0.0
 
     def error(self, x: Array, terms: Array, y: Array) -> Array:
@@ -307,6 +307,7 @@ class Differences:
         return found if self._are_finite(slopes) else None
 
     def _are_finite(self, slopes: Array) -> bool:
+        """Whether every free variable's slopes are finite. The first test is the cheaper one."""
         return all_finite(slopes) or all_finite(self._layout.column_maxima(abs(slopes))[self._free])
 
     @property

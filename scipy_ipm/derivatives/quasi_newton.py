@@ -83,11 +83,11 @@ def _damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float,
 
 def _inverse(matrix: Array) -> Array | None:
     """The inverse, or None unless the matrix is positive definite."""
-    root, failed = lapack.dpotrf(matrix, 1, 1)
+    factor, failed = lapack.dpotrf(matrix, lower=1)
     if failed:
         return None
-    half = lapack.dtrtri(root, 1, 0, 1)[0]
-    inverse: Array = half.T.dot(half)
+    inverse_factor = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+    inverse: Array = inverse_factor.T.dot(inverse_factor)
     return inverse if all_finite(inverse) else None
 
 

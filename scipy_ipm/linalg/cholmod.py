@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 import warnings
 from importlib import import_module
 from typing import Any
@@ -14,9 +13,9 @@ from ..arrays import EPSILON, Array, Indices, smallest
 from .factor import INDEFINITE
 from .fill import factor_entries, factor_too_large, require_room_for_factor
 from .matrix import Pattern
+from .threads import WARNING_FILTERS
 
 _BYTES_PER_ENTRY = 16  # Each entry of the factor needs this much, with padding and workspace.
-_WARNING_FILTERS = threading.Lock()  # `catch_warnings` is not safe in two threads at once.
 
 
 def find_cholmod() -> Any:
@@ -71,7 +70,7 @@ class Cholmod:
         """Version 0.5 warns of ill-conditioning, which is routine here and left to refinement."""
         if self._condition > 10 * EPSILON * len(rhs):
             return self._factor.solve(rhs)
-        with _WARNING_FILTERS, warnings.catch_warnings():
+        with WARNING_FILTERS, warnings.catch_warnings():
             warnings.simplefilter("ignore", self._module.CholmodWarning)
             return self._factor.solve(rhs)
 

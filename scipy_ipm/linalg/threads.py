@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections.abc import Callable
 from functools import cache
 from itertools import product
@@ -19,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 # the first one's. So only the solve stored here changes it. Unlike a lock, `setdefault` acquires
 # and records the owner in one step, so an interrupt cannot come between the two.
 _OWNER: dict[None, ThreadLimit] = {}
+WARNING_FILTERS = threading.Lock()  # `catch_warnings` is not safe in two threads at once.
 
 
 @cache  # the search takes milliseconds, and an imported package never changes its libraries

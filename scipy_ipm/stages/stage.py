@@ -1,6 +1,6 @@
 """What the methods of one attempt share: the problem, its scaling, and what they have learned.
 
-Each method is a function from a `Stage` and a `Start` to a `Claim`.
+A method takes a `Stage` and a `Start`, and returns a `Claim`, or None if it does not apply.
 """
 
 from __future__ import annotations

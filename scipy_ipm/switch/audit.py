@@ -26,7 +26,7 @@ from .calls import answered_natively, read_request
 
 _STDOUT = 1  # This is the file descriptor of standard output.
 _LIMIT_ARGUMENTS = "bounds", "constraints", "eqcons", "ieqcons"  # These may arrive as iterators.
-_RUNNERS = PACKAGE, "<frozen"  # Frames in these files are ours or Python's, and not the program's.
+_INTERNAL_FILES = PACKAGE, "<frozen"  # These files are ours or Python's, and not the program's.
 # Frames in these folders belong to installed libraries, and not to the user's own code.
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -138,7 +138,7 @@ def _without_output() -> Iterator[None]:
 def _call_site() -> str:
     """The innermost file and line on the stack that is the user's own, or else the outermost."""
     frames = [(frame.f_code.co_filename, line) for frame, line in walk_stack(sys._getframe())]
-    others = [frame for frame in frames if not frame[0].startswith(_RUNNERS)]
-    own = [frame for frame in others if not frame[0].startswith(_LIBRARIES)]
-    file, line = own[0] if own else (others or frames)[-1]
+    external = [frame for frame in frames if not frame[0].startswith(_INTERNAL_FILES)]
+    own = [frame for frame in external if not frame[0].startswith(_LIBRARIES)]
+    file, line = own[0] if own else (external or frames)[-1]
     return f"{file}:{line}"

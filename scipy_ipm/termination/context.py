@@ -46,7 +46,7 @@ class SolveContext(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """What was learned on the way to a point. The verdict checks a hint before it relies on it.
+    """What was learned on the way to a point. The verdict checks each hint but `is_convex`.
 
     Attributes
     ----------

@@ -103,7 +103,7 @@ def test_the_error_belongs_to_the_point_asked_about_and_lengths_go_with_the_size
     fresh = differences.error(np.zeros(1), y, y)
     differences(np.zeros(1), np.ones(1))
     assert differences.error(np.zeros(1), y, y) > 100 * fresh  # the bend has shortened the step
-    differences.forget()
+    differences.reset_steps()
     assert differences.error(np.zeros(1), y, y) == fresh
 
 

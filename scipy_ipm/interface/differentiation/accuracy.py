@@ -74,9 +74,9 @@ class UserDifferences(DifferenceAccuracy):
             self.revision += bool(self.of_all)
             self.coloured_revision += bool(self._coloured)
             for joint in self._joints:
-                joint.differences.forget()
+                joint.differences.reset_steps()
             for group, _ in self._coloured:
-                group.differences.forget()
+                group.differences.reset_steps()
         self.domain.sizes = sizes
 
     def confine(self, bounds: tuple[Array, Array] | None) -> None:
@@ -86,7 +86,7 @@ class UserDifferences(DifferenceAccuracy):
         self.domain.upper = np.where(is_open, upper, self._bounds[1])
         self.revision += 1
         for joint in self._joints:
-            joint.differences.forget_samples()
+            joint.differences.reset_all()
 
     def switch_to_central(self) -> None:
         self.coloured_revision += self.is_forward

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from math import inf, log
 
+from ...linalg.threads import WARNING_FILTERS
 from ...options import Options
 from ...stages.progress import Progress
 from ..evaluation.budget import Call
@@ -16,7 +17,8 @@ class ProgressBar:
     """Shows how far the error has come from its first value to the tolerance, on a log scale."""
 
     def __init__(self, options: Options, fun: Call) -> None:
-        with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets text
+        # In a notebook without widgets, tqdm warns and then shows text.
+        with WARNING_FILTERS, warnings.catch_warnings(action="ignore"):
             from tqdm.auto import tqdm
         self._bar = tqdm(total=1.0, bar_format=_FORMAT, desc="starting", miniters=0)
         self._tolerance, self._fun = max(options.tol, 1e-16), fun
