@@ -8,7 +8,6 @@ from scipy.linalg import lapack
 from ..arrays import Array, smallest
 from .factor import INDEFINITE, SINGULAR
 
-# LDLᵀ gets workspace for blocks of this size. Larger Cholesky solves of one vector avoid dpotrs.
 # LDLᵀ gets workspace for blocks of this size. Above this order, a Cholesky solve for one vector
 # uses two triangular solves.
 _BLOCK_SIZE = 48

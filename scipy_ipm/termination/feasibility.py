@@ -21,8 +21,11 @@ _SWEEPS = 4  # A length is passed through up to this many rows to variables that
 _NOISE_UP_TO = 100  # A violation of more tolerances than this is real, however noisy the row.
 
 
-def violated_rows(context: SolveContext, point: Point) -> Array:
-    """Each row's violation where it is beyond the tolerance and the noise, and else 0."""
+def violated_rows(context: SolveContext, point: Point, longest: Array | float = np.inf) -> Array:
+    """Each row's violation where it is beyond the tolerance and the noise, and else 0.
+
+    A variable near zero is assumed to vary over a length, which `longest` limits if it is known.
+    """
     problem, x, jacobian = context.problem, point.x, point.jacobian
     outside = problem.violations(point.constraints) if point.y.size else point.y
     if not np.count_nonzero(outside):
@@ -35,7 +38,7 @@ def violated_rows(context: SolveContext, point: Point) -> Array:
     # A row whose terms all vanish at the solution has no size of its own, and borrows one.
     first = abs(context.first_constraints)
     units = np.fmax(terms, np.minimum(_START_FRACTION * first, 1.0))
-    borrowed = row_maxima(jacobian, _lengths(context, point, terms))
+    borrowed = row_maxima(jacobian, np.minimum(_lengths(context, point, terms), longest))
     has_own = np.minimum(terms, first) > np.maximum(_START_FRACTION * first, _VANISHED * borrowed)
     units = np.where(has_own, units, np.maximum(units, borrowed))
     # Large terms allow for their rounding, but not for a large violation in the user's units.

@@ -9,8 +9,10 @@ from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Reason
 from ..tolerances import ACCEPTABLE
+from .axes import LOCAL
 from .context import Hints, SolveContext
 from .degenerate import degenerate_rows
+from .feasibility import violated_rows
 from .finding import Finding
 from .hull import kink_sizes, stationary_combination
 from .newton_round import newton_round
@@ -28,6 +30,10 @@ def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
     found = _newton_rounds(context, point, hints)
     if not found.reason.confirms or found.axes is None:
         return found
+    is_doubtful = hints.is_noisy or not hints.has_converged
+    # The first test of the rows had to guess the variables' lengths, which the steps now measure.
+    if is_doubtful and violated_rows(context, found.point, found.axes.steps / LOCAL).any():
+        return Finding(Reason.UNDEFINED, found.point)
     # Huge multipliers may have balanced the gradient, so the test is repeated without them.
     if np.count_nonzero(rows := degenerate_rows(context, found.point, found.axes)):
         released, tolerance = found.point._replace(y=found.point.y * ~rows), found.axes.tolerance
@@ -35,7 +41,7 @@ def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
         if second.lower and found.point.objective - second.lower.objective > tolerance.settled:
             return second._replace(point=found.point)
         # If that test was inconclusive, only a stage's clean convergence supports the point.
-        if second.reason is Reason.UNDEFINED and (hints.is_noisy or not hints.has_converged):
+        if second.reason is Reason.UNDEFINED and is_doubtful:
             return second._replace(point=found.point)
     return found
 

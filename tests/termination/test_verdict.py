@@ -173,3 +173,20 @@ def test_a_stalled_stage_does_not_vouch_for_a_degenerate_row(monkeypatch, is_noi
     circle = NonlinearConstraint(lambda x: x @ x, 2, 2)
     found = judged(Exit.CONVERGED, [-1, -1], np.sum, None, None, circle, [0.5], is_noisy=is_noisy)
     assert found.status is status
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_a_violation_counts_in_the_units_that_the_curvature_shows(unit):
+    """From a start at zero, nothing else tells that x[1] and x[2] are measured in `unit`."""
+    units = np.array([1, unit, unit])
+
+    def fun(x):
+        return np.sum((x / units - [2, 0.002, 0]) ** 2) + x[1]
+
+    def jac(x):
+        return 2 * (x / units - [2, 0.002, 0]) / units + [0, 1, 0]
+
+    rows = LinearConstraint([[1.0, 0, 0], [0, 1, -1]], [1, 0], [1, 0])
+    x = units * [1, 0.002, 0]
+    found = judged(Exit.NOISE_FLOOR, x, fun, jac, None, rows, [2, 0], np.zeros(3), is_noisy=True)
+    assert found.status is Status.STALLED
