@@ -14,6 +14,7 @@ from ..options import Options
 from ..problem import feasibility
 from ..problem.base import Point, Problem
 from ..status import BudgetSpent, Status, Stop
+from ..termination.finding import Finding
 from .budget import RecoveryBudget
 from .outcome import Knowledge
 from .protocols import Calls
@@ -96,12 +97,13 @@ class Progress:
         self.allow_iteration()
         self.stages.append(name)
 
-    def note_failure(self, is_conflict: bool) -> None:
+    def note_failure(self, is_conflict: bool, finding: Finding | None) -> None:
         """Note a failed attempt. The first one opens the recovery budget."""
         if self._options.names_its_fallbacks:
             return
         budget = self._budget or RecoveryBudget(self._work, self.rank, self.problem.lower.size)
         self._budget, budget.has_conflict = budget, budget.has_conflict or is_conflict
+        budget.is_rough = finding is not None and finding.is_rough
         self._check_budget(budget)
 
     @property

@@ -136,7 +136,7 @@ class _Recovery:
             # A point that the verdict has found is tested too, but only once after giving up.
             tested = lowest if self._has_given_up else finding.point
             self._lowest_tested = min(self._lowest_tested, tested.objective)
-        progress.note_failure(status is Status.INFEASIBLE)
+        progress.note_failure(status is Status.INFEASIBLE, finding)
         if (restart := self._earlier_point(outcome)) is not None:
             return partial(self._restart_from, claim._replace(exit=Exit.STUCK), restart)
         if has_met_a_kink(context, claim):

@@ -39,6 +39,13 @@ class Finding(NamedTuple):
     idle: Mask | None = None
 
     @property
+    def is_rough(self) -> bool:
+        """Whether the functions look too noisy or irregular there for further steps to help."""
+        if (model := self.model) is None:
+            return self.reason is Reason.TOO_NOISY
+        return not model.is_quadratic and int(np.count_nonzero(model.curvatures < 0)) > 1
+
+    @property
     def restart(self) -> Array:
         """Where a stage should go on from a point that is not confirmed."""
         return (self.lower or self.point).x
