@@ -112,6 +112,13 @@ def test_an_attempt_that_gains_earns_a_new_budget():
     assert budget.spent(25_000) == 0.5
 
 
+def test_small_gains_on_a_rough_function_do_not_renew_the_budget():
+    budget = RecoveryBudget(10_000, (0.0, 100.0), 5)
+    budget.is_rough = True
+    budget.renew(12_000, (0.0, 99.0), 200.0)
+    assert budget.spent(13_000) > 1
+
+
 def test_a_limit_after_a_conflict_still_names_the_constraints():
     problem = rosenbrock("values") | {"constraints": {"type": "ineq", "fun": lambda x: -1 - x @ x}}
     first, whole = solve(problem, fallback=False), solve(problem)
