@@ -28,6 +28,11 @@ def test_every_status_is_true(name):
     assert not any(run[3] for run in runs), "a function was called outside the bounds"
 
 
+def test_a_curved_valley_without_noise_is_no_noise_floor():
+    problem = families.generate("peak_fit", 2, 7)
+    assert families.run(problem, ripopt_method, seconds=np.inf)[0] in ("solved", "failed")
+
+
 def test_verify_tells_the_false_successes_of_slsqp_from_its_true_ones():
     problems = (p for name in verify_rates.NAMES for p in sample(name)[:4])
     seen, refuted = verify_rates.count(problems)

@@ -32,7 +32,7 @@ _COMPLETE_UP_TO = 200  # With a gradient or Hessian, up to this many directions 
 _MAX_ENTRIES = 10**7  # This caps the dense arrays of directions and their effects on the rows.
 _WORTHWHILE = 1e-2  # An unpredicted decrease below this fraction of the margin is not followed.
 _WORTHWHILE_PARTIAL = 0.1  # With an incomplete model, a decrease under this many margins is minor.
-_UNEXPLAINED = 100.0  # A model that predicts more margins than this in vain is not trusted.
+_UNEXPLAINED = 100.0  # Even a noisy model may predict only this many margins in vain.
 # The model is measured again if the noise is this many times what was assumed. A valid model may
 # also predict this many times the `settled` decrease.
 _EXCESS_FACTOR = 3.0
@@ -142,7 +142,9 @@ def _round(
     if model.is_complete and tolerance.has_noise and not tolerance.is_far_out:
         # Noise that grows along a probe spoils the curvatures, but the model's slopes still count.
         has_no_slope |= predicted <= min(tolerance.rise, NOISE_LEVELS * tolerance.margin)
-    if is_valid or (has_no_slope and predicted <= _UNEXPLAINED * tolerance.margin):
+    # Without noise to blame, a decrease that is predicted but not found suggests a curved valley.
+    unexplained = (_UNEXPLAINED if tolerance.has_noise else 1.0) * tolerance.margin
+    if is_valid or (has_no_slope and predicted <= unexplained):
         return (
             confirmed(found) if predicted <= margin else found._replace(reason=Reason.NOISE_FLOOR)
         )
