@@ -14,6 +14,9 @@ _DEPENDENT = 1e-3  # The rows count as dependent if a solution exceeds this frac
 _PROBE_POWER = 8  # This spreads a probe's entries, so that no dependence is orthogonal to it.
 _DEPENDENT_SHIFT = 1e-7  # Dependent equalities get this δ_c, above a forward difference's error.
 _ZERO_GRADIENT = 1e-7  # A smaller scaled gradient is only differencing error at a stationary start.
+# The first z sum to at most this many times |∇f|₁, lest many bounds outweigh an objective that
+# reads few variables, such as the final state of a trajectory.
+_MAX_Z_SUM = 100.0
 _REMOTE = 100.0  # A bound further away than this, in scaled variables, starts with a smaller z.
 # Above this θ, the z of a bound at distance 1 is at least this fraction of θ, up to this cap.
 _LARGE_THETA, _Z_PER_THETA, _MAX_Z_FLOOR = 1.0, 0.01, 10.0
@@ -29,8 +32,9 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
     else:
         # The paper's 1 would overwhelm a gentle gradient, and at a remote bound inflate μ.
         typical = one_norm(it.gradient) / max(int(np.count_nonzero(it.gradient)), 1)
+        shared = _MAX_Z_SUM * one_norm(it.gradient) / it.z.size
         nearness = np.minimum(1.0, _REMOTE / it.distance)
-        it.z = min(typical if typical > _ZERO_GRADIENT else 1.0, 1.0) * nearness
+        it.z = (min(typical, shared, 1.0) if typical > _ZERO_GRADIENT else 1.0) * nearness
         # Long steps need products that are alike, and not small beside the violation (Mehrotra).
         if it.theta > _LARGE_THETA:
             least = min(_Z_PER_THETA * it.theta, _MAX_Z_FLOOR)

@@ -57,6 +57,7 @@ class NewtonSystem:
     ) -> bool:
         """Factorise for the diagonal Σ and an extra δ_c. False if no perturbation helps."""
         self._sigma, self._mu, self._extra_dual = sigma, mu, dual
+        self._weights: tuple[Array, Array] | None = None
         self._matrix.load(curvature, jacobian)
         self._is_iterative = curvature.product is not None
         return self.regularization.correct(self._factor, mu)
@@ -125,21 +126,34 @@ class NewtonSystem:
         return solution, error
 
     def _solve_inexact(self, rhs: Array, target: float) -> tuple[Array, float]:
-        """GMRES, with the constraints' residual weighted by the multipliers."""
-        size, weights = self._size, np.ones(rhs.size)
-        magnitudes = abs(self.multipliers)
-        weights[size:] = np.maximum(magnitudes, max(one_norm(magnitudes) / max(self._m, 1), 1.0))
-        solution = self._matrix.solve(rhs)
+        """GMRES, with the constraints' residual weighted by the multipliers.
+
+        A variable at its bound has an entry in `rhs` as large as its multiplier, even at the
+        solution. So that this hides no error, errors are relative to `rhs / √(1 + Σ)`.
+        """
+        if self._weights is None:
+            self._weights = _residual_weights(self._sigma, self.multipliers)
+        size, (weights, damping) = self._size, self._weights
+        solution, weighted = self._matrix.solve(rhs), weights * rhs
         residual = weights * (rhs - self._matrix.multiply(solution))
         if self._extra_dual < _NEGLIGIBLE_DUAL:
             self._solver.balance(two_norm(residual[:size]), two_norm(residual[size:]))
+        share = two_norm(damping * weighted) / (two_norm(weighted) or 1.0) or 1.0
         solution, error = refine(
             lambda vector: weights * self._matrix.multiply(vector),
             lambda vector: self._matrix.solve(vector / weights),
-            weights * rhs, target, solution, residual,
+            weighted, share * target, solution, residual,
         )  # fmt: skip
-        return solution, 0.0 if error * max_norm(rhs) < _NEGLIGIBLE else error
+        return solution, 0.0 if error * max_norm(rhs) < _NEGLIGIBLE else error / share
 
     def _factor(self) -> Inertia:
         primal, self._dual = self.regularization.primal, self.regularization.dual + self._extra_dual
         return self._matrix.factor(self._sigma + primal if primal else self._sigma, self._dual)
+
+
+def _residual_weights(sigma: Array, multipliers: Array) -> tuple[Array, Array]:
+    """Each equation's weight in a residual, and its further weight in a right-hand side."""
+    magnitudes = abs(multipliers)
+    rows = np.maximum(magnitudes, max(one_norm(magnitudes) / max(magnitudes.size, 1), 1.0))
+    damping = np.concatenate((1 / np.sqrt(1 + sigma), np.ones(rows.size)))
+    return np.concatenate((np.ones(sigma.size), rows)), damping

@@ -48,6 +48,10 @@ def verdict(context: SolveContext, claim: Exit, point: Point, hints: Hints = NO_
     if claim is Exit.DIVERGED:
         return _unbounded(context, point)
     violated = violated_rows(context, point)
+    if claim is Exit.CONVERGED and np.count_nonzero(violated):
+        # A stage measures a row by its slope, which allows more where the row's terms are tiny.
+        if (feasible := restored(context, point)) is not None:
+            point, violated, hints = feasible, 0 * violated, hints._replace(has_converged=False)
     if not np.count_nonzero(violated):
         found = _feasible(context, claim, point, hints)
         return found._replace(status=refusal) if found.status is Status.STALLED else found
