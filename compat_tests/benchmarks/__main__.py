@@ -52,6 +52,7 @@ PARTS = {
     "large-one-thread": ("yardstick", f"{LARGE},{PEERS} --limit 15", ONE_THREAD),
     "large-gradient": ("yardstick", LARGE_GRADIENT, {}),
     "large-gradient-one-thread": ("yardstick", LARGE_GRADIENT, ONE_THREAD),
+    "paths": ("benchmarks.paths", "", ONE_THREAD),
     "threads": ("benchmarks.threads", "", {}),
     "memory": ("benchmarks.memory", "", {}),
     "tenfold": ("benchmarks.tenfold", "", {}),

@@ -5,73 +5,39 @@ from __future__ import annotations
 from time import perf_counter
 
 from ..arrays import Array
-from ..linalg.banded import banded_factor
-from ..linalg.cholmod import Cholmod, find_cholmod
-from ..linalg.feral import Feral, find_feral
-from ..linalg.matrix import Matrix, Sparse, entries
-from ..linalg.memory import fits_in_memory, require_memory
+from ..linalg.feral import find_feral
+from ..linalg.matrix import Matrix
+from ..linalg.memory import require_memory
 from ..linalg.threads import ThreadLimit
+from .costs import path_costs
 from .dense import DenseAugmented, DenseCondensed
 from .formulation import Formulation, Inertia
 from .sparse_augmented import SparseAugmented, SparseRegularised
 from .sparse_condensed import SparseCondensed
-from .sparse_normal import NormalEquations, are_normal_equations_cheaper
+from .sparse_normal import NormalEquations
 
-# Rough costs, in flops of a dense factorisation, by which the formulations are ranked.
-_CONDENSING_OVERHEAD = 2e5
-_SPARSE_OVERHEAD = 5e6
-_SPARSE_COST_PER_ENTRY = 1e3
+_FORCED = {"cholmod": ["condensed", "augmented"], "feral": ["augmented"]}
+_LAST_RESORTS = "dense", "augmented"  # These pivot in the whole system, so none is more accurate.
 _THREADS_MATTER_FROM = 400  # Below this order of the system, BLAS seldom starts its threads.
 _THREADS_PAY_FROM = 3000  # From this many variables, threads speed up a dense factorisation.
 
 
-def _dense_costs(jacobian: Matrix, equalities: int) -> dict[str, float]:
-    m, n = jacobian.shape
-    product = (
-        _SPARSE_COST_PER_ENTRY * jacobian.data.size
-        if isinstance(jacobian, Sparse)
-        else m * n * n / 4
-    )
-    remaining = n + equalities + min(m - equalities, n) / 2
-    return {
-        "dense": (n + m) ** 3 / 3,
-        "dense-condensed": remaining**3 / 3 + product + _CONDENSING_OVERHEAD,
-    }
-
-
-def _last_resort() -> str:
-    return "feral" if find_feral() else "superlu"
-
-
-def rank_paths(hessian: Matrix | None, jacobian: Matrix, equalities: int) -> list[str]:
-    """The formulations to try, by name: the cheapest first, then the more accurate ones."""
-    m, n = jacobian.shape
-    costs = _dense_costs(jacobian, equalities)
-    dense = min(costs, key=costs.__getitem__)
-    stored = entries(jacobian).size + (0 if hessian is None else entries(hessian).size)
-    sparse_cost = _SPARSE_OVERHEAD + _SPARSE_COST_PER_ENTRY * stored
-    if sparse_cost < costs[dense] or not fits_in_memory(n, n):
-        if find_cholmod():
-            return ["cholmod", _last_resort()]
-        return ["banded", *(["feral-condensed", "feral"] if find_feral() else ["superlu"])]
-    if dense == "dense":
-        return [dense]
-    return [dense, "dense" if n + m <= _THREADS_PAY_FROM // 2 else _last_resort()]
+def rank_paths(
+    hessian: Matrix | None, jacobian: Matrix, equalities: int, is_convex: bool
+) -> list[str]:
+    """The formulations to try, from the cheapest to the first that needs none after it."""
+    costs = path_costs(hessian, jacobian, equalities, is_convex)
+    ranked = sorted(costs, key=costs.__getitem__)
+    return ranked[: 1 + min(ranked.index(path) for path in _LAST_RESORTS if path in costs)]
 
 
 def _make(path: str, n: int, m: int) -> Formulation:
-    if path == "cholmod":
-        return SparseCondensed(path, Cholmod, "sksparse")
+    if path == "condensed":
+        return SparseCondensed()
     if path == "normal":
         return NormalEquations()
-    if path == "banded":
-        return SparseCondensed(path, banded_factor, "scipy")
-    if path == "feral-condensed":
-        return SparseCondensed(path, Feral, None)
-    if path == "feral":
-        return SparseAugmented()
-    if path == "superlu":
-        return SparseRegularised()
+    if path == "augmented":
+        return SparseAugmented() if find_feral() else SparseRegularised()
     size = n + m if path == "dense" else n
     require_memory(size, size, f"With linear_solver={path!r} the Newton system", "Use 'auto'.")
     return DenseAugmented() if path == "dense" else DenseCondensed()
@@ -106,25 +72,21 @@ class LinearSolver(Formulation):
         self._matrices = hessian, jacobian
         if self._current is not None:
             self._current.load(hessian, jacobian)
+            self.limit_threads(self._current.threaded)
         else:
-            automatic = self._requested == "auto"
-            self._paths = (
-                rank_paths(hessian, jacobian, self._equalities) if automatic else [self._requested]
-            )
-            if self._paths == ["cholmod"]:
-                self._paths.append(_last_resort())
-            if self.is_convex and automatic and self._paths[0] == "cholmod":
-                self._paths[:0] = ["normal"] * are_normal_equations_cheaper(hessian, jacobian)
+            if self._requested == "auto":
+                self._paths = rank_paths(hessian, jacobian, self._equalities, self.is_convex)
+            else:
+                self._paths = list(_FORCED.get(self._requested, [self._requested]))
             self._use_next_path()
-        assert self._current is not None
-        self.limit_threads(self._current.threaded)
 
     def limit_threads(self, packages: tuple[str, ...] | None) -> None:
         """Limit these packages' thread pools to one thread from now on, if that is faster."""
         n, m = self._shape
         if packages is None or n + m < _THREADS_MATTER_FROM:
             return
-        if not (self.name.startswith("dense") and n >= _THREADS_PAY_FROM):
+        is_dense = isinstance(self._current, DenseAugmented | DenseCondensed)
+        if not (is_dense and n >= _THREADS_PAY_FROM):
             self.threads.hold(*packages)
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
@@ -133,7 +95,7 @@ class LinearSolver(Formulation):
         while (inertia := self._current.factor(primal, dual)) is Inertia.UNSUITABLE:
             self._use_next_path()
         self.is_exact = self._current.is_exact
-        self.account(self.name, start)
+        self.account(self._current.name, start)
         return inertia
 
     def account(self, path: str, start: float) -> None:
@@ -167,5 +129,5 @@ class LinearSolver(Formulation):
     def _use_next_path(self) -> None:
         self.close()
         self._current = _make(self._paths.pop(0), *self._shape)
-        self.name = self._current.name
         self._current.load(*self._matrices)
+        self.limit_threads(self._current.threaded)

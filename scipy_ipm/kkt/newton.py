@@ -129,7 +129,7 @@ class NewtonSystem:
         """GMRES, with the constraints' residual weighted by the multipliers.
 
         A variable at its bound has an entry in `rhs` as large as its multiplier, even at the
-        solution. So that this hides no error, errors are relative to `rhs / √(1 + Σ)`.
+        solution. So that this hides no error, the `target` is relative to `rhs / √(1 + Σ)`.
         """
         if self._weights is None:
             self._weights = _residual_weights(self._sigma, self.multipliers)
@@ -144,7 +144,7 @@ class NewtonSystem:
             lambda vector: self._matrix.solve(vector / weights),
             weighted, share * target, solution, residual,
         )  # fmt: skip
-        return solution, 0.0 if error * max_norm(rhs) < _NEGLIGIBLE else error / share
+        return solution, 0.0 if error * max_norm(rhs) < _NEGLIGIBLE else error
 
     def _factor(self) -> Inertia:
         primal, self._dual = self.regularization.primal, self.regularization.dual + self._extra_dual

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ..arrays import Array, Indices, smallest
+from ..arrays import Array, Indices, Mask, smallest
+from ..linalg.cholesky import sparse_cholesky
 from ..linalg.dense import DenseLDL
 from ..linalg.factor import Factor
 from ..linalg.feral import Feral
 from ..linalg.matrix import Matrix, Pattern, Sparse
+from ..linalg.memory import fits_in_memory
 from .formulation import Inertia
 from .sparse_base import SparseFormulation
 
-_MAX_DENSE_ROWS = 100  # With more dense rows than this, the formulation is unsuitable.
+_SHORT_LINE = 40  # A row with no more entries than this is never dense.
+_FEW_DENSE_ROWS = 100  # So many dense rows can always be set aside, and more if memory allows.
 # Forming Jᵀ D⁻¹ J may take this many products for each entry and column of J.
 _MAX_PAIRS_PER_ENTRY = 40
 _NARROW_BAND = 16  # Up to this bandwidth, CHOLMOD and LAPACK factorise column by column.
@@ -22,21 +23,19 @@ _BLOCKS_FROM = 10_000  # From this many entries, the factor's blocks may start B
 _FIRST_FLOOR = 1e-10  # The floor under the dual diagonal D starts here, and `balance` adapts it.
 # A factorisation that fails under a smaller floor is retried with a larger one.
 _SAFE_FLOOR = 1e-11
+# An equality in one variable, such as an initial state, adds only to the diagonal and so causes no
+# cancellation. It gets this fraction of the floor, since its bias would pass on to other rows.
+_SINGLE_ROW_FLOOR = 1e-6
 
 
 class SparseCondensed(SparseFormulation):
     """Every sparse row is condensed; dense rows are set aside in a small Schur complement.
 
     An equality has D = 0, so D gets a small floor, whose effect the caller's refinement removes.
-    `package` is the one whose BLAS the factorisation calls, if any.
     """
 
-    def __init__(
-        self, name: str, make_factor: Callable[[Pattern], Factor | None], package: str | None,
-        floor: float = _FIRST_FLOOR,
-    ) -> None:  # fmt: skip
+    def __init__(self, floor: float = _FIRST_FLOOR) -> None:
         super().__init__()
-        self.name, self._make_factor, self._package = name, make_factor, package
         self.threaded = None
         self._factor: Factor | None = None
         self._schur = DenseLDL()
@@ -45,28 +44,32 @@ class SparseCondensed(SparseFormulation):
 
     def _analyse(self, jacobian: Sparse) -> None:
         pattern, n = jacobian.pattern, jacobian.shape[1]
-        is_dense = pattern.counts > max(40, 2 * n**0.5)
+        is_dense = is_dense_line(pattern.counts, n)
         self._dense_rows = np.flatnonzero(is_dense)
+        self._single_rows = np.flatnonzero(pattern.counts == 1)
         counts = np.where(is_dense, 0, pattern.counts).astype(np.int64)
         pairs = counts * (counts + 1) // 2
         self._factor = None
         affordable = _MAX_PAIRS_PER_ENTRY * (pattern.columns.size + n)
-        if self._dense_rows.size > _MAX_DENSE_ROWS or pairs.sum() > affordable:
+        aside = self._dense_rows.size
+        has_room = aside <= _FEW_DENSE_ROWS or (aside <= n and fits_in_memory(aside, n))
+        if not has_room or pairs.sum() > affordable:
             return
         self._first, self._second = _pairs_within_rows(pattern, counts)
         keys = pattern.columns[self._first].astype(np.int64) * n + pattern.columns[self._second]
         condensed, targets = self._merge(n, keys)
-        self.threaded = self._threaded(condensed)
         starts = np.concatenate(([0], np.cumsum(pairs))).astype(np.int32)
         self._pairs = Pattern((pairs.size, self._entry_count), starts, targets)
-        self._factor = self._make_factor(condensed)
+        if (library := sparse_cholesky(condensed)) is not None:
+            self._factor, self.name = library.factor, library.name
+            self.threaded = self._threaded(condensed, library.package)
         self._loaded: Sparse | None = None
 
-    def _threaded(self, condensed: Pattern) -> tuple[str, ...] | None:
+    def _threaded(self, condensed: Pattern, package: str | None) -> tuple[str, ...] | None:
         packages = ["numpy"] if self._dense_rows.size else []
-        if self._package is None or condensed.bandwidth <= _NARROW_BAND:
+        if package is None or condensed.bandwidth <= _NARROW_BAND:
             return tuple(packages) or None
-        return (*packages, self._package) if self._entry_count >= _BLOCKS_FROM else tuple(packages)
+        return (*packages, package) if self._entry_count >= _BLOCKS_FROM else tuple(packages)
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
         super().load(hessian, jacobian)
@@ -114,8 +117,13 @@ class SparseCondensed(SparseFormulation):
         curvature = abs(self._base[self._diagonal] + primal)
         curvature += 1e-3 * np.exp(np.log(curvature + 1e-12).mean())
         squares = Sparse(self._jacobian.pattern, self._jacobian.data**2)
+        if (single := self._single_rows[needs_floor[self._single_rows]]).size:
+            held = self._jacobian.pattern.indptr[single]  # These entries act as curvature.
+            added = squares.data[held] / (_SINGLE_ROW_FLOOR * self._next_floor)
+            np.add.at(curvature, self._jacobian.pattern.columns[held], added)
         logarithms = 0.5 * np.log(squares.dot(1 / curvature) + 1e-12)
         profile: Array = np.exp(logarithms - logarithms[needs_floor].mean())
+        profile[single] = _SINGLE_ROW_FLOOR
         return profile
 
     def _factor_condensed(
@@ -156,6 +164,12 @@ class SparseCondensed(SparseFormulation):
             return False
         self._retries -= 1
         return True
+
+
+def is_dense_line(counts: Indices, length: int) -> Mask:
+    """Whether a row with this many of `length` entries has more pairs than twice that length."""
+    is_dense: Mask = counts > max(_SHORT_LINE, 2 * length**0.5)
+    return is_dense
 
 
 def balanced(floor: float, rounding: float, bias: float) -> float:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, smallest
-from ..linalg.cholmod import Cholmod
 from ..linalg.matrix import Matrix, Pattern, Sparse
 from .formulation import Formulation, Inertia
 from .sparse_condensed import SparseCondensed, balanced
@@ -18,34 +17,25 @@ _RIDGES = 1e-14, 1e-11, 1e-8
 _MIN_FLOOR, _MAX_FLOOR = 1e-12, 1e-10
 
 
-def are_normal_equations_cheaper(hessian: Matrix | None, jacobian: Matrix) -> bool:
-    """Whether H is diagonal, and the columns hold fewer pairs of entries than the rows."""
-    if not isinstance(jacobian, Sparse) or not jacobian.data.size:
-        return False
-    if hessian is not None and not (isinstance(hessian, Sparse) and _is_diagonal(hessian.pattern)):
-        return False
-    rows, columns = jacobian.pattern.counts.astype(float), np.bincount(jacobian.pattern.columns)
-    return bool(columns.dot(columns) < rows.dot(rows))
-
-
-def _is_diagonal(pattern: Pattern) -> bool:
-    return np.array_equal(pattern.rows, pattern.columns)
+def is_diagonal(hessian: Matrix | None) -> bool:
+    """Whether the matrix is zero, or stores no entry off its diagonal."""
+    if not isinstance(hessian, Sparse):
+        return hessian is None
+    return np.array_equal(hessian.pattern.rows, hessian.pattern.columns)
 
 
 class NormalEquations(Formulation):
     """Applies `SparseCondensed` to the augmented system with the roles of x and y exchanged."""
 
-    name, is_exact = "cholmod", False
+    is_exact = False
 
     def __init__(self) -> None:
-        self._exchanged = SparseCondensed(self.name, Cholmod, "sksparse", _MIN_FLOOR)
+        self._exchanged = SparseCondensed(_MIN_FLOOR)
         self._floor = _MAX_FLOOR
         self._jacobian: Matrix | None = None
 
     def load(self, hessian: Matrix | None, jacobian: Matrix) -> None:
-        self._is_suitable = hessian is None or (
-            isinstance(hessian, Sparse) and _is_diagonal(hessian.pattern)
-        )
+        self._is_suitable = is_diagonal(hessian)
         self._curvatures = hessian.csr.diagonal() if isinstance(hessian, Sparse) else 0.0
         if jacobian is not self._jacobian:
             assert isinstance(jacobian, Sparse)
@@ -67,6 +57,7 @@ class NormalEquations(Formulation):
         for ridge in _RIDGES:
             own = np.maximum(dual, np.where(diagonal > 0, ridge * diagonal, _RIDGES[-1]))
             if self._exchanged.factor(own, primal) is Inertia.CORRECT:
+                self.name = self._exchanged.name
                 return Inertia.CORRECT
         return Inertia.UNSUITABLE
 
@@ -79,3 +70,6 @@ class NormalEquations(Formulation):
     def balance(self, rounding: float, bias: float) -> None:
         # Since x and y are exchanged, the first block holds the bias and the second the rounding.
         self._floor = min(max(balanced(self._floor, bias, rounding), _MIN_FLOOR), _MAX_FLOOR)
+
+    def close(self) -> None:
+        self._exchanged.close()

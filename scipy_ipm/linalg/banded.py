@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csr_array
@@ -11,8 +13,9 @@ from ..arrays import Array, Indices, smallest
 from .dense import DenseCholesky
 from .factor import INDEFINITE, Factor
 from .matrix import Pattern
+from .memory import fits_in_memory
 
-_MAX_BAND_FILL = 4  # The band and its border may hold this many times the matrix's entries.
+_MAX_BAND_FILL = 4  # A narrow band and its border hold up to this many times the matrix's entries.
 _DENSE_COLUMN = 5  # A column with over this many times the mean count of entries joins the border.
 
 
@@ -80,21 +83,43 @@ class Reordered:
         return solution
 
 
-def banded_factor(pattern: Pattern) -> Factor | None:
-    """A factorisation for this upper-triangular pattern, if it has a narrow band in some order."""
+def band_order(pattern: Pattern) -> tuple[Indices, int]:
+    """An order of the unknowns that narrows the band, and how many come before the dense border.
+
+    The border would widen the band, and make the Cuthill-McKee ordering take quadratic time.
+    """
     n, rows, columns = pattern.shape[0], pattern.rows, pattern.columns
-    widest = _MAX_BAND_FILL * columns.size / n
-    if pattern.bandwidth <= widest:
-        return Diagonal() if pattern.bandwidth == 1 else BandedCholesky(n, rows, columns)
     counts = pattern.counts + np.bincount(columns, minlength=n)
     is_dense = counts > _DENSE_COLUMN * counts.mean()
     border, kept = np.flatnonzero(is_dense), ~(is_dense[rows] | is_dense[columns])
     graph = csr_array((np.ones(np.count_nonzero(kept)), (rows[kept], columns[kept])), (n, n))
     order = reverse_cuthill_mckee(graph)
-    order = np.concatenate((order[~is_dense[order]], border))
-    places = np.argsort(order)
-    ends = places[rows], places[columns]
-    rows, columns = np.minimum(*ends), np.maximum(*ends)
-    if (columns - rows)[kept].max() + 1 + border.size > widest:
-        return None
-    return Reordered(order, n - border.size, rows, columns)
+    return np.concatenate((order[~is_dense[order]], border)), n - border.size
+
+
+def reordered_entries(pattern: Pattern, order: Indices) -> tuple[Indices, Indices]:
+    """The earlier and the later place in the order of each entry's two unknowns."""
+    places = np.empty(order.size, np.int64)
+    places[order] = np.arange(order.size)
+    ends = places[pattern.rows], places[pattern.columns]
+    return np.minimum(*ends), np.maximum(*ends)
+
+
+def banded_factor(pattern: Pattern, other_cost: Callable[[], float] | None = None) -> Factor | None:
+    """A factorisation for this upper-triangular pattern, if it has a narrow band in some order.
+
+    A wide band serves too if its flops are below the `other_cost` of a general sparse method.
+    """
+    n, narrow = pattern.shape[0], _MAX_BAND_FILL * pattern.columns.size / pattern.shape[0]
+    if pattern.bandwidth == 1:
+        return Diagonal()
+    if pattern.bandwidth <= narrow:
+        return BandedCholesky(n, pattern.rows, pattern.columns)
+    order, size = band_order(pattern)
+    rows, columns = reordered_entries(pattern, order)
+    width = int((columns - rows)[columns < size].max()) + 1 + n - size
+    if width > narrow:
+        flops = width**2 * (n - 2 * width / 3)
+        if other_cost is None or not fits_in_memory(n, width) or flops > other_cost():
+            return None
+    return Reordered(order, size, rows, columns)

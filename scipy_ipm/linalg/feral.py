@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, all_finite
+from ..arrays import Array, all_finite, dot
 from .factor import SINGULAR
 from .fill import require_room_for_factor
 from .matrix import Pattern
 
 _BYTES_PER_ENTRY = 40  # Each entry of the factor needs this much, with the frontal matrices.
+FERAL_SLOWNESS = 4.0  # A flop takes feral about this many times as long as it takes LAPACK.
 
 
 def find_feral() -> Any:
@@ -23,18 +24,31 @@ def find_feral() -> Any:
         return None
 
 
+def feral_cost(pattern: Pattern) -> float:
+    """What factorising this upper triangle would cost, in flops at LAPACK's speed."""
+    counts = np.array(_analysis(_matrix(pattern)).col_counts, float)
+    return FERAL_SLOWNESS * dot(counts, counts)
+
+
+def _matrix(pattern: Pattern) -> Any:
+    indptr, rows = pattern.indptr.astype(np.int64), pattern.columns.astype(np.int64)
+    return find_feral().CscMatrix(pattern.shape[0], indptr, rows, np.zeros(rows.size))
+
+
+def _analysis(matrix: Any) -> Any:
+    """A symbolic analysis by AMD, which fills like the factorisation's AMF but takes less time."""
+    return find_feral().analyze(matrix, ordering="amd")
+
+
 class Feral:
     """Factorises matrices whose upper triangle has the given CSR pattern."""
 
     def __init__(self, pattern: Pattern) -> None:
         feral = self._module = find_feral()
-        indptr, rows = pattern.indptr.astype(np.int64), pattern.columns.astype(np.int64)
-        self._matrix: Any = feral.CscMatrix(pattern.shape[0], indptr, rows, np.zeros(rows.size))
-        # feral ends the whole process if an allocation fails. AMD fills like AMF, in less time.
+        self._matrix: Any = _matrix(pattern)
+        # feral ends the whole process if an allocation fails.
         require_room_for_factor(
-            pattern,
-            _BYTES_PER_ENTRY,
-            lambda: np.array(feral.analyze(self._matrix, ordering="amd").perm),
+            pattern, _BYTES_PER_ENTRY, lambda: np.array(_analysis(self._matrix).perm)
         )
         self._solver: Any = feral.Solver(parallel=False, ordering="amf")
 

@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import minimum_spanning_tree, reverse_cuthill_mckee
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from ..arrays import Indices
+from .banded import band_order, reordered_entries
 from .matrix import Pattern
 from .memory import ALWAYS_FITS, TooLarge, available_memory
 
@@ -49,7 +50,7 @@ def factor_entries(pattern: Pattern, order: Indices) -> int:
     to i. Taken in preorder, each entry adds the path up to its common ancestor with the one before
     (Gilbert, Ng and Peyton 1994). The pattern holds the diagonal.
     """
-    n, (earlier, later) = pattern.shape[0], _reordered(pattern, order)
+    n, (earlier, later) = pattern.shape[0], reordered_entries(pattern, order)
     ranks, depths = _preorder(_elimination_tree(earlier, later, n))
     rows, members = np.divmod(np.sort(later * (n + 1) + ranks[earlier]), n + 1)
     follows = rows[1:] == rows[:-1]
@@ -59,20 +60,11 @@ def factor_entries(pattern: Pattern, order: Indices) -> int:
 
 
 def _envelope(pattern: Pattern) -> int:
-    """The entries from each row's first to its diagonal, in reverse Cuthill-McKee order."""
-    graph = csr_array((np.ones(pattern.columns.size, bool), pattern.columns, pattern.indptr))
-    earlier, later = _reordered(pattern, reverse_cuthill_mckee(graph))
+    """The entries from each row's first to its diagonal, in the order that narrows the band."""
+    earlier, later = reordered_entries(pattern, band_order(pattern)[0])
     widths = np.zeros(pattern.shape[0], np.int64)
     np.maximum.at(widths, later, later - earlier + 1)
     return int(widths.sum())
-
-
-def _reordered(pattern: Pattern, order: Indices) -> tuple[Indices, Indices]:
-    """The earlier and the later place in the order of each entry's two unknowns."""
-    places = np.empty(order.size, np.int64)
-    places[order] = np.arange(order.size)
-    ends = places[pattern.rows], places[pattern.columns]
-    return np.minimum(*ends), np.maximum(*ends)
 
 
 def _elimination_tree(earlier: Indices, later: Indices, n: int) -> list[int]:

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, all_finite, dot, excess, largest
+from ..linalg.matrix import row_maxima
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.feasibility import infeasibility, limit_units
 from ..problem.violation import Violation
 from ..status import Exit, Reason, Status
+from ..tolerances import ACCEPTABLE
 from .context import NO_HINTS, Hints, SolveContext
 from .divergence import follow_ray, has_diverged, is_diverging
 from .farkas import certified, least_violation
@@ -48,8 +50,7 @@ def verdict(context: SolveContext, claim: Exit, point: Point, hints: Hints = NO_
     if claim is Exit.DIVERGED:
         return _unbounded(context, point)
     violated = violated_rows(context, point)
-    if claim is Exit.CONVERGED and np.count_nonzero(violated):
-        # A stage measures a row by its slope, which allows more where the row's terms are tiny.
+    if claim is Exit.CONVERGED and _is_slight(context, point, violated):
         if (feasible := restored(context, point)) is not None:
             point, violated, hints = feasible, 0 * violated, hints._replace(has_converged=False)
     if not np.count_nonzero(violated):
@@ -86,6 +87,18 @@ def linear_conflict(context: SolveContext, point: Point) -> Point | None:
         return None
     found = _linear_conflict(context, point, False)
     return found.point if found.status is Status.INFEASIBLE else None
+
+
+def _is_slight(context: SolveContext, point: Point, violated: Array) -> bool:
+    """Whether rows are violated, but by so little beside their slopes that a stage would stop.
+
+    That happens where a row's terms are tiny, and a restart would only end the same way.
+    """
+    assert point.jacobian is not None
+    if not np.count_nonzero(violated):
+        return False
+    slopes = row_maxima(point.jacobian, np.maximum(abs(point.x), 1.0))
+    return not np.count_nonzero(violated > ACCEPTABLE * slopes)
 
 
 def _feasible(context: SolveContext, claim: Exit, point: Point, hints: Hints) -> Verdict:

@@ -4,9 +4,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
-from scipy_ipm.kkt.choice import LinearSolver
+from scipy_ipm.kkt.choice import LinearSolver, rank_paths
 from scipy_ipm.kkt.formulation import Inertia
 from scipy_ipm.kkt.regularization import Regularization
+from scipy_ipm.linalg.matrix import from_scipy
 from scipy_ipm.linalg.threads import ThreadLimit
 from tests.problems import HS71_X, MODES, hs71, smoothing, solve
 
@@ -56,6 +57,58 @@ def test_dense_input_that_is_mostly_zeros_is_solved_as_sparse(cholmod):
         "hess": lambda x: problem["hess"](x).toarray(),
     }
     assert solve(problem | dense).linear_solver == "cholmod"
+
+
+def links(height, width, entries):
+    rng = np.random.default_rng(0)
+    columns = np.ravel([rng.choice(width, entries, replace=False) for _ in range(height)])
+    parts = rng.normal(size=columns.size), columns, entries * np.arange(height + 1)
+    return sparse.csr_array(parts, (height, width))
+
+
+@pytest.mark.parametrize("n", [500, 1900, 2000, 4000])
+def test_a_wholly_dense_problem_is_priced_by_its_factor(n):
+    hessian, jacobian = np.broadcast_to(1.0, (n, n)), np.broadcast_to(1.0, (n // 2, n))
+    assert rank_paths(hessian, jacobian, 0, True)[0].startswith("dense")
+
+
+@pytest.mark.parametrize(
+    ("shape", "coupled", "first"),
+    [
+        ((300, 2000, 2000), 0, "condensed"),  # full rows, which are set aside
+        ((1000, 2000, 10), 0, "normal"),
+        ((150, 1400, 30), 50, "augmented"),  # long rows, and an H that cannot be inverted
+        ((1000, 2000, 3), 50, "condensed"),
+    ],
+)
+def test_the_shape_decides_the_path(shape, coupled, first):
+    hessian = sparse.diags_array(1.0 * (np.arange(shape[1] - 1) < coupled), offsets=1).tocsr()
+    hessian.eliminate_zeros()
+    hessian = from_scipy(hessian + hessian.T + 3 * sparse.eye_array(shape[1]))
+    paths = rank_paths(hessian, from_scipy(links(*shape)), 0, True)
+    assert paths[0] == first and paths[-1] in ("dense", "augmented")
+
+
+def projection(rows):
+    target = np.random.default_rng(1).normal(size=rows.shape[1])
+    return {
+        "fun": lambda x: (x - target) @ (x - target) / 2,
+        "x0": 0 * target,
+        "jac": lambda x: x - target,
+        "hess": lambda x: sparse.eye_array(x.size),
+        "constraints": LinearConstraint(rows, -0.3, 0.3),
+    }
+
+
+@pytest.mark.parametrize(
+    ("shape", "path"),
+    [((150, 900, 900), "banded"), ((300, 600, 10), "banded"), ((1000, 20, 20), "dense-condensed")],
+)
+def test_heavy_fill_goes_to_lapack_without_cholmod(shape, path, without_cholmod):
+    problem = projection(links(*shape))
+    result = solve(problem)
+    assert result.success and result.linear_solver.split("+")[0] == path
+    assert_allclose(result.x, solve(problem, linear_solver="feral").x, atol=1e-6)
 
 
 def test_hands_over_when_only_a_dense_row_makes_the_problem_convex(cholmod):

@@ -9,6 +9,7 @@ from scipy_ipm.form.form import Form
 from scipy_ipm.ipm.step import Stepper
 from scipy_ipm.kkt import iterative, newton
 from scipy_ipm.kkt.choice import LinearSolver
+from scipy_ipm.linalg import cholesky
 from scipy_ipm.linalg.maps import Sparsifier
 from scipy_ipm.linalg.threads import ThreadLimit
 from scipy_ipm.problem.base import Problem
@@ -27,6 +28,10 @@ def path(request, monkeypatch):
         monkeypatch.setattr(newton, "_ROUGH_TARGET", 1e-9)
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")
+    elif request.param.startswith(("banded", "feral-condensed")):
+        request.getfixturevalue("without_cholmod")
+    if request.param == "feral-condensed":
+        monkeypatch.setattr(cholesky, "banded_factor", lambda *_: None)
     return request.param
 
 
@@ -85,7 +90,8 @@ def check(path, curvature, n, m=None, extra=None, penalty=0.0, is_sparse=False):
     if form_of_hessian:
         curvature = Curvature(product=curvature.dot)
     with ThreadLimit() as threads:
-        solver = LinearSolver(path, n, m, m // 3, threads)
+        requested = "condensed" if path in ("banded", "feral-condensed") else path
+        solver = LinearSolver(requested, n, m, m // 3, threads)
         stepper = Stepper(form, solver)
         assert stepper.factor(it, curvature, MU)
         step, perturbation = stepper.direction(MU, MU), stepper.system.regularization

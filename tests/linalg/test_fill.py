@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
-from scipy_ipm.linalg import fill
+from scipy_ipm.linalg import fill, memory
 from scipy_ipm.linalg.cholmod import Cholmod
 from scipy_ipm.linalg.feral import Feral
 from scipy_ipm.linalg.matrix import Pattern
@@ -39,7 +39,8 @@ def test_the_count_is_that_of_plain_elimination(seed):
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr(fill, "available_memory", lambda: 2**21)
+    for module in (fill, memory):
+        monkeypatch.setattr(module, "available_memory", lambda: 2**21)
 
 
 @pytest.mark.parametrize("library", [Cholmod, Feral, SuperLU])
@@ -69,3 +70,10 @@ def test_a_solve_is_refused_without_cholmod(path, little_memory, without_cholmod
     }
     with pytest.raises(MemoryError, match="GiB"):
         solve(problem, linear_solver=path)
+
+
+def test_an_arrow_has_a_small_envelope():
+    n = 3000
+    arrow = sparse.lil_array(sparse.diags_array([1.0, 1.0], offsets=[0, 1], shape=(n, n)))
+    arrow[0] = 1.0
+    assert fill._envelope(upper_triangle(arrow)[0]) <= 3 * n

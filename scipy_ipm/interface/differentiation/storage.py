@@ -15,6 +15,9 @@ from ...linalg.matrix import Matrix, to_scipy
 
 _SPARSE_FROM = 300  # With fewer variables and rows in total, matrices are always dense.
 _SPARSE_DENSITY = 0.1  # A matrix with dense terms is stored sparse only below this density.
+# A tall or square matrix is stored dense from this density, even if all its terms are sparse. A
+# wide one stays sparse, since its few rows are set aside from a sparse factorisation.
+_FULL_DENSITY = 0.3
 
 
 class Joiner:
@@ -45,7 +48,9 @@ class Joiner:
             arrays = [term for term in terms if type(term) is np.ndarray]
             filled = sum(map(np.count_nonzero, arrays))
             filled += sum(term.nnz for term in terms if type(term) is not np.ndarray)
-            self._is_sparse = not arrays or bool(filled < _SPARSE_DENSITY * prod(self._shape))
+            is_wide = self._shape[0] < self._shape[1]
+            density = _SPARSE_DENSITY if arrays else _FULL_DENSITY
+            self._is_sparse = (is_wide and not arrays) or bool(filled < density * prod(self._shape))
         return self._is_sparse
 
     def _assemble(self, terms: Sequence[Any], offsets: Iterable[int]) -> Matrix:
