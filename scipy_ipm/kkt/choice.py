@@ -7,7 +7,7 @@ from time import perf_counter
 from ..arrays import Array
 from ..linalg.feral import find_feral
 from ..linalg.matrix import Matrix
-from ..linalg.memory import require_memory
+from ..linalg.memory import fits_in_memory, require_memory
 from ..linalg.threads import ThreadLimit
 from .costs import path_costs
 from .dense import DenseAugmented, DenseCondensed
@@ -27,8 +27,14 @@ def rank_paths(
 ) -> list[str]:
     """The formulations to try, from the cheapest to the first that needs none after it."""
     costs = path_costs(hessian, jacobian, equalities, is_convex)
-    ranked = sorted(costs, key=costs.__getitem__)
-    return ranked[: 1 + min(ranked.index(path) for path in _LAST_RESORTS if path in costs)]
+    (m, n), paths = jacobian.shape, []
+    orders = {"dense": n + m, "dense-condensed": n}
+    for path in sorted(costs, key=costs.__getitem__):
+        if fits_in_memory(order := orders.get(path, 0), order):
+            paths.append(path)
+            if path in _LAST_RESORTS:
+                break
+    return paths
 
 
 def _make(path: str, n: int, m: int) -> Formulation:

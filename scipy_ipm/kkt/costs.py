@@ -6,14 +6,12 @@ an ordering to find, and at worst makes a Cholesky factor as costly as a dense o
 
 from __future__ import annotations
 
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg.feral import FERAL_SLOWNESS
 from ..linalg.matrix import Matrix, Sparse, entries
-from ..linalg.memory import fits_in_memory
 from .sparse_condensed import is_dense_line
 from .sparse_normal import is_diagonal
 
@@ -64,7 +62,7 @@ def path_costs(
 
 
 def _dense_cost(order: int) -> float:
-    return order**3 / 3 + _PER_DENSE_ENTRY * order**2 if fits_in_memory(order, order) else inf
+    return order**3 / 3 + _PER_DENSE_ENTRY * order**2
 
 
 def _factor_flops(factor_entries: float, order: int) -> float:

@@ -146,7 +146,10 @@ class _Recovery:
             return partial(newton_steps, context, claim, progress)
         if (restart := self._restart_point(outcome)) is not None:
             return partial(self._restart_from, claim, restart)
-        if claim.point.is_finite() and self._checker.suspects(claim.point.x, None):
+        # A conflict among rows that are declared linear rests on no supplied derivative.
+        is_curved = np.count_nonzero(claim.point.y * ~context.problem.linear_rows)
+        may_be_misled = claim.point.is_finite() and (is_curved or status is not Status.INFEASIBLE)
+        if may_be_misled and self._checker.suspects(claim.point.x, None):
             return self._with_differences(outcome)
         return None if self._is_settled(outcome) else self._next_fallback(claim)
 

@@ -60,7 +60,8 @@ class ActiveSet:
 
         given = np.concatenate((point.y, point.z))
         multipliers = np.where(self._gaps(given) <= _NEAR * self.widths, given, 0.0)
-        error = max(two_norm(self._residual(multipliers)), DEPENDENT * dot(abs(given), self.widths))
+        cancelled = DEPENDENT * two_norm(given * self.widths)  # The normals' error may hide this.
+        error = max(two_norm(self._residual(multipliers)), cancelled)
         cost = dot(abs(multipliers), self._gaps(multipliers))
         is_near = (np.minimum(self.below, self.above) <= _NEAR * self.widths) & (self.widths > 0)
         needs_fit = (

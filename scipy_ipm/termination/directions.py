@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from math import inf
+from math import inf, isclose
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ _MAX_NEWTON_STEP = 1e6  # A slight but measured curvature may send Newton's step
 _FIRST_GAIN = 4.0  # A first step predicts this many margins, so a parabola still gains one.
 _SADDLES = 3  # At most this many directions of negative curvature are tried singly.
 _PROJECTIONS = 8  # At most this many projections fit such a direction to weakly active limits.
+_CONVERGED = 1e-2  # They end once the curvature changes by less than this fraction.
 _SMALL_DECREASE = 0.1  # A linear decrease below this fraction of the margin is not pursued.
 _SOFTEST = 3  # This many of the least curved directions are searched one by one.
 _FLAT_FRACTION = 1e-2  # A first step is this fraction of a flat direction, so that it is local.
@@ -106,8 +107,10 @@ class Directions:
                 weights, curvature = sign * start, 0.0
                 for _ in range(_PROJECTIONS):
                     weights = self._in_cone(weights * is_negative, every, near)
-                    curvature = dot(model.curvatures, weights**2)
-                    if curvature < 0 or not (length := two_norm(weights)) > DEPENDENT:
+                    last, curvature = curvature, dot(model.curvatures, weights**2)
+                    if curvature < 0 or isclose(curvature, last, rel_tol=_CONVERGED):
+                        break
+                    if not (length := two_norm(weights)) > DEPENDENT:
                         break
                     weights = weights / length
                 if curvature < 0 and two_norm(weights) > DEPENDENT**0.5:

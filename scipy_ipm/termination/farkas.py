@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.sparse import diags_array, eye_array, hstack, vstack
+from scipy.sparse import eye_array, hstack, vstack
 
 from ..arrays import Array, dot, max_norm, power_of_two
-from ..linalg.matrix import absolute, to_scipy
+from ..linalg.maps import Scaler, Selector
+from ..linalg.matrix import absolute, column_range, row_maxima, to_scipy
 from ..problem.base import Point
 from ..status import Status, Stop
 from ..tolerances import ACCEPTABLE
@@ -52,13 +53,13 @@ def least_violation(context: SolveContext, point: Point) -> tuple[Array, Array] 
     """The point of least ℓ1 violation of the linear rows, and its multipliers, by HiGHS."""
     assert point.jacobian is not None
     problem, rows = context.problem, np.flatnonzero(context.problem.linear_rows)
-    matrix, constants = to_scipy(point.jacobian)[rows], problem.linear_constants
+    matrix = Selector(rows, np.arange(point.x.size))(point.jacobian)
+    constants = problem.linear_constants
     lower, upper = problem.row_lower - constants, problem.row_upper - constants
     weights, sizes = np.ones(rows.size), np.ones(point.x.size)
     for _ in range(_EQUILIBRATIONS):
-        scaled = abs(diags_array(weights) @ matrix @ diags_array(sizes))
-        for factors, axis in ((weights, 1), (sizes, 0)):
-            greatest = scaled.max(axis=axis).toarray().ravel()
+        in_rows, in_columns = row_maxima(matrix, sizes), column_range(matrix, weights)[1]
+        for factors, greatest in ((weights, weights * in_rows), (sizes, sizes * in_columns)):
             factors /= power_of_two(np.sqrt(np.where(greatest > 0, greatest, 1.0)))
     limits = np.maximum(problem.limit_sizes, np.abs(constants))
     limits -= round_off_limits(context, point.jacobian, limits)
@@ -66,11 +67,11 @@ def least_violation(context: SolveContext, point: Point) -> tuple[Array, Array] 
     # A loose row must not push a conflict among smaller ones below the solver's tolerance.
     unit = min(float(np.median(limits)), _SPREAD * limits.min()) if limits.size else 1.0
     weights, sizes = weights / unit, sizes * unit
-    matrix = diags_array(weights) @ matrix @ diags_array(sizes)
+    scaled = to_scipy(Scaler(weights, sizes)(matrix))
     # Each row is taken as two one-sided ones.
     targets = np.concatenate((weights * upper[rows], -weights * lower[rows]))
     sides = np.flatnonzero(np.isfinite(targets))
-    stacked = vstack((matrix, -matrix), "csr")[sides]
+    stacked = vstack((scaled, -scaled), "csr")[sides]
     solve = _solve_dual if sides.size > _TALL * sizes.size else _solve_primal
     found = solve(stacked, targets[sides], problem.lower / sizes, problem.upper / sizes, context)
     if found is None:
@@ -90,7 +91,7 @@ def _solve_primal(
     found = _linprog(
         context,
         np.concatenate((np.zeros(lower.size), zeros + 1)),
-        A_ub=hstack((matrix, -eye_array(targets.size))),
+        A_ub=hstack((matrix, -eye_array(targets.size, format="csr"))),
         b_ub=targets,
         bounds=np.column_stack((np.append(lower, zeros), np.append(upper, zeros + np.inf))),
     )

@@ -51,7 +51,8 @@ def _without_huge_multipliers(problem: Problem, point: Point) -> Point:
     if not point.y.size:
         return point
     # A size can shrink to 0 along with its variable, so a finite range serves as a floor.
-    ranges = np.nan_to_num(problem.upper - problem.lower, posinf=0.0)
+    ranges = problem.upper - problem.lower
+    ranges[ranges == np.inf] = 0.0
     lengths = np.maximum(np.maximum(abs(point.x), problem.differences.sizes), np.minimum(ranges, 1))
     if DEPENDENT * max_norm(gradient_terms(point) * lengths) <= max_norm(point.gradient * lengths):
         return point

@@ -51,12 +51,15 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
         shifts = np.zeros(system.height)
         found = [moves(system.solve(force / axes.tolerance.rise, shifts)[0])]
         if system.shift and hessian is not None:
-            vector = _generic(force.size)
+            vector, is_negative = _generic(force.size), False
             for _ in range(_INVERSE_ITERATIONS):
-                vector = system.solve(vector / max_norm(vector), shifts)[0]
-                if dot(direction := moves(vector), hessian.dot(direction)) < 0:
-                    found.append(direction)
+                # Only a direction that looks negative is worth refining onto the rows.
+                is_refined, vector = is_negative, vector / max_norm(vector)
+                vector = system.solve(vector, shifts, is_refined)[0]
+                is_negative = dot(direction := moves(vector), hessian.dot(direction)) < 0
+                if is_negative and is_refined:
                     break
+            found += [direction] * is_negative
     basis = np.array(found)
     if not (system.shift < np.inf and all_finite(basis)):
         return _undefined(active)

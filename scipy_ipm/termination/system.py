@@ -57,10 +57,10 @@ class KKTSystem:
         """Release the factorisation."""
         self._solver.close()
 
-    def solve(self, force: Array, shifts: Array) -> tuple[Array, Array]:
+    def solve(self, force: Array, shifts: Array, refines: bool = True) -> tuple[Array, Array]:
         """x and y with `(H + ridge + shift) x + Aᵀy = force` and `A x = shifts`."""
         x, y, last = np.zeros(force.size), np.zeros(shifts.size), np.inf
-        for _ in range(_PASSES if self.shift < np.inf else 0):
+        for _ in range((_PASSES if refines else 1) * (self.shift < np.inf)):
             left = force - (self._ridge + self.shift) * x - self._rows.T @ y
             left -= 0.0 if self._hessian is None else self._hessian @ x
             change = self._regularised(np.append(left, shifts - self._rows @ x))
@@ -128,12 +128,12 @@ class Projector:
 
     def basis(self, most: int) -> Array | None:
         """An orthonormal basis of the null space, as rows; None if it has more than `most`."""
-        n, random = len(self._range), np.random.default_rng(0)
+        n = len(self._range)
         if self.dimension > most:
             return None
         if self._system is None:
             return np.eye(n) if self._null is None else self._null.T
-        basis = np.zeros((0, n))
+        basis, random = np.zeros((0, n)), np.random.default_rng(0)
         while len(basis) <= most:
             vector: Array = random.normal(size=n)
             for _ in range(2):  # The second pass removes the rounding errors of the first.

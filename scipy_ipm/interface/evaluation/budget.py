@@ -140,7 +140,7 @@ class Call:
         """The value at `x`, or else `OUTSIDE`. `visit` brings the user's model to a point."""
         errors = self.budget.domain_errors
         try:
-            value = self(x.copy(), *(other.copy() for other in others))
+            value = self(x.copy(), *map(np.ndarray.copy, others))
         except errors.types as caught:
             error = caught
         else:
