@@ -18,6 +18,9 @@ from .sparse_normal import NormalEquations
 
 _FORCED = {"cholmod": ["condensed", "augmented"], "feral": ["augmented"]}
 _LAST_RESORTS = "dense", "augmented"  # These pivot in the whole system, so none is more accurate.
+# The dense condensed path pivots too, and δ_c can make up for its rounding. So it hands over only
+# to a path that costs at most this many times as much.
+_WORTH_ACCURACY = 10.0
 _THREADS_MATTER_FROM = 400  # Below this order of the system, BLAS seldom starts its threads.
 _THREADS_PAY_FROM = 3000  # From this many variables, threads speed up a dense factorisation.
 
@@ -30,6 +33,8 @@ def rank_paths(
     (m, n), paths = jacobian.shape, []
     orders = {"dense": n + m, "dense-condensed": n}
     for path in sorted(costs, key=costs.__getitem__):
+        if "dense-condensed" in paths and costs[path] > _WORTH_ACCURACY * costs["dense-condensed"]:
+            break
         if fits_in_memory(order := orders.get(path, 0), order):
             paths.append(path)
             if path in _LAST_RESORTS:

@@ -111,6 +111,19 @@ def test_heavy_fill_goes_to_lapack_without_cholmod(shape, path, without_cholmod)
     assert_allclose(result.x, solve(problem, linear_solver="feral").x, atol=1e-6)
 
 
+def test_a_filter_design_with_many_nearly_active_rows_stays_condensed():
+    angles = np.pi * np.r_[np.linspace(0, 0.3, 1500), np.linspace(0.34, 1, 3500)]
+    response, wanted = np.cos(np.outer(angles, np.arange(80))), 1.0 * (angles < 1)
+    rows = sparse.csr_array(np.c_[np.r_[response, -response], -np.ones(2 * angles.size)])
+    result = solve({
+        "fun": lambda x: x[-1], "x0": np.zeros(81), "jac": lambda x: np.eye(81)[-1],
+        "hess": lambda x: np.zeros((81, 81)),
+        "constraints": LinearConstraint(rows, ub=np.r_[wanted, -wanted]),
+    })  # fmt: skip
+    assert result.success and result.linear_solver == "dense-condensed"
+    assert result.fun == pytest.approx(abs(response @ result.x[:-1] - wanted).max(), rel=1e-5)
+
+
 def test_hands_over_when_only_a_dense_row_makes_the_problem_convex(cholmod):
     signs = np.r_[-1e-4, np.ones(999)]
     result = solve({
