@@ -53,6 +53,7 @@ PARTS = {
     "large-gradient": ("yardstick", LARGE_GRADIENT, {}),
     "large-gradient-one-thread": ("yardstick", LARGE_GRADIENT, ONE_THREAD),
     "paths": ("benchmarks.paths", "", ONE_THREAD),
+    "sizes": ("benchmarks.sizes", "", ONE_THREAD),
     "threads": ("benchmarks.threads", "", {}),
     "memory": ("benchmarks.memory", "", {}),
     "tenfold": ("benchmarks.tenfold", "", {}),
