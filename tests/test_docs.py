@@ -60,7 +60,8 @@ def test_readme_snippets_run():
     )
     for snippet in snippets:
         exec(snippet, names)
-    assert names["result"].success and names["result"].structure
+    assert names["result"].success and names["switched"].method == "ripopt"
+    assert_allclose(names["switched"].x, names["result"].x, atol=1e-5)
 
 
 def test_a_job_resumes_from_its_checkpoint(tmp_path, monkeypatch):
@@ -70,6 +71,15 @@ def test_a_job_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     exec(snippet, first)
     exec(snippet, second)
     assert second["result"].success and second["result"].nit < first["result"].nit / 5
+
+
+def test_the_sandwich_errors_are_those_of_statsmodels():
+    api = pytest.importorskip("statsmodels.api")
+    text, names = (ROOT / "docs/analysis.md").read_text(encoding="utf-8"), {}
+    (snippet,) = [s for s in re.findall(r"```python\n(.*?)```", text, re.S) if "robust" in s]
+    exec(snippet, names)
+    fit = api.GLM(names["counts"], names["X"], api.families.Poisson()).fit(cov_type="HC0")
+    assert_allclose(names["robust"], fit.bse, rtol=1e-4)
 
 
 def test_tutorial_runs():
@@ -93,7 +103,7 @@ def example(name):
 
 def test_chain_example():
     theirs, ours = example("chain")["results"].values()
-    assert ours.success and 10 * ours.nfev < theirs.nfev
+    assert ours.success and ours.structure and 10 * ours.nfev < theirs.nfev
 
 
 def test_frontier_example():
@@ -111,6 +121,14 @@ def test_control_example():
     result = example("control")["result"]
     assert result.success and "dense" not in result.linear_solver
     assert np.count_nonzero(abs(result.x[4000:]) == 0.5) > 100
+
+
+def test_controller_example():
+    cold, *later = example("controller")["steps"]
+    upset = later.pop(9)
+    assert cold.success and upset.status == 4
+    assert {"bounds[15]", "bounds[30]"} <= {conflict["name"] for conflict in upset.conflicts}
+    assert all(result.success and 2 * result.nfev < cold.nfev for result in later)
 
 
 def test_infeasible_example():
