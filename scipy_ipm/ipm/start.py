@@ -14,8 +14,8 @@ _DEPENDENT = 1e-3  # The rows count as dependent if a solution exceeds this frac
 _PROBE_POWER = 8  # This spreads a probe's entries, so that no dependence is orthogonal to it.
 _DEPENDENT_SHIFT = 1e-7  # Dependent equalities get this δ_c, above a forward difference's error.
 _ZERO_GRADIENT = 1e-7  # A smaller scaled gradient is only differencing error at a stationary start.
-# The first z sum to at most this many times |∇f|₁, lest many bounds outweigh an objective that
-# reads few variables, such as the final state of a trajectory.
+# The bounds share at most this many times |∇f|₁ as their first z, lest many of them outweigh an
+# objective that reads few variables, such as the final state of a trajectory.
 _MAX_Z_SUM = 100.0
 _REMOTE = 100.0  # A bound further away than this, in scaled variables, starts with a smaller z.
 # Above this θ, the z of a bound at distance 1 is at least this fraction of θ, up to this cap.

@@ -17,9 +17,9 @@ from .sparse_condensed import SparseCondensed
 from .sparse_normal import NormalEquations
 
 _FORCED = {"cholmod": ["condensed", "augmented"], "feral": ["augmented"]}
-_LAST_RESORTS = "dense", "augmented"  # These pivot in the whole system, so none is more accurate.
-# The dense condensed path pivots too, and δ_c can make up for its rounding. So it hands over only
-# to a path that costs at most this many times as much.
+_LAST_RESORTS = "dense", "augmented"  # These factorise the whole system, and suit every matrix.
+# The dense condensed path suits every matrix too, and when a solve is inaccurate it can go on with
+# δ_c. So it hands over only if a last resort costs at most this many times as much.
 _WORTH_ACCURACY = 10.0
 _THREADS_MATTER_FROM = 400  # Below this order of the system, BLAS seldom starts its threads.
 _THREADS_PAY_FROM = 3000  # From this many variables, threads speed up a dense factorisation.
@@ -28,13 +28,14 @@ _THREADS_PAY_FROM = 3000  # From this many variables, threads speed up a dense f
 def rank_paths(
     hessian: Matrix | None, jacobian: Matrix, equalities: int, is_convex: bool
 ) -> list[str]:
-    """The formulations to try, from the cheapest to the first that needs none after it."""
+    """The formulations to try, cheapest first. The last one suits every matrix."""
     costs = path_costs(hessian, jacobian, equalities, is_convex)
-    (m, n), paths = jacobian.shape, []
+    m, n = jacobian.shape
+    paths: list[str] = []
     orders = {"dense": n + m, "dense-condensed": n}
     for path in sorted(costs, key=costs.__getitem__):
         if "dense-condensed" in paths and costs[path] > _WORTH_ACCURACY * costs["dense-condensed"]:
-            break
+            return paths[: paths.index("dense-condensed") + 1]  # A Cholesky path may refuse.
         if fits_in_memory(order := orders.get(path, 0), order):
             paths.append(path)
             if path in _LAST_RESORTS:

@@ -23,12 +23,12 @@ _SPARSE_OVERHEAD = 5e6
 
 
 class _Lines(NamedTuple):
-    """The rows of a matrix, or its columns: how many are dense, and their pairs of entries."""
+    """The rows of a matrix, or its columns. Condensing one takes a product for each pair in it."""
 
-    length: int
-    dense: int
-    sparse_pairs: float
-    pairs: float
+    length: int  # of each line, and so the order of the condensed matrix
+    dense: int  # the number of dense lines
+    sparse_pairs: float  # the pairs of entries within the other lines
+    pairs: float  # within all lines
 
 
 def path_costs(

@@ -129,7 +129,8 @@ class NewtonSystem:
         """GMRES, with the constraints' residual weighted by the multipliers.
 
         A variable at its bound has an entry in `rhs` as large as its multiplier, even at the
-        solution. So that this hides no error, the `target` is relative to `rhs / √(1 + Σ)`.
+        solution. So that this hides no error, the `target` is relative to `rhs / √(1 + Σ)`. The
+        error that is returned decides on a costly change of path, and is relative to all of `rhs`.
         """
         if self._weights is None:
             self._weights = _residual_weights(self._sigma, self.multipliers)

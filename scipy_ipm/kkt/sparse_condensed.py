@@ -15,7 +15,7 @@ from .formulation import Inertia
 from .sparse_base import SparseFormulation
 
 _SHORT_LINE = 40  # A row with no more entries than this is never dense.
-_FEW_DENSE_ROWS = 100  # So many dense rows can always be set aside, and more if memory allows.
+_FEW_DENSE_ROWS = 100  # This many can always be set aside, and up to n if memory allows.
 # Forming Jᵀ D⁻¹ J may take this many products for each entry and column of J.
 _MAX_PAIRS_PER_ENTRY = 40
 _NARROW_BAND = 16  # Up to this bandwidth, CHOLMOD and LAPACK factorise column by column.
@@ -29,7 +29,7 @@ _SINGLE_ROW_FLOOR = 1e-6
 
 
 class SparseCondensed(SparseFormulation):
-    """Every sparse row is condensed; dense rows are set aside in a small Schur complement.
+    """Every sparse row is condensed; dense rows are set aside in a Schur complement.
 
     An equality has D = 0, so D gets a small floor, whose effect the caller's refinement removes.
     """
@@ -167,7 +167,7 @@ class SparseCondensed(SparseFormulation):
 
 
 def is_dense_line(counts: Indices, length: int) -> Mask:
-    """Whether a row with this many of `length` entries has more pairs than twice that length."""
+    """Which rows or columns are not short, and hold more pairs than twice their `length`."""
     is_dense: Mask = counts > max(_SHORT_LINE, 2 * length**0.5)
     return is_dense
 

@@ -32,7 +32,7 @@ _COMPLETE_UP_TO = 200  # With a gradient or Hessian, up to this many directions 
 _MAX_ENTRIES = 10**7  # This caps the dense arrays of directions and their effects on the rows.
 _WORTHWHILE = 1e-2  # An unpredicted decrease below this fraction of the margin is not followed.
 _WORTHWHILE_PARTIAL = 0.1  # With an incomplete model, a decrease under this many margins is minor.
-_UNEXPLAINED = 100.0  # Even a noisy model may predict only this many margins in vain.
+_UNEXPLAINED = 100.0  # Noise excuses a predicted decrease of this many margins that is not found.
 # The model is measured again if the noise is this many times what was assumed. A valid model may
 # also predict this many times the `settled` decrease.
 _EXCESS_FACTOR = 3.0

@@ -43,6 +43,9 @@ class KKTSystem:
         self._hessian, self._rows, self._ridge, self._n = hessian, rows, ridge, n
         self._solver = LinearSolver("auto", n, m, m, context.threads)
         self.height, self.shift = m, 0.0
+        if not n:  # Every variable is held, so there is nothing to solve for.
+            self._regularised: Callable[[Array], Array] = np.zeros_like
+            return
         if context.is_precise and m:
             self._regularised = _pivoted(hessian, rows, ridge)
             return

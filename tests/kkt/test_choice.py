@@ -89,6 +89,12 @@ def test_the_shape_decides_the_path(shape, coupled, first):
     assert paths[0] == first and paths[-1] in ("dense", "augmented")
 
 
+@pytest.mark.parametrize("shape", [(2500, 1000), (15000, 6000), (14000, 8000), (40000, 100)])
+def test_the_last_path_cannot_refuse(shape):
+    paths = rank_paths(None, np.broadcast_to(1.0, shape), 0, True)
+    assert paths[-1] in ("dense", "dense-condensed", "augmented")
+
+
 def projection(rows):
     target = np.random.default_rng(1).normal(size=rows.shape[1])
     return {

@@ -1,9 +1,14 @@
 """The verdict refuses a wrong claim, whatever a stage believes."""
 
+import warnings
+
 import numpy as np
 import pytest
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
 
+from scipy_ipm import covariance, ripopt_method, verify
 from scipy_ipm.interface.evaluation.budget import EvaluationBudget
 from scipy_ipm.interface.model import UserProblem
 from scipy_ipm.nonsmooth.separable import Kinks
@@ -190,3 +195,21 @@ def test_a_violation_counts_in_the_units_that_the_curvature_shows(unit):
     x = units * [1, 0.002, 0]
     found = judged(Exit.NOISE_FLOOR, x, fun, jac, None, rows, [2, 0], np.zeros(3), is_noisy=True)
     assert found.status is Status.STALLED
+
+
+@pytest.mark.parametrize("rows", [0, 1, 600])
+@pytest.mark.parametrize("given", [("jac", "hess"), ("jac",)])
+def test_a_large_vertex_leaves_no_variable_free(rows, given):
+    n = 600
+    cost = np.resize([-1.0, 2.0], n)
+    derivatives = {"jac": lambda x: cost - x, "hess": lambda x: -sparse.eye_array(n)}
+    model = {name: derivatives[name] for name in given}
+    model |= {"fun": lambda x: cost @ x - x @ x / 2, "bounds": Bounds(0, 1)}
+    if rows:
+        pairs = sparse.eye_array(rows, n) + sparse.eye_array(rows, n, k=1)
+        model["constraints"] = LinearConstraint(pairs, ub=1)
+    result = minimize(x0=np.full(n, 0.4), method=ripopt_method, **model)
+    assert result.success and verify(result, **model).success
+    assert_allclose(result.x, cost < 0, atol=1e-7)
+    with warnings.catch_warnings(action="ignore"):  # The rows depend on the bounds.
+        assert not covariance(result, variables=[0, 1], **model).any()
