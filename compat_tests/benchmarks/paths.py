@@ -12,6 +12,7 @@ import signal
 import sys
 import time
 from collections.abc import Iterator
+from importlib import import_module
 from itertools import product
 from math import inf
 from pathlib import Path
@@ -135,8 +136,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
     path = parser.parse_args().out
-    for name in FORCED:  # so that imports are not timed
-        minimize(**program(next(shapes())), method=ripopt_method, options={"linear_solver": name})
+    # Imports are not to be timed. A solve here would start OpenMP, which hangs after a fork.
+    import_module("sksparse.cholmod"), import_module("feral")
     print("shape", "chosen", "chosen without CHOLMOD", *FORCED, sep=" | ")
     runs = [(shape, *run) for shape in shapes() for run in compare(shape)]
     with path.open("w") as out:

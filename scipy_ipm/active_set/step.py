@@ -77,8 +77,11 @@ class KKTStep:
         w[form.bounded[reached]] = self._limits[reached]
         self._pinned = form.bounded[reached]
         new = self._correct_for_curvature(form.clipped(w), reached, it)
-        kept = kept * (1 - form.bounds.pick(w - it.w) / it.distance)
-        new.y, new.z = y, np.maximum(np.where(active, z, kept), 0.0)
+        if keeps_barrier:
+            kept *= 1 - form.bounds.pick(w - it.w) / it.distance
+        np.copyto(kept, z, where=active)
+        new.y, new.z = y, np.maximum(kept, 0.0, out=kept)
+        del w, z, solved  # A large solve needs their memory for the derivatives.
         new.step_size, new.is_on_active_set = 1.0, True
         return new if isfinite(new.theta) and form.differentiate(new) else None
 

@@ -51,7 +51,10 @@ def advance_multipliers(
     if it.z.size:
         z = advanced(it.z, step.sizes(tau)[1], step.z)
         ceiling = (mu * _MULTIPLIER_SPREAD) / trial.distance
-        trial.z = np.maximum(np.minimum(z, ceiling), ceiling * _MULTIPLIER_SPREAD**-2)
+        # Working in place saves a large solve much memory.
+        np.minimum(z, ceiling, out=z)
+        ceiling *= _MULTIPLIER_SPREAD**-2
+        trial.z = np.maximum(z, ceiling, out=z)
 
 
 class Stepper:
@@ -84,10 +87,11 @@ class Stepper:
         if form.m:
             rhs = np.concatenate((rhs, -(it.residual if residual is None else residual)))
         solution = self.system.solve(rhs, rough)
+        del rhs  # A large solve's memory peaks in the lines below.
         dw, dy = solution[: form.size], solution[form.size :]
         if not it.z.size:
             return Step(dw, dy, it.z, it.z, target)
         distance = form.bounds.pick(dw)
-        dz = pull - self._ratio * distance
+        dz = np.subtract(pull, self._ratio * distance, out=pull)
         primal_decrease, dual_decrease = -smallest(distance / it.distance), -smallest(dz / it.z)
         return Step(dw, dy, dz, distance, target, primal_decrease, dual_decrease)

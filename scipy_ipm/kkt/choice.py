@@ -95,7 +95,9 @@ class LinearSolver(Formulation):
     def limit_threads(self, packages: tuple[str, ...] | None) -> None:
         """Limit these packages' thread pools to one thread from now on, if that is faster."""
         n, m = self._shape
-        if packages is None or n + m < _THREADS_MATTER_FROM:
+        # CHOLMOD starts OpenMP's threads at any size, and they would hang a later forked process.
+        is_cholesky = isinstance(self._current, SparseCondensed | NormalEquations)
+        if packages is None or (n + m < _THREADS_MATTER_FROM and not is_cholesky):
             return
         is_dense = isinstance(self._current, DenseAugmented | DenseCondensed)
         if not (is_dense and n >= _THREADS_PAY_FROM):

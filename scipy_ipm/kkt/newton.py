@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import hypot
+
 import numpy as np
 
 from ..arrays import Array, max_norm, one_norm, two_norm
@@ -57,7 +59,6 @@ class NewtonSystem:
     ) -> bool:
         """Factorise for the diagonal Σ and an extra δ_c. False if no perturbation helps."""
         self._sigma, self._mu, self._extra_dual = sigma, mu, dual
-        self._weights: tuple[Array, Array] | None = None
         self._matrix.load(curvature, jacobian)
         self._is_iterative = curvature.product is not None
         return self.regularization.correct(self._factor, mu)
@@ -132,29 +133,30 @@ class NewtonSystem:
         solution. So that this hides no error, the `target` is relative to `rhs / √(1 + Σ)`. The
         error that is returned decides on a costly change of path, and is relative to all of `rhs`.
         """
-        if self._weights is None:
-            self._weights = _residual_weights(self._sigma, self.multipliers)
-        size, (weights, damping) = self._size, self._weights
-        solution, weighted = self._matrix.solve(rhs), weights * rhs
-        residual = weights * (rhs - self._matrix.multiply(solution))
+        size, weights = self._size, abs(self.multipliers)
+        np.maximum(weights, max(one_norm(weights) / max(self._m, 1), 1.0), out=weights)
+
+        def weigh(vector: Array) -> Array:  # Working in place saves a large solve much memory.
+            vector[size:] *= weights
+            return vector
+
+        def solve(vector: Array) -> Array:
+            return self._matrix.solve(np.concatenate((vector[:size], vector[size:] / weights)))
+
+        head, rows = rhs[:size], two_norm(weights * rhs[size:])
+        damped = hypot(two_norm(head / np.sqrt(1 + self._sigma)), rows)
+        share = damped / (hypot(two_norm(head), rows) or 1.0) or 1.0
+        solution = self._matrix.solve(rhs)
+        residual = self._matrix.multiply(solution)
+        residual = weigh(np.subtract(rhs, residual, out=residual))
         if self._extra_dual < _NEGLIGIBLE_DUAL:
             self._solver.balance(two_norm(residual[:size]), two_norm(residual[size:]))
-        share = two_norm(damping * weighted) / (two_norm(weighted) or 1.0) or 1.0
         solution, error = refine(
-            lambda vector: weights * self._matrix.multiply(vector),
-            lambda vector: self._matrix.solve(vector / weights),
-            weighted, share * target, solution, residual,
+            lambda vector: weigh(self._matrix.multiply(vector)),
+            solve, weigh(rhs.copy()), share * target, solution, residual,
         )  # fmt: skip
         return solution, 0.0 if error * max_norm(rhs) < _NEGLIGIBLE else error
 
     def _factor(self) -> Inertia:
         primal, self._dual = self.regularization.primal, self.regularization.dual + self._extra_dual
         return self._matrix.factor(self._sigma + primal if primal else self._sigma, self._dual)
-
-
-def _residual_weights(sigma: Array, multipliers: Array) -> tuple[Array, Array]:
-    """Each equation's weight in a residual, and its further weight in a right-hand side."""
-    magnitudes = abs(multipliers)
-    rows = np.maximum(magnitudes, max(one_norm(magnitudes) / max(magnitudes.size, 1), 1.0))
-    damping = np.concatenate((1 / np.sqrt(1 + sigma), np.ones(rows.size)))
-    return np.concatenate((np.ones(sigma.size), rows)), damping
