@@ -28,12 +28,19 @@ _CLOSE = 1e-6  # A row within this fraction of its width from a limit is on that
 
 
 class Projection:
-    """Projects onto the rows' limits `lower` and `upper`, allowing for the rows' `noise`."""
+    """Projects onto the rows' limits `lower` and `upper`, allowing for the rows' `noise`.
 
-    def __init__(self, active: ActiveSet, lower: Array, upper: Array, noise: Array | float) -> None:
+    Beyond noise and rounding, no row stays further outside than `within`.
+    """
+
+    def __init__(
+        self, active: ActiveSet, lower: Array, upper: Array, noise: Array | float,
+        within: Array | float = inf,
+    ) -> None:  # fmt: skip
         self._active, self._problem, m = active, active.context.problem, lower.size
         self._lower, self._upper, self._y = lower, upper, active.point.y * active.is_held[:m]
-        self._noise = NOISE_LEVELS * noise + _CLOSE * active.widths[:m] + np.finfo(float).tiny
+        close = np.minimum(_CLOSE * active.widths[:m], within)
+        self._noise = NOISE_LEVELS * noise + close + np.finfo(float).tiny
 
     def outside(self, rows: Array) -> Array:
         """How far each row lies outside its limits."""
@@ -90,15 +97,16 @@ class Projection:
         return allowed
 
 
-def restored(context: SolveContext, point: Point) -> Point | None:
-    """The point, or else a feasible one near it; None if there is none."""
+def restored(context: SolveContext, point: Point, within: Array | float = inf) -> Point | None:
+    """The point, or else a feasible one near it; None if there is none. See `Projection`."""
     problem = context.problem
     rounding = ROUNDING * row_terms(problem, point)
     if not np.count_nonzero(problem.violations(point.constraints) > rounding):
         return point
     with closing(locate(context, point, NO_HINTS, np.zeros(point.y.size + 1))[0]) as active:
         targets = np.clip(point.constraints, problem.row_lower, problem.row_upper)
-        found = Projection(active, problem.row_lower, problem.row_upper, 0.0)(point, targets, inf)
+        projection = Projection(active, problem.row_lower, problem.row_upper, 0.0, within)
+        found = projection(point, targets, inf)
     if found is None or not (found := problem.differentiate(found)).is_finite():
         return None
     found = found._replace(y=point.y, z=point.z)

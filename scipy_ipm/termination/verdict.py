@@ -28,6 +28,7 @@ from .minimum import at_a_kink, examine, first_round
 from .projection import restored
 
 _VIOLATION_TOL = 1e-3  # A smaller relative decrease does not count as reducing the violation.
+_SLIGHT_LEFT = 1e-3  # A projection may leave this fraction of a slight violation.
 
 
 class Verdict(NamedTuple):
@@ -51,7 +52,8 @@ def verdict(context: SolveContext, claim: Exit, point: Point, hints: Hints = NO_
         return _unbounded(context, point)
     violated = violated_rows(context, point)
     if claim is Exit.CONVERGED and _is_slight(context, point, violated):
-        if (feasible := restored(context, point)) is not None:
+        within = np.where(violated > 0, _SLIGHT_LEFT * violated, inf)
+        if (feasible := restored(context, point, within)) is not None:
             point, violated, hints = feasible, 0 * violated, hints._replace(has_converged=False)
     if not np.count_nonzero(violated):
         found = _feasible(context, claim, point, hints)

@@ -213,3 +213,12 @@ def test_a_large_vertex_leaves_no_variable_free(rows, given):
     assert_allclose(result.x, cost < 0, atol=1e-7)
     with warnings.catch_warnings(action="ignore"):  # The rows depend on the bounds.
         assert not covariance(result, variables=[0, 1], **model).any()
+
+
+def test_a_slight_violation_of_a_row_with_tiny_terms_is_projected_away():
+    row, start = LinearConstraint([[1.0, -1.0]], 0, 0), np.array([1e-5, 1e-5])
+    found = judged(
+        Exit.CONVERGED, [1e-5, 1e-5 + 1e-10], lambda x: 1 + (x[0] - 1e-5) ** 2,
+        constraints=row, y=[0.0], start=start,
+    )  # fmt: skip
+    assert found.status is Status.SOLVED and abs(found.point.x @ [1, -1]) < 1e-12
