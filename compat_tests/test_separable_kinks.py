@@ -101,6 +101,13 @@ def test_they_are_solved_like_smooth_models(build, n, has_jac):
     assert result.optimality < 1e-4 * abs(result.jac).max()
 
 
+def test_a_barrier_that_zigzags_along_kinks_notices_them():
+    models = [stepped_tariffs(np.random.default_rng(seed), 40) for seed in range(20, 32)]
+    results = [as_written(x0, False, **model) for x0, model in models]
+    assert all(result.success for result in results)
+    assert np.median([result.nfev for result in results]) < 22_000
+
+
 def test_many_variables_need_a_gradient():
     x0, model = leverage_cap(np.random.default_rng(0), 400)
     result, least = as_written(x0, True, **model), restated(**model)

@@ -22,6 +22,7 @@ from ...ipm.stall import StallDetector
 from ...ipm.start import allow_for_dependence, centre, estimate_multipliers
 from ...ipm.step import Step
 from ...log import Entry
+from ...nonsmooth.bundle import is_among_separable_kinks
 from ...problem.scaled import Scaling
 from ...status import Exit
 from ...tolerances import ACCEPTABLE
@@ -45,6 +46,7 @@ _JAM_FACTOR, _LEAST_GOAL = 0.1, 1e-7
 # With more equalities than variables no step follows restoration, so it must reach the smaller of
 # this fraction of `catol` and this goal.
 _OVERDETERMINED_MARGIN, _OVERDETERMINED_GOAL = 0.1, 1e-9
+_FIRST_KINK_TEST = 30  # A problem without Hessians is first tested for kinks at this iteration.
 _FULL_TEST_EVERY = 10  # The full convergence test runs this often, to keep the scales up to date.
 _DRIFT = 1e4  # The problem is rescaled if the variables grow, or f's scale shrinks, by this factor.
 _LOWEST_OBJECTIVE = -1e30  # Below this scaled objective, overflow is near.
@@ -102,6 +104,8 @@ class OptimalityPhase:
         self._crossover = _CROSSOVER if crosses and form.bounded.size else 0.0
         self._soft_steps = self._checks = self._jams = 0
         self._reset_at = -inf
+        may_have_kinks = method.options.kinks and progress.problem.lacks_curvature
+        self._next_kink_test = _FIRST_KINK_TEST if may_have_kinks else inf
         self.answer: Answer | None = None
         self.has_stepped = False
 
@@ -126,6 +130,12 @@ class OptimalityPhase:
         is_full_test = not self._checks % _FULL_TEST_EVERY
         if (is_full_test or self._is_near(it)) and (ending := self.test(it, stall.previous)):
             return ending
+        if is_new and self._checks >= self._next_kink_test and stall.previous is not None:
+            # Steps can zigzag along kinks without stalling, so they are sought now and then.
+            self._next_kink_test, form = 2 * self._checks, method.form
+            step = it.x - stall.previous.x
+            if is_among_separable_kinks(form.problem, form.own_point(it, 0.0), step):
+                return Exit.KINK
         if is_new and patience.waited and not patience.waited % _SETTLE_AFTER:
             if ending := self._settle_for(it):
                 return ending
