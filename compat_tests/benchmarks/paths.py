@@ -27,9 +27,7 @@ from scipy_ipm import ripopt_method
 
 FORCED = "dense", "dense-condensed", "cholmod", "feral"
 _LIMIT = 30.0  # The automatic choice gets this many CPU seconds.
-_REPEAT_FOR = (
-    0.3  # A solve is repeated at least once, and until it has taken this many seconds in all.
-)
+_REPEAT_FOR = 0.3  # A solve runs at least twice, and until it has taken this many seconds in all.
 
 
 class Shape(NamedTuple):
@@ -136,8 +134,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
     path = parser.parse_args().out
-    # Imports are not to be timed. A solve here would start OpenMP, which hangs after a fork.
-    import_module("sksparse.cholmod"), import_module("feral")
+    for library in ("sksparse.cholmod", "feral"):  # so that their imports are not timed
+        import_module(library)
     print("shape", "chosen", "chosen without CHOLMOD", *FORCED, sep=" | ")
     runs = [(shape, *run) for shape in shapes() for run in compare(shape)]
     with path.open("w") as out:

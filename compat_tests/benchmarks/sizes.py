@@ -10,8 +10,7 @@ from statistics import median
 
 import numpy as np
 
-from ..yardstick import large, solvers
-from ..yardstick.problem import Problem
+from . import tenfold
 
 RANGES = {
     "chain": (1000, 40_000),
@@ -28,12 +27,8 @@ _COUNT = 20
 
 def iterations(family: str, size: int) -> float:
     """Infinite if the solve fails."""
-    if family in large.DENSE:
-        problem = Problem(family, large.DENSE[family](size))
-    else:
-        problem = Problem(family, large.SPARSE[family](size).differentiate(), is_sparse=True)
-    answer = solvers.ours(problem, "hessian")
-    return answer.iterations if answer.success else np.inf
+    success, count = tenfold.family(family, "hessian", size)()
+    return count if success else np.inf
 
 
 def main() -> None:

@@ -31,8 +31,9 @@ def centre(form: Form, it: Iterate, mu: float) -> None:
         it.z = np.maximum(it.z, mu / np.maximum(it.distance, mu**0.5))
     else:
         # The paper's 1 would overwhelm a gentle gradient, and at a remote bound inflate μ.
-        typical = one_norm(it.gradient) / max(int(np.count_nonzero(it.gradient)), 1)
-        shared = _MAX_Z_SUM * one_norm(it.gradient) / it.z.size
+        slopes = one_norm(it.gradient)
+        typical = slopes / max(int(np.count_nonzero(it.gradient)), 1)
+        shared = _MAX_Z_SUM * slopes / it.z.size
         nearness = np.minimum(1.0, _REMOTE / it.distance)
         it.z = (min(typical, shared, 1.0) if typical > _ZERO_GRADIENT else 1.0) * nearness
         # Long steps need products that are alike, and not small beside the violation (Mehrotra).

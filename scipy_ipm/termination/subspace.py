@@ -59,7 +59,8 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
                 is_negative = dot(direction := moves(vector), hessian.dot(direction)) < 0
                 if is_negative and is_refined:
                     break
-            found += [direction] * is_negative
+            if is_negative:
+                found.append(direction)
     basis = np.array(found)
     if not (system.shift < np.inf and all_finite(basis)):
         return _undefined(active)

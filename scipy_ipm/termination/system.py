@@ -63,7 +63,8 @@ class KKTSystem:
     def solve(self, force: Array, shifts: Array, refines: bool = True) -> tuple[Array, Array]:
         """x and y with `(H + ridge + shift) x + Aᵀy = force` and `A x = shifts`."""
         x, y, last = np.zeros(force.size), np.zeros(shifts.size), np.inf
-        for _ in range((_PASSES if refines else 1) * (self.shift < np.inf)):
+        passes = _PASSES if refines else 1
+        for _ in range(passes if self.shift < np.inf else 0):
             left = force - (self._ridge + self.shift) * x - self._rows.T @ y
             left -= 0.0 if self._hessian is None else self._hessian @ x
             change = self._regularised(np.append(left, shifts - self._rows @ x))
