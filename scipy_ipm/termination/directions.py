@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from math import inf, isclose
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Mask, dot, max_norm, two_norm
+from ..arrays import Array, dot, max_norm, two_norm
 from ..linalg.qp import QuadraticProgram
 from .active import ActiveSet
 from .lagrangian import Lagrangian
@@ -21,7 +21,6 @@ _MAX_NEWTON_STEP = 1e6  # A slight but measured curvature may send Newton's step
 _FIRST_GAIN = 4.0  # A first step predicts this many margins, so a parabola still gains one.
 _SADDLES = 3  # At most this many directions of negative curvature are tried singly.
 _PROJECTIONS = 8  # At most this many projections fit such a direction to weakly active limits.
-_CONVERGED = 1e-2  # They end once the curvature changes by less than this fraction.
 _SMALL_DECREASE = 0.1  # A linear decrease below this fraction of the margin is not pursued.
 _SOFTEST = 3  # This many of the least curved directions are searched one by one.
 _FLAT_FRACTION = 1e-2  # A first step is this fraction of a flat direction, so that it is local.
@@ -68,7 +67,7 @@ class Directions:
             np.maximum(abs(slopes), self._tolerance.rise),
         )
         room = active.below[self._loose], active.above[self._loose]
-        weights = self._nearest(-slopes / metric, metric, *room)
+        weights = self._nearest(-slopes / metric, metric, room)[0]
         slope = dot(slopes, weights)
         gains = -weights * (slopes + 0.5 * np.maximum(model.curvatures, 0.0) * weights)
         gain, gap, tolerance = float(gains.sum()), _held_gap(active), self._tolerance
@@ -84,7 +83,7 @@ class Directions:
         if not np.count_nonzero(self._slopes * is_flat):
             return
         for far in (inf, abs(self._normals).sum(axis=1)):
-            weights = self._in_cone(-self._slopes, is_flat, far)
+            weights = self._nearest(-self._slopes, 1.0 * is_flat, self._cone(far))[0]
             slope = dot(self._slopes, weights)
             if -slope > DEPENDENT * two_norm(self._slopes * is_flat) ** 2:
                 part = _FLAT_FRACTION / max_norm(weights)
@@ -94,8 +93,9 @@ class Directions:
 
     def negative(self) -> Iterator[Direction]:
         """Directions of negative curvature that the weakly active limits allow."""
-        model, every = self._model, np.ones(self._slopes.size, bool)
-        is_negative, near = (model.curvatures < 0, _FIRST_GAIN * self._active.widths[self._loose])
+        model, every = self._model, np.ones(self._slopes.size)
+        is_negative = model.curvatures < 0
+        cone = self._cone(_FIRST_GAIN * self._active.widths[self._loose])
         order = np.argsort(model.curvatures / in_steps(self._lagrangian, model.basis) ** 2)
         starts = [1.0 * (np.arange(every.size) == j) for j in order[:_SADDLES] if is_negative[j]]
         if len(starts) > 1 and self._loose.size:
@@ -104,13 +104,11 @@ class Directions:
             for sign in (-1.0, 1.0) if dot(start, self._slopes) > 0 else (1.0, -1.0):
                 # Projecting in turn on the limits' cone and on the negative directions finds the
                 # direction in the cone that has the largest share of them.
-                weights, curvature = sign * start, 0.0
+                weights, curvature, sides = sign * start, 0.0, None
                 for _ in range(_PROJECTIONS):
-                    weights = self._in_cone(weights * is_negative, every, near)
-                    last, curvature = curvature, dot(model.curvatures, weights**2)
-                    if curvature < 0 or isclose(curvature, last, rel_tol=_CONVERGED):
-                        break
-                    if not (length := two_norm(weights)) > DEPENDENT:
+                    weights, sides = self._nearest(weights * is_negative, every, cone, sides)
+                    curvature = dot(model.curvatures, weights**2)
+                    if curvature < 0 or not (length := two_norm(weights)) > DEPENDENT:
                         break
                     weights = weights / length
                 if curvature < 0 and two_norm(weights) > DEPENDENT**0.5:
@@ -134,19 +132,24 @@ class Directions:
             yield Direction(step)
             yield Direction(-step)
 
-    def _in_cone(self, target: Array, is_used: Mask, far: Array | float) -> Array:
-        """The nearest weights on some directions that approach no limit within `far`."""
+    def _cone(self, far: Array | float) -> tuple[Array, Array]:
+        """The room below and above for directions that approach no limit within `far`."""
         below, above = self._active.below[self._loose], self._active.above[self._loose]
-        room = (np.where(side < far, 0.0, inf) for side in (below, above))
-        return self._nearest(target, 1.0 * is_used, *room)
+        return np.where(below < far, 0.0, inf), np.where(above < far, 0.0, inf)
 
-    def _nearest(self, target: Array, metric: Array, below: Array, above: Array) -> Array:
-        """The weights nearest to `target` within the room; zero where the `metric` is."""
-        used = np.flatnonzero(metric)
+    def _nearest(
+        self, target: Array, metric: Array, room: tuple[Array, Array], guess: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The weights nearest to `target` within the room, and the sides on which they touch it.
+
+        They are zero where the `metric` is. A good `guess` of the sides saves time.
+        """
+        used, (below, above) = np.flatnonzero(metric), room
+        sides = np.zeros(below.size)
         weights, roots = target * (metric > 0), np.sqrt(metric[used])
         changes = self._normals.dot(weights)
         if not np.count_nonzero((changes > above) | (changes < -below)):
-            return weights
+            return weights, sides
         size = max_norm(weights[used] * roots)
         normals = self._normals[:, used] * (size / roots)
         lengths = np.linalg.norm(normals, axis=1)
@@ -155,9 +158,9 @@ class Directions:
             np.eye(used.size), -weights[used] * roots / size, normals[rows] / lengths[rows, None],
             -below[rows] / lengths[rows], above[rows] / lengths[rows], np.ones(rows.size, bool),
         )  # fmt: skip
-        if (solution := program.solve(np.zeros(rows.size))) is not None:
-            weights[used] = solution.step * size / roots
-        return weights
+        if (solution := program.solve((sides if guess is None else guess)[rows])) is not None:
+            weights[used], sides[rows] = solution.step * size / roots, solution.sides
+        return weights, sides
 
 
 def steepest(active: ActiveSet) -> Direction:
