@@ -63,6 +63,11 @@ class NewtonSystem:
         self._is_iterative = curvature.product is not None
         return self.regularization.correct(self._factor, mu)
 
+    def refactor(self, primal: float) -> bool:
+        """Factorise the same system with this δ_w and no correction. False if inertia is wrong."""
+        self.regularization.primal = primal
+        return self._factor() is Inertia.CORRECT
+
     def solve(self, rhs: Array, rough: bool = False) -> Array:
         """The solution `(dw, dy)`. A `rough` one is refined little or not at all."""
         if self._is_iterative:

@@ -29,7 +29,9 @@ def flat_curvature(active: ActiveSet) -> Array:
     return granted
 
 
-def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) -> KKTSystem:
+def kkt_system(
+    active: ActiveSet, hessian: Matrix | None, ridge: Array | float, is_precise: bool = False
+) -> KKTSystem:
     """The KKT system of the held limits, in steps and rises, with `ridge` added to the Hessian."""
     steps, free = active.axes.steps, np.flatnonzero(~active.is_held[active.point.y.size :])
     square: Any = None
@@ -37,7 +39,8 @@ def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) 
         scaling = diags_array(steps / active.axes.tolerance.rise**0.5, format="csr")[free]
         square = scaling @ to_scipy(hessian) @ scaling.T
     rows = active.normals.block(active.is_held, is_sparse=True)
-    return KKTSystem(square, rows, (ridge + 0 * steps)[free], active.context)
+    context = active.context._replace(is_precise=is_precise or active.context.is_precise)
+    return KKTSystem(square, rows, (ridge + 0 * steps)[free], context)
 
 
 def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalModel:
@@ -48,19 +51,10 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
     ridge = (flat + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
     force = -(active.residual * axes.steps)[~active.is_held[active.point.y.size :]]
     with closing(kkt_system(active, hessian, ridge)) as system:
-        shifts = np.zeros(system.height)
-        found = [moves(system.solve(force / axes.tolerance.rise, shifts)[0])]
-        if system.shift and hessian is not None:
-            vector, is_negative = _generic(force.size), False
-            for _ in range(_INVERSE_ITERATIONS):
-                # Only a direction that looks negative is worth refining onto the rows.
-                is_refined, vector = is_negative, vector / max_norm(vector)
-                vector = system.solve(vector, shifts, is_refined)[0]
-                is_negative = dot(direction := moves(vector), hessian.dot(direction)) < 0
-                if is_negative and is_refined:
-                    break
-            if is_negative:
-                found.append(direction)
+        found = [moves(system.solve(force / axes.tolerance.rise, np.zeros(system.height))[0])]
+        if 0 < system.shift < np.inf and hessian is not None:
+            system.tighten_shift(_ROUNDING)
+            found += map(moves, _negative_curvature(active, hessian, ridge, system))
     basis = np.array(found)
     if not (system.shift < np.inf and all_finite(basis)):
         return _undefined(active)
@@ -70,6 +64,32 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
     basis = basis[(lengths := in_steps(lagrangian, basis)) > 0] / lengths[lengths > 0, None]
     products = 0 * basis if hessian is None else hessian.dot(basis.T).T
     return _model_over(lagrangian, basis, basis.dot(products.T))
+
+
+def _negative_curvature(
+    active: ActiveSet, hessian: Matrix, ridge: Array, system: KKTSystem
+) -> list[Array]:
+    """A direction of negative curvature along the held limits, in steps, if there is one.
+
+    Under a tight shift, each inverse iteration doubles its share beside any convex direction.
+    """
+
+    def iterate(solver: KKTSystem, vector: Array, refines: bool) -> list[Array]:
+        for _ in range(_INVERSE_ITERATIONS):
+            vector = solver.solve(vector / max_norm(vector), np.zeros(solver.height), refines)[0]
+            direction = active.normals.moves(vector, active.is_held)
+            if dot(direction, hessian.dot(direction)) < 0:
+                return [vector]
+        return []
+
+    # An unrefined solve relaxes the rows a little, which can only add negative curvature.
+    count = np.count_nonzero(~active.is_held[active.point.y.size :])
+    found = iterate(system, _generic(int(count)), False)
+    if not (found and system.height):
+        return found
+    # Under ill-conditioned rows, as on a fine grid, that relaxation may be its only cause.
+    with closing(kkt_system(active, hessian, ridge + system.shift, is_precise=True)) as precise:
+        return iterate(precise, found[0], True)
 
 
 def by_lanczos(lagrangian: Lagrangian) -> LocalModel:

@@ -50,7 +50,8 @@ class KKTSystem:
             self._regularised = _pivoted(hessian, rows, ridge)
             return
         self._solver.is_convex = hessian is None
-        system = NewtonSystem(self._solver, n, Incidence(np.zeros(0, np.intp), np.zeros(0), m))
+        no_slacks = Incidence(np.zeros(0, np.intp), np.zeros(0), m)
+        system = self._newton = NewtonSystem(self._solver, n, no_slacks)
         square = Curvature(None if hessian is None else from_scipy(hessian))
         is_factored = system.factor(square, from_scipy(rows), ridge, 0.0, _RIDGE)
         self.shift = system.regularization.primal if is_factored else np.inf
@@ -59,6 +60,18 @@ class KKTSystem:
     def close(self) -> None:
         """Release the factorisation."""
         self._solver.close()
+
+    def tighten_shift(self, least: float) -> None:
+        """Bisect a positive shift down to twice the one that H needs, or twice the `least`."""
+        too_small, is_factored = least, True
+        while self.shift > 2 * too_small:
+            middle = (self.shift * too_small) ** 0.5
+            if is_factored := self._newton.refactor(middle):
+                self.shift = middle
+            else:
+                too_small = middle
+        if not is_factored:
+            self._newton.refactor(self.shift)
 
     def solve(self, force: Array, shifts: Array, refines: bool = True) -> tuple[Array, Array]:
         """x and y with `(H + ridge + shift) x + Aᵀy = force` and `A x = shifts`."""

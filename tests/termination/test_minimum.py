@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.special import expit
 
+from scipy_ipm import verify
 from tests.analysis.test_covariance import in_mode
 from tests.problems import MODES, solve
 
@@ -63,6 +64,42 @@ def test_a_saddle_of_a_large_sparse_problem_is_left(mode):
     )  # fmt: skip
     result = solve(problem)
     assert result.success and result.fun == pytest.approx(1 - 1 / 16)
+
+
+@pytest.mark.parametrize(("shape", "load"), [((30, 30), 3.0), ((2000,), 1.1), ((10000,), 3.0)])
+def test_a_large_saddle_is_left_whatever_shift_its_hessian_needs(shape, load):
+    """The Allen-Cahn energy on a unit cube, whose zero is unstable above a load of 1."""
+    count, cell = shape[0], (shape[0] + 1.0) ** -len(shape)
+    line = (count + 1) ** 2 * sparse.diags_array(
+        [-1.0, 2, -1], offsets=[-1, 0, 1], shape=2 * [count]
+    )
+    laplacian = sparse.csr_array(line if len(shape) == 1 else sparse.kronsum(line, line))
+    pull = load * len(shape) * np.pi**2
+    problem = in_mode(
+        "hessian", lambda x: 1 + cell * (0.5 * x @ (laplacian @ x - pull * x) + np.sum(x**4)),
+        lambda x: cell * (laplacian @ x - pull * x + 4 * x**3),
+        lambda x: cell * (laplacian + sparse.diags_array(12 * x**2 - pull)),
+        x0=np.zeros(shape).ravel(),
+    )  # fmt: skip
+    result = solve(problem)
+    # One mode of the sine series gives this energy, and the others can only lower it.
+    one_mode = 1 - (pull - pull / load) ** 2 / (16 * 1.5 ** len(shape))
+    assert result.success and result.fun < 1 + 0.98 * (one_mode - 1)
+
+
+@pytest.mark.parametrize(("count", "load"), [(4000, 0.9), (8000, 0.9), (12000, 1.2)])
+def test_ill_conditioned_rows_hide_no_saddle_and_make_none(count, load):
+    """A cantilever on a fine grid, with u = y'' as rows. It buckles above a load of 1."""
+    slope = count * sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(count, count))
+    rows = sparse.hstack([slope @ slope, -sparse.eye_array(count)], format="csr")
+    bends, is_deflection = np.repeat([-load * 1.8751**4, 1.0], count), np.repeat([1.0, 0.0], count)
+    found = verify(
+        np.zeros(2 * count), fun=lambda x: 1 + np.mean(bends * x**2 + is_deflection * x**4),
+        jac=lambda x: (2 * bends * x + 4 * is_deflection * x**3) / x.size,
+        hess=lambda x: sparse.diags_array((2 * bends + 12 * is_deflection * x**2) / x.size),
+        constraints=LinearConstraint(rows, 0, 0), tol=1e-6,
+    )  # fmt: skip
+    assert found.verdict == ("refuted" if load > 1 else "confirmed")
 
 
 @pytest.mark.parametrize("mode", MODES)
