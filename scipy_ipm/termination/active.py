@@ -60,7 +60,8 @@ class ActiveSet:
 
         given = np.concatenate((point.y, point.z))
         multipliers = np.where(self._gaps(given) <= _NEAR * self.widths, given, 0.0)
-        cancelled = DEPENDENT * two_norm(given * self.widths)  # The normals' error may hide this.
+        # Where large terms cancel, the error in the normals may hide a residual of this size.
+        cancelled = DEPENDENT * two_norm(gradient_terms(point) * axes.steps)
         error = max(two_norm(self._residual(multipliers)), cancelled)
         cost = dot(abs(multipliers), self._gaps(multipliers))
         is_near = (np.minimum(self.below, self.above) <= _NEAR * self.widths) & (self.widths > 0)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,12 @@ from ..linalg.matrix import Matrix, to_scipy
 from .active import ActiveSet
 from .lagrangian import Lagrangian
 from .model import LocalModel, from_matrix, in_steps, random_signs, validated
+from .negative_curvature import negative_curvature
 from .system import DEPENDENT, KKTSystem
 
 _FLAT_RADII = 100.0  # A variable with no curvature may move by this many times its radius.
 _ROUNDING = 1e-12  # Negative curvature below this fraction of the rise per step is rounding.
 _DIFFERENCE_ERROR = 1e-6  # A differenced Hessian may err by this fraction of the rise per step.
-_INVERSE_ITERATIONS = 20  # This many iterations seek the direction of least curvature.
 _PRODUCTS = {False: 20, True: 4}  # Lanczos takes fewer steps if a gradient costs n calls (True).
 
 
@@ -29,9 +28,7 @@ def flat_curvature(active: ActiveSet) -> Array:
     return granted
 
 
-def kkt_system(
-    active: ActiveSet, hessian: Matrix | None, ridge: Array | float, is_precise: bool = False
-) -> KKTSystem:
+def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) -> KKTSystem:
     """The KKT system of the held limits, in steps and rises, with `ridge` added to the Hessian."""
     steps, free = active.axes.steps, np.flatnonzero(~active.is_held[active.point.y.size :])
     square: Any = None
@@ -39,22 +36,21 @@ def kkt_system(
         scaling = diags_array(steps / active.axes.tolerance.rise**0.5, format="csr")[free]
         square = scaling @ to_scipy(hessian) @ scaling.T
     rows = active.normals.block(active.is_held, is_sparse=True)
-    context = active.context._replace(is_precise=is_precise or active.context.is_precise)
-    return KKTSystem(square, rows, (ridge + 0 * steps)[free], context)
+    return KKTSystem(square, rows, (ridge + 0 * steps)[free], active.context)
 
 
 def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalModel:
     """The model along Newton's step and, if the inertia shows any, along negative curvature."""
     active, axes = lagrangian.active, lagrangian.active.axes
     error = _DIFFERENCE_ERROR if active.context.problem.lacks_curvature else _ROUNDING
-    flat, moves = flat_curvature(active), partial(active.normals.moves, is_held=active.is_held)
-    ridge = (flat + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
+    ridge = (flat_curvature(active) + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
     force = -(active.residual * axes.steps)[~active.is_held[active.point.y.size :]]
     with closing(kkt_system(active, hessian, ridge)) as system:
-        found = [moves(system.solve(force / axes.tolerance.rise, np.zeros(system.height))[0])]
+        found = [system.solve(force / axes.tolerance.rise, np.zeros(system.height))[0]]
         if 0 < system.shift < np.inf and hessian is not None:
             system.tighten_shift(_ROUNDING)
-            found += map(moves, _negative_curvature(active, hessian, ridge, system))
+            found += negative_curvature(system, _generic(force.size))
+    found = [active.normals.moves(vector, active.is_held) for vector in found]
     basis = np.array(found)
     if not (system.shift < np.inf and all_finite(basis)):
         return _undefined(active)
@@ -64,32 +60,6 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalMod
     basis = basis[(lengths := in_steps(lagrangian, basis)) > 0] / lengths[lengths > 0, None]
     products = 0 * basis if hessian is None else hessian.dot(basis.T).T
     return _model_over(lagrangian, basis, basis.dot(products.T))
-
-
-def _negative_curvature(
-    active: ActiveSet, hessian: Matrix, ridge: Array, system: KKTSystem
-) -> list[Array]:
-    """A direction of negative curvature along the held limits, in steps, if there is one.
-
-    Under a tight shift, each inverse iteration doubles its share beside any convex direction.
-    """
-
-    def iterate(solver: KKTSystem, vector: Array, refines: bool) -> list[Array]:
-        for _ in range(_INVERSE_ITERATIONS):
-            vector = solver.solve(vector / max_norm(vector), np.zeros(solver.height), refines)[0]
-            direction = active.normals.moves(vector, active.is_held)
-            if dot(direction, hessian.dot(direction)) < 0:
-                return [vector]
-        return []
-
-    # An unrefined solve relaxes the rows a little, which can only add negative curvature.
-    count = np.count_nonzero(~active.is_held[active.point.y.size :])
-    found = iterate(system, _generic(int(count)), False)
-    if not (found and system.height):
-        return found
-    # Under ill-conditioned rows, as on a fine grid, that relaxation may be its only cause.
-    with closing(kkt_system(active, hessian, ridge + system.shift, is_precise=True)) as precise:
-        return iterate(precise, found[0], True)
 
 
 def by_lanczos(lagrangian: Lagrangian) -> LocalModel:

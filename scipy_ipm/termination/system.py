@@ -31,6 +31,8 @@ class KKTSystem:
 
     Attributes
     ----------
+    hessian, ridge
+        H, which may be None, and the diagonal that is added to it.
     height : int
         The number of rows.
     shift : float
@@ -40,9 +42,9 @@ class KKTSystem:
 
     def __init__(self, hessian: Any, rows: Any, ridge: Array, context: SolveContext) -> None:
         m, n = rows.shape
-        self._hessian, self._rows, self._ridge, self._n = hessian, rows, ridge, n
+        self.hessian, self._rows, self.ridge, self._n = hessian, rows, ridge, n
         self._solver = LinearSolver("auto", n, m, m, context.threads)
-        self.height, self.shift = m, 0.0
+        self.height, self.shift, self._context = m, 0.0, context
         if not n:  # Every variable is held, so there is nothing to solve for.
             self._regularised: Callable[[Array], Array] = np.zeros_like
             return
@@ -61,6 +63,11 @@ class KKTSystem:
         """Release the factorisation."""
         self._solver.close()
 
+    def pivoted(self) -> KKTSystem:
+        """The same system, shift included, under the precise LU factorisation."""
+        precise = self._context._replace(is_precise=True)
+        return KKTSystem(self.hessian, self._rows, self.ridge + self.shift, precise)
+
     def tighten_shift(self, least: float) -> None:
         """Bisect a positive shift down to twice the one that H needs, or twice the `least`."""
         too_small, is_factored = least, True
@@ -78,8 +85,8 @@ class KKTSystem:
         x, y, last = np.zeros(force.size), np.zeros(shifts.size), np.inf
         passes = _PASSES if refines else 1
         for _ in range(passes if self.shift < np.inf else 0):
-            left = force - (self._ridge + self.shift) * x - self._rows.T @ y
-            left -= 0.0 if self._hessian is None else self._hessian @ x
+            left = force - (self.ridge + self.shift) * x - self._rows.T @ y
+            left -= 0.0 if self.hessian is None else self.hessian @ x
             change = self._regularised(np.append(left, shifts - self._rows @ x))
             if not (size := max_norm(change[: self._n])) < last:
                 break
