@@ -108,6 +108,13 @@ def test_a_barrier_that_zigzags_along_kinks_notices_them():
     assert np.median([result.nfev for result in results]) < 22_000
 
 
+def test_kinks_are_noticed_where_a_large_objective_makes_the_error_look_small():
+    for seed in range(1000, 1008):
+        x0, model = stepped_tariffs(np.random.default_rng(seed), 25)
+        result, least = as_written(x0, False, **model), restated(**model)
+        assert result.success and result.fun == pytest.approx(least, rel=1e-6)
+
+
 def test_many_variables_need_a_gradient():
     x0, model = leverage_cap(np.random.default_rng(0), 400)
     result, least = as_written(x0, True, **model), restated(**model)

@@ -47,7 +47,7 @@ _DRIFT = 1e4  # The phase ends when a scaled variable exceeds this, so that it c
 _PATIENCE, _PROGRESS = 10, (0.5, 1e-6, 0.1)
 _CUT_STEPS = 3  # The phase ends once the line search has sharply cut this many steps in a row.
 _SETTLED = 1e-6  # After a smaller relative change in f, trouble is most likely due to noise.
-_KINK_ERROR = 1e-4  # A kink is suspected only while the KKT error is above this.
+_KINK_ERROR = 1e-4  # While steps succeed, a kink is suspected only above this KKT error.
 # A kink is suspected after a scaled step this short, if twice the trapezoidal rule's error in the
 # Lagrangian exceeds this fraction of the change in its slope along the step.
 _KINK_STEP, _KINK_ASYMMETRY = 1e-2, 0.1
@@ -200,7 +200,7 @@ class SQPPhase:
     def _stop(self, solution: Solution, ending: Exit | None) -> Exit | None:
         """End at the iterate. With no `ending` given, test whether a kink or noise is the cause."""
         point = self.point = self.method.with_multipliers(solution)
-        if ending is None and self._seeks_kinks and self.error > _KINK_ERROR:
+        if ending is None and self._seeks_kinks:
             if is_near_kink(self.scaled, point, np.maximum(abs(point.x), 1.0)):
                 return Exit.KINK
         if ending is None and (old := self.method.previous) is not None:
