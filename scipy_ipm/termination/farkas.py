@@ -13,8 +13,9 @@ from scipy.optimize import linprog
 from scipy.sparse import eye_array, hstack, vstack
 
 from ..arrays import Array, dot, max_norm, power_of_two
+from ..linalg.equilibration import ruiz_factors
 from ..linalg.maps import Scaler, Selector
-from ..linalg.matrix import absolute, column_range, row_maxima, to_scipy
+from ..linalg.matrix import absolute, to_scipy
 from ..problem.base import Point
 from ..status import Status, Stop
 from ..tolerances import ACCEPTABLE
@@ -24,7 +25,6 @@ from .feasibility import round_off_length, round_off_limits
 _CANCELLED = 1e-9  # An entry of Aᵀy below this fraction of its terms is zero for a nearby A.
 _LIMIT_ROUNDING = 1e-12  # Limits may have this relative error, since they are often sums of data.
 _NEGLIGIBLE = 1e-11  # A scaled multiplier below this fraction of the largest is set to zero.
-_EQUILIBRATIONS = 8  # Each pass takes the square root of the imbalance that is left.
 _ITERATIONS_PER_ROW = 20  # The simplex method seldom needs a tenth of this.
 _SPREAD = 1e3  # The program is scaled so that its least nonzero limit is at least 1 over this.
 _TALL = 10  # Above this many rows per variable the dual is solved, as its basis is much smaller.
@@ -56,11 +56,8 @@ def least_violation(context: SolveContext, point: Point) -> tuple[Array, Array] 
     matrix = Selector(rows, np.arange(point.x.size))(point.jacobian)
     constants = problem.linear_constants
     lower, upper = problem.row_lower - constants, problem.row_upper - constants
-    weights, sizes = np.ones(rows.size), np.ones(point.x.size)
-    for _ in range(_EQUILIBRATIONS):
-        in_rows, in_columns = row_maxima(matrix, sizes), column_range(matrix, weights)[1]
-        for factors, greatest in ((weights, weights * in_rows), (sizes, sizes * in_columns)):
-            factors /= power_of_two(np.sqrt(np.where(greatest > 0, greatest, 1.0)))
+    factors = ruiz_factors(matrix, np.ones(rows.size), np.ones(point.x.size))
+    weights, sizes = map(power_of_two, factors)
     limits = np.maximum(problem.limit_sizes, np.abs(constants))
     limits -= round_off_limits(context, point.jacobian, limits)
     limits = (weights * limits[rows])[limits[rows] > 0]

@@ -11,14 +11,14 @@ from scipy.sparse.linalg import lsqr
 
 from ...arrays import EPSILON, Array, dot, irregular, power_of_two
 from ...derivatives.noise import inward_step
-from ...linalg.matrix import Matrix, Sparse, column_range, row_maxima, to_scipy
+from ...linalg.equilibration import ruiz_factors
+from ...linalg.matrix import Matrix, Sparse, row_maxima, to_scipy
 from ...problem.base import Point, Problem
 from ...problem.scaled import Scaling
 
 _PROBE_STEP = 1e-2  # The Hessian must predict the objective this many sizes away.
 _MODEL_TOL = 1e-9  # Differenced Hessians predict a quadratic's change to this relative error.
 _ROUNDING = 1e3 * EPSILON  # Rounding may add this fraction of the objective's terms to the error.
-_PASSES = 6  # Each pass of Ruiz's equilibration takes the square root of the remaining imbalance.
 _BALANCED_RANGE = 1e4  # Entries within this ratio of each other need no Curtis-Reid scaling.
 _LSQR_STEPS = 40  # LSQR gets this many iterations to find the Curtis-Reid factors.
 _NEGLIGIBLE = 1e-12  # A smaller limit or cost is only round-off.
@@ -58,12 +58,7 @@ def equilibrated(problem: Problem, hessian: Matrix | None, point: Point) -> Scal
     """Rows and columns whose largest entries are near 1, and limits and costs of that size too."""
     assert point.gradient is not None and point.jacobian is not None
     jacobian = point.jacobian
-    rows, sizes = _geometric(to_scipy(jacobian))
-    for _ in range(_PASSES if rows.size else 0):
-        greatest = column_range(jacobian, rows)[1]
-        sizes = sizes / np.sqrt(np.where(greatest > 0, greatest * sizes, 1.0))
-        greatest = row_maxima(jacobian, sizes)
-        rows = rows / np.sqrt(np.where(greatest > 0, greatest * rows, 1.0))
+    rows, sizes = ruiz_factors(jacobian, *_geometric(to_scipy(jacobian)))
     offsets = point.constraints - jacobian.dot(point.x)
     limits = rows * (np.array((problem.row_lower, problem.row_upper)) - offsets)
     limits = np.append(limits, np.array((problem.lower, problem.upper)) / sizes)
