@@ -17,8 +17,9 @@ from .regularization import Regularization
 from .unreduced import newton_matrix
 
 _TARGET = 1e-10  # Refinement of a direct solve aims at this relative residual.
-# GMRES on an inexact factorisation aims at this relative residual. A lower one saves no iteration.
-_INEXACT_TARGET = 1e-4
+# GMRES on an inexact factorisation aims at this relative residual. With a larger one, μ can fall
+# far below the dual error of an ill-conditioned program, which then stalls.
+_INEXACT_TARGET = 1e-5
 # This relative residual suffices for a step that only informs the choice of μ.
 _ROUGH_TARGET = 1e-2
 # A direct or an inexact solve has failed if its relative residual is above these.
