@@ -27,7 +27,8 @@ _HIT_CHANCE, _SAMPLES = 0.25, 10
 # often cancel.
 _STEP = 1e-7
 _ROUNDING = 100 * EPSILON  # Errors below this fraction of the gradient's terms are round-off.
-_REUSE_ERROR = 1e-4  # The last Hessian is kept if a test product's relative error is below this.
+# The last Hessian is kept if a test product has this relative accuracy, which the verdict assumes.
+_REUSE_ERROR = 1e-6
 _MISMATCH_ERROR = 0.1  # A larger relative error in a new Hessian's product refutes the pattern.
 
 

@@ -66,25 +66,37 @@ def test_a_saddle_of_a_large_sparse_problem_is_left(mode):
     assert result.success and result.fun == pytest.approx(1 - 1 / 16)
 
 
-@pytest.mark.parametrize(("shape", "load"), [((30, 30), 3.0), ((2000,), 1.1), ((10000,), 3.0)])
-def test_a_large_saddle_is_left_whatever_shift_its_hessian_needs(shape, load):
-    """The Allen-Cahn energy on a unit cube, whose zero is unstable above a load of 1."""
+def allen_cahn(mode, shape, load, **others):
+    """The Allen-Cahn energy on a unit cube, whose zero is unstable above a load of 1.
+
+    With it comes the least energy of the first sine mode, which other modes can only lower.
+    """
     count, cell = shape[0], (shape[0] + 1.0) ** -len(shape)
-    line = (count + 1) ** 2 * sparse.diags_array(
-        [-1.0, 2, -1], offsets=[-1, 0, 1], shape=2 * [count]
-    )
-    laplacian = sparse.csr_array(line if len(shape) == 1 else sparse.kronsum(line, line))
+    line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(count, count))
+    laplacian = (count + 1) ** 2 * (line if len(shape) == 1 else sparse.kronsum(line, line)).tocsr()
     pull = load * len(shape) * np.pi**2
     problem = in_mode(
-        "hessian", lambda x: 1 + cell * (0.5 * x @ (laplacian @ x - pull * x) + np.sum(x**4)),
+        mode, lambda x: 1 + cell * (0.5 * x @ (laplacian @ x - pull * x) + np.sum(x**4)),
         lambda x: cell * (laplacian @ x - pull * x + 4 * x**3),
-        lambda x: cell * (laplacian + sparse.diags_array(12 * x**2 - pull)),
-        x0=np.zeros(shape).ravel(),
+        lambda x: cell * (laplacian + sparse.diags_array(12 * x**2 - pull)), **others,
     )  # fmt: skip
+    return problem, 1 - 0.98 * (pull - pull / load) ** 2 / (16 * 1.5 ** len(shape))
+
+
+@pytest.mark.parametrize(("shape", "load"), [((30, 30), 3.0), ((2000,), 1.1), ((10000,), 3.0)])
+def test_a_large_saddle_is_left_whatever_shift_its_hessian_needs(shape, load):
+    problem, one_mode = allen_cahn("hessian", shape, load, x0=np.zeros(shape).ravel())
     result = solve(problem)
-    # One mode of the sine series gives this energy, and the others can only lower it.
-    one_mode = 1 - (pull - pull / load) ** 2 / (16 * 1.5 ** len(shape))
-    assert result.success and result.fun < 1 + 0.98 * (one_mode - 1)
+    assert result.success and result.fun < one_mode
+
+
+@pytest.mark.parametrize("mode", ["hessian", "gradient"])
+def test_a_symmetric_start_does_not_end_on_a_large_saddle(mode):
+    """The iterates keep a wall in the middle, which a stale differenced Hessian shows as stable."""
+    x0 = np.sin(2 * np.pi * np.arange(1, 601) / 601)
+    problem, one_mode = allen_cahn(mode, x0.shape, 12.0, x0=x0, bounds=[(-20, 20)] * x0.size)
+    result = solve(problem)
+    assert result.success and result.fun < one_mode
 
 
 @pytest.mark.parametrize(("count", "load"), [(4000, 0.9), (8000, 0.9), (12000, 1.2)])
