@@ -117,9 +117,17 @@ class SQPPhase:
         self._least_step = _RESOLUTIONS * EPSILON * max_norm(scaled.origin / scaled.scaling.sizes)
         self._idle_limit = _NOISE_PATIENCE[self._is_lbfgs and not scaled.lacks_gradient]
         self._acceptable = Patience(self._idle_limit, 0.5)
+        self._converged: Point | None = None
 
     def run(self, deadline: float) -> Exit | None:
         """Iterate until there is a claim to make. None leaves the rest to the barrier."""
+        ending = self._iterate(deadline)
+        if ending is Exit.NOISE_FLOOR and self._converged is not None:
+            # The step that was to make a converged point exactly feasible has only added noise.
+            self.point, ending = self._converged, Exit.CONVERGED
+        return ending
+
+    def _iterate(self, deadline: float) -> Exit | None:
         method, scaled, progress = self.method, self.scaled, self._progress
         if not has_independent_equalities(scaled, self.point):
             return None
@@ -193,8 +201,10 @@ class SQPPhase:
             return None
         self._acceptable.see(found.worst)
         is_exact = violation <= _EXACT and _is_on_its_bounds(self.scaled, self.point)
-        if found.meet(self._options) and (is_exact or self._acceptable.waited):
-            return Exit.CONVERGED
+        if found.meet(self._options):
+            self._converged = self.point
+            if is_exact or self._acceptable.waited:
+                return Exit.CONVERGED
         return Exit.NOISE_FLOOR if self._acceptable.is_over else None
 
     def _stop(self, solution: Solution, ending: Exit | None) -> Exit | None:
