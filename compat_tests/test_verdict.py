@@ -44,15 +44,24 @@ def test_a_huge_start_puts_no_distant_bound_near_the_solution(seed):
     assert_solved(starting_at(case, "huge", np.random.default_rng(seed)).solve("hessian"), point)
 
 
-@seeded
-@given(seeds, modes, st.sampled_from(("given", "zeros")), st.sampled_from((3, 9)))
-def test_any_units_lead_to_the_solution(seed, mode, start, decades):
+def assert_solved_in_odd_units(seed, mode, start, decades):
     (case, point), rng = around_kkt_point(seed), np.random.default_rng(seed)
     units, rows, (weight, ball) = (
         10 ** rng.uniform(-decades, decades, size) for size in (point.size, case.low.size, 2)
     )
     twin = starting_at(case, start, rng).transformed(np.diag(units), weight, rows, ball)
     assert_solved(twin.solve(mode), point, units)
+
+
+@seeded
+@given(seeds, modes, st.sampled_from(("given", "zeros")), st.sampled_from((3, 9)))
+def test_any_units_lead_to_the_solution(seed, mode, start, decades):
+    assert_solved_in_odd_units(seed, mode, start, decades)
+
+
+@pytest.mark.parametrize("seed", [113, 142, 171, 262, 458, 557, 1053, 1119, 96388])
+def test_a_far_minimum_of_zero_may_round_to_either_sign(seed):
+    assert_solved_in_odd_units(seed, "hessian", "given", 9)
 
 
 @seeded

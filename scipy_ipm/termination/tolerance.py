@@ -30,6 +30,9 @@ _RISE, _RISE_OVER_NOISE = 0.1, 300.0
 _MAX_NOISE = 1e-3  # Noise above this fraction of the objective or its unit hides any minimum.
 _NOTICEABLE_NOISE = 1e-4  # Noise above this fraction of the margin lengthens the probes.
 _DIVERGED = 1e6  # A variable has diverged beyond this multiple of max(|x0|, 1).
+# An objective within noise that is below this fraction of its decrease has reached 0, and its sign
+# is chance. A run to infinity meets far more noise than that.
+_VANISHED = 1e-10
 
 
 class DecreaseTolerance(NamedTuple):
@@ -115,6 +118,7 @@ def decrease_tolerance(
 
     has_diverged = largest(abs(point.x) / np.maximum(abs(context.start), 1.0)) > _DIVERGED
     is_deep, noise_band = -2 * decrease < point.objective < 0, NOISE_LEVELS * noise
+    is_deep &= not value <= noise_band <= _VANISHED * decrease
     is_far_out = has_diverged and (is_deep or noise > NOISE_LEVELS * rounding)
     most = max(_MAX_NOISE * max(value, observed or min(variation, 1.0)), _MIN_SCALE)
     is_zero = value <= noise_band <= ROUND_OFF  # As in a difference of numbers near 1.
