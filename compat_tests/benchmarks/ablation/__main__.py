@@ -11,8 +11,10 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 import pickle
 import random
+import resource
 from functools import partial
 from itertools import accumulate
 from multiprocessing import Pool
@@ -22,6 +24,13 @@ from statistics import geometric_mean
 from . import switches
 
 _JITTER = 1e-14
+_WORKERS = 2
+
+
+def share_memory() -> None:
+    """Limit a worker to its share. A forced dense model could get it killed, and hang the pool."""
+    share = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // _WORKERS
+    resource.setrlimit(resource.RLIMIT_AS, (share, share))
 
 
 def affordable(runs: list, base: dict, seconds: float) -> list:
@@ -68,7 +77,7 @@ def main() -> None:
     from ..settings import EXTENSIONS, MODELS
     from .corpus import all_runs, perform
 
-    with Pool(2) as pool, args.out.open("w", buffering=1) as out:
+    with Pool(_WORKERS, share_memory) as pool, args.out.open("w", buffering=1) as out:
 
         def measure(runs: list, off: list[str], options: dict, jitter: float = 0.0) -> dict:
             task = partial(perform, off=off, options=options, jitter=jitter)
