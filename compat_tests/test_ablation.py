@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from compat_tests.benchmarks.ablation import switches
@@ -32,3 +33,10 @@ def test_a_switch_acts_in_its_function_alone_and_notes_when_it_matters(monkeypat
     assert (names["size"](0), switches.fired) == (1, {"floor"})
     monkeypatch.setattr(switches, "off", {"floor"})
     assert (names["size"](0), names["other"](0)) == (0, 1)
+
+
+def test_arrays_of_different_shapes_count_as_a_difference(monkeypatch):
+    monkeypatch.setattr(switches, "fired", set())
+    switches.observe("same", np.zeros(2), 0.0)
+    switches.observe("fewer", np.zeros(2), np.zeros(0))
+    assert switches.fired == {"fewer"}

@@ -47,7 +47,8 @@ def observe(rule: str, old: Any, new: Any) -> Any:
     """Hand on the value `old`, and note whether it differs from the one without the rule."""
     if rule not in fired and old is not new:
         are_numbers = all(isinstance(v, int | float | np.generic | np.ndarray) for v in (old, new))
-        if not (are_numbers and np.all(old == new)):
+        is_comparable = are_numbers and len({np.shape(old), np.shape(new)} - {()}) <= 1
+        if not (is_comparable and np.all(old == new)):
             fired.add(rule)
     return old
 
