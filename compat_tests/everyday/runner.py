@@ -58,9 +58,9 @@ def verdict(model, result, best):
 
 
 def timed(*arguments, **keywords):
-    """The result of `minimize`, and its CPU seconds."""
-    start = time.process_time()
-    return minimize(*arguments, **keywords), time.process_time() - start
+    """The result of `minimize`, and its CPU seconds. Under a timer the process clock is coarse."""
+    start = time.thread_time()
+    return minimize(*arguments, **keywords), time.thread_time() - start
 
 
 def solve(build, method, limit, best, pipe):
