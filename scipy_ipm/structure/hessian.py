@@ -12,6 +12,7 @@ from ..derivatives.differences import Domain
 from ..derivatives.layout import GroupedLayout, group_columns, sampler_of
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import Pattern, Sparse
+from ..tolerances import HESSIAN_ERROR
 from .patterns import square_pattern
 from .probe_point import StructureMismatch, probe_point_near
 
@@ -27,8 +28,6 @@ _HIT_CHANCE, _SAMPLES = 0.25, 10
 # often cancel.
 _STEP = 1e-7
 _ROUNDING = 100 * EPSILON  # Errors below this fraction of the gradient's terms are round-off.
-# The last Hessian is kept if a test product has this relative accuracy, which the verdict assumes.
-_REUSE_ERROR = 1e-6
 _MISMATCH_ERROR = 0.1  # A larger relative error in a new Hessian's product refutes the pattern.
 
 
@@ -72,7 +71,7 @@ class ColouredHessian:
 
         if self._last is not None:
             error, terms = errors(self._last)
-            if np.all(error <= _REUSE_ERROR * terms):
+            if np.all(error <= HESSIAN_ERROR * terms):
                 return self._last
         moved = x + inward_step(x, length, domain.lower, domain.upper)
         free = np.flatnonzero(moved != x)

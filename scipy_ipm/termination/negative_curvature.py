@@ -26,9 +26,8 @@ def negative_curvature(system: KKTSystem, start: Array) -> list[Array]:
         # the direction must survive inverse iteration with a precise factorisation.
         with closing(system.pivoted()) as precise:
             for _ in range(_STEPS):
-                vector = precise.solve(vector / (two_norm(vector) or 1.0), np.zeros(system.height))[
-                    0
-                ]
+                unit = vector / (two_norm(vector) or 1.0)
+                vector = precise.solve(unit, np.zeros(system.height))[0]
     return [vector] if is_concave(vector) else []
 
 

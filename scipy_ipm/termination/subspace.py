@@ -10,6 +10,7 @@ from scipy.sparse import diags_array
 
 from ..arrays import Array, all_finite, dot, irregular, max_norm, two_norm
 from ..linalg.matrix import Matrix, to_scipy
+from ..tolerances import HESSIAN_ERROR
 from .active import ActiveSet
 from .lagrangian import Lagrangian
 from .model import LocalModel, from_matrix, in_steps, random_signs, validated
@@ -18,7 +19,6 @@ from .system import DEPENDENT, KKTSystem
 
 _FLAT_RADII = 100.0  # A variable with no curvature may move by this many times its radius.
 _ROUNDING = 1e-12  # Negative curvature below this fraction of the rise per step is rounding.
-_DIFFERENCE_ERROR = 1e-6  # A differenced Hessian may err by this fraction of the rise per step.
 _PRODUCTS = {False: 20, True: 4}  # Lanczos takes fewer steps if a gradient costs n calls (True).
 
 
@@ -42,7 +42,7 @@ def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) 
 def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalModel:
     """The model along Newton's step and, if the inertia shows any, along negative curvature."""
     active, axes = lagrangian.active, lagrangian.active.axes
-    error = _DIFFERENCE_ERROR if active.context.problem.lacks_curvature else _ROUNDING
+    error = HESSIAN_ERROR if active.context.problem.lacks_curvature else _ROUNDING
     ridge = (flat_curvature(active) + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
     force = -(active.residual * axes.steps)[~active.is_held[active.point.y.size :]]
     with closing(kkt_system(active, hessian, ridge)) as system:
