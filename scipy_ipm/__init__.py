@@ -7,6 +7,8 @@ from .interface.results.plot import plot_convergence
 from .method import ripopt, ripopt_method, ripopt_shgo
 from .switch.patch import patch_scipy
 
+__version__ = "0.2.0"
+
 __all__ = [
     "covariance",
     "patch_scipy",

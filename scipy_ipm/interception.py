@@ -8,52 +8,66 @@ handler is in force. That needs no private name of SciPy's.
 from __future__ import annotations
 
 import inspect
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from types import FunctionType
 from typing import Any
 
 import scipy.optimize
 
-# A call from a file under this folder is the solver's own.
-PACKAGE = os.path.join(os.path.dirname(__file__), "")
+from .caller import PACKAGE, called_from
+
 NAMES = "minimize", "fmin_slsqp", "fmin_l_bfgs_b", "fmin_bfgs", "fmin_tnc"
 
 # A handler answers a call, given the function's name, a copy of SciPy's own, and the arguments.
 Handler = Callable[[str, Callable[..., Any], dict[str, Any]], Any]
 
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """One use of `intercepting`."""
+
+    handler: Handler
+    all_threads: bool
+
+
 _FUNCTIONS = {name: getattr(scipy.optimize, name) for name in NAMES}
 _LOCK = threading.Lock()
-_HANDLERS: list[tuple[int | None, Handler]] = []  # Each has its thread's id, or None for all.
+_OPEN: list[_Block] = []
+# Each thread and each asyncio task has its own value. A task inherits that of its creator.
+_ENTERED: ContextVar[tuple[_Block, ...]] = ContextVar("scipy_ipm blocks", default=())
 # Each patched function is paired with an unpatched copy.
 _ORIGINALS: list[tuple[FunctionType, FunctionType]] = []
 
 
 @contextmanager
 def intercepting(handler: Handler, all_threads: bool = False) -> Iterator[None]:
-    """Let the `handler` answer this thread's calls, or those of all threads."""
-    entry = None if all_threads else threading.get_ident(), handler
+    """Let the `handler` answer the calls of this thread or task, or those of all threads."""
+    block = _Block(handler, all_threads)
     try:
+        _ENTERED.set((*_ENTERED.get(), block))
         with _LOCK:
-            _HANDLERS.append(entry)
+            _OPEN.append(block)
             if not _ORIGINALS:
                 _install()
         yield
     finally:
+        _ENTERED.set(tuple(other for other in _ENTERED.get() if other is not block))
         with _LOCK:
-            _HANDLERS[:] = [other for other in _HANDLERS if other is not entry]
-            while _ORIGINALS and not _HANDLERS:
+            _OPEN[:] = [other for other in _OPEN if other is not block]
+            while _ORIGINALS and not _OPEN:
                 _restore(*_ORIGINALS.pop())
 
 
 def current_handler() -> Handler | None:
-    """The innermost handler that is in force for this thread."""
-    own = None, threading.get_ident()
-    return next((handler for thread, handler in _HANDLERS[::-1] if thread in own), None)
+    """The handler of the innermost open block that applies to this thread or task."""
+    own = _ENTERED.get()
+    return next((block.handler for block in _OPEN[::-1] if block.all_threads or block in own), None)
 
 
 def _relay(*args: Any, _route: Any, **kwargs: Any) -> Any:
@@ -62,15 +76,18 @@ def _relay(*args: Any, _route: Any, **kwargs: Any) -> Any:
 
 def _route(name: str, original: FunctionType, args: Any, kwargs: Any) -> Callable[..., Any]:
     """The function that answers a call. The solver's own calls of SciPy are never intercepted."""
-    caller = sys._getframe(1).f_back
-    is_own = caller is not None and caller.f_code.co_filename.startswith(PACKAGE)
-    if is_own or (handler := current_handler()) is None:
+    relay = sys._getframe(1)
+    caller = relay.f_back  # A thread that compiled code has started may have none.
+    if caller is not None and caller.f_code.co_filename.startswith(PACKAGE):
         return original
+    native = called_from(caller or relay, original)
+    if (handler := current_handler()) is None:
+        return native
     try:
         given = dict(inspect.signature(original).bind(*args, **kwargs).arguments)
     except TypeError:  # SciPy's own error says what is wrong
-        return original
-    return lambda *_, **__: handler(name, original, given)
+        return native
+    return lambda *_, **__: handler(name, native, given)
 
 
 def _install() -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .arrays import Array
 from .interface.arguments.options import read_options
 from .interface.differentiation.check import JacobianChecker, check_derivatives
 from .interface.differentiation.detector import SparsityDetector
@@ -19,10 +20,12 @@ from .interface.evaluation.workers import Workers
 from .interface.model import UserProblem, read_start
 from .interface.reducing import options_for, reduce
 from .interface.results.callback import read_callback
+from .interface.results.inverse import require_room_for_inverse
 from .interface.results.printing import print_summary
 from .interface.results.progress_bar import ProgressBar
 from .interface.results.result import Reporter
 from .interface.results.warm_start import read_warm_start
+from .options import Options
 from .stages.progress import Progress
 from .stages.recovery import solve
 
@@ -67,7 +70,17 @@ def ripopt_method(
     [0.5, 0.5]
     """
     x = read_start(x0)
-    settings = read_options(options, x.size)
+    has_none = constraints is None or (isinstance(constraints, Sized) and not len(constraints))
+    settings = read_options(options, x.size, not has_none)
+    return run_solver(settings, fun, x, args, jac, hess, hessp, bounds, constraints, callback)
+
+
+def run_solver(
+    settings: Options, fun: Any, x: Array, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any,
+    bounds: Any, constraints: Any, callback: Any,
+) -> OptimizeResult:  # fmt: skip
+    """`ripopt_method`, once the options and the start have been read."""
+    require_room_for_inverse(x.size, settings)
     budget = EvaluationBudget(settings)
     with budget.solving(), ExitStack() as stack:
         workers = None

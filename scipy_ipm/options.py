@@ -7,6 +7,7 @@ from math import inf
 from typing import Any
 
 from .arrays import Array
+from .tolerances import ACCEPTABLE
 
 BARRIER_STRATEGIES = ("probing", "quality", "monotone")
 DIFFERENCE_SCHEMES = ("auto", "2-point", "3-point", "cs")
@@ -45,8 +46,6 @@ class Options:
     warm_start: Any = None
     domain_errors: tuple[type[Exception], ...] = (ValueError, ArithmeticError)
     return_all: bool = False
-    # Not an option: whether some option shows that the caller was written for L-BFGS-B.
-    is_limited_memory: bool = False
 
     finite_diff_scheme: str = "auto"
     finite_diff_rel_step: Array | None = None
@@ -75,6 +74,22 @@ class Options:
     kinks: bool = True
     saddles: bool = True
     fallback: tuple[str, ...] = tuple(name for name in FALLBACKS if name not in _OPTIONAL_FALLBACKS)
+
+    # The rest are no options, but follow from them or from the method that a program has named.
+    margin: float = ACCEPTABLE  # The verdict's margin, as a fraction of the objective's scale.
+    absolute_tol: float = inf  # The tolerance that was passed, read in the user's own units.
+    is_limited_memory: bool = False  # Whether the caller was written for L-BFGS-B.
+    needs_dense_inverse: bool = False  # Whether `hess_inv` must be an array at any size.
+    discards_imaginary: bool = False  # Whether only the real part of the objective counts.
+    # Whether the scheme and the relative step of differences are those of the objective alone.
+    differences_rows_apart: bool = False
+
+    def stricter(self, relative: float, scale: float, default: float) -> float:
+        """A tolerance as a fraction of `scale`: the `relative` one, or else the absolute one.
+
+        The absolute reading never asks for more than the `default`, which is free of units.
+        """
+        return min(relative, max(self.absolute_tol / scale, default))
 
     @property
     def names_its_fallbacks(self) -> bool:

@@ -16,7 +16,7 @@ import scipy_ipm
 from scipy_ipm.interface.arguments.options import IGNORED, READERS
 from scipy_ipm.options import FALLBACKS, Options
 from scipy_ipm.status import Status
-from tests.problems import hs71, solve
+from tests.problems import DERIVED_SETTINGS, hs71, solve
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,8 +34,7 @@ def test_every_option_field_status_and_public_name_is_documented():
         *IGNORED,
         *FALLBACKS,
     ]
-    options.remove("is_limited_memory")
-    assert not undocumented(options, "docs/options.md")
+    assert not undocumented(set(options) - DERIVED_SETTINGS, "docs/options.md")
     result = solve(hs71("values"))
     assert not undocumented(
         [*result, *result.history, *result.timing, *result.warm_start], "docs/results.md"

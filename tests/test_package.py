@@ -14,7 +14,7 @@ LAYERS = [
     {"__init__", "__main__"}, {"switch"}, {"method", "analysis"}, {"interface"}, {"stages"},
     {"ipm", "active_set", "termination"}, {"form", "convergence", "nonsmooth"},
     {"problem", "structure"}, {"kkt"}, {"derivatives"}, {"linalg"},
-    {"interception", "log", "options", "status", "tolerances"}, {"arrays"},
+    {"interception", "log", "options", "status"}, {"caller", "tolerances"}, {"arrays"},
 ]  # fmt: skip
 CHECK = """
 import pathlib, scipy.optimize, scipy_ipm

@@ -47,3 +47,14 @@ def quadratic(H, c, order):
         "hess": lambda x: H,
     }
     return dict(list(given.items())[: order + 1])
+
+
+def least_squares_of(X, y):
+    """Half the sum of squares with its gradient, and its least value."""
+
+    def both(b):
+        r = X @ b - y
+        return 0.5 * r @ r, X.T @ r
+
+    size = np.linalg.norm(X, axis=0)
+    return both, both(np.linalg.lstsq(X / size, y, rcond=1e-14)[0] / size)[0]

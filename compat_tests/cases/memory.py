@@ -71,3 +71,19 @@ def case_a_factor_too_large_for_memory_is_refused(minimize):
         else:
             raise AssertionError("not refused")
     """)
+
+
+def case_the_patch_refuses_a_dense_inverse_before_it_solves(minimize):
+    run_script("""
+        import resource, scipy_ipm
+        resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
+        model = dict(fun=lambda x: (x @ x / 2 + 1, x), x0=np.ones(30_000), jac=True)
+        with scipy_ipm.patch_scipy():
+            assert so.minimize(**model, method="L-BFGS-B").success
+            try:
+                so.minimize(**model | {"fun": lambda x: 1 / 0})
+            except MemoryError as error:
+                assert "30000 x 30000" in str(error) and "L-BFGS-B" in str(error)
+            else:
+                raise AssertionError("not refused")
+    """)

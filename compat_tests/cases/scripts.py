@@ -54,3 +54,16 @@ def run_script(*parts, files=None, threads=1):
         assert status is not None, "still running after 15 s"
         log.seek(0)
         assert status == 0, (log.read().strip().splitlines() or [f"exit code {status}"])[-1]
+
+
+def run_file(source, *before):
+    """Run a script with its output in a pipe, buffered as it is by default."""
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    env["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
+    with tempfile.TemporaryDirectory() as folder:
+        with open(os.path.join(folder, "study.py"), "w") as file:
+            file.write(textwrap.dedent(source))
+        command = [sys.executable, *before, "study.py"]
+        return subprocess.run(
+            command, capture_output=True, text=True, cwd=folder, env=env, timeout=60
+        )

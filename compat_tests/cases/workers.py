@@ -1,13 +1,17 @@
 """The option `workers`."""
 
 import os
+import select
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
+from signal import SIGTERM
 
 import numpy as np
 
-from .scripts import run_script
+from .scripts import run_file, run_script
 
 MODEL = {
     "model.py": """
@@ -154,3 +158,93 @@ def case_workers_take_lambdas(minimize):
             options={"workers": 2},
         )
         assert res.success and len(os.listdir(folder)) == 3
+
+
+def case_workers_end_on_a_system_without_pgrep(minimize):
+    """loky kills workers through psutil or pgrep.
+
+    With neither, the program must still end, and its workers too.
+    """
+    script = """
+import os, sys
+sys.modules["psutil"] = None
+from scipy.optimize import minimize
+from scipy_ipm import ripopt_method
+os.environ["PATH"] = ""
+minimize(lambda x: ((x - 1) ** 2).sum(), [0.0] * 4, method=ripopt_method, options={"workers": 2})
+print("solved", flush=True)
+"""
+    job = subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, start_new_session=True
+    )
+    try:
+        assert job.stdout.readline() == b"solved\n"
+        assert select.select([job.stdout], [], [], 5)[0], "the program or its workers do not end"
+    finally:
+        os.killpg(
+            job.pid, SIGTERM
+        )  # the group that this case started; its leader is not yet reaped
+        job.wait()
+
+
+def case_workers_keep_what_the_model_prints(minimize):
+    """After a normal end, the lines that the model printed in the workers are in the log."""
+    done = run_file("""
+from scipy.optimize import minimize
+from scipy_ipm import ripopt_method
+def model(x):
+    print("call")
+    return ((x - 1) ** 2).sum()
+print("nfev", minimize(model, [0.0] * 4, method=ripopt_method, options={"workers": 2}).nfev)
+""")
+    calls = int(done.stdout.split("nfev")[1].split()[0])
+    assert done.stdout.count("call") >= calls, (
+        f"{done.stdout.count('call')} lines for {calls} calls"
+    )
+
+
+def case_workers_end_when_the_program_is_terminated(minimize):
+    """After SIGTERM, as from `kill` or a scheduler, no worker may keep running and hold the output
+    pipe.
+    """
+    script = """
+import time, numpy as np, scipy.optimize as so, scipy_ipm
+def wait(x):
+    print("solving", flush=True)
+    time.sleep(30)
+so.minimize(lambda x: so.rosen(x), np.zeros(4), method=scipy_ipm.ripopt_method,
+            callback=wait, options={"workers": 2})
+"""
+    job = subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, start_new_session=True
+    )
+    try:
+        assert job.stdout.readline() == b"solving\n"
+        job.terminate()
+        assert select.select([job.stdout], [], [], 4)[0], "the workers outlive their program"
+    finally:
+        os.killpg(
+            job.pid, SIGTERM
+        )  # the group that this case started; its leader is not yet reaped
+        time.sleep(0.1)
+        job.wait()
+
+
+def case_workers_that_hang_do_not_outlast_max_time(minimize):
+    """One hangs in our processes, and then one in a pool of the user's."""
+    run_script("""
+        import multiprocessing, threading, time
+        from concurrent.futures import ThreadPoolExecutor
+        program, released = (os.getpid(), threading.get_ident()), []
+
+        def model(x):
+            while (os.getpid(), threading.get_ident()) != program and x[1] != 1 and not released:
+                time.sleep(0.01)
+            return (x - 2) @ (x - 2)
+
+        with ThreadPoolExecutor(2) as pool:
+            for workers, seconds in (2, 3.0), (pool.map, 0.2):
+                res = minimize(model, np.ones(3), options={"workers": workers, "max_time": seconds})
+                assert res.status == 11 and not multiprocessing.active_children(), res.message
+            released.append(True)
+    """)

@@ -48,7 +48,7 @@ import pytest
 
 from scipy_ipm.interception import intercepting
 from scipy_ipm.switch.calls import read_request
-from scipy_ipm.switch.conventions import STATUSES
+from scipy_ipm.switch.methods import METHODS
 from scipy_ipm.switch.patch import Switch
 
 from .report import read
@@ -134,7 +134,7 @@ class Swap:
     def redirect(self, name, minimize, call):
         method = read_request(name, call).method
         # Inside the native half of "both", nested solves stay native.
-        if self.forced or method not in STATUSES or (name != "minimize" and self.mode == "native"):
+        if self.forced or method not in METHODS or (name != "minimize" and self.mode == "native"):
             return minimize(**call)
         if name != "minimize":
             return Switch({})(name, minimize, call)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, max_norm
 from ..interface.differentiation.detector import SparsityDetector
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
@@ -19,6 +19,9 @@ from ..stages.protocols import DerivativeChecker
 from ..structure.probe_point import StructureMismatch
 from ..termination.context import Hints, SolveContext
 from ..termination.feasibility import violated_rows
+
+# A value counts as 0 beside one that is larger by the inverse of this fraction.
+ZERO_FRACTION = 1e-3
 
 
 def prepared(
@@ -50,6 +53,20 @@ def _hessian(structured: Problem, x: Array, y: Array) -> Matrix | None:
     with suppress(StructureMismatch):
         return structured.hessian(x, y, 1.0)
     return None
+
+
+def is_beside_origin(point: Point, lowest: Point, distance: float) -> bool:
+    """Whether the objective falls to 0 as the variables that move do, within this `distance`.
+
+    Such a minimum, like that of x², shows no length of its own. So the variables' units must serve.
+    """
+    moves = abs(point.x - lowest.x)
+    has_moved = moves > distance * abs(point.x)
+    return (
+        abs(lowest.objective) <= ZERO_FRACTION * point.objective
+        and max_norm(lowest.x[has_moved]) <= ZERO_FRACTION**0.5 * max_norm(moves[has_moved])
+        and max_norm(moves[has_moved]) <= distance
+    )
 
 
 def name_of(user: UserProblem, index: int) -> str:

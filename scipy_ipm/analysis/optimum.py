@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from contextlib import closing
 from typing import NoReturn
@@ -11,6 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from ..arrays import Array, Indices, all_finite, irregular
+from ..caller import warn_caller
 from ..interface.differentiation.check import JacobianChecker
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
@@ -23,13 +23,14 @@ from ..termination.context import Hints, SolveContext
 from ..termination.finding import Finding
 from ..termination.locate import lagrangian_noise, locate, measure_noise
 from ..termination.minimum import examine
-from .given import name_of, prepared, worst_violation
+from .given import is_beside_origin, name_of, prepared, worst_violation
 from .inverse import inverse_curvature
 
 _MAX_VIOLATION = 1e-4  # No method calls a point with a larger violation feasible.
 # Newton's steps may still lower the objective by the first fraction of |f|, plus the second of its
-# scale near 0 (at most 1e-3). Other methods stop this early.
-_MAX_DECREASE, _MAX_DECREASE_NEAR_ZERO = 1e-5, 0.1
+# scale near 0, which is at most the third. Other methods stop this early.
+_MAX_DECREASE, _MAX_DECREASE_NEAR_ZERO, _LARGEST_SCALE = 1e-5, 0.1, 1e-3
+_NEAR_ORIGIN = 1e-2  # They also stop this far from a minimum at the origin.
 _MAX_NEWTON_STEPS = 20  # Each of these steps lowers the objective by at least the verdict's margin.
 # The probes aim at a second difference of this many times the noise, so that the curvature has
 # enough digits.
@@ -71,12 +72,13 @@ class Optimum:
             raise ValueError("The functions have no finite derivatives at result.x.")
         if (violation := worst_violation(user, x, context, point)) is not None:
             raise ValueError(f"result.x is no minimum: it {violation}.")
-        point = _minimum_near(context, point, hints, problem, budget) if point.x.size else point
+        if point.x.size:
+            context, point = _minimum_near(context, point, hints, problem, budget)
         context = context._replace(is_precise=True)
         with closing(active := locate(context, point, hints, np.zeros(point.y.size + 1))[0]):
             noise, tolerance = measure_noise(active), active.axes.tolerance
         level = max(lagrangian_noise(noise, active.point), tolerance.noise)
-        context = context._replace(probe_scale=max(_RISE_OVER_NOISE * level / tolerance.rise, 1.0))
+        context = context._replace(least_rise=_RISE_OVER_NOISE * level)
         active, hessian = locate(context, active.point, hints, noise)
         is_active = np.minimum(active.below, active.above) <= _ACTIVE_DISTANCE * active.widths
         self._weak = np.flatnonzero(is_active & ~active.is_held & (active.widths > 0))
@@ -106,7 +108,7 @@ class Optimum:
         for text, names in doubts.items():
             if names:
                 more = f" and {len(names) - _MAX_NAMES} more" * (len(names) > _MAX_NAMES)
-                warnings.warn(f"{text}: {', '.join(names[:_MAX_NAMES])}{more}.", OptimizeWarning, 3)
+                warn_caller(f"{text}: {', '.join(names[:_MAX_NAMES])}{more}.", OptimizeWarning)
 
     def _names(self, limits: Iterable[int]) -> list[str]:
         m = self._user.row_lower.size
@@ -126,28 +128,31 @@ class Optimum:
 
 def _minimum_near(
     context: SolveContext, point: Point, hints: Hints, problem: Reduced, budget: EvaluationBudget
-) -> Point:
-    """The confirmed point that Newton's steps reach from this one, with negligible decrease."""
-    first = point
+) -> tuple[SolveContext, Point]:
+    """The confirmed point that Newton's steps reach with negligible decrease, and its context."""
+    first, fall = point, ""
     for _ in range(_MAX_NEWTON_STEPS):
         found = examine(context, point, hints)
         lowest = found.lower or found.point
         if found.reason in (Reason.SADDLE, Reason.UNBOUNDED) or found.axes is None:
             _refuse(found)
-        allowed = _MAX_DECREASE * abs(first.objective) + _MAX_DECREASE_NEAR_ZERO * min(
-            found.axes.tolerance.scale, 1e-3
-        )
-        if (decrease := first.objective - lowest.objective) > allowed + found.axes.tolerance.margin:
+        tolerance, decrease = found.axes.tolerance, first.objective - lowest.objective
+        excess = decrease - _MAX_DECREASE * abs(first.objective) - tolerance.margin
+        if excess > _MAX_DECREASE_NEAR_ZERO * min(tolerance.scale, _LARGEST_SCALE):
             leader = problem.free[np.argmax(abs(lowest.x - first.x) / found.axes.steps)]
-            raise ValueError(
-                f"result.x is no minimum: the objective can fall by about {decrease:.3g}, "
-                f"mostly through x[{leader}]."
-            )
-        if found.reason.confirms:
-            return found.point
-        if found.reason is not Reason.SLOPE:
+            fall = f"the objective can fall by about {decrease:.3g}, mostly through x[{leader}]"
+            if excess > _MAX_DECREASE_NEAR_ZERO * _LARGEST_SCALE:
+                break
+            if is_beside_origin(first, lowest, _NEAR_ORIGIN):
+                lengths = np.maximum(abs(first.x), 1.0)
+                context, first, fall = context._replace(start=lengths), lowest, ""
+        if found.reason.confirms and not fall:
+            return context, found.point
+        if found.reason is not Reason.SLOPE and first is not lowest:
             break
         point = problem.differentiate(lowest)._replace(y=found.point.y, z=found.point.z)
+    if fall:
+        raise ValueError(f"result.x is no minimum: {fall}.")
     budget.domain_errors.raise_if_in_the_way()
     _refuse(found)
 

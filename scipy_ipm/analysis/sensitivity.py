@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import closing
+from math import inf
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..arrays import Array, all_finite, dot, max_norm, smallest
+from ..arrays import Array, all_finite, dot, max_norm, power_of_two, smallest
 from ..interface.differentiation.structured import weighted_gradient
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.evaluation.coerce import as_floats
@@ -21,13 +22,16 @@ from ..termination.axes import LOCAL
 from .optimum import Optimum
 from .reading import read_model, read_solution
 
-_STEP = 1e-4  # The first difference step is this fraction of the parameter, or of 1 if that is 0.
+# The first step is this fraction of 1, or of the parameter if that is smaller and not 0. The
+# longest is this fraction of the larger. A date is large, and yet matters over far less.
+_STEP = 2.0**-13
+_LEAST_STEP = 2.0**-48  # A step under this fraction of the parameter would be mostly rounding.
 # Rounding would spoil a change in the solution of less than this fraction of the verdict's probes.
 _MIN_RESPONSE = 1e-3
 # The step grows by this factor while the response is too small, and shrinks while it is nonlinear.
-_STEP_FACTOR = 100.0
+_STEP_FACTOR = 2.0**7
 _MAX_TRIES = 16  # This many step lengths are tried for each parameter.
-_MAX_ERROR = 1e-2  # The slopes over a step and over half of it may differ by this fraction.
+_MAX_ERROR = 1e-2  # The changes over a step and over half of it may disagree by this fraction.
 
 
 def sensitivity(
@@ -108,26 +112,34 @@ class _Conditions:
         self._is_held = np.append(
             active.is_held[:m], reduced.all_variables(1.0 * active.is_held[m:], 1.0) > 0
         )
-        self._limits = self._held_limits(user)
+        self._limits, self._values = self._held_limits(user), user.evaluator.stacked(self._x)
+        self._centre = self._state(user)
 
     def derivative(self, k: int) -> tuple[Array, float]:
-        """The derivatives of x and of the objective with respect to `p[k]`."""
-        step, last_change = _STEP * (abs(self._p[k]) or 1.0), 0.0
+        """The derivatives of x and of the objective with respect to `p[k]`.
+
+        They come from the shortest step whose response stands clear of rounding.
+        """
+        magnitude, has_shrunk = abs(self._p.item(k)), False
+        unit = power_of_two(np.array([magnitude or 1.0])).item()
+        step, longest = max(_STEP * min(unit, 1.0), _LEAST_STEP * unit), _STEP * max(unit, 1.0)
         for _ in range(_MAX_TRIES):
-            moves = step * np.outer((0.5, -0.5, 1.0, -1.0), np.arange(self._p.size) == k)
-            problems = [self._problem(self._p + move) for move in moves]
-            near, far = self._change(*problems[:2]), self._change(*problems[2:])
+            near, far, bend = self._changes(step * (np.arange(self._p.size) == k))
             if not all_finite(slopes := (8 * near - far) / (6 * step)):  # Richardson
                 raise ValueError(
                     f"The model is not finite on both sides of p[{k}] = {self._p[k]:.6g}."
                 )
-            size, error = self._size(far), self._size(2 * near - far)
-            if size < _MIN_RESPONSE and step < _STEP and last_change <= 0:
-                last_change, step = -1.0, min(_STEP_FACTOR * step, _STEP)
-            elif error > _MAX_ERROR * max(size, _MIN_RESPONSE):
-                last_change, step = 1.0, step / _STEP_FACTOR
+            size, error = self._size(far), max(self._size(2 * near - far), self._size(bend))
+            # A parameter of 0 shows no unit, so its step may grow for as long as it has an effect.
+            room = inf if size and not magnitude else longest / step
+            if error > _MAX_ERROR * max(size, _MIN_RESPONSE):
+                step, has_shrunk = step / _STEP_FACTOR, True
+            elif size < _MIN_RESPONSE and room > 1 and not has_shrunk:
+                step *= min(_STEP_FACTOR, room)
             else:
                 return slopes[:-1], slopes.item(-1)
+            if step < _LEAST_STEP * magnitude:
+                break
         raise ValueError(
             f"The derivative by p[{k}] cannot be trusted: the model is not smooth in it."
         )
@@ -138,24 +150,37 @@ class _Conditions:
         moves = change[self._optimum.reduced.free] / active.axes.steps
         return max(max_norm(moves), LOCAL * abs(change.item(-1)) / active.axes.tolerance.rise)
 
-    def _change(self, ahead: UserProblem, behind: UserProblem) -> Array:
-        """The difference in x and then in the objective between two problems, to first order."""
-        optimum, m = self._optimum, ahead.row_lower.size
-        active, reduced = optimum.active, optimum.reduced
-        moves = [self._held_limits(user) - self._limits for user in (ahead, behind)]
-        ends = [
-            np.clip(self._x + move[m:], user.lower, user.upper)
-            for user, move in zip((ahead, behind), moves, strict=True)
-        ]
-        values = ahead.evaluator.stacked(ends[0]) - behind.evaluator.stacked(ends[1])
-        values[1:] -= (moves[0] - moves[1])[:m]
-        # Take a normal step to where the held rows have moved, and then a tangential step.
+    def _changes(self, move: Array) -> tuple[Array, Array, Array]:
+        """Central differences of x and the objective over half the `move` of p, and over all of it.
+
+        The third array is their fourth difference. It shows a peak or a kink at p itself, of which
+        central differences see nothing.
+        """
+        try:
+            parts = (0.5, -0.5, 1.0, -1.0)
+            table = np.array([self._state(self._problem(self._p + t * move)) for t in parts])
+        finally:
+            self._problem(self._p)  # `model` may set a simulator that all its problems share.
+        table -= self._centre
+        near, far, bend = table[0] - table[1], table[2] - table[3], np.dot((4, 4, -1, -1), table)
+        return self._solution(near), self._solution(far), self._solution(bend)
+
+    def _state(self, user: UserProblem) -> Array:
+        """x after a normal step to this problem's held limits, then L and its slopes there."""
+        active, reduced, m = self._optimum.active, self._optimum.reduced, user.row_lower.size
+        move = self._held_limits(user) - self._limits
+        end = np.clip(self._x + move[m:], user.lower, user.upper)
+        values = user.evaluator.stacked(end) - self._values
+        values[1:] -= move[:m]
         across = reduced.all_variables(active.normals.across(-values[1:], active.is_held), 0.0)
-        slopes = self._slopes(ahead, ends[0] + across / 2) - self._slopes(
-            behind, ends[1] - across / 2
-        )
-        along = reduced.all_variables(optimum.inverse.response(-slopes), 0.0)
-        return np.append(ends[0] - ends[1] + across + along, dot(self._weights, values))
+        value = dot(self._weights, values)
+        return np.concatenate((end - self._x + across, [value], self._slopes(user, end + across)))
+
+    def _solution(self, change: Array) -> Array:
+        """The change in x and in the objective for this change of state, with a tangential step."""
+        optimum, n = self._optimum, self._x.size
+        along = optimum.reduced.all_variables(optimum.inverse.response(-change[n + 1 :]), 0.0)
+        return np.append(change[:n] + along, change[n])
 
     def _held_limits(self, user: UserProblem) -> Array:
         lower, upper = np.append(user.row_lower, user.lower), np.append(user.row_upper, user.upper)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from contextlib import closing
 from dataclasses import replace
-from math import inf, isfinite
+from math import inf, isfinite, nan
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -23,6 +23,7 @@ from ..linalg.matrix import Sparse
 from ..options import Options
 from ..problem.base import Point
 from ..problem.reduced import Reduced
+from ..stages.newton import polished
 from ..stages.outcome import Claim, Outcome
 from ..stages.progress import Progress
 from ..stages.recovery import solve
@@ -31,7 +32,7 @@ from ..termination.context import Hints, SolveContext
 from ..termination.feasibility import violated_rows
 from ..termination.tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance
 from ..termination.verdict import verdict
-from .given import prepared, worst_violation
+from .given import ZERO_FRACTION, is_beside_origin, prepared, worst_violation
 from .reading import read_model, read_point
 
 _DEFAULT_TOL = 3e-4  # SciPy's methods seldom stop more than this fraction of |f| above a minimum.
@@ -43,13 +44,13 @@ _ITERATIONS, _ITERATIONS_PER_VARIABLE = 300, 10
 # Once the point is refuted, that solve stops when the calls exceed both this multiple of the
 # verdict's calls and this minimum.
 _CALL_FACTOR, _MIN_CALLS = 3, 500
-_ZERO_FRACTION = 1e-3  # A minimum under this fraction of the objective at the point counts as 0.
 # Near a minimum of 0, a point passes if it is within this many times `tol` of it, relative either
 # to the objective's scale or to each variable's size.
 _NEAR_ZERO = 5.0
 # `tol` applies to |f|, but to no less than this fraction of the objective's scale. Below that,
 # rounding leaves the objective too few digits.
 _OBJECTIVE_FLOOR = 1e-5
+_NO_MINIMUM = "The point is no minimum"
 _UNTESTED = {
     Reason.UNDEFINED: "the functions are not finite around it, or no feasible point is near it",
     Reason.TOO_NOISY: "rounding or noise in the functions hides their shape there",
@@ -57,7 +58,33 @@ _UNTESTED = {
 }
 
 
-def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> OptimizeResult:
+class Allowance(NamedTuple):
+    """By how much a nearby point may be lower: as a part of the objective, and in its units."""
+
+    tol: float
+    atol: float
+
+
+class _Report(NamedTuple):
+    """The fields of the result that describe the verdict, and any better point with its f."""
+
+    verdict: str
+    message: str
+    gain: float
+    better: tuple[Array, float] | None = None
+
+
+def read_allowance(tol: Any, atol: Any) -> Allowance:
+    """The arguments of `verify`. One that is not given sets no limit, unless neither is."""
+    for name, value in (("tol", tol), ("atol", atol)):
+        if not (value is None or (isinstance(value, Real) and 0 < float(value) < inf)):
+            raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return Allowance(tol or (inf if atol else _DEFAULT_TOL), atol or inf)
+
+
+def verify(
+    result_or_x: Any, *, tol: float | None = None, atol: float | None = None, **model: Any
+) -> OptimizeResult:
     """Test whether a point is a local minimum, whichever method has found it.
 
     Parameters
@@ -67,6 +94,9 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
     tol : float, optional
         The part of the objective by which a nearby point may be lower. The default, 3e-4, accepts
         the accuracy at which SciPy's methods stop. Constraints may be violated by a tenth of it.
+    atol : float, optional
+        The amount by which a nearby point may be lower, in the objective's own units. It replaces
+        the default of `tol`. If both are given, the stricter one holds.
     **model
         The keyword arguments of `minimize`, but for `x0` and `method`.
 
@@ -75,7 +105,8 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
     scipy.optimize.OptimizeResult
         `success` is true if the point is a minimum, and `message` says why not. `verdict` is
         ``"confirmed"``, ``"refuted"`` or ``"inconclusive"``. `x` and `fun` hold a better feasible
-        point if a refutation has found one, and else the given point. `nfev` counts the calls.
+        point if a refutation has found one, and else the given point. `gain` is how much lower
+        the lowest point found is, also after a confirmation. `nfev` counts the calls.
 
     Examples
     --------
@@ -86,27 +117,33 @@ def verify(result_or_x: Any, *, tol: float | None = None, **model: Any) -> Optim
     >>> verify([1, 1], fun=lambda x: (x[0] * x[1] - 1) ** 2).success
     True
     """
-    tol = _DEFAULT_TOL if tol is None else tol
-    if not (isinstance(tol, Real) and 0 < tol < inf):
-        raise ValueError(f"tol must be a positive number, not {tol!r}.")
-    x = read_point(result_or_x)
-    options = Options(
-        tol=_GRADIENT_FRACTION * tol, catol=_VIOLATION_FRACTION * tol,
-        barrier_tol=_MARGIN_FRACTION * tol, presolve=False,
-        maxiter=_ITERATIONS + _ITERATIONS_PER_VARIABLE * x.size, fallback=("differenced-hessian",),
-    )  # fmt: skip
-    budget = EvaluationBudget(options)
+    allowance, x = read_allowance(tol, atol), read_point(result_or_x)
+    budget = EvaluationBudget(Options())
     with budget.solving():
         user = read_model(model, x, budget)
         objective = user.objective(user.start)
-        answer, message, better = _Audit(user, options, budget, tol).of(x)
-        if answer == "inconclusive":
+        report = _Audit(user, _options(allowance, objective, x.size), budget, allowance).of(x)
+        if report.verdict == "inconclusive":
             budget.domain_errors.raise_if_in_the_way()
-        x, objective = (x, objective) if better is None else better
+        x, objective = report.better or (x, objective)
         user.evaluator.visit(np.clip(x, user.lower, user.upper))  # as after a solve
     return OptimizeResult(
-        success=answer == "confirmed", verdict=answer, message=message, x=x, fun=float(objective),
-        nfev=user.cost.fun.count,
+        success=report.verdict == "confirmed", verdict=report.verdict, message=report.message,
+        x=x, fun=float(objective), gain=float(report.gain), nfev=user.cost.fun.count,
+    )  # fmt: skip
+
+
+def _options(allowance: Allowance, objective: float, n: int) -> Options:
+    """The settings of the verdict, and of the solve that looks for a lower point."""
+    tol = _DEFAULT_TOL if allowance.tol == inf else allowance.tol
+    # The objective's scale never exceeds max(|f|, 1), so this fraction of it is within `atol`.
+    size = max(abs(objective), 1.0) if isfinite(objective) else 1.0
+    relative = min(tol, allowance.atol / size)
+    return Options(
+        tol=_GRADIENT_FRACTION * relative, catol=_VIOLATION_FRACTION * tol,
+        barrier_tol=_MARGIN_FRACTION * relative, margin=_MARGIN_FRACTION * relative,
+        maxiter=_ITERATIONS + _ITERATIONS_PER_VARIABLE * n, fallback=("differenced-hessian",),
+        presolve=False,
     )  # fmt: skip
 
 
@@ -114,17 +151,17 @@ class _Audit:
     """Judges the start of `user`. Unless that is confirmed, it solves on to find a lower point."""
 
     def __init__(
-        self, user: UserProblem, options: Options, budget: EvaluationBudget, tol: float
+        self, user: UserProblem, options: Options, budget: EvaluationBudget, allowance: Allowance
     ) -> None:
-        self._user, self._options, self._budget, self._tol = user, options, budget, tol
+        self._user, self._options, self._budget, self._allowance = user, options, budget, allowance
         self._problem, self._first = reduce(user, budget, options)
         self._checker = JacobianChecker(user, self._problem)
 
-    def of(self, x: Array) -> tuple[str, str, tuple[Array, float] | None]:
-        """The verdict on `x`, its message, and any better point with its objective."""
+    def of(self, x: Array) -> _Report:
+        """The verdict on `x`."""
         user, first = self._user, self._first
         if not (isfinite(first.objective) and all_finite(first.constraints)):
-            return "refuted", "The point is no minimum: the functions are not finite there.", None
+            return _Report("refuted", f"{_NO_MINIMUM}: the functions are not finite there.", nan)
         given = user, self._problem, first, self._options, self._checker, self._budget
         context, point, hints = prepared(*given)
         # Where a derivative is not finite, as a norm's at 0, the values must decide alone.
@@ -137,27 +174,33 @@ class _Audit:
         lowest = lowest if lowest.is_finite() else known.moved_to(lowest)
         is_feasible = not np.count_nonzero(violated_rows(context, lowest))
         better = (self._full_x(lowest.x), lowest.objective) if is_feasible else None
+        gain = max(point.objective - lowest.objective, 0.0) if is_feasible else 0.0
         if (violation := worst_violation(user, x, context, known)) is not None:
-            return "refuted", f"The point is no minimum: it {violation}.", better
+            return _Report("refuted", f"{_NO_MINIMUM}: it {violation}.", gain, better)
         if outcome.status is Status.UNBOUNDED:
-            return "refuted", "The point is no minimum: the objective falls without limit.", better
+            message = f"{_NO_MINIMUM}: the objective falls without limit."
+            return _Report("refuted", message, inf, better)
         tolerance = finding.axes.tolerance if finding and finding.axes else None
         tolerance = tolerance or decrease_tolerance(context, known)
         if is_feasible and self._is_lower(lowest, point, tolerance):
             kind = "It is a saddle or on a plateau. " if reason is Reason.SADDLE else ""
             message = (
-                f"The point is no minimum. {kind}A feasible point is lower by "
-                f"{point.objective - lowest.objective:.3g}: see `x` and `fun`."
+                f"{_NO_MINIMUM}. {kind}A feasible point is lower by {gain:.3g}: see `x` and `fun`."
             )
-            return "refuted", message + remarks(user, None, self._full_x), better
+            return _Report("refuted", message + remarks(user, None, self._full_x), gain, better)
+        found = (
+            f"The lowest point found is lower by {gain:.3g}" if gain else "No lower point was found"
+        )
         # A solve that has ended at some higher minimum says nothing of this point.
         penalty = 2 * dot(abs(lowest.y), self._problem.violations(point.constraints))
         penalised = point._replace(objective=point.objective + penalty)
         if outcome.status is Status.SOLVED and not self._is_lower(penalised, lowest, tolerance):
-            message = "The point is a local minimum." + remarks(user, finding, self._full_x)
-            return "confirmed", message, None
+            message = f"The point is a local minimum. {found}." + remarks(
+                user, finding, self._full_x
+            )
+            return _Report("confirmed", message, gain)
         cause = _UNTESTED.get(reason, "the functions are not smooth there, or bend too sharply")
-        return "inconclusive", f"No lower point was found, but the test failed: {cause}.", None
+        return _Report("inconclusive", f"{found}, but the test failed: {cause}.", gain)
 
     def _descent(
         self, context: SolveContext, point: Point, known: Point, hints: Hints
@@ -165,7 +208,9 @@ class _Audit:
         """The verdict's reason at the point, and the outcome of a solve unless it confirms."""
         if not point.x.size:
             return Reason.MINIMUM, Outcome(Status.SOLVED, Claim(Exit.CONVERGED, point))
-        status, judged, restart, finding = verdict(context, Exit.KINK, point, hints)
+        # The last Newton step of `polished` shows the gain, also where that is far below `tol`.
+        found = polished(context, verdict(context, Exit.KINK, point, hints))
+        status, judged, restart, finding = found
         reason = Reason.UNDEFINED if finding is None else finding.reason
         if status in (Status.SOLVED, Status.UNBOUNDED):
             return reason, Outcome(status, Claim(Exit.CONVERGED, judged), finding=finding)
@@ -191,18 +236,21 @@ class _Audit:
         return reason, outcome
 
     def _is_lower(self, lowest: Point, point: Point, tolerance: DecreaseTolerance) -> bool:
-        """Whether `lowest` is below `point` by more than `tol` and the noise allow."""
-        tol, decrease = self._tol, point.objective - lowest.objective
-        allowed = tol * max(abs(point.objective), _OBJECTIVE_FLOOR * tolerance.scale)
-        if decrease <= allowed + 2 * NOISE_LEVELS * tolerance.noise:
+        """Whether `lowest` is below `point` by more than the allowance and the noise."""
+        (tol, atol), decrease = self._allowance, point.objective - lowest.objective
+        noise = 2 * NOISE_LEVELS * tolerance.noise
+        if decrease > atol + noise:
+            return True
+        if decrease <= tol * max(abs(point.objective), _OBJECTIVE_FLOOR * tolerance.scale) + noise:
             return False
-        if lowest.objective > _ZERO_FRACTION * abs(point.objective):
+        if abs(lowest.objective) > ZERO_FRACTION * abs(point.objective):
             return True
         # Near a minimum of 0 every relative decrease is large, so the distance to it counts too.
         sizes = np.maximum(abs(point.x), self._problem.differences.sizes)
-        is_near = max_norm((lowest.x - point.x) / sizes) <= _NEAR_ZERO * tol
-        is_zero = -_ZERO_FRACTION * point.objective <= lowest.objective
-        return not ((is_near and is_zero) or decrease <= _NEAR_ZERO * tol * tolerance.scale)
+        near = _NEAR_ZERO * tol
+        is_near = max_norm((lowest.x - point.x) / sizes) <= near
+        is_near |= decrease <= near * ZERO_FRACTION and is_beside_origin(point, lowest, near)
+        return not (is_near or decrease <= near * tolerance.scale)
 
     def _full_x(self, x: Array) -> Array:
         return self._problem.inner_x(x) if isinstance(self._problem, Reduced) else x.copy()

@@ -28,6 +28,9 @@ _VANISHED, _CANCELLED = 1e-18, 1e-12
 # however large that is in the user's units. Otherwise rounding would decide the test.
 _ZERO_SCALE = 1e-5
 _USER_UNITS_WEIGHT = 0.1  # The residual in the user's units may be ten times the tolerance.
+# SciPy's methods stop as the gradient passes `gtol`, and their last step often goes well below it.
+# To end no higher than they do, the gradient must fall to this fraction of a tolerance.
+_OVERSHOOT = 0.1
 _GAP_WEIGHT, _GAP_SCALES = 0.1, 10.0  # The duality gap may be 10 tol max(|f|, 10 scale).
 
 
@@ -38,6 +41,8 @@ class Errors(NamedTuple):
     ----------
     unscaled : float
         Stationarity in the user's units, which is pursued only while it improves.
+    unit : float
+        The gradient in those units at which `unscaled` is 1.
     """
 
     feasibility: float
@@ -45,6 +50,7 @@ class Errors(NamedTuple):
     complementarity: float
     unscaled: float
     scale: float
+    unit: float = 1.0
 
     @property
     def worst(self) -> float:
@@ -55,17 +61,24 @@ class Errors(NamedTuple):
         """Whether each error is within its tolerance."""
         return (
             self.feasibility <= options.catol
-            and max(self.stationarity, self.unscaled) <= options.tol
-            and self.complementarity <= options.barrier_tol
+            and self._is_stationary(options)
+            and self.complementarity
+            <= options.stricter(options.barrier_tol, self.scale, Options.barrier_tol)
         )
 
     def are_acceptable(self, options: Options) -> bool:
         """Whether each error is within its tolerance, or the looser one for a stalled stage."""
         return (
             self.feasibility <= max(options.catol, ACCEPTABLE_VIOLATION)
-            and self.stationarity <= max(options.tol, ACCEPTABLE)
-            and self.complementarity <= max(options.barrier_tol, ACCEPTABLE)
+            and (self.stationarity <= ACCEPTABLE or self._is_stationary(options))
+            and self.complementarity
+            <= max(options.stricter(options.barrier_tol, self.scale, 0.0), ACCEPTABLE)
         )
+
+    def _is_stationary(self, options: Options) -> bool:
+        relative = options.stricter(options.tol, self.scale, Options.tol)
+        unscaled = options.stricter(options.tol, self.unit / _OVERSHOOT, Options.tol)
+        return self.stationarity <= relative and self.unscaled <= unscaled
 
 
 def errors(problem: Problem, point: Point, scales: Scales) -> Errors:
@@ -106,14 +119,14 @@ def errors(problem: Problem, point: Point, scales: Scales) -> Errors:
         allowance += np.minimum(NOISE_MARGIN * noise, ACCEPTABLE * scale / sizes)
     residual = np.maximum(abs(residual) - allowance, 0.0)
     stationarity = largest(residual * sizes) / scale
-    unscaled = _USER_UNITS_WEIGHT * largest(residual) / max(max_norm(point.gradient), 1.0)
+    unit = max(max_norm(point.gradient), 1.0) / _USER_UNITS_WEIGHT
     # The products' sum is the duality gap, which many small ones can make large.
     gap = 0.0
     if gaps:
         products = np.fmax(join(gaps), 0.0)
         share = _GAP_WEIGHT / max(abs(point.objective) / scale, _GAP_SCALES)
         gap = max(largest(products), share * one_norm(products))
-    return Errors(feasibility, stationarity, gap / scale, unscaled, scale)
+    return Errors(feasibility, stationarity, gap / scale, largest(residual) / unit, scale, unit)
 
 
 def complementarity(multipliers: Array, values: Array, lower: Array, upper: Array) -> Array:

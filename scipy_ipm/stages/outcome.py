@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..arrays import Array, Mask
+from ..linalg.matrix import Matrix
 from ..problem.base import Point
 from ..problem.scaled import Scaling
 from ..status import Exit, Status
@@ -13,8 +14,6 @@ from ..termination.context import NO_HINTS, Hints
 from ..termination.finding import Finding
 from ..termination.verdict import Verdict
 
-SUPPLIED_UP_TO = 50  # With more variables, inverting the user's Hessian would slow the solve.
-
 
 class Knowledge(NamedTuple):
     """What a stage has learned of the problem besides its point, for a later one to start from."""
@@ -22,7 +21,7 @@ class Knowledge(NamedTuple):
     scaling: Scaling
     curvature: float = 0.0
     model: Array | None = None
-    supplied: Array | None = None  # The last Hessian, if it is small and used in place of a model.
+    supplied: Matrix | None = None  # The last Hessian, if there are no rows and no model.
 
 
 class WarmStart(NamedTuple):

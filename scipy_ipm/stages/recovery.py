@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from math import inf, isclose
 
@@ -16,7 +17,7 @@ from ..problem.narrowed import Narrowed
 from ..problem.sizes.estimate import updated_sizes
 from ..status import Blocked, BudgetSpent, Exit, Reason, Status, Stop
 from ..structure.probe_point import StructureMismatch
-from ..termination.context import SolveContext
+from ..termination.context import Hints, SolveContext
 from ..termination.verdict import verdict_at_once
 from .ending import best_failure, conflicts, stopped
 from .fallbacks.methods import Method, fallback
@@ -37,6 +38,8 @@ _START_OFFSET = 1e-2  # A restart moves x0 by this many sizes, to leave any line
 _LINEARITY_STEP = 0.1  # Rows are tested this many sizes from x0, far enough for curvature to show.
 # A stuck method is restarted only within this part of the budget. The rest is for another method.
 _RESTART_SHARE = 0.75
+# At `maxiter`, an iterate is tested if its step changed f by at most this fraction.
+_NEARLY_SETTLED = 1e-3
 _CONTINUING = "differenced-hessian", "best-point"  # These fallbacks go on instead of restarting.
 
 
@@ -58,6 +61,8 @@ def solve(
     try:
         return recovery.run(partial(recovery.begin, Start(first.x, warm=warm_start)))
     except Stop as stop:
+        if stop.status is Status.ITERATION_LIMIT and (solved := recovery.solved_at_the_limit()):
+            return solved
         return stopped(stop.status, first, recovery.failures, progress)
 
 
@@ -98,6 +103,23 @@ class _Recovery:
             except BudgetSpent:
                 attempt = self._untested_best()
         return best_failure(self.failures, self._progress)
+
+    def solved_at_the_limit(self) -> Outcome | None:
+        """The last iterate's success, if it has one. The verdict needs no further iteration."""
+        progress, problem = self._progress, self._context.problem
+        if progress.iterations < 2 or progress.latest is None:
+            return None
+        context = self._context._replace(first_objective=progress.first_objective)
+        before, last = (entry.objective for entry in progress.history[-2:])
+        scale = max(abs(last), _NEARLY_SETTLED * min(abs(context.first_objective - last), 1.0))
+        if not abs(before - last) <= _NEARLY_SETTLED * scale:
+            return None
+        with suppress(Stop, BudgetSpent):
+            point, hints = problem.differentiate(progress.latest()), Hints(has_converged=False)
+            claim = Claim(Exit.CONVERGED, point, progress.knowledge, hints=hints)
+            if (outcome := judged(context, claim, progress)).status is Status.SOLVED:
+                return outcome
+        return None
 
     def begin(self, start: Start, mismatch: StructureMismatch | None = None) -> Claim:
         """The main method: on detected structure, or else on the functions as they are."""

@@ -14,6 +14,7 @@ import numpy as np
 from ..arrays import Array, power_of_two
 from ..convergence.scales import Scales, first_scales
 from ..kkt.choice import LinearSolver
+from ..linalg.matrix import Matrix
 from ..options import Options
 from ..problem.base import Point, Problem
 from ..problem.interior import PUSH, interior_point
@@ -74,7 +75,7 @@ class Stage:
         self.linear_solver = LinearSolver(options.linear_solver, *shape, progress.threads)
         self.scales: Scales | None = None
         self.scaling: Scaling | None = None
-        self.export_curvature: Callable[[], tuple[Array | None, ...]] | None = None
+        self.export_curvature: Callable[[], tuple[Array | None, Matrix | None]] | None = None
         self.has_run_barrier = False
         progress.solvers.append(self.linear_solver)
         progress.running = self
@@ -84,7 +85,7 @@ class Stage:
         """What has been learned so far."""
         if self.scaling is None or self.scales is None:
             return None
-        matrices = self.export_curvature() if self.export_curvature else ()
+        matrices = self.export_curvature() if self.export_curvature else (None, None)
         return Knowledge(self.scaling, self.scales.curvature, *matrices)
 
     def first_point(self, x: Array, push: float = PUSH, sizes: Array | None = None) -> Point:

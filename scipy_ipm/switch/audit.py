@@ -3,50 +3,45 @@
 from __future__ import annotations
 
 import os
-import random
 import sys
 import sysconfig
-import threading
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import suppress
+from functools import partial
+from time import perf_counter
 from traceback import walk_stack
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..analysis.reading import read_model
-from ..analysis.verify import verify
-from ..interception import PACKAGE
-from ..interface.evaluation.budget import EvaluationBudget
+from ..analysis.verify import read_allowance
+from ..caller import PACKAGE
 from ..method import ripopt_method, ripopt_shgo
-from ..options import Options
 from .calls import answered_natively, read_request
+from .isolation import Interpreter, NoCopy, can_fork, in_fork
+from .trial import Doubt, Trial
 
-_STDOUT = 1  # This is the file descriptor of standard output.
 _LIMIT_ARGUMENTS = "bounds", "constraints", "eqcons", "ieqcons"  # These may arrive as iterators.
+_SOLVER_ARGUMENTS = "x0", "options", "tol", "callback"  # These are no part of the model.
 _INTERNAL_FILES = PACKAGE, "<frozen"  # These files are ours or Python's, and not the program's.
 # Frames in these folders belong to installed libraries, and not to the user's own code.
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
-class Doubt(NamedTuple):
-    """A success that the test has not confirmed. `missed` is the relative decrease it found."""
-
-    is_refuted: bool
-    missed: float
-    text: str
-
-
 class Audit:
-    """The handler of `--verify`, which keeps what it finds for a `report`."""
+    """The handler of `--verify`, which keeps what it finds for a `report`.
 
-    def __init__(self) -> None:
-        self._process = os.getpid()
+    `tol` and `atol` are those of `verify`.
+    """
+
+    def __init__(self, tol: float | None = None, atol: float | None = None) -> None:
+        read_allowance(tol, atol)
+        self._tolerances, self._process = {"tol": tol, "atol": atol}, os.getpid()
         self._claims: Counter[str] = Counter()
         self._doubts: dict[str, list[Doubt]] = {}
-        self._testing: set[int] = set()  # These threads are in a test, so their calls are skipped.
+        self._unforkable: set[str] = set()  # A fork has failed for these lines of the program.
+        self._interpreters: dict[int, Interpreter] = {}  # A forked worker needs its own.
 
     def __call__(self, name: str, original: Callable[..., Any], given: dict[str, Any]) -> Any:
         # The test reads the bounds and constraints a second time, so iterators become lists.
@@ -54,24 +49,25 @@ class Audit:
             k: list(v) if isinstance(v, Iterator) and k in _LIMIT_ARGUMENTS else v
             for k, v in given.items()
         }
-        answer, x = answered_natively(name, original, given)
-        is_ours = any(given.get("method") is own for own in (ripopt_method, ripopt_shgo))
-        if x is None or is_ours or (thread := threading.get_ident()) in self._testing:
+        start = perf_counter()
+        answer, x, objective = answered_natively(name, original, given)
+        if x is None or any(given.get("method") is own for own in (ripopt_method, ripopt_shgo)):
             return answer
         method, arguments, _ = read_request(name, given)
-        model = {key: value for key, value in arguments.items() if key not in ("x0", "options")}
+        model = {key: value for key, value in arguments.items() if key not in _SOLVER_ARGUMENTS}
+        seconds = perf_counter() - start
         self._claims[place := _call_site()] += 1
-        self._testing.add(thread)
-        try:
-            with _without_side_effects():
-                doubt = _tested(method, np.array(x, float), model)
-        finally:
-            self._testing.discard(thread)
-        if doubt is not None:
+        trial = Trial(method, np.real(x), objective, model, seconds, self._tolerances)
+        if (doubt := self._tested(trial, place)) is not None:
             self._doubts.setdefault(place, []).append(doubt)
             if os.getpid() != self._process:  # a forked worker ends without a report
                 print(f"{place}: {doubt.text}", file=sys.__stderr__, flush=True)
         return answer
+
+    def close(self) -> None:
+        """End the process in which pickled models were tested."""
+        if (interpreter := self._interpreters.get(os.getpid())) is not None:
+            interpreter.close()
 
     def report(self) -> str:
         """The worst doubt from each line of the program, and a summary."""
@@ -83,56 +79,22 @@ class Audit:
         every = [doubt.is_refuted for doubts in self._doubts.values() for doubt in doubts]
         lines.append(
             f"scipy_ipm: of {self._claims.total()} claims of success, {sum(every)} were at no "
-            f"minimum and {every.count(False)} could not be tested. The tests called the model "
-            "again."
+            f"minimum and {every.count(False)} could not be tested. Each test ran on a copy of the "
+            "model."
         )
         return "\n".join(lines)
 
-
-def _tested(method: str, x: Any, model: dict[str, Any]) -> Doubt | None:
-    """The doubt about `x`, if there is any. The model is left at `x`."""
-    try:
+    def _tested(self, trial: Trial, place: str) -> Doubt | None:
+        """What the trial finds in a fork, or else in a new interpreter."""
+        if place not in self._unforkable and can_fork():
+            with suppress(NoCopy):
+                return in_fork(partial(trial.run, is_whole_copy=True))
+            self._unforkable.add(place)
+        interpreter = self._interpreters.setdefault(os.getpid(), Interpreter())
         try:
-            found = verify(x, **model)
-        finally:
-            with (budget := EvaluationBudget(Options())).solving():
-                claimed = (user := read_model(model, x, budget)).objective(user.start)
-    except Exception as error:  # the program must go on as it would have
-        return Doubt(False, 0.0, f"{method} reported success, and the test of it raised {error!r}.")
-    if found.success:
-        return None
-    text = f"{method} reported success at fun={claimed:.8g}. "
-    if not (found.verdict == "refuted" and found.fun < claimed):
-        return Doubt(found.verdict == "refuted", 0.0, text + found.message)
-    missed = (claimed - found.fun) / max(abs(claimed), abs(found.fun))
-    text += found.message.replace(": see `x` and `fun`", f" ({missed:.2%}), at fun={found.fun:.8g}")
-    return Doubt(True, missed, text)
-
-
-@contextmanager
-def _without_side_effects() -> Iterator[None]:
-    """Hide the model's output and restore the random state, unless other threads share them."""
-    with ExitStack() as stack:
-        if threading.active_count() == 1:
-            stack.callback(random.setstate, random.getstate())
-            stack.callback(np.random.set_state, np.random.get_state())
-            stack.enter_context(_without_output())
-            stack.enter_context(warnings.catch_warnings(action="ignore"))
-        yield
-
-
-@contextmanager
-def _without_output() -> Iterator[None]:
-    """Drop what goes to stdout, also from a logger or a library that holds the stream itself."""
-    sys.stdout.flush()
-    with open(os.devnull, "w") as nowhere, open(os.dup(_STDOUT), "w") as kept:
-        os.dup2(nowhere.fileno(), _STDOUT)
-        try:
-            with redirect_stdout(nowhere):
-                yield
-        finally:
-            sys.stdout.flush()
-            os.dup2(kept.fileno(), _STDOUT)
+            return interpreter.run(partial(trial.run, is_whole_copy=False))
+        except NoCopy as cause:
+            return trial.untested(f"no copy of the model could be tested: {cause}")
 
 
 def _call_site() -> str:

@@ -9,14 +9,21 @@ import numpy as np
 
 from ..arrays import EPSILON
 
-_METHODS = {
-    "fmin_slsqp": "slsqp", "fmin_l_bfgs_b": "l-bfgs-b", "fmin_bfgs": "bfgs", "fmin_tnc": "tnc",
-}  # fmt: skip
-# This maps the `fmin_*` functions' arguments to options. Their others steer inner workings.
-_OPTIONS = {
-    "iter": "maxiter", "maxiter": "maxiter", "maxfun": "maxfun", "acc": "ftol", "ftol": "ftol",
-    "gtol": "gtol", "pgtol": "gtol", "epsilon": "eps", "m": "maxcor", "retall": "return_all",
-    "hess_inv0": "hess_inv0",
+# Each `fmin_*` function has its method, and the option that each of its arguments becomes. Those
+# in `_options_of` need a conversion, and the rest are the model or steer inner workings.
+_OLDER = {
+    "fmin_slsqp": ("slsqp", {"iter": "maxiter", "acc": "ftol", "epsilon": "eps"}),
+    "fmin_l_bfgs_b": ("l-bfgs-b", {
+        "maxiter": "maxiter", "maxfun": "maxfun", "pgtol": "gtol", "epsilon": "eps", "m": "maxcor",
+        "disp": "disp", "iprint": "iprint",
+    }),
+    "fmin_bfgs": ("bfgs", {
+        "maxiter": "maxiter", "gtol": "gtol", "norm": "norm", "epsilon": "eps", "disp": "disp",
+        "retall": "return_all", "hess_inv0": "hess_inv0",
+    }),
+    "fmin_tnc": ("tnc", {
+        "maxfun": "maxfun", "pgtol": "gtol", "ftol": "ftol", "epsilon": "eps", "disp": "mesg_num",
+    }),
 }  # fmt: skip
 _WITH_BOUNDS = {"nelder-mead", "powell", "l-bfgs-b", "tnc"}
 _WITH_CONSTRAINTS = {"cobyla", "cobyqa", "slsqp", "trust-constr", "custom"}
@@ -60,24 +67,28 @@ def returned(name: str, given: dict[str, Any], result: Any) -> Any:
 
 def answered_natively(
     name: str, original: Callable[..., Any], given: dict[str, Any]
-) -> tuple[Any, Any]:
-    """What SciPy's own function returns, and its point if it claims success or else None."""
+) -> tuple[Any, Any, Any]:
+    """What SciPy's own function returns, its point if it claims success, and any value there."""
     if name == "minimize":
         result = original(**given)
-        return result, result.x if getattr(result, "success", False) else None
-    if name in ("fmin_l_bfgs_b", "fmin_tnc"):
-        x, _, last = answer = original(**given)
-        is_claimed = 0 <= last <= 2 if name == "fmin_tnc" else not last["warnflag"]
-        return answer, x if is_claimed else None
+        is_claimed = getattr(result, "success", False)
+        return result, result.x if is_claimed else None, getattr(result, "fun", None)
+    if name == "fmin_tnc":
+        x, _, status = answer = original(**given)
+        return answer, x if 0 <= status <= 2 else None, None
+    if name == "fmin_l_bfgs_b":
+        x, value, facts = answer = original(**given)
+        return answer, None if facts["warnflag"] else x, value
     full = original(**given | {"full_output": True})
     claimed = None if full[3 if name == "fmin_slsqp" else 6] else full[0]
     brief = (full[0], full[-1]) if given.get("retall") else full[0]
-    return full if given.get("full_output") else brief, claimed
+    return full if given.get("full_output") else brief, claimed, full[1]
 
 
 def _read_minimize(given: dict[str, Any]) -> Request:
     arguments = {name: value for name, value in given.items() if name != "method"}
-    has_constraints = bool(np.any(given.get("constraints", ())))
+    if not (has_constraints := bool(np.any(given.get("constraints", ())))):
+        arguments.pop("constraints", None)  # It may be any empty thing, such as {}.
     if (method := given.get("method")) is None:
         has_bounds = given.get("bounds") is not None
         method = "slsqp" if has_constraints else "l-bfgs-b" if has_bounds else "bfgs"
@@ -96,13 +107,8 @@ def _read_minimize(given: dict[str, Any]) -> Request:
 
 def _read_fmin(name: str, given: dict[str, Any]) -> Request:
     args, jac = tuple(given.get("args", ())), given.get("fprime")
-    options = {ours: given[theirs] for theirs, ours in _OPTIONS.items() if theirs in given}
     if name in ("fmin_l_bfgs_b", "fmin_tnc"):
-        jac = None if given.get("approx_grad") else jac or True
-        options |= {"ftol": given["factr"] * EPSILON} if "factr" in given else {}
-    else:  # these two print unless they are told not to
-        level = given.get("iprint", 1) if given.get("disp") is None else given["disp"]
-        options |= {"disp": level != 0, "iprint": int(level)}
+        jac = None if given.get("approx_grad") else True if jac is None else jac
     constraints = []
     for kind, prefix in (("eq", "eq"), ("ineq", "ieq")):
         pairs = [(function, None) for function in given.get(f"{prefix}cons", ())]
@@ -113,6 +119,20 @@ def _read_fmin(name: str, given: dict[str, Any]) -> Request:
     arguments = {
         "fun": given.get("func", given.get("f")), "x0": np.ravel(given["x0"]), "args": args,
         "jac": jac, "bounds": bounds if bounds is not None and len(bounds) else None,
-        "constraints": constraints, "callback": given.get("callback"), "options": options,
+        "constraints": constraints, "callback": given.get("callback"),
+        "options": _options_of(name, given),
     }  # fmt: skip
-    return Request(_METHODS[name], arguments)
+    return Request(_OLDER[name][0], arguments)
+
+
+def _options_of(name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The options that the `fmin_*` function passes to its method."""
+    options = {option: given[own] for own, option in _OLDER[name][1].items() if own in given}
+    if "factr" in given:
+        options["ftol"] = given["factr"] * EPSILON
+    if name == "fmin_bfgs":  # This and the next print unless they are told not to.
+        options.setdefault("disp", True)
+    if name == "fmin_slsqp":
+        level = given.get("iprint", 1) if given.get("disp") is None else given["disp"]
+        options |= {"disp": level != 0, "iprint": level}
+    return options

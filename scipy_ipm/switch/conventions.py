@@ -7,22 +7,13 @@ from math import nan
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct
 from scipy.sparse import eye_array, issparse
 
 from ..interface.results.callback import takes_result
 from ..status import Status
+from .methods import METHODS
 
 _LIMIT_STATUSES = Status.ITERATION_LIMIT, Status.EVALUATION_LIMIT, Status.TIME_LIMIT
-# Each method has a status for success, for reaching a limit, for a callback's stop, and for any
-# other failure. The dict holds the failures for which it has a separate number.
-STATUSES: dict[str, tuple[int, int, int, int, dict[Status, int]]] = {
-    "slsqp": (0, 9, 99, 8, {Status.INFEASIBLE: 4}),
-    "trust-constr": (1, 0, 3, 4, {}),
-    "l-bfgs-b": (0, 1, 99, 2, {}),
-    "bfgs": (0, 1, 99, 2, {Status.NOT_FINITE: 3}),
-    "tnc": (0, 3, 7, 6, {Status.INFEASIBLE: -1}),
-}
 # These fields of trust-constr describe its own inner workings, so they get placeholders.
 _TRUST_REGION_FIELDS = {
     "tr_radius": nan, "constr_penalty": nan, "barrier_tolerance": nan, "cg_niter": 0,
@@ -32,18 +23,13 @@ _TRUST_REGION_FIELDS = {
 
 def restate(method: str, result: Any) -> None:
     """Change the result's status and fields to the method's."""
-    solved, limit, stopped, failed, own = STATUSES[method]
+    solved, limit, stopped, failed, own = METHODS[method].statuses
     statuses = {Status.SOLVED: solved, Status.CALLBACK: stopped} | dict.fromkeys(
         _LIMIT_STATUSES, limit
     )
-    result.status, n = (statuses | own).get(Status(result.status), failed), result.x.size
-    inverse = result.get("hess_inv")
+    result.status = (statuses | dict(own)).get(Status(result.status), failed)
     if method == "trust-constr":
         _restate_for_trust_constr(result)
-    elif method == "bfgs" and not isinstance(inverse, np.ndarray):
-        result.hess_inv = np.eye(n) if inverse is None else inverse.todense()
-    elif method == "l-bfgs-b" and inverse is None:
-        result.hess_inv = LbfgsInvHessProduct(*np.zeros((2, 0, n)))
 
 
 def restated_callback(method: str, callback: Any) -> Callable[..., Any] | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,22 +9,25 @@ from typing import Any
 
 from scipy.optimize import minimize
 
+from ..caller import warn_caller
 from ..interception import current_handler, intercepting
 from ..interface.arguments.options import SIZED_READERS, read_options
-from ..method import ripopt_method
+from ..interface.model import read_start
+from ..method import run_solver
 from .calls import read_request, returned
-from .conventions import STATUSES, restate, restated_callback
-
-_STACK_LEVEL = 4  # A handler's warning points this many frames up, past the relay, at the caller.
+from .conventions import restate, restated_callback
+from .methods import METHODS
+from .translation import as_slsqp_reads, read_settings
 
 
 @contextmanager
 def patch_scipy(**options: Any) -> Iterator[None]:
-    """Solve with `ripopt_method` whatever this thread asks of SciPy's gradient-based methods.
+    """Solve with `ripopt_method` whatever the block asks of SciPy's gradient-based methods.
 
     That is `minimize` with SLSQP, trust-constr, L-BFGS-B, BFGS, TNC or no method, and `fmin_slsqp`,
     `fmin_l_bfgs_b`, `fmin_bfgs` and `fmin_tnc`, also where a library calls them. Each call gets the
-    statuses, the fields and the callback of the method that it named.
+    options, statuses, fields and callback of the method that it named. The block applies to its
+    own thread or asyncio task, and to the tasks that it creates.
 
     Parameters
     ----------
@@ -56,22 +58,20 @@ class Switch:
 
     def __call__(self, name: str, original: Callable[..., Any], given: dict[str, Any]) -> Any:
         method, arguments, ignored = read_request(name, given)
-        if method not in STATUSES:
+        if method not in METHODS:
             return original(**given)
         if ignored:
-            message = f"Method {method} cannot handle {' or '.join(ignored)}."
-            warnings.warn(message, RuntimeWarning, stacklevel=_STACK_LEVEL)
-        options = dict(arguments.get("options") or {})
-        if isinstance(scheme := arguments.get("jac"), str) and scheme in ("3-point", "cs"):
-            options["finite_diff_scheme"] = scheme  # SciPy passes no scheme on to a callable method
-        if options.get("maxfun") == 0:  # the start is evaluated whatever the limit
-            options["maxfun"] = 1
-        if method == "tnc":
-            options.pop("maxiter", None)  # TNC ignores it.
-        if method == "l-bfgs-b":
-            options.setdefault("maxls", None)  # An L-BFGS-B option makes `hess_inv` an operator.
-        callback = restated_callback(method, arguments.get("callback"))
-        changes = {"method": ripopt_method, "callback": callback, "options": options | self.options}
-        result = minimize(**arguments | changes)
+            warn_caller(f"Method {method} cannot handle {' or '.join(ignored)}.", RuntimeWarning)
+
+        def solve(fun: Any, x0: Any, callback: Any, constraints: Any, **model: Any) -> Any:
+            settings = read_settings(METHODS[method], arguments, x0.size, self.options)
+            return run_solver(
+                settings, fun, read_start(x0), callback=restated_callback(method, callback),
+                constraints=as_slsqp_reads(constraints) if method == "slsqp" else constraints,
+                **model,
+            )  # fmt: skip
+
+        # SciPy reads `x0`, `args` and `jac=True`, as it does for any method.
+        result = minimize(**arguments | {"method": solve, "tol": None, "options": None})
         restate(method, result)
         return returned(name, given, result)

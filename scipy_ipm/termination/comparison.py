@@ -24,7 +24,7 @@ def is_clearly_lower(context: SolveContext, other: Point, point: Point, scale: f
     outside = problem.violations(other.constraints)
     # `other` may owe its objective to a tolerated violation.
     decrease = point.objective - other.objective - _PENALTY * dot(abs(point.y), outside)
-    decrease -= max(options.tol, options.barrier_tol, ACCEPTABLE) * scale
+    decrease -= options.stricter(options.margin, scale, ACCEPTABLE) * scale
     if not decrease > 0:
         return False
     if np.count_nonzero(outside):

@@ -29,6 +29,8 @@ class SolveContext(NamedTuple):
         disagree with the values nearby.
     probe_scale : float
         The fraction of the usual change in the objective that the verdict's probes aim at.
+    least_rise : float
+        The least change that they aim at, in the objective's units.
     is_precise : bool
         Whether multipliers and null spaces need the digits that error bars do, at a higher cost.
     """
@@ -42,6 +44,7 @@ class SolveContext(NamedTuple):
     deadline: float = inf
     wrong_derivatives: Callable[[Array, Array | None], list[str]] | None = None
     probe_scale: float = 1.0
+    least_rise: float = 0.0
     is_precise: bool = False
 
 

@@ -109,12 +109,16 @@ def decrease_tolerance(
     # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
     fine = max(own, _VARIATION_FRACTION * min(max_norm(terms * lengths), 1.0), _FINE_SCALE * scale)
 
-    relative = max(context.options.tol, context.options.barrier_tol, ACCEPTABLE)
+    options = context.options
+    relative = options.stricter(options.margin, scale, ACCEPTABLE)
     rounding = _rounding(context, point, terms, curvature)
     noise, allowed = max(noise, rounding), relative * scale
-    asked = _CONDITION * context.options.tol**2 * fine
-    settled = min(max(ACCEPTABLE * min(fine, _SETTLED * scale), asked), allowed)
-    rise = max(_RISE * ACCEPTABLE * context.probe_scale * fine, _RISE_OVER_NOISE * noise)
+    asked = _CONDITION * options.stricter(options.tol, scale, 0.0) ** 2 * fine
+    usual = min(relative, ACCEPTABLE)  # A wider margin leaves the probes as they are.
+    settled = min(max(usual * min(fine, _SETTLED * scale), asked), allowed)
+    rise = max(
+        _RISE * usual * context.probe_scale * fine, _RISE_OVER_NOISE * noise, context.least_rise
+    )
 
     has_diverged = largest(abs(point.x) / np.maximum(abs(context.start), 1.0)) > _DIVERGED
     is_deep, noise_band = -2 * decrease < point.objective < 0, NOISE_LEVELS * noise

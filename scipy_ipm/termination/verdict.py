@@ -162,7 +162,7 @@ def _infeasible(context: SolveContext, point: Point, violated: Array) -> Verdict
     unit = dot(abs(weights), violated)
     violation = Violation(problem, weights / unit)
     scaled = violation.project(point._replace(y=point.y / unit, z=point.z / unit))
-    options = Options(tol=_VIOLATION_TOL)
+    options = Options(tol=_VIOLATION_TOL, margin=_VIOLATION_TOL)
     subproblem = context._replace(problem=violation, options=options, first_objective=0.0)
     finding = examine(subproblem, scaled, NO_HINTS)
     if finding.reason.confirms:

@@ -152,3 +152,11 @@ def test_refuses_a_point_that_is_no_minimum(mode, diagonal, x, bounds, cause):
 def test_names_a_bad_argument(result, arguments, culprit):
     with pytest.raises((TypeError, ValueError), match=culprit):
         covariance(result, **arguments)
+
+
+@pytest.mark.parametrize("x", [[0.0, 0.0], [-4e-9, 9e-9], [2e-18, 1e-17], [2e-5, -4e-5]])
+@pytest.mark.parametrize(
+    "fun", [lambda x: x @ x / 2, lambda x: np.sum(np.cosh(x) - 1), lambda x: np.log(1 + x @ x) / 2]
+)
+def test_a_minimum_of_zero_at_the_origin(fun, x):
+    assert_allclose(covariance(OptimizeResult(x=x), fun=fun), np.eye(2), atol=1e-4)

@@ -81,3 +81,42 @@ def test_refuses_a_result_for_other_parameters():
     p = np.array([1.0, 1, 25, 0, 30])
     with pytest.raises(ValueError, match="no minimum"):
         sensitivity(design, p * [3, 1, 1, 1, 1], solved(design(p), [1, 5, 5, 1]))
+
+
+@pytest.mark.parametrize(
+    ("p", "response", "slope"),
+    [
+        (1.7e9, lambda p: np.sin(2 * np.pi * (p - 1.7e9) / 50), 2 * np.pi / 50),  # a phase in time
+        (5.4e6, lambda p: 1e-3 * p + np.tanh((p - 5.4e6) / 0.2), 5.001),  # a step on a map's slope
+        (193.1e12, lambda p: np.arctan((p - 193.1e12) / 1e6), 1e-6),  # a laser near a resonance
+        (2.1e11, lambda p: 4e11 / p, -4e11 / 2.1e11**2),  # Young's modulus
+        (0.0, lambda p: 3 + p / 1e9, 1e-9),  # an added load in newtons
+        (3e-10, lambda p: np.log(p), 1 / 3e-10),  # a capacitance
+        (0.0, lambda p: 3 + p * p, 0.0),
+    ],
+)
+def test_the_step_follows_the_response_and_not_the_parameters_size(p, response, slope):
+    def model(p):
+        return {"fun": lambda x: 1 + (x[0] - response(p)) ** 2}
+
+    change = sensitivity(model, p, OptimizeResult(x=[response(p)]))
+    assert change.x.item() == pytest.approx(slope, rel=1e-4, abs=1e-15)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_shared_simulator_gives_the_same_and_is_left_at_p(mode):
+    plant = np.zeros(2)
+
+    def model(p):
+        plant[:] = p
+        problem = {
+            "fun": lambda x: 1 + (x - [plant[0], 0]) @ (x - [plant[0], 0]),
+            "jac": lambda x: 2 * (x - [plant[0], 0]),
+            "hess": lambda x: 2 * np.eye(2),
+            "constraints": {"type": "eq", "fun": lambda x: x.sum() - plant[1] ** 2},
+        }
+        return problem | dict.fromkeys(["hess", "jac"][: MODES.index(mode)])
+
+    change = sensitivity(model, [1, 2], solved(model([1, 2]), [0, 0]))
+    assert_allclose(change.x, [[0.5, 2], [-0.5, 2]], rtol=1e-5)
+    assert plant.tolist() == [1, 2]

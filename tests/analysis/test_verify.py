@@ -97,6 +97,7 @@ def test_the_result_is_plain_and_the_point_is_left_alone():
         ({"y": 1}, {"fun": sum}, "field x"),
         ([0], {}, "fun"),
         ([0], {"fun": sum, "tol": -1}, "tol"),
+        ([0], {"fun": sum, "atol": 0}, "atol"),
         ([0], {"fun": sum, "method": "SLSQP"}, "method"),
     ],
 )
@@ -113,3 +114,28 @@ def test_a_point_without_a_finite_derivative_is_judged_by_values(pull, verdict):
         "jac": lambda x: x / np.linalg.norm(x) + 2 * x - [pull, 0],
     }
     assert verify([0.0, 0.0], **model).verdict == verdict
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("least", [-1e7, -300.0, 300.0, 1e7])
+def test_atol_is_in_the_objectives_units_and_the_gain_is_always_given(mode, least):
+    model = gaussian(mode, precision := positive_definite(3), np.array([1.0, -2, 3]))
+    model["fun"] = lambda x, fun=model["fun"]: fun(x) - 100 + least
+    x = np.array([1.0, -2, 3]) + (2 * 0.05 / precision.sum()) ** 0.5
+    cases = [({}, True), ({"atol": 0.02}, False), ({"atol": 0.1}, True)]
+    cases += [({"atol": 0.1, "tol": 1e-9}, False), ({"tol": 0.02 / abs(least)}, False)]
+    for tolerances, is_minimum in cases:
+        check = verify(x, **tolerances, **model)
+        assert check.success == is_minimum and check.verdict != "inconclusive"
+        assert check.gain == pytest.approx(0.05, rel=0.01) and "lower by 0.05" in check.message
+
+
+def test_a_loose_atol_replaces_the_default_tol():
+    assert verify([3.0], fun=lambda x: 1 + x @ x, atol=10).gain == pytest.approx(9)
+    assert verify([3.0], fun=lambda x: 1 + x @ x, atol=10).success
+
+
+def test_a_minimum_at_the_origin_is_judged_in_the_variables_units():
+    assert verify([1e-8, -1e-9], fun=lambda x: x @ x).success
+    assert not verify([1e-8], fun=lambda x: 1e16 * x @ x).success
+    assert not verify([1e-8], fun=lambda x: (x[0] - 3e-8) ** 2).success

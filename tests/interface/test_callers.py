@@ -94,3 +94,20 @@ def test_a_tensor_that_tracks_gradients_is_read():
 def test_a_result_prints_in_twenty_lines_with_the_message_first():
     lines = repr(solve(rosenbrock("gradient", 40), maxiter=3)).splitlines()
     assert len(lines) <= 20 and lines[0].split()[0] == "message:"
+
+
+@pytest.mark.parametrize("name", ["tol", "ftol", "gtol"])
+@pytest.mark.parametrize("mode", ["hessian", "gradient", "values"])
+def test_a_tolerance_is_absolute_for_a_large_objective_and_relative_for_a_small(name, mode):
+    for weight, tolerance in (1e6, 1.0), (1e-9, 1e-3):
+        problem = rosenbrock(mode)
+        for key in {"fun", "jac", "hess"} & problem.keys():
+            problem[key] = lambda x, f=problem[key], w=weight, c=key == "fun": w * (f(x) + c)
+        result = solve(problem, **{name: tolerance})
+        assert result.success and result.optimality <= tolerance
+        assert result.fun - weight <= tolerance * min(weight, 1)
+
+
+def test_under_constraints_both_ftol_and_gtol_hold():
+    strict, both = (solve(hs71("gradient"), ftol=1e-10, **more) for more in ({}, {"gtol": 0.1}))
+    assert np.array_equal(strict.x, both.x)

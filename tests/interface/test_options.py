@@ -11,6 +11,7 @@ from scipy_ipm.interface.arguments.options import IGNORED, READERS, SIZED_READER
 from scipy_ipm.options import Options
 from tests.interface import test_option_meanings
 from tests.problems import (
+    DERIVED_SETTINGS,
     DOUBLE_ROOT,
     DOUBLE_WELL,
     MARATOS,
@@ -77,7 +78,7 @@ TESTED_ELSEWHERE = {
 
 
 def test_no_option_is_untested():
-    names = {field.name for field in dataclasses.fields(Options)} - {"is_limited_memory"}
+    names = {field.name for field in dataclasses.fields(Options)} - DERIVED_SETTINGS
     assert names | set(READERS) | set(SIZED_READERS) == set(ITERATES) | TESTED_ELSEWHERE
     aliases = {"ftol", "gtol", "feasibility_tol", "maxfev"}
     assert all(hasattr(test_option_meanings, f"test_{name}") for name in set(ITERATES) - aliases)

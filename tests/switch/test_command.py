@@ -1,9 +1,13 @@
 """`python -m scipy_ipm`."""
 
 import os
+import py_compile
 import subprocess
 import sys
 import textwrap
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from multiprocessing import get_all_start_methods
 
 import numpy as np
@@ -11,6 +15,7 @@ import pytest
 import scipy.optimize as so
 
 from scipy_ipm.interception import intercepting
+from scipy_ipm.switch import trial
 from scipy_ipm.switch.audit import Audit
 
 PROGRAM = """
@@ -27,11 +32,17 @@ PROGRAM = """
 """
 
 
-def run(folder, *words):
+def run(folder, *words, ours=True, given=None):
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    command = [sys.executable, "-m", "scipy_ipm", *words]
+    command = [sys.executable, *["-m", "scipy_ipm"] * ours, *words]
     return subprocess.run(
-        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=60
+        command,
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=60,
+        input=given,
     )
 
 
@@ -60,6 +71,12 @@ def test_a_missing_script_is_named(folder):
     assert done.returncode == 2 and "absent.py" in done.stderr
 
 
+@contextmanager
+def auditing(**tolerances):
+    with closing(Audit(**tolerances)) as audit, intercepting(audit):
+        yield audit
+
+
 def faint(x):
     return 1e-9 * (x[0] - 2) ** 2
 
@@ -77,22 +94,15 @@ def faint(x):
 )
 def test_each_function_keeps_its_answer_and_is_reported(call):
     native = call()
-    with intercepting(audit := Audit()):
+    with auditing() as audit:
         assert np.array_equal(call(), native)
     assert f"{__file__}:" in audit.report() and "1 were at no minimum" in audit.report()
 
 
-def test_the_model_is_left_at_the_programs_answer_and_loops_are_summed_up():
-    last = []
-
-    def model(x):
-        last[:] = [x.copy()]
-        return faint(x)
-
-    with intercepting(audit := Audit()):
+def test_loops_are_summed_up():
+    with auditing() as audit:
         for start in (0.0, 1.0, 2.0):
-            result = so.minimize(model, [start])
-            assert np.array_equal(last[0], result.x)
+            so.minimize(faint, [start])
         so.minimize(so.rosen, [0.0, 0.0], options={"maxiter": 1})
         so.minimize(so.rosen, [0.0, 0.0], method="Nelder-Mead", tol=1e-8)
     first, summary = audit.report().splitlines()
@@ -107,7 +117,7 @@ def test_a_model_that_fails_under_the_test_does_not_end_the_program():
         assert len(calls) < 4
         return faint(x)
 
-    with intercepting(audit := Audit()):
+    with auditing() as audit:
         assert so.minimize(model, [0.0]).success
     assert "AssertionError" in audit.report() and "1 could not be tested" in audit.report()
 
@@ -144,3 +154,83 @@ def test_a_checked_program_prints_what_it_does_alone(tmp_path, start):
     done = run(tmp_path, "--verify", "study.py", start)
     assert done.stdout == alone.stdout and "0 were at no minimum and 0 could" in done.stderr
     assert ("study.py:13" in done.stderr) == (start == "fork")
+
+
+FACTS = "import sys; print(sys.argv, sys.path[0], __name__, __spec__ and __spec__.name)"
+
+
+@pytest.mark.parametrize("words", [["-c", FACTS], ["-"], ["facts.pyc"], ["-mfacts"], ["."]])
+def test_it_runs_what_python_runs(tmp_path, words):
+    for name in ("facts.py", "__main__.py"):
+        (tmp_path / name).write_text(FACTS)
+    py_compile.compile(tmp_path / "facts.py", tmp_path / "facts.pyc")
+    ours, plain = (run(tmp_path, *words, "--tol", ours=o, given=FACTS) for o in (True, False))
+    assert "--tol" in plain.stdout and ours.stdout == plain.stdout.replace("/. ", " "), ours.stderr
+
+
+def test_the_command_takes_the_tolerances_of_verify(tmp_path):
+    code = "import scipy.optimize as so; so.minimize(lambda x: 1 + 1e-7 * (x[0] - 2) ** 2, [0.0])"
+    for words, count in ([], 0), (["--atol", "1e-7"], 1), (["--tol=1e-7"], 1):
+        assert f"{count} were at no" in run(tmp_path, "--verify", *words, "-c", code).stderr
+    assert "--atol must be a positive" in run(tmp_path, "--verify", "--atol=0", "-c", code).stderr
+
+
+KILN = """
+    import numpy as np
+    rng, runs, log = np.random.default_rng(0), [], open("kiln.log", "w")
+    loads = open("loads.txt")
+
+    def fuel(x):
+        runs.append(rng.random())
+        print(loads.readline(), file=log, flush=True)
+        with open("runs.csv", "a") as file:
+            print(x, file=file)
+        np.savetxt("deck.txt", x)
+        np.save(f"run{len(runs)}.npy", x)
+        return 1e-9 * (float(np.loadtxt("deck.txt")) - 900) ** 2
+"""
+FIRING = """
+    import pathlib, kiln
+    from scipy.optimize import minimize
+    minimize(kiln.fuel, [850.0])
+    print(kiln.rng.random(), kiln.runs, kiln.loads.read())
+    print([(file.name, file.read_bytes()) for file in sorted(pathlib.Path().glob("*.*"))])
+"""
+
+
+def test_a_models_module_and_files_stay_as_they_were(tmp_path):
+    for name in ("checked", "plain"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "kiln.py").write_text(textwrap.dedent(KILN))
+        (tmp_path / name / "loads.txt").write_text("\n".join(map(str, range(9000))))
+    checked = run(tmp_path / "checked", "--verify", "-c", textwrap.dedent(FIRING))
+    plain = run(tmp_path / "plain", "-c", textwrap.dedent(FIRING), ours=False)
+    assert checked.stdout == plain.stdout != "" and "1 were at no minimum" in checked.stderr
+
+
+CENTRE = [2.0]
+
+
+def shifted(x):
+    return 1e-9 * (x[0] - CENTRE[0]) ** 2
+
+
+def test_beside_other_threads_a_pickled_copy_is_tested_or_the_report_says_why_not():
+    calls, lock = [], threading.Lock()
+    with ThreadPoolExecutor(1) as pool, auditing() as audit:
+        pool.submit(int).result()
+        result = so.minimize(lambda x: calls.append(x) or faint(x), [0.0])
+        so.minimize(lambda x: lock and faint(x), [0.0])
+        CENTRE[0] += 1  # A new process imports this module afresh.
+        so.minimize(shifted, [0.0])
+    copied, locked, changed, _ = audit.report().splitlines()
+    assert len(calls) == result.nfev and "lower by 4e-09" in copied
+    assert "no copy" in locked and "pickle" in locked and "other values" in changed
+
+
+def test_a_copy_that_hangs_is_given_up(monkeypatch):
+    monkeypatch.setattr(trial, "_LEAST_PATIENCE", 0.2)
+    program = os.getpid()
+    with auditing() as audit:
+        so.minimize(lambda x: faint(x) if os.getpid() == program else threading.Event().wait(), [0])
+    assert "crashed or hung" in audit.report()

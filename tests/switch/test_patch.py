@@ -1,5 +1,6 @@
 """Under `patch_scipy`, each call is answered as the method that it names would answer."""
 
+import asyncio
 import inspect
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -146,6 +147,22 @@ def test_two_threads_may_overlap():
         assert not is_ours()
         release.set()
         assert future.result()
+
+
+def test_a_task_has_the_block_in_which_it_was_made_until_that_ends():
+    async def later():
+        first = is_ours()
+        await asyncio.sleep(0)
+        with patch_scipy(maxiter=50):
+            return first, "allvecs" in EARLY()
+
+    async def program():
+        with patch_scipy(return_all=True):
+            task = asyncio.create_task(later())
+            await asyncio.sleep(0)
+        return await task
+
+    assert asyncio.run(program()) == (True, False)
 
 
 def test_the_solvers_own_fallbacks_stay_scipys(monkeypatch):

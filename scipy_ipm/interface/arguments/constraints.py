@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -34,6 +35,8 @@ def read_constraints(
         raise TypeError(
             f"constraints must be a constraint or a sequence of them, not {constraints!r}."
         )
+    if options.differences_rows_apart:
+        options = replace(options, finite_diff_scheme="auto", finite_diff_rel_step=None)
     given, budget = list(() if constraints is None else constraints), cost.fun.budget
     read = {
         index: _read(constraint, f"constraints[{index}]", x, budget, options)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -13,6 +12,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from ...arrays import EPSILON, Array
+from ...caller import warn_caller
 from ...linalg.cholmod import find_cholmod
 from ...linalg.feral import find_feral
 from ...options import (
@@ -23,6 +23,7 @@ from ...options import (
     QUASI_NEWTON_MODELS,
     Options,
 )
+from ...tolerances import ACCEPTABLE
 from ..evaluation.coerce import as_floats, broadcast
 
 # These options steer the inner workings of SciPy's methods, or test the length of their steps.
@@ -42,8 +43,9 @@ _LBFGSB_OPTIONS = {"maxcor", "maxls", "maxfun", "ftol"}
 _TNC_DEFAULT = -1  # TNC takes this value of a tolerance to mean its default.
 # The initial μ must lie here, or products of distances and multipliers overflow or underflow.
 _BARRIER_RANGE = 1e-100, 1e20
+# A looser tolerance can only be meant in the user's units. As a fraction, it would pass a start.
+_LOOSEST_RELATIVE = 1e-2
 _LARGEST_SCALE = 1e100  # A larger `x_scale` would overflow when squared twice.
-_LOOSEST_FEASIBILITY = 1e-6  # The default `catol` follows `tol`, but only up to this value.
 
 
 def _number(name: str, value: Any, least: float = 0.0, most: float = inf) -> float:
@@ -185,7 +187,7 @@ READERS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def read_options(given: dict[str, Any], n: int) -> Options:
+def read_options(given: dict[str, Any], n: int, has_constraints: bool = False) -> Options:
     """The options for a problem of `n` variables. None means the default."""
     values: dict[str, Any] = {}
     unknown = []
@@ -198,16 +200,19 @@ def read_options(given: dict[str, Any], n: int) -> Options:
             ours = _ALIASES.get(name, name)
             values[ours] = min(values[ours], read) if ours in values else read
     if unknown:
-        warnings.warn(
-            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4
-        )
+        warn_caller(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
     values["is_limited_memory"] = not _LBFGSB_OPTIONS.isdisjoint(given)
     # Beside `gtol`, `ftol` is L-BFGS-B's test on the change in f, and no tolerance on optimality.
+    # A program with constraints was written for a method that reads only one, so both must hold.
     if named := [values.pop(name) for name in ("gtol", "ftol") if name in values]:
-        values["tol"] = named[0]
+        values["tol"] = min(named) if has_constraints else named[0]
     if "tol" in values:
         values.setdefault("barrier_tol", values["tol"])
-        values.setdefault("catol", min(values["tol"], _LOOSEST_FEASIBILITY))
+        values.setdefault("catol", min(values["tol"], Options.catol))
+    if passed := [name for name in ("tol", "barrier_tol") if name in values]:
+        values["absolute_tol"] = values[passed[0]]
+        values |= {name: min(values[name], _LOOSEST_RELATIVE) for name in passed}
+        values["margin"] = max(ACCEPTABLE, *(values[name] for name in passed))
     level = int(values.pop("iprint", 1))
     if values.pop("disp", False):
         values["verbose"] = max(values.get("verbose", 0), level)

@@ -12,6 +12,7 @@ from ...arrays import Array
 from ...linalg.memory import require_memory
 
 _FLOAT = np.dtype(float)
+_REAL = 1e-8  # An imaginary part under this fraction of the real part is only rounding.
 
 
 def plain(value: Any) -> Any:
@@ -30,14 +31,16 @@ def plain(value: Any) -> Any:
     return value
 
 
-def as_floats(value: Any, name: str) -> Array:
+def as_floats(value: Any, name: str, discards_imaginary: bool = False) -> Array:
     """A float copy of `value`. `name` is the subject of the error, as in "fun returned"."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value.astype(float)
     try:
         array = np.asarray(value.toarray() if issparse(value) else plain(value))
         if array.dtype.kind == "c":
-            raise TypeError("complex numbers")
+            if not discards_imaginary and np.any(abs(array.imag) > _REAL * abs(array.real)):
+                raise TypeError("complex numbers")
+            array = array.real
         if array.dtype.kind in "US" or (array.dtype.kind == "O" and None in array.ravel().tolist()):
             raise TypeError(f"{value!r:.60}")
         return np.array(array, float)
@@ -45,7 +48,7 @@ def as_floats(value: Any, name: str) -> Array:
         raise ValueError(f"{name} something other than real numbers: {error}.") from None
 
 
-def as_scalar(value: Any, name: str) -> float:
+def as_scalar(value: Any, name: str, discards_imaginary: bool = False) -> float:
     """The single number that `name` returned."""
     if isinstance(value, float):
         return float(value)
@@ -53,17 +56,17 @@ def as_scalar(value: Any, name: str) -> float:
         raise ValueError(
             f"{name} must return a scalar value; with a gradient beside it, pass jac=True."
         )
-    array = as_floats(value, f"{name} returned")
+    array = as_floats(value, f"{name} returned", discards_imaginary)
     if array.size != 1:
         raise ValueError(f"{name} must return a scalar value, but returned shape {array.shape}.")
     return float(array.item())
 
 
-def as_vector(value: Any, name: str, size: int | None) -> Array:
+def as_vector(value: Any, name: str, size: int | None, discards_imaginary: bool = False) -> Array:
     """The vector that `name` returned. A row or a column counts as one."""
     if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (size,):
         return value.copy()
-    array = as_floats(value, f"{name} returned")
+    array = as_floats(value, f"{name} returned", discards_imaginary)
     is_flat = array.ndim <= 1 or array.size in (0, max(array.shape))
     if not is_flat or (size is not None and array.size != size):
         expected = "a vector" if size is None else f"({size},)"

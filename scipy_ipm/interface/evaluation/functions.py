@@ -169,12 +169,13 @@ class Objective(Function):
         super().__init__(Call("fun", fun, args, budget), 1, n)
         self.derive(jac, "jac", options)
         self.curve(hess, "hess")
+        self._discards_imaginary = options.discards_imaginary
         self._by_products = hess is None and hessp is not None
         if self._by_products:
             self.hess = Call("hessp", hessp, args, budget)
 
     def read_value(self, value: Any) -> Array:
-        return np.array((as_scalar(value, "fun"),))
+        return np.array((as_scalar(value, "fun", self._discards_imaginary),))
 
     def hessian(self, x: Array, y: Array, visit: Visit) -> Any:
         return self.weighted_hessian(x, y.item(), visit)
@@ -212,4 +213,4 @@ class Objective(Function):
         return self._by_products or isinstance(self.hess(x.copy()), LinearOperator)
 
     def _read_jacobian(self, value: Any) -> Any:
-        return as_vector(value, "jac", self._n)[None]
+        return as_vector(value, "jac", self._n, self._discards_imaginary)[None]

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from contextvars import Context
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,15 +22,12 @@ class Model(NamedTuple):
 
     Attributes
     ----------
-    deadline : float
-        When `max_time` ends, on the wall clock, which processes share.
     handler : Handler or None
         The handler of an enclosing `patch_scipy`, since a model may itself call `minimize`.
     """
 
     functions: list[tuple[Callable[..., Any], tuple[Any, ...]]]
     settings: dict[str, Any]
-    deadline: float
     domain_errors: tuple[type[Exception], ...]
     handler: Handler | None
 
@@ -45,17 +43,23 @@ class Task:
     """Calls the `wanted` functions of a model. In a thread it runs in a copy of the `context`.
 
     It is pickled with the bytes that `pack` makes of the model. Those are unpickled only within the
-    call, since a failure in a pool's own code would kill or hang its worker.
+    call, since a failure in a pool's own code would kill or hang its worker. The `deadline` of
+    `max_time` is on the wall clock, which processes share.
     """
 
     def __init__(
-        self, model: Model | bytes, wanted: list[int], context: Context | None = None,
-        pack: Callable[[], bytes] | None = None,
+        self, model: Model | bytes, wanted: list[int], deadline: float = inf,
+        context: Context | None = None, pack: Callable[[], bytes] | None = None,
     ) -> None:  # fmt: skip
         self.model, self.wanted, self._context, self._pack = model, wanted, context, pack
+        self.deadline = deadline
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Task, (self.model if self._pack is None else self._pack(), self.wanted)
+        return Task, (
+            self.model if self._pack is None else self._pack(),
+            self.wanted,
+            self.deadline,
+        )
 
     def __call__(self, x: Array) -> list[Any] | Exception | Miss:
         if isinstance(self.model, bytes):
@@ -70,7 +74,7 @@ class Task:
     def _values(self, x: Array) -> list[Any] | Exception | Miss:
         model = self.model
         assert isinstance(model, Model)
-        if time.time() > model.deadline:
+        if time.time() > self.deadline:
             return Miss(True)
         patch = nullcontext() if model.handler is None else intercepting(model.handler)
         try:

@@ -4,28 +4,23 @@ from __future__ import annotations
 
 import multiprocessing
 import pickle
-import sys
 import time
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from ...arrays import Array
+from ...caller import warn_caller
 from ...interception import current_handler
 from .budget import EvaluationBudget
 from .functions import Function
+from .pools import Processes, mapped
 from .task import Miss, Model, Task
 
-_MAX_WINDOWS_PROCESSES = 61  # Windows cannot wait for more processes than this.
 _VALUE_TOL = 1e-9  # Rounding in another process may change a value by this fraction.
-# In each of our worker processes, this holds the model that the process received at its start.
-_worker_task = Task(b"", [])
 
 
 class Workers:
@@ -39,7 +34,7 @@ class Workers:
 
     def __init__(self, option: Any, budget: EvaluationBudget) -> None:
         self._option, self._budget, self.is_usable = option, budget, True
-        self._executor: Any = None
+        self._processes: Processes | None = None
         self._packed: bytes | None = None
         # A user's pool may have forked with the functions in it, so pickling by name may suffice.
         self._is_by_value, self._is_checked = not callable(option), False
@@ -48,12 +43,11 @@ class Workers:
     def adopt(self, functions: list[Function], start: Array, values: list[Array]) -> None:
         """Take the user's functions, which have these `values` at the `start`."""
         budget, self._functions, self._known = self._budget, functions, (start, values)
-        deadline = time.time() + (budget.deadline - time.perf_counter())
         calls = [(function.fun.function, function.fun.args) for function in functions]
         settings = budget.user_settings | {"call": budget.in_context(np.geterrcall)}
         handler = current_handler()
         handler = handler if getattr(handler, "changes_answers", False) else None
-        self._model = Model(calls, settings, deadline, budget.domain_errors.types, handler)
+        self._model = Model(calls, settings, budget.domain_errors.types, handler)
 
     def map(self, functions: Sequence[Function], points: list[Array]) -> Iterable[Any]:
         """The result of a `Task` of these functions at each point; none once the workers fail."""
@@ -69,9 +63,9 @@ class Workers:
         return (results or ()) if self.is_usable else ()
 
     def close(self) -> None:
-        """End our own processes, without waiting for the calls that they have begun."""
-        if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
+        """End our own processes."""
+        if self._processes is not None:
+            self._processes.close()
 
     def _check(self) -> None:
         """Give up unless a worker gets the values that this process does.
@@ -91,7 +85,7 @@ class Workers:
             return self._give_up(self._functions, f"failed in a worker ({cause})")
         bad = [i for i in every if not _is_same(found[i], known[i])]
         # A model with noise of its own does not repeat its values here either.
-        again = Task(self._model, every, self._budget.context)(start) if bad else None
+        again = Task(self._model, every, context=self._budget.context)(start) if bad else None
         if isinstance(again, list) and (bad := [i for i in bad if _is_same(again[i], known[i])]):
             self._give_up([self._functions[i] for i in bad], "gave other values in a worker")
 
@@ -99,27 +93,23 @@ class Workers:
         """The workers' results at the points, or None if the model cannot be sent to them."""
         if not self.is_usable:
             return None
+        deadline = time.time() + (self._budget.deadline - time.perf_counter())
         try:
             if callable(self._option):
-                task = Task(self._model, wanted, self._budget.context, self._pack)
-                return list(self._option(task, points))
-            self._executor = self._executor or self._new_executor()
+                task = Task(self._model, wanted, deadline, self._budget.context, self._pack)
+                return mapped(self._option, task, points)
+            self._processes = self._processes or self._new_processes()
         except Exception:
             if self.is_usable:
                 raise
             return None
-        return _reporting_deaths(partial(self._executor.map, partial(_call, wanted), points))
+        return self._processes.map(wanted, points, deadline)
 
-    def _new_executor(self) -> Any:
-        """A pool of fresh processes. Forking would hang a model that has used OpenMP."""
-        import loky
-
+    def _new_processes(self) -> Processes:
         if multiprocessing.current_process().daemon:
             self._give_up(self._functions[:1], "is in a daemon process, which may start no others")
             raise ChildProcessError
-        count = loky.cpu_count() if self._option == -1 else self._option
-        count = min(count, _MAX_WINDOWS_PROCESSES) if sys.platform == "win32" else count
-        return loky.ProcessPoolExecutor(count, initializer=_receive, initargs=(self._pack(),))
+        return Processes(self._option, self._pack())
 
     def _pack(self) -> bytes:
         if self._packed is None and not self._is_by_value:
@@ -140,26 +130,7 @@ class Workers:
         if was_usable:
             names = " and ".join(function.fun.name for function in functions)
             message = f"Option 'workers' is not used, because {names} {fault}."
-            warnings.warn(message, OptimizeWarning, stacklevel=2)
-
-
-def _receive(packed: bytes) -> None:
-    _worker_task.model = packed
-
-
-def _call(wanted: list[int], x: Array) -> Any:
-    _worker_task.wanted = wanted
-    return _worker_task(x)
-
-
-def _reporting_deaths(results: Callable[[], Iterable[Any]]) -> Iterator[Any]:
-    try:
-        yield from results()
-    except BrokenExecutor as error:
-        raise RuntimeError(
-            "A process of the option 'workers' died. Try without that option, to see whether a "
-            "function crashes."
-        ) from error
+            warn_caller(message, OptimizeWarning)
 
 
 def _pickled(dumps: Callable[[Any], bytes], value: Any) -> bytes | None:

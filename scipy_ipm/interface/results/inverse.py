@@ -1,72 +1,178 @@
-"""The field `hess_inv`, from the solver's own model and in the type that the caller expects."""
+"""The field `hess_inv`: the inverse of the solve's best curvature, in the type that SciPy gives.
+
+The best is the verdict's complete model, then a Hessian that was supplied or found, and last the
+quasi-Newton model. A variable on a bound has no cross terms.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import LbfgsInvHessProduct
+from scipy.sparse import csc_array, diags_array, eye_array
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 
-from ...arrays import Array
-from ...form.hessian import DENSE_UP_TO
+from ...arrays import Array, Mask, all_finite
+from ...linalg.matrix import Matrix, to_scipy
+from ...linalg.memory import require_memory
 from ...options import Options
-from ...stages.outcome import SUPPLIED_UP_TO, Knowledge
+from ...problem.base import Problem
+from ...problem.reduced import Reduced
+from ...stages.outcome import Outcome
+from ...termination.finding import Finding
+from ...termination.model import FLAT
 from ..model import UserProblem
 
+# BFGS takes seconds for each iteration at this size, so no program with more expects its array.
+_ARRAY_UP_TO = 5000
+# SciPy's operator needs n pairs to hold a whole matrix, and is slow with more than this many.
+_PAIRS_UP_TO = 200
+_DENSE_UP_TO = 1000  # A larger sparse Hessian is factorised as such.
 # A flat or concave direction gets this curvature, relative to the matrix's largest entry.
 _LEAST_CURVATURE = 1e-12
-# The diagonal shift grows by this factor until Cholesky succeeds. That serves a large matrix, whose
-# eigenvectors would cost more than the solve.
-_SHIFT_GROWTH = 100.0
+_SHIFT_GROWTH = 100.0  # The diagonal shift grows by this factor until Cholesky succeeds.
 
 
-def inverse_hessian(user: UserProblem, knowledge: Knowledge | None, options: Options) -> Any:
-    """An array where BFGS would run, an operator where L-BFGS-B would, and else None."""
-    if user.blocks or knowledge is None:
+def require_room_for_inverse(n: int, options: Options) -> None:
+    """Refuse before the solve, and not after it, if its `hess_inv` cannot be held."""
+    if options.needs_dense_inverse:
+        require_memory(n, n, "BFGS's `hess_inv`", "Name method='L-BFGS-B', which needs none.")
+
+
+def inverse_hessian(
+    user: UserProblem, problem: Problem, outcome: Outcome, options: Options
+) -> Callable[[], Any] | None:
+    """What computes the field, or None if there are constraints. It calls no user function."""
+    if user.blocks:
         return None
-    model = knowledge.supplied if knowledge.model is None else knowledge.model
+    n, x = user.lower.size, outcome.claim.point.x
+    is_bfgs = not (user.has_bounds or options.is_limited_memory) and n <= _ARRAY_UP_TO
+    free = problem.free if isinstance(problem, Reduced) else slice(None)
+    is_held = (x == problem.lower) | (x == problem.upper)
+
+    def compute() -> Any:
+        with np.errstate(all="ignore"):
+            inverse = _best_inverse(outcome, is_held)
+            if x.size < n:  # A fixed variable keeps the identity's entry, as under L-BFGS-B.
+                part = eye_array(n, format="csr")[free]
+                rest = aslinearoperator(eye_array(n) - part.T @ part)
+                inverse = aslinearoperator(part.T) @ inverse @ aslinearoperator(part) + rest
+            if is_bfgs or options.needs_dense_inverse:
+                return _as_array(inverse)
+            return _LargeInverse(inverse) if n > _PAIRS_UP_TO else _as_pairs(_as_array(inverse))
+
+    return compute
+
+
+class _LargeInverse(LbfgsInvHessProduct):  # type: ignore[misc]
+    """Any operator with the interface of L-BFGS-B's, which itself can only amend the identity.
+
+    It is pickled as that operator alone, which is made of SciPy's types.
+    """
+
+    def __init__(self, inverse: Any) -> None:
+        super().__init__(*np.zeros((2, 0, inverse.shape[0])))
+        self._inverse = inverse
+
+    def _matvec(self, x: Array) -> Any:
+        return self._inverse.dot(x)
+
+    _matmat = _rmatvec = _matvec
+
+    def todense(self) -> Array:
+        return _as_array(self._inverse)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return aslinearoperator, (self._inverse,)
+
+
+def _as_array(inverse: Any) -> Array:
+    matrix = inverse.matmat(np.eye(inverse.shape[0]))
+    symmetric: Array = 0.5 * (matrix + matrix.T)
+    return symmetric
+
+
+def _as_pairs(inverse: Array) -> Any:
+    """Steps S and changes Y with `S Yᵀ = I`, whose updates turn any matrix into `SᵀS`."""
+    root = _cholesky(inverse)
+    return LbfgsInvHessProduct(root.T, lapack.dtrtri(root, lower=1)[0])
+
+
+def _best_inverse(outcome: Outcome, is_held: Mask) -> Any:
+    """The inverse in the solver's variables, as an operator."""
+    finding, knowledge = outcome.finding, outcome.claim.knowledge
+    if finding is not None and (model := finding.model) is not None:
+        if model.is_complete and finding.reason.confirms and all_finite(model.curvatures):
+            return _measured(finding)
+    if knowledge is None or not is_held.size:  # The solve has ended at its start.
+        return aslinearoperator(np.eye(0) if not is_held.size else eye_array(is_held.size))
+    matrix = knowledge.supplied if knowledge.model is None else knowledge.model
     sizes, weight, _ = knowledge.scaling
-    if not user.lacks_objective_hessian and (model is None or sizes.size > SUPPLIED_UP_TO):
-        return None
-    is_limited, factors = user.has_bounds or options.is_limited_memory, sizes * weight**0.5
-    if model is not None and model.ndim == 2 and not is_limited:
-        half = lapack.dpotri(_cholesky(model), lower=1)[0]
-        inverse: Array = (half + np.tril(half, -1).T) * factors * factors[:, None]
-        return inverse
-    steps: Array
-    changes: Array
-    if model is None:  # no step was taken
-        steps = changes = np.zeros((0, sizes.size))
+    if matrix is None:
+        scaled = aslinearoperator(eye_array(sizes.size))
+    elif isinstance(matrix, np.ndarray) and matrix.ndim == 3:
+        scaled = _of_pairs(*matrix)
     else:
-        steps, changes = _conjugate_pairs(model) if model.ndim == 2 else model
-    steps, changes = steps * factors, changes / factors
-    if sizes.size < user.lower.size:
-        pairs = np.zeros((2, len(steps), user.lower.size))
-        pairs[:, :, user.lower < user.upper] = steps, changes
-        steps, changes = pairs
-    operator = LbfgsInvHessProduct(steps, changes)
-    is_small = model is None and not is_limited and sizes.size <= DENSE_UP_TO
-    return operator.todense() if is_small else operator
+        scaled = _of_matrix(matrix, is_held)
+    return _between(sizes * weight**0.5, scaled)
 
 
-def _conjugate_pairs(matrix: Array) -> tuple[Array, Array]:
-    """Steps S and changes Y, as rows, with `Y = S B` and `S Yᵀ = I`, so that `B⁻¹ = SᵀS`."""
-    root = _cholesky(matrix)
-    return lapack.dtrtri(root, lower=1)[0], root.T
+def _measured(finding: Finding) -> Any:
+    """`Σ s sᵀ / (sᵀH s)` over the model's conjugate directions s."""
+    model, axes = finding.model, finding.axes
+    assert model is not None and axes is not None
+    rise = axes.tolerance.rise
+    curvatures = np.where(model.curvatures > 0, model.curvatures, FLAT * rise)
+    root = aslinearoperator(model.basis / np.sqrt(curvatures)[:, None])
+    alone = np.where(axes.curvature > 0, 1 / axes.curvature, axes.steps**2 / rise)
+    return root.H @ root + aslinearoperator(diags_array(alone * ~model.basis.any(axis=0)))
+
+
+def _of_pairs(steps: Array, changes: Array) -> Any:
+    """The L-BFGS inverse, which starts from each variable's own ratio of steps to changes."""
+    products = np.einsum("ij,ij->i", steps, changes)
+    steps, changes = (rows[products > 0] for rows in (steps, changes))
+    if not len(steps):
+        return aslinearoperator(eye_array(steps.shape[1]))
+    weights = 1 / products[products > 0]
+    logs = 0.5 * np.log(weights.dot(steps**2) / weights.dot(changes**2))
+    known = logs[np.isfinite(logs)]
+    # From k pairs each logarithm has a variance of about 1 / k by chance (James and Stein).
+    trust = max(1 - 1 / (len(steps) * known.var()), 0.0)
+    deviations = np.where(np.isfinite(logs), logs - known.mean(), 0.0)
+    roots = np.exp(0.5 * (known.mean() + trust * deviations))
+    return _between(roots, LbfgsInvHessProduct(steps / roots, changes * roots))
+
+
+def _of_matrix(matrix: Matrix, is_held: Mask) -> Any:
+    """The inverse of a Hessian, after the held variables have lost their cross terms."""
+    whole, keep = csc_array(to_scipy(matrix)), diags_array(1.0 * ~is_held)
+    whole = keep @ whole @ keep + diags_array(abs(whole.diagonal()) * is_held)
+    if isinstance(matrix, np.ndarray) or is_held.size <= _DENSE_UP_TO:
+        half = lapack.dpotri(_cholesky(whole.toarray()), lower=1)[0]
+        return aslinearoperator(half + np.tril(half, -1).T)
+    ridge = _LEAST_CURVATURE * (abs(whole).max() or 1.0)
+    solve = partial(spsolve, csc_array(whole + ridge * eye_array(is_held.size)))
+    return LinearOperator(whole.shape, solve, solve, solve, float)
+
+
+def _between(factors: Array, operator: Any) -> Any:
+    scaling = aslinearoperator(diags_array(factors))
+    return scaling @ operator @ scaling
 
 
 def _cholesky(matrix: Array) -> Array:
     """Cholesky's lower factor, of a nearby matrix if this one is not positive definite."""
+    matrix = np.nan_to_num(matrix)
+    sizes, shift = abs(matrix.diagonal()), _LEAST_CURVATURE
+    sizes[sizes == 0] = abs(matrix).max() or 1.0
     root, failed = lapack.dpotrf(matrix, lower=1)
-    if failed:
-        matrix = np.nan_to_num(matrix)
-        shift = _LEAST_CURVATURE * (abs(matrix).max() or 1.0)
-        if len(matrix) <= SUPPLIED_UP_TO:
-            values, vectors = np.linalg.eigh(matrix)
-            matrix = (vectors * np.maximum(values, 0.0)).dot(vectors.T)
     while failed:
-        root, failed = lapack.dpotrf(matrix + shift * np.eye(len(matrix)), lower=1)
+        root, failed = lapack.dpotrf(matrix + np.diag(shift * sizes), lower=1)
         shift *= _SHIFT_GROWTH
     lower: Array = root
     return lower

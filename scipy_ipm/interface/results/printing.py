@@ -1,9 +1,10 @@
-"""How a result prints."""
+"""The type of a result, and how it prints."""
 
 from __future__ import annotations
 
 import textwrap
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -15,8 +16,41 @@ _MESSAGE_LINES, _ARRAY_LINES, _OTHER_LINES = 4, 3, 4
 _WHOLE_UP_TO, _EDGE = 12, 4  # An array with more than 12 entries shows only 4 at each end.
 
 
+class Deferred(NamedTuple):
+    """Stands in a `Result` for a field that is computed when it is first read."""
+
+    compute: Callable[[], Any]
+
+
+def _when_whole(method: Any) -> Callable[..., Any]:
+    """A method of `dict` that reads the values directly, and so needs them all computed first."""
+
+    def whole(self: Result, *arguments: Any) -> Any:
+        for name in self:
+            self.get(name)
+        return method(self, *arguments)
+
+    return whole
+
+
 class Result(OptimizeResult):  # type: ignore[misc]
     """An `OptimizeResult` that prints its main fields only, and is pickled as a plain one."""
+
+    def __getitem__(self, name: str) -> Any:
+        if type(value := super().__getitem__(name)) is Deferred:
+            value = self[name] = value.compute()
+        return value
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:
+        # With this overridden, `dict(result)`, `copy` and `|` read the values by `__getitem__`.
+        yield from self.keys()
+
+    items, values, pop, popitem, setdefault = map(
+        _when_whole, (dict.items, dict.values, dict.pop, dict.popitem, dict.setdefault)
+    )
 
     def __repr__(self) -> str:
         lines = _wrapped("message", str(self.get("message", "")), _MESSAGE_LINES)

@@ -24,7 +24,7 @@ from ..evaluation.budget import EvaluationBudget
 from ..model import UserProblem
 from .diagnosis import explain
 from .inverse import inverse_hessian
-from .printing import Result
+from .printing import Deferred, Result
 from .stored import LazyMapping
 from .warm_start import write_warm_start
 
@@ -37,6 +37,7 @@ class Reporter:
         detector: SparsityDetector,
     ) -> None:  # fmt: skip
         self._user, self._budget, self._options, self._detector = user, budget, options, detector
+        self._problem = problem
         self._reduced = problem if isinstance(problem, Reduced) else None
 
     def full_x(self, x: Array) -> Array:
@@ -110,10 +111,8 @@ class Reporter:
         if self._options.return_all:
             result.allvecs = [self._user.start.copy(), *map(self.full_x, progress.path)]
             result.allvecs[-1] = result.x.copy() if progress.path else result.allvecs[-1]
-        if (
-            inverse := inverse_hessian(self._user, outcome.claim.knowledge, self._options)
-        ) is not None:
-            result.hess_inv = inverse
+        if compute := inverse_hessian(self._user, self._problem, outcome, self._options):
+            result.hess_inv = Deferred(compute)
         return result
 
     def _expanded(self, point: Point, is_proof: bool = False, is_kink: bool = False) -> Point:

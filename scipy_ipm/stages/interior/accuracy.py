@@ -11,6 +11,7 @@ from ...convergence.scales import (
 )
 from ...form.form import Iterate
 from ...ipm.algorithm import InteriorPoint
+from ...options import Options
 from ...problem.base import Problem
 
 _MAX_CALIBRATIONS = 6  # Each costs tens of calls, so a solve that keeps stalling must stop asking.
@@ -91,7 +92,10 @@ class Accuracy:
     def _set_floor(self) -> None:
         """Let μ fall as far as the tolerance on complementarity needs, and no further."""
         options, (least, most) = self._method.options, _MU_TOLERANCE_RANGE
-        tolerance = min(max(min(options.barrier_tol, options.tol), least), most)
+        asked = options.stricter(
+            min(options.barrier_tol, options.tol), self.scales.objective, Options.tol
+        )
+        tolerance = min(max(asked, least), most)
         tolerance *= min(1.0, _SUMMED_FROM / (self._form.bounded.size + 1))
         self._method.barrier.floor = _MU_MARGIN * tolerance * self.scales.objective * self.weight
 

@@ -16,7 +16,7 @@ from ...form.start import first_iterate
 from ...ipm.algorithm import InteriorPoint
 from ...ipm.barrier import FIRST_MU
 from ...ipm.start import allow_for_dependence
-from ...linalg.matrix import to_dense
+from ...linalg.matrix import Matrix
 from ...problem.base import Point
 from ...problem.interior import PUSH, interior_point
 from ...problem.scaled import Scaled, Scaling
@@ -24,7 +24,7 @@ from ...problem.sizes.estimate import updated_sizes
 from ...status import Exit
 from ...termination.divergence import DIVERGED_OBJECTIVE, DIVERGED_X
 from ..idle import idle_variables
-from ..outcome import SUPPLIED_UP_TO, Claim, WarmStart
+from ..outcome import Claim, WarmStart
 from ..stage import Stage, Start
 from . import claims
 from .accuracy import Accuracy
@@ -157,11 +157,9 @@ def _new_phase(
     return kind(method, scaling, accuracy, stage.progress, stage.deadline, may_rescale), it
 
 
-def _exported(hessian: HessianModel, scaling: Scaling) -> tuple[Array | None, Array | None]:
+def _exported(hessian: HessianModel, scaling: Scaling) -> tuple[Array | None, Matrix | None]:
     """The quasi-Newton matrix, and the last Hessian if the result's `hess_inv` needs it."""
-    is_wanted = scaling.sizes.size <= SUPPLIED_UP_TO and not scaling.rows.size
-    known = hessian.supplied if is_wanted else None
-    return hessian.export(), None if known is None else to_dense(known)
+    return hessian.export(), None if scaling.rows.size else hessian.supplied
 
 
 def _unscaled(phase: OptimalityPhase, it: Iterate, mu: float) -> Point:

@@ -33,7 +33,7 @@ def solve_by_sqp(stage: Stage, start: Start) -> Claim | None:
     point = point._replace(y=warm.y, z=warm.z) if warm else point
     scaled = Scaled(problem, stage.scaling)
     phase = SQPPhase(scaled, point, stage.scales, model, stage.options, progress)
-    stage.export_curvature = lambda: (phase.method.model.export(),)
+    stage.export_curvature = lambda: (phase.method.model.export(), None)
     ending = phase.run(stage.deadline)
     stage.scales, last = phase.scales, scaled.lift(phase.point)
     knowledge = stage.knowledge
