@@ -53,6 +53,7 @@ class Reason(Enum):
     UNDEFINED = auto()  # The probes were not finite, or could not be made feasible.
     ROUGH = auto()  # The functions are not smooth, and their gradients do not balance.
     TOO_NOISY = auto()  # The noise is too large for any test to mean anything.
+    UNRESOLVED = auto()  # A valley or a slope has shown, which the budget could not follow.
     UNSETTLED = auto()  # Newton's steps go on lowering the objective, by less than the margin.
 
     @property

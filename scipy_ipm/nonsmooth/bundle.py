@@ -33,9 +33,12 @@ _STEP = 2e-9  # Differences step by far less than that offset, so that few strad
 _TRIES, _WIDER = 5, 4.0
 _SLOPE_ERROR = 3e-4  # A cut's slope along a direction may err by this fraction of its terms.
 _LINE = np.linspace(-1, 1, 7)  # A kink shows in one or two of these points' second differences.
-# A kink is tested on this many lines, each a third as long as the last. Its jump in slope must keep
-# this fraction of its first value, whereas a parabola's falls to 1/9.
-_ZOOMS, _JUMP_KEPT = 3, 0.2
+# A kink is tested on lines that are each a third as long as the last. Over two of those its jump in
+# slope must keep this fraction, whereas a parabola's falls to 1/9.
+_JUMP_KEPT = 0.2
+# There are three lines, and up to eight while a second difference exceeds this fraction of the
+# values. From afar, a smooth bend such as the logistic loss's looks like a kink.
+_LEAST_ZOOMS, _MOST_ZOOMS, _RESOLVED = 3, 8, 1e-6
 _UNEVEN = 0.25  # At a kink, the least second difference is under this fraction of the largest.
 _ONE_SIGN = 0.95  # At a kink, the second differences sum to this fraction of their magnitudes' sum.
 _ABOVE_ROUNDING = 1e4 * EPSILON  # A second difference must exceed this fraction of the values.
@@ -69,22 +72,27 @@ def has_kink(problem: Problem, point: Point, radius: Array) -> bool:
     gaps = np.minimum(point.constraints - problem.row_lower, problem.row_upper - point.constraints)
     line, at_centre = _LINE, np.concatenate(((point.objective,), point.constraints))
     is_kink: Mask = np.ones(at_centre.size, bool)
-    for zoom in range(_ZOOMS):
+    jumps: list[Array] = []
+    for zoom in range(_MOST_ZOOMS):
         table = np.tile(at_centre, (line.size, 1))
         table[line != 0] = values_at(problem, [x + t * radius for t in line if t])
         second = np.diff(table, 2, axis=0)
         greatest, spacing = abs(second).max(axis=0), line[1] - line[0]
+        jumps.append(greatest / spacing)
         if not zoom:
-            is_kink[1:], jumps = gaps <= np.ptp(table[:, 1:], axis=0), greatest / spacing
+            is_kink[1:] = gaps <= np.ptp(table[:, 1:], axis=0)
         # A smooth function's second differences are alike, and shrink with the spacing squared.
         is_kink &= (abs(second).min(axis=0) < _UNEVEN * greatest) & (
-            greatest > _JUMP_KEPT * jumps * spacing
+            jumps[-1] > _JUMP_KEPT * jumps[-_LEAST_ZOOMS:][0]
         )
         # Noise or a discontinuity gives second differences of both signs.
         is_kink &= abs(second.sum(axis=0)) > _ONE_SIGN * abs(second).sum(axis=0)
         is_kink &= greatest > _ABOVE_ROUNDING * abs(table).max(axis=0)
         if not np.count_nonzero(is_kink):
             return False
+        is_coarse = is_kink & (greatest > _RESOLVED * abs(table).max(axis=0))
+        if zoom + 1 >= _LEAST_ZOOMS and not np.count_nonzero(is_coarse):
+            break
         line = line[1 + abs(second[:, is_kink.argmax()]).argmax()] + spacing * _LINE
     return True
 

@@ -16,6 +16,7 @@ from ..problem.probing import inside, probe_at
 from ..status import Exit, Reason, Status
 from ..termination.context import Hints, SolveContext
 from ..termination.minimum import first_round
+from ..termination.model import Evidence
 from ..termination.projection import restored
 from ..termination.tolerance import NOISE_LEVELS
 from ..termination.verdict import Verdict, verdict
@@ -66,7 +67,9 @@ def suits_newton(found: Verdict, claim: Claim) -> bool:
     """Whether the verdict's model is complete, and its steps are better than a restart."""
     if (finding := found.finding) is None or finding.model is None or claim.has_taken_newton_steps:
         return False
-    if finding.reason not in (Reason.SLOPE, Reason.UNSETTLED) or not finding.model.is_complete:
+    if finding.reason not in (Reason.SLOPE, Reason.UNSETTLED):
+        return False
+    if not (finding.model.is_complete or finding.model.evidence is Evidence.DOUBTFUL):
         return False
     if np.count_nonzero(finding.model.is_flat) and not finding.is_as_predicted:
         # The model knows no step length, so only a large decrease is worth another search.

@@ -215,7 +215,9 @@ class _Recovery:
             lower = self._context.problem.evaluate(restart, derivatives=False)
             return claim._replace(point=claim.point.moved_to(lower), verdict=None)
         self._progress.allow_iteration()
-        self._structured = None
+        finding = claim.verdict and claim.verdict.finding
+        if not (finding and finding.reason is Reason.SADDLE):
+            self._structured = None
         start = Start(restart, self._sizes(restart))
         name = self._progress.stages[-1]
         name = "best-point" if name in ("sqp", "augmented-lagrangian") else name

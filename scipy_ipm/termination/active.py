@@ -96,9 +96,11 @@ class ActiveSet:
         """Release the factorisations."""
         self.normals.close()
 
-    def hold_all(self) -> None:
-        """Hold every limit that has a multiplier, however small."""
-        self.is_held = self.is_equality | (self.multipliers != 0)
+    @property
+    def is_weak(self) -> Mask:
+        """The limits that have a multiplier, but too small a one to be held."""
+        is_weak: Mask = (self.multipliers != 0) & ~self.is_held
+        return is_weak
 
     def is_stationary(self, allows_noise: bool) -> bool:
         """Whether the Lagrangian's gradient is negligible over the variables' sizes.

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, all_finite, dot, irregular, largest, one_norm, smallest
+from ..arrays import EPSILON, Array, Mask, all_finite, dot, irregular, largest, one_norm, smallest
 from ..derivatives.differences import CENTRAL_STEP
 from ..derivatives.noise import inward_step
 from ..linalg.matrix import Matrix, absolute, column_range, row_maxima
-from ..problem.base import Point
+from ..problem.base import Point, Problem
 from ..problem.probing import probe_at, values_at
 from ..tolerances import ACCEPTABLE
 from .context import SolveContext
@@ -37,6 +37,10 @@ _SHORTER = 0.03  # A probe that checks a slope is this fraction of the usual ste
 # A value may miss its prediction by this fraction of the rise. That is far more than the trapezoid
 # rule's error, and less than any decrease that matters.
 _MISMATCH = 1e-2
+COMPLETE_UP_TO = 200  # With a gradient or Hessian, up to this many directions are all measured.
+# This many random products estimate a step. Chance moves its logarithm within this range, and
+# further upwards, as a product may nearly cancel.
+_PROBES, _CHANCE = 3, (-1.0, 2.5)
 
 
 class Axes(NamedTuple):
@@ -104,6 +108,9 @@ def measure_axes(
             # A wrong slope's error shrinks with the step, and the trapezoid rule's with its cube.
             shorter = _by_gradient(context, tried, _SHORTER * tried.steps)[2]
             is_mismatched = abs(shorter) > max(_SHORTER**2 * abs(error), axes.tolerance.noise)
+        if hessian is None and point.x.size > COMPLETE_UP_TO and not is_mismatched:
+            probed = _equilibrated(context, axes, probed)
+            axes = _axes(context, point, curvature + probed, units, noise)
     return axes._replace(is_mismatched=is_mismatched)
 
 
@@ -141,16 +148,10 @@ def _by_gradient(context: SolveContext, axes: Axes, steps: Array) -> tuple[Array
     """From one generic step: rough curvatures, their rise, and the trapezoid rule's error."""
     problem, point, n = context.problem, axes.point, axes.steps.size
     step = inward_step(point.x, steps * irregular(n), problem.lower, problem.upper)
-    probe = probe_at(problem, point.x + step)
-    if not isfinite(probe.objective):
+    change, probe = _gradient_change(problem, point, step)
+    if not all_finite(change):
         return np.zeros(n), 0.0, 0.0
-    step, jacobian = probe.x - point.x, point.jacobian
-    if point.y.size and not problem.is_differenced:
-        jacobian = problem.jacobian(probe.x)
-    probe = probe._replace(gradient=problem.gradient(probe.x), jacobian=jacobian)
-    before = point.lagrangian_gradient(point.y)
-    if not all_finite(change := probe.lagrangian_gradient(point.y) - before):
-        return np.zeros(n), 0.0, 0.0
+    step, before = probe.x - point.x, point.lagrangian_gradient(point.y)
     error = probe.objective - point.objective - dot(before + 0.5 * change, step)
     if problem.is_differenced:  # Only the objective's gradient is being checked.
         assert point.gradient is not None
@@ -163,6 +164,50 @@ def _by_gradient(context: SolveContext, axes: Axes, steps: Array) -> tuple[Array
         one_norm(change * step),
         error,
     )
+
+
+def _equilibrated(context: SolveContext, axes: Axes, rough: Array) -> Array:
+    """Curvatures that balance the norms of the Hessian's rows, as random products show them.
+
+    The steps precondition a large problem's conjugate gradients, and chance in them would spoil
+    that. So variables keep the ratios of their sizes unless they clearly differ. Those that have
+    no room for the probes, or no effect, keep their `rough` curvature.
+    """
+    problem, point, rise = context.problem, axes.point, axes.tolerance.rise
+    room = np.minimum(point.x - problem.lower, problem.upper - point.x)
+    if not np.count_nonzero(is_used := (room > axes.steps) & (rough > 0)):
+        return rough
+    random, sizes = np.random.default_rng(0), problem.differences.sizes
+    steps = sizes * np.exp(_clear_part(np.log(axes.steps / sizes), is_used))
+    for _ in range(_ATTEMPTS):
+        moves = np.clip(random.normal(size=(_PROBES, steps.size)), -1, 1) * is_used
+        moves *= (steps := np.minimum(steps, np.minimum(room, _LONGEST_STEP * axes.radius)))
+        changes = np.array([_gradient_change(problem, point, move)[0] for move in moves])
+        if not all_finite(norms := np.linalg.norm(changes, axis=0) * steps / rise):
+            return rough
+        wanted = -0.5 * np.log(np.clip(norms, _MAX_STRETCH**-2, None))
+        steps = steps * np.exp(change := _clear_part(wanted, is_used))
+        middle = np.median(wanted[is_used])
+        if smallest(change[is_used]) >= middle and abs(middle) < np.log(_MAX_RISE):
+            break
+    return np.where(is_used, rise / steps**2, rough)
+
+
+def _clear_part(logs: Array, is_used: Mask) -> Array:
+    """The logarithms, with their median in place of those that differ from it only by chance."""
+    middle = np.median(logs[is_used])
+    return np.where((logs < middle + _CHANCE[0]) | (logs > middle + _CHANCE[1]), logs, middle)
+
+
+def _gradient_change(problem: Problem, point: Point, move: Array) -> tuple[Array, Point]:
+    """The change in the Lagrangian's gradient, but for differenced rows, and the point reached."""
+    probe = probe_at(problem, point.x + move)
+    if not isfinite(probe.objective):
+        return np.full(move.size, np.nan), probe
+    has_rows = point.y.size and not problem.is_differenced
+    jacobian = problem.jacobian(probe.x) if has_rows else point.jacobian
+    probe = probe._replace(gradient=problem.gradient(probe.x), jacobian=jacobian)
+    return probe.lagrangian_gradient(point.y) - point.lagrangian_gradient(point.y), probe
 
 
 def _has_valid_slopes(context: SolveContext, axes: Axes, used: Array) -> bool:

@@ -65,6 +65,8 @@ class Hints(NamedTuple):
         Whether the point's first derivatives come from detected structure.
     is_noisy : bool
         Whether the noise had better be measured first.
+    is_singular : bool
+        Whether a complete model has failed, as it does along a curved set of equal minima.
     has_converged : bool
         Whether the stage converged. If not, rows whose gradients vanish may mean that it jammed.
     without_multiplier : Mask or None
@@ -77,6 +79,7 @@ class Hints(NamedTuple):
     is_convex: bool = False
     is_structured: bool = False
     is_noisy: bool = False
+    is_singular: bool = False
     has_converged: bool = True
     without_multiplier: Mask | None = None
 

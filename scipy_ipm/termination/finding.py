@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Mask
-from ..linalg.matrix import column_maxima
 from ..problem.base import Point
 from ..status import Reason
 from .axes import Axes
@@ -54,11 +53,7 @@ class Finding(NamedTuple):
 def confirmed(found: Finding) -> Finding:
     """The finding marked as a minimum: a plain one, on a plateau, or at the noise floor."""
     assert found.axes is not None
-    point, (_, tolerance, curvature, _, radius, _) = found.point, found.axes
-    assert point.gradient is not None and point.jacobian is not None and found.model is not None
-    if np.count_nonzero(found.model.is_flat):
-        change = (abs(point.gradient) + curvature * radius) * radius
-        idle = (change <= tolerance.margin) & (column_maxima(point.jacobian) == 0)
-        if np.count_nonzero(idle):
-            return found._replace(reason=Reason.PLATEAU, idle=idle)
-    return found._replace(reason=Reason.NOISE_FLOOR if tolerance.is_noisy else Reason.MINIMUM)
+    if found.idle is not None:
+        return found._replace(reason=Reason.PLATEAU)
+    is_noisy = found.axes.tolerance.is_noisy
+    return found._replace(reason=Reason.NOISE_FLOOR if is_noisy else Reason.MINIMUM)

@@ -6,6 +6,8 @@ bound leaves no room.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Array, all_finite
@@ -22,8 +24,8 @@ class Lagrangian:
 
     Attributes
     ----------
-    radius : Array
-        How far a direction may move each variable.
+    room, radius : Array
+        How far a direction may move each variable: for its bounds' sake, and plausibly too.
     rise : float
         The second difference that a direction should make.
     """
@@ -32,9 +34,9 @@ class Lagrangian:
         self.active, self._problem, self._point = active, active.context.problem, active.point
         self._values = np.concatenate(((self._point.objective,), self._point.constraints))
         m, axes = self._point.y.size, active.axes
-        room = np.minimum(active.below[m:], active.above[m:])
+        self.room = np.minimum(active.below[m:], active.above[m:]) + _FURTHEST_CENTRE * axes.steps
         self.rise = axes.tolerance.rise
-        self.radius = np.minimum(axes.radius, room + _FURTHEST_CENTRE * axes.steps)
+        self.radius = np.minimum(axes.radius, self.room)
         self._weights = np.concatenate(((1.0,), self._point.y))
 
     def on_grid(self, directions: Array) -> Array:
@@ -71,15 +73,19 @@ class Lagrangian:
 
     def product(self, direction: Array, has_rows: bool) -> Array:
         """The Hessian times a direction, from two gradients. The rows' part is optional."""
+        return self.change_in(lambda x: self._gradient_change(x, has_rows), direction)
+
+    def change_in(self, slopes: Callable[[Array], Array], direction: Array) -> Array:
+        """The change over a direction in some `slopes`, which are 0 at the point."""
         problem, x = self._problem, self._point.x
         for sign in (1.0, -1.0):
             end = x + sign * direction
             if np.array_equal(end, inside(problem, end)):
-                if all_finite(change := self._gradient_change(end, has_rows)):
+                if all_finite(change := slopes(end)):
                     return sign * change
         centre, part = self._room(direction[None])
-        ends = (x + centre[0] + sign * part * direction for sign in (1.0, -1.0))
-        ahead, behind = (self._gradient_change(end, has_rows) for end in ends)
+        ends = (inside(problem, x + centre[0] + sign * part * direction) for sign in (1.0, -1.0))
+        ahead, behind = map(slopes, ends)
         product: Array = (ahead - behind) / (2 * part)
         return product
 

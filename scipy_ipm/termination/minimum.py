@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, all_finite
+from ..arrays import Array, all_finite, max_norm
 from ..problem.base import Point
 from ..problem.probing import probe_at
 from ..status import Reason
@@ -15,6 +15,7 @@ from .degenerate import degenerate_rows
 from .feasibility import violated_rows
 from .finding import Finding
 from .hull import kink_sizes, stationary_combination
+from .lagrangian import LONG
 from .newton_round import newton_round
 
 _ROUNDS = 10  # Small decreases over this many Newton steps may add up to the margin.
@@ -53,7 +54,16 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
     for _ in range(_ROUNDS):
         found, noise = newton_round(context, lowest, hints, noise, point.objective)
         if found.reason is Reason.ROUGH and context.probe_scale == 1:
-            if other := at_a_kink(context, found.point) or _probe_wider(context, found, point):
+            if other := at_a_kink(context, found.point):
+                return other
+            if _may_be_singular(found):
+                singular = Hints(hints.hessian, is_singular=True)
+                again = newton_round(context, found.point, singular, noise, point.objective)[0]
+                if again.lower is not None or (
+                    again.reason.confirms and again.model and again.model.is_definite
+                ):
+                    found = again
+            if found.reason is Reason.ROUGH and (other := _probe_wider(context, found, point)):
                 return other
         is_undefined = found.model is not None and not all_finite(found.model.curvatures)
         if found.reason is Reason.ROUGH or (found.reason is Reason.UNDEFINED and is_undefined):
@@ -81,6 +91,13 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
     if has_vanished and gain < _SLOW_PROGRESS * lowest.objective:
         return found._replace(reason=Reason.NOISE_FLOOR)
     return found
+
+
+def _may_be_singular(found: Finding) -> bool:
+    """Whether a complete model may have failed because its flat directions rise by a higher power."""
+    model, axes = found.model, found.axes
+    assert model is not None and axes is not None
+    return model.is_complete and max_norm((model.basis / axes.steps).ravel()) > LONG
 
 
 def _probe_wider(context: SolveContext, found: Finding, first: Point) -> Finding | None:

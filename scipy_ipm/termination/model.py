@@ -7,6 +7,7 @@ however narrow a valley is.
 
 from __future__ import annotations
 
+from enum import Enum, auto
 from math import inf
 from typing import NamedTuple
 
@@ -24,6 +25,15 @@ PROBES, _FEW_PROBES = 6, 2  # This many probes check a guessed model, and a meas
 AMPLITUDE = 2.0  # Probes are this many directions long, so a kink gives half the predicted rise.
 
 
+class Evidence(Enum):
+    """What a model shows of all the moves along the held limits."""
+
+    COMPLETE = auto()  # Its basis spans them.
+    SUFFICIENT = auto()  # The others cannot lead down, by an inertia or by conjugate gradients.
+    PARTIAL = auto()  # The budget has ended, and nothing suspicious has shown.
+    DOUBTFUL = auto()  # A valley or a slope has shown, and is not resolved.
+
+
 class LocalModel(NamedTuple):
     """`L(x + u · basis) = slopes · u + curvatures · u² / 2`, less `L(x)`.
 
@@ -37,8 +47,6 @@ class LocalModel(NamedTuple):
         The directions along which the Lagrangian hardly curves, within the variables' radii.
     is_quadratic : bool
         Whether values along random mixtures of the curved directions were as predicted.
-    is_complete : bool
-        Whether the basis spans all moves along the held limits.
     misfit : float
         The model's error along those mixtures, divided by the least curvature.
     """
@@ -48,8 +56,13 @@ class LocalModel(NamedTuple):
     curvatures: Array
     is_flat: Mask
     is_quadratic: bool = False
-    is_complete: bool = True
+    evidence: Evidence = Evidence.COMPLETE
     misfit: float = inf
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the basis spans all moves along the held limits."""
+        return self.evidence is Evidence.COMPLETE
 
     @property
     def is_definite(self) -> bool:
@@ -77,7 +90,7 @@ def from_matrix(
     slopes, is_flat = model.slopes.dot(vectors) * factors, abs(curvatures) < FLAT * rise
     basis *= factors[:, None]
     found = LocalModel(basis, slopes, curvatures, is_flat)
-    return found._replace(is_complete=model.is_complete), factors
+    return found._replace(evidence=model.evidence), factors
 
 
 def validated(lagrangian: Lagrangian, model: LocalModel, probes: int = _FEW_PROBES) -> LocalModel:

@@ -6,8 +6,9 @@ other model only proposes directions, and the values along them decide.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
+from functools import cached_property
 
 import numpy as np
 
@@ -16,19 +17,21 @@ from ..linalg.matrix import Matrix
 from ..problem.base import Point
 from ..status import Reason
 from .active import ActiveSet
-from .axes import LOCAL
+from .axes import COMPLETE_UP_TO, LOCAL
+from .conjugate import ConjugateTest
 from .context import Hints, SolveContext
 from .curvature import BY_VALUES_UP_TO, complete_model
 from .directions import Direction, Directions, along_flat_variables, decrement, steepest
 from .finding import Finding, confirmed
 from .lagrangian import Lagrangian
 from .locate import lagrangian_noise, locate, may_miss_terms, measure_noise
-from .model import LocalModel, is_resolved
+from .model import Evidence, LocalModel, is_resolved
+from .plateau import are_uncoupled, idle_variables, lower_on_plateau
+from .products import Products
 from .search import Search, SearchResult
-from .subspace import by_factorisation, by_lanczos, flat_curvature, no_descent
+from .subspace import by_factorisation, flat_curvature, no_descent
 from .tolerance import NOISE_LEVELS
 
-_COMPLETE_UP_TO = 200  # With a gradient or Hessian, up to this many directions are all measured.
 _MAX_ENTRIES = 10**7  # This caps the dense arrays of directions and their effects on the rows.
 _WORTHWHILE = 1e-2  # An unpredicted decrease below this fraction of the margin is not followed.
 _WORTHWHILE_PARTIAL = 0.1  # With an incomplete model, a decrease under this many margins is minor.
@@ -77,78 +80,130 @@ def _holds_despite_noise(found: Finding) -> bool:
     return found.is_as_predicted or gain > _BEYOND_NOISE * max(abs(found.point.objective), 1.0)
 
 
-def _model(lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> LocalModel:
-    """The complete model where that is affordable, and else one over a few directions."""
-    active = lagrangian.active
-    problem, margin = active.context.problem, active.axes.tolerance.margin
-    is_cheap = hessian is not None or not problem.lacks_gradient
-    if active.normals.is_dense or hessian is None:
-        most = _COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO
-        if (basis := active.basis(min(most, _MAX_ENTRIES // active.widths.size))) is not None:
-            return complete_model(lagrangian, basis, hessian, hints, False)
-    if hints.is_convex and dot(active.residual, active.residual / flat_curvature(active)) < margin:
-        return no_descent(active)
-    active.hold_all()
-    return by_lanczos(lagrangian) if hessian is None else by_factorisation(lagrangian, hessian)
-
-
 def _round(
     active: ActiveSet, hessian: Matrix | None, hints: Hints, noise: Array, first: float
 ) -> Finding:
     """Measure the model, and search its directions. Decreases count from the objective `first`."""
-    axes, lagrangian, tolerance = active.axes, Lagrangian(active), active.axes.tolerance
-    margin = tolerance.margin - (first - active.point.objective)
-    if tolerance.is_too_noisy:
-        return Finding(Reason.TOO_NOISY, active.point, axes)
-    model, down = _model(lagrangian, hessian, hints), steepest(active)
-    found = Finding(Reason.ROUGH, active.point, axes, model)
-    if model.is_definite and active.gap <= margin and down.gain <= margin:
-        if decrement(model) <= tolerance.settled:
-            return confirmed(found)
-    search, best, predicted, is_blocked = (
-        Search(active, noise[1:]),
-        SearchResult(0.0, None),
-        0.0,
-        False,
-    )
-    for reason, direction in _proposals(lagrangian, model, down):
-        trial = search.along(direction)
-        if trial.is_unbounded:
-            return found._replace(reason=Reason.UNBOUNDED, lower=trial.point)
-        if trial.gain > margin:
-            reason = reason if down.gain <= margin else Reason.SLOPE
-            return found._replace(
-                reason=reason, lower=trial.point, is_as_predicted=trial.is_as_predicted
-            )
-        least = max(tolerance.settled, 0.0 if direction.gain else _WORTHWHILE * margin)
-        best = trial if trial.gain > max(best.gain, least) else best
-        predicted = max(predicted, direction.gain)
-        is_blocked |= trial.is_blocked and direction.gain > margin
-    is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
-    # Where the quadratic model fails, as beside a logarithm's bound, small decreases lead nowhere.
-    is_minor = best.gain < tolerance.rise / active.context.probe_scale and not model.is_quadratic
-    # Steps along only a few directions of a large problem would not converge either.
-    is_minor |= best.gain < _WORTHWHILE_PARTIAL * margin and not model.is_complete
-    if best.point is not None and not (is_minor and is_stationary):
-        return found._replace(reason=Reason.UNSETTLED, lower=best.point)
-    if is_blocked or not all_finite(model.curvatures):
-        return found._replace(reason=Reason.UNDEFINED)
-    # The searches have found nothing. That counts if the model was valid, or if there is no slope.
-    is_convex = model.is_quadratic and not np.count_nonzero((model.curvatures < 0) & ~model.is_flat)
-    is_valid = is_convex and predicted <= _EXCESS_FACTOR * tolerance.settled
-    if np.count_nonzero(model.is_flat):
-        is_valid &= is_resolved(lagrangian, model)
-    has_no_slope = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
-    if model.is_complete and tolerance.has_noise and not tolerance.is_far_out:
-        # Noise that grows along a probe spoils the curvatures, but the model's slopes still count.
-        has_no_slope |= predicted <= min(tolerance.rise, NOISE_LEVELS * tolerance.margin)
-    # Without noise to blame, a decrease that is predicted but not found suggests a curved valley.
-    unexplained = (_UNEXPLAINED if tolerance.has_noise else 1.0) * tolerance.margin
-    if is_valid or (has_no_slope and predicted <= unexplained):
-        return (
-            confirmed(found) if predicted <= margin else found._replace(reason=Reason.NOISE_FLOOR)
+    axes, m = active.axes, active.point.y.size
+    margin = axes.tolerance.margin - (first - active.point.objective)
+    found = Finding(Reason.ROUGH, active.point, axes)
+    if axes.tolerance.is_too_noisy:
+        return found._replace(reason=Reason.TOO_NOISY)
+    if np.count_nonzero(idle := idle_variables(axes)):
+        found = found._replace(idle=idle)
+        if active.context.options.saddles:
+            if (lower := lower_on_plateau(active, idle, axes.tolerance.margin)) is not None:
+                return found._replace(reason=Reason.SADDLE, lower=lower)
+        if are_uncoupled(Lagrangian(active), idle):
+            active.is_held = active.is_held | np.append(np.zeros(m, bool), idle)
+    tested = _Round(active, found, noise, margin).run(hessian, hints)
+    is_decided = tested.reason.confirms and (tested.model is None or tested.model.is_definite)
+    is_decided |= tested.lower is not None and tested.reason is not Reason.UNSETTLED
+    if is_decided or (tested.model and tested.model.is_complete) or not active.is_weak.any():
+        return tested
+    # An incomplete model's directions ignore the weak limits, which may have blocked them all.
+    active.is_held = active.is_held | active.is_weak
+    return _Round(active, found, noise, margin).run(hessian, hints)
+
+
+class _Round:
+    """Completes a finding along the active set's held limits. A gain of `margin` refutes it."""
+
+    def __init__(self, active: ActiveSet, found: Finding, noise: Array, margin: float) -> None:
+        self._active, self._found, self._noise, self._margin = active, found, noise, margin
+        self._lagrangian, self._down = Lagrangian(active), steepest(active)
+        self._best, self._predicted, self._is_blocked = SearchResult(0.0, None), 0.0, False
+
+    def run(self, hessian: Matrix | None, hints: Hints) -> Finding:
+        """The finding from the complete model where that is affordable, or else from another."""
+        active, lagrangian = self._active, self._lagrangian
+        problem = active.context.problem
+        if (active.normals.is_dense or hessian is None) and not hints.is_singular:
+            is_cheap = hessian is not None or not problem.lacks_gradient
+            most = COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO
+            if (basis := active.basis(min(most, _MAX_ENTRIES // active.widths.size))) is not None:
+                return self._judged(complete_model(lagrangian, basis, hessian, hints, False))
+        gain = dot(active.residual, active.residual / flat_curvature(active))
+        if hints.is_convex and gain < active.axes.tolerance.margin:
+            return self._judged(no_descent(active))
+        if hessian is not None and not (problem.lacks_curvature or hints.is_singular):
+            return self._judged(by_factorisation(lagrangian, hessian))
+        with closing(Products(lagrangian, hessian, hints)) as products:
+            test = ConjugateTest(lagrangian, products)
+            suspects = (suspect for suspect in test.suspects() if active.context.options.saddles)
+            if (refuted := self._searched(suspects)) is not None:
+                return refuted._replace(model=test.model())
+            return self._judged(test.model())
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self._active, self._noise[1:])
+
+    def _searched(self, proposals: Iterable[tuple[Reason, Direction]]) -> Finding | None:
+        """The refutation along the first direction that gives one. Smaller gains are noted."""
+        margin = self._margin
+        for reason, direction in proposals:
+            trial = self._search.along(direction)
+            if trial.is_unbounded:
+                return self._found._replace(reason=Reason.UNBOUNDED, lower=trial.point)
+            if trial.gain > margin:
+                reason = reason if self._down.gain <= margin else Reason.SLOPE
+                return self._found._replace(
+                    reason=reason, lower=trial.point, is_as_predicted=trial.is_as_predicted
+                )
+            least = 0.0 if direction.gain else _WORTHWHILE * margin
+            if trial.gain > max(self._best.gain, self._active.axes.tolerance.settled, least):
+                self._best = trial
+            self._predicted = max(self._predicted, direction.gain)
+            self._is_blocked |= trial.is_blocked and direction.gain > margin
+        return None
+
+    def _judged(self, model: LocalModel) -> Finding:
+        """The finding from a model, and from searches along its directions if it leaves doubt."""
+        active, margin, tolerance = self._active, self._margin, self._active.axes.tolerance
+        found = self._found = self._found._replace(model=model)
+        is_doubtful = model.evidence is Evidence.DOUBTFUL
+        if model.is_definite and active.gap <= margin and self._down.gain <= margin:
+            if decrement(model) <= tolerance.settled and not (is_doubtful or self._best.point):
+                return confirmed(found)
+        if (refuted := self._searched(_proposals(self._lagrangian, model, self._down))) is not None:
+            return refuted
+        best, predicted = self._best, self._predicted
+        is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
+        # Where the quadratic model fails, as beside a logarithm's bound, small decreases lead nowhere.
+        is_minor = (
+            best.gain < tolerance.rise / active.context.probe_scale and not model.is_quadratic
         )
-    return found
+        # Steps along only a few directions of a large problem would not converge either.
+        is_minor |= best.gain < _WORTHWHILE_PARTIAL * margin and not (
+            model.is_complete or is_doubtful
+        )
+        if best.point is not None and not (is_minor and is_stationary):
+            return found._replace(reason=Reason.UNSETTLED, lower=best.point)
+        if self._is_blocked or not all_finite(model.curvatures):
+            return found._replace(reason=Reason.UNDEFINED)
+        if is_doubtful and model.is_quadratic:
+            return found._replace(reason=Reason.UNRESOLVED)
+        # The searches have found nothing. That counts if the model was valid, or if there is no slope.
+        is_convex = model.is_quadratic and not np.count_nonzero(
+            (model.curvatures < 0) & ~model.is_flat
+        )
+        is_valid = is_convex and predicted <= _EXCESS_FACTOR * tolerance.settled
+        if np.count_nonzero(model.is_flat):
+            is_valid &= is_resolved(self._lagrangian, model)
+        has_no_slope = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
+        if model.is_complete and tolerance.has_noise and not tolerance.is_far_out:
+            # Noise that grows along a probe spoils the curvatures, but the model's slopes still count.
+            has_no_slope |= predicted <= min(tolerance.rise, NOISE_LEVELS * tolerance.margin)
+        # Without noise to blame, a decrease that is predicted but not found suggests a curved valley.
+        unexplained = (_UNEXPLAINED if tolerance.has_noise else 1.0) * tolerance.margin
+        if not is_doubtful and (is_valid or (has_no_slope and predicted <= unexplained)):
+            return (
+                confirmed(found)
+                if predicted <= margin
+                else found._replace(reason=Reason.NOISE_FLOOR)
+            )
+        return found
 
 
 def _proposals(

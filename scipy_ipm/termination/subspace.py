@@ -1,4 +1,4 @@
-"""The model of a large problem, over the few directions that are most likely to lead down."""
+"""A large Hessian's factorisation: the model that its inertia gives, or a preconditioner."""
 
 from __future__ import annotations
 
@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 from scipy.sparse import diags_array
 
-from ..arrays import Array, all_finite, dot, irregular, max_norm, two_norm
+from ..arrays import Array, all_finite, dot, irregular, max_norm
 from ..linalg.matrix import Matrix, to_scipy
 from ..tolerances import HESSIAN_ERROR
 from .active import ActiveSet
 from .lagrangian import Lagrangian
-from .model import LocalModel, from_matrix, in_steps, random_signs, validated
+from .model import Evidence, LocalModel, from_matrix, in_steps, random_signs, validated
 from .negative_curvature import negative_curvature
-from .system import DEPENDENT, KKTSystem
+from .system import KKTSystem
 
 _FLAT_RADII = 100.0  # A variable with no curvature may move by this many times its radius.
 _ROUNDING = 1e-12  # Negative curvature below this fraction of the rise per step is rounding.
-_PRODUCTS = {False: 20, True: 4}  # Lanczos takes fewer steps if a gradient costs n calls (True).
 
 
 def flat_curvature(active: ActiveSet) -> Array:
@@ -39,54 +38,40 @@ def kkt_system(active: ActiveSet, hessian: Matrix | None, ridge: Array | float) 
     return KKTSystem(square, rows, (ridge + 0 * steps)[free], active.context)
 
 
-def by_factorisation(lagrangian: Lagrangian, hessian: Matrix | None) -> LocalModel:
+def by_factorisation(lagrangian: Lagrangian, hessian: Matrix) -> LocalModel:
     """The model along Newton's step and, if the inertia shows any, along negative curvature."""
     active, axes = lagrangian.active, lagrangian.active.axes
-    error = HESSIAN_ERROR if active.context.problem.lacks_curvature else _ROUNDING
-    ridge = (flat_curvature(active) + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
     force = -(active.residual * axes.steps)[~active.is_held[active.point.y.size :]]
-    with closing(kkt_system(active, hessian, ridge)) as system:
+    with closing(kkt_system(active, hessian, _ridge(active, _ROUNDING))) as system:
         found = [system.solve(force / axes.tolerance.rise, np.zeros(system.height))[0]]
-        if 0 < system.shift < np.inf and hessian is not None:
+        if 0 < system.shift < np.inf:
             system.tighten_shift(_ROUNDING)
             found += negative_curvature(system, _generic(force.size))
     found = [active.normals.moves(vector, active.is_held) for vector in found]
     basis = np.array(found)
     if not (system.shift < np.inf and all_finite(basis)):
-        return _undefined(active)
+        return undefined_model(active)
     is_small = -dot(found[0], active.residual) <= axes.tolerance.margin
     if len(found) == 1 and is_small and active.is_stationary(True):
         return no_descent(active)
     basis = basis[(lengths := in_steps(lagrangian, basis)) > 0] / lengths[lengths > 0, None]
-    products = 0 * basis if hessian is None else hessian.dot(basis.T).T
+    products = hessian.dot(basis.T).T
     return _model_over(lagrangian, basis, basis.dot(products.T))
 
 
-def by_lanczos(lagrangian: Lagrangian) -> LocalModel:
-    """The model over a Krylov space that starts from the slope and from a generic direction."""
-    active, problem = lagrangian.active, lagrangian.active.context.problem
-    steps, most, count = active.axes.steps, _PRODUCTS[problem.lacks_gradient], 0
-    basis = np.empty((most, steps.size))
-    forces: list[Array] = [-active.residual, _generic(steps.size) / steps]
-    products: list[Array] = []
-    while forces and count < most:
-        direction, known = active.normals.tangent(forces.pop(0), active.is_held), basis[:count]
-        length = two_norm(direction / steps)
-        for _ in range(2):  # Two passes are enough for orthogonality.
-            direction = direction - known.dot(direction / steps**2).dot(known)
-        if (left := two_norm(direction / steps)) > DEPENDENT**0.5 * length:
-            basis[count] = direction / left
-            # At this length each variable moves by about one step.
-            size = 1 / max_norm(basis[count] / steps)
-            product = lagrangian.product(size * basis[count], True) / size
-            if not all_finite(product):
-                return _undefined(active)
-            forces.append(product)
-            products.append(product)
-            count += 1
-    matrix = np.array([basis[:count].dot(product) for product in products]).T
-    products.clear()  # In a large problem they hold much memory.
-    return _model_over(lagrangian, basis[:count], matrix) if count else no_descent(active)
+def preconditioner(active: ActiveSet, matrix: Matrix) -> KKTSystem | None:
+    """The system of an inexact Hessian, with a ridge for its error. None if it is of no use."""
+    system = kkt_system(active, matrix, _ridge(active, HESSIAN_ERROR))
+    if system.shift == np.inf:
+        system.close()
+        return None
+    system.tighten_shift(_ROUNDING)
+    return system
+
+
+def _ridge(active: ActiveSet, error: float) -> Array:
+    axes = active.axes
+    return (flat_curvature(active) + error * axes.curvature) * axes.steps**2 / axes.tolerance.rise
 
 
 def _generic(size: int) -> Array:
@@ -105,9 +90,10 @@ def _model_over(lagrangian: Lagrangian, basis: Array, matrix: Array) -> LocalMod
 def no_descent(active: ActiveSet) -> LocalModel:
     """The model of a point at which no direction leads down."""
     basis, nothing = np.zeros((0, active.residual.size)), np.zeros(0)
-    return LocalModel(basis, nothing, nothing, np.zeros(0, bool), True, False)
+    return LocalModel(basis, nothing, nothing, np.zeros(0, bool), True, Evidence.SUFFICIENT)
 
 
-def _undefined(active: ActiveSet) -> LocalModel:
+def undefined_model(active: ActiveSet) -> LocalModel:
+    """The model of a point round which the functions are not finite."""
     basis, unknown = np.zeros((1, active.residual.size)), np.full(1, np.nan)
-    return LocalModel(basis, np.zeros(1), unknown, np.ones(1, bool), False, False)
+    return LocalModel(basis, np.zeros(1), unknown, np.ones(1, bool), False, Evidence.DOUBTFUL)

@@ -95,6 +95,11 @@ class KKTSystem:
                 break
         return x, y
 
+    def response(self, force: Array) -> tuple[Array, Array]:
+        """The x along the rows for a force, and the part of that force which the rows leave."""
+        x, y = self.solve(force, np.zeros(self.height))
+        return x, force - self._rows.T @ y
+
 
 class Projector:
     """Splits vectors between the null space of rows whose entries are at most 1, and the rest.

@@ -14,6 +14,7 @@ from ...problem.base import Point
 from ...stages.outcome import Outcome
 from ...status import Exit, Reason, Status, Stop
 from ...termination.finding import Finding
+from ...termination.model import Evidence
 from ..differentiation.check import suspect_derivatives
 from ..model import UserProblem
 
@@ -39,6 +40,10 @@ _AT_A_KINK = (
 _ON_A_PLATEAU = (
     " It lies on a plateau, where these have no effect: {}. "
     "If they should, the model has saturated, and another x0 may lead to a lower point."
+)
+_PARTLY_CHECKED = (
+    " The problem is too large for every direction to be checked. The {} most suspicious ones "
+    "were, and showed no way down."
 )
 _REPLACED = (
     " The supplied {} disagrees with the function's values, so differences took its place. "
@@ -67,7 +72,11 @@ def remarks(user: UserProblem, finding: Finding | None, full_x: Callable[[Array]
     text = _REPLACED.format(_listing(user.replaced)) if user.replaced else ""
     if (errors := user.cost.fun.budget.domain_errors).count:
         text += _OUTSIDE.format(errors.count, errors.first[:_MAX_QUOTED].rstrip("."))
-    if finding is None or finding.idle is None:
+    if finding is None or not finding.reason.confirms:
+        return text
+    if (model := finding.model) is not None and model.evidence is Evidence.PARTIAL:
+        text = _PARTLY_CHECKED.format(len(model.basis)) + text
+    if finding.idle is None:
         return text
     idle = np.flatnonzero(np.isnan(full_x(np.where(finding.idle, np.nan, finding.point.x))))
     return _ON_A_PLATEAU.format(_listing([f"x[{j}]" for j in idle.tolist()])) + text

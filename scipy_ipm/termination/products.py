@@ -1,0 +1,234 @@
+"""Products with the Lagrangian's Hessian along the held limits, each at the length of one rise.
+
+Vectors here are scaled: the free variables move in their steps, and values change in rises. The
+Hessian then has about a unit diagonal. Directions that are known to be far longer than a step, such
+as a valley's, are stretched to unit length too.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from math import inf, isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, all_finite, dot, max_norm, two_norm
+from ..derivatives.layout import TABLE_ENTRIES
+from ..linalg.matrix import Matrix
+from ..problem.probing import inside
+from ..tolerances import HESSIAN_ERROR
+from .context import Hints
+from .lagrangian import LONG, Lagrangian
+from .subspace import preconditioner
+from .system import DEPENDENT
+from .tolerance import NOISE_LEVELS
+
+LONGEST = 1e8  # Over this many steps, the rounding of a product equals its curvature.
+_ATTEMPTS = 6  # One direction is measured at up to this many lengths.
+_TOO_LONG, _TOO_SHORT = 5.0, 30.0  # It is measured again if its length is off by these factors.
+_MAX_GROWTH = 1e4  # A length grows or shrinks by at most this factor, if it must be guessed.
+_MISFIT = 0.2  # Two measures of a parabola's curvature agree to this fraction.
+_NEGLIGIBLE = 1e-3  # They may always differ by this many rises.
+_VALLEYS = 10  # At most this many directions of an earlier model are stretched.
+_TRUSTED = 10.0  # A Hessian gives the product if the curvature is this many times its error.
+
+
+class Product(NamedTuple):
+    """A direction p, the product H p, and the slope along p.
+
+    Attributes
+    ----------
+    misfit : float
+        By how much a second measure of the curvature pᵀH p differs from this one.
+    """
+
+    direction: Array
+    force: Array
+    slope: float
+    misfit: float = 0.0
+
+    @property
+    def curvature(self) -> float:
+        """pᵀH p."""
+        return dot(self.direction, self.force)
+
+
+class Products:
+    """Measures products from a differenced `hessian`, from gradients, or from values.
+
+    Attributes
+    ----------
+    size, dimension : int
+        The number of free variables, and of directions along the held limits.
+    gradient : Array
+        The Lagrangian's gradient.
+    """
+
+    def __init__(self, lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> None:
+        active = self._active = lagrangian.active
+        self._lagrangian, self._hessian = lagrangian, hessian
+        rows, self._free = active.normals.parts(active.is_held)
+        self._steps = active.axes.steps[self._free]
+        self.size = self._steps.size
+        self.dimension = max(self.size - int(np.count_nonzero(rows)), 0)
+        self._noise = NOISE_LEVELS * active.axes.tolerance.noise / lagrangian.rise
+        self._by_values = active.context.problem.lacks_gradient
+        known = hints.learned if hessian is None else hessian
+        self._system = None if known is None else preconditioner(active, known)
+        self._valleys, self._lengths = np.zeros((0, self.size)), np.zeros(0)
+        self.gradient = self._force(active.residual)
+        if hints.basis is not None and len(hints.basis):
+            self.stretch(hints.basis)
+
+    def close(self) -> None:
+        """Release the factorisation."""
+        if self._system is not None:
+            self._system.close()
+
+    def move(self, scaled: Array) -> Array:
+        """A scaled vector, or rows of them, as moves of all the variables."""
+        return self._active.normals.moves(self._stretched(scaled, 1), self._active.is_held)
+
+    def precondition(self, force: Array) -> tuple[Array, Array]:
+        """The move along the held limits that a force suggests, and the force that they leave."""
+        along = force.dot(self._valleys.T).dot(self._valleys) if self._lengths.size else 0.0
+        if self._system is None:
+            tangent = self._tangent(force)
+            return tangent, tangent
+        move, left = self._system.response(force - along)
+        return move - move.dot(self._valleys.T).dot(self._valleys) + along, left + along
+
+    def stretch(self, moves: Array) -> bool:
+        """Give unit length to the longest directions in the moves' span. False if none is long."""
+        scaled = moves[:, self._free] / self._steps
+        _, lengths, directions = np.linalg.svd(scaled, full_matrices=False)
+        self._valleys, self._lengths = np.zeros((0, self.size)), np.zeros(0)
+        gradient, slopes = self._force(self._active.residual), []
+        for length, direction in zip(lengths[:_VALLEYS], directions, strict=False):
+            direction = self._tangent(direction)
+            direction = direction - direction.dot(self._valleys.T).dot(self._valleys)
+            if length > LONG**2 and two_norm(direction) > DEPENDENT**0.5:
+                scaled, slope, curvature = self._by_differences(direction, length, LONGEST)
+                if isfinite(curvature) and (length := two_norm(scaled)) > LONG**2:
+                    self._valleys = np.vstack((self._valleys, direction / two_norm(direction)))
+                    self._lengths, slopes = np.append(self._lengths, length), [*slopes, slope]
+        # Differences along the axes are far too rough for the slope along a valley.
+        self.gradient = self._with_slopes(gradient, np.array(slopes))
+        vars(self).pop("_first_slopes", None)
+        return bool(slopes)
+
+    def measure(self, direction: Array, length: float, longest: float) -> Product:
+        """The product along a direction, from a guess of its `length`, and at most the `longest`."""
+        unit = direction / two_norm(direction)
+        if self._hessian is not None:
+            force = self._force(self._hessian.dot(move := self.move(unit)))
+            error = (
+                HESSIAN_ERROR * dot(self._active.axes.curvature, move**2) / self._lagrangian.rise
+            )
+            if (curvature := dot(unit, force)) > _TRUSTED * error:
+                length = curvature**-0.5
+                return Product(length * unit, length * force, length * dot(self.gradient, unit))
+        if self._by_values:
+            return self._from_values(*self._by_differences(unit, length, longest))
+        longest = min(longest, self._room(unit))
+        for _ in range(_ATTEMPTS):
+            scaled, move = self._on_grid(min(length, longest) * unit)
+            force = self._force(self._lagrangian.product(move, True))
+            if (length := _corrected(two_norm(scaled), dot(scaled, force), longest)) == inf:
+                break
+        slope = dot(self.gradient, scaled)
+        rise = self._lagrangian.rise
+        check = self._lagrangian.curvatures(move[None], np.array([slope * rise])).item() / rise
+        return Product(scaled, force, slope, abs(check - dot(scaled, force)))
+
+    def is_quadratic(self, product: Product) -> bool:
+        """Whether the Lagrangian is a parabola along the product's direction."""
+        return product.misfit <= _MISFIT * abs(product.curvature) + _NEGLIGIBLE + self._noise
+
+    def _by_differences(
+        self, direction: Array, length: float, longest: float
+    ) -> tuple[Array, float, float]:
+        """The direction at the length of a rise, with its slope and curvature from values."""
+        unit = direction / two_norm(direction)
+        longest = min(longest, self._room(unit))
+        for _ in range(_ATTEMPTS):
+            scaled, move = self._on_grid(min(length, longest) * unit)
+            slope, curvature = np.ravel(self._lagrangian.differences(move[None]))
+            slope, curvature = slope / self._lagrangian.rise, curvature / self._lagrangian.rise
+            if (length := _corrected(two_norm(scaled), curvature, longest)) == inf:
+                break
+        return scaled, slope, curvature
+
+    def _from_values(self, scaled: Array, slope: float, curvature: float) -> Product:
+        lagrangian, move = self._lagrangian, self.move(scaled)
+        half = lagrangian.second_differences(lagrangian.on_grid(0.5 * move[None])).item()
+        force = lagrangian.change_in(lambda x: self._slopes_at(x) - self._first_slopes, move)
+        # The values along the direction itself know its curvature best.
+        force += scaled * (curvature - dot(scaled, force)) / dot(scaled, scaled)
+        return Product(scaled, force, slope, abs(4 * half / lagrangian.rise - curvature))
+
+    @cached_property
+    def _first_slopes(self) -> Array:
+        return self._slopes_at(self._active.point.x)
+
+    def _slopes_at(self, x: Array) -> Array:
+        """Forward differences over whole steps. Their truncation error cancels in a product."""
+        lagrangian, active, m = self._lagrangian, self._active, self._active.point.y.size
+        above, below = active.above[m:], active.below[m:]
+        steps = np.minimum(active.axes.steps, 0.25 * np.maximum(above, below))
+        steps = lagrangian.on_grid(np.where(above >= below, steps, -steps)) * self._free
+        if not np.array_equal(x + steps, inside(active.context.problem, x + steps)):
+            return np.full(self.size, np.nan)
+        centre, free = x - active.point.x, np.flatnonzero(self._free)
+        changes = [lagrangian.at(centre[None])]
+        for part in np.array_split(free, 1 + free.size * x.size // TABLE_ENTRIES):
+            changes.append(lagrangian.at(centre + steps * (part[:, None] == np.arange(x.size))))
+        slopes = (np.concatenate(changes[1:]) - changes[0]) / steps[free]
+        slopes *= self._steps / lagrangian.rise
+        if not self._lengths.size:
+            return slopes
+        along = lagrangian.at(centre + lagrangian.on_grid(self.move(self._valleys))) - changes[0]
+        return self._with_slopes(slopes, along / lagrangian.rise)
+
+    def _with_slopes(self, force: Array, slopes: Array) -> Array:
+        """The force, with these slopes along the valleys."""
+        replaced: Array = force + (slopes - self._valleys.dot(force)).dot(self._valleys)
+        return replaced
+
+    def _force(self, gradient: Array) -> Array:
+        return self._stretched(gradient[self._free] * self._steps / self._lagrangian.rise, 1)
+
+    def _stretched(self, scaled: Array, power: int) -> Array:
+        if not self._lengths.size:
+            return scaled
+        parts = scaled.dot(self._valleys.T) * (self._lengths**power - 1)
+        stretched: Array = scaled + parts.dot(self._valleys)
+        return stretched
+
+    def _on_grid(self, scaled: Array) -> tuple[Array, Array]:
+        """The vector and its move, once that is rounded so that it is added without error."""
+        move = self._lagrangian.on_grid(self.move(scaled))
+        return self._stretched(move[self._free] / self._steps, -1), move
+
+    def _tangent(self, scaled: Array) -> Array:
+        if self.dimension == self.size:
+            return scaled
+        return self._active.normals.projector(self._active.is_held).split(scaled)[0]
+
+    def _room(self, unit: Array) -> float:
+        """The greatest length at which a probe can be placed inside the bounds, near the point."""
+        return 1 / max(max_norm(self.move(unit) / self._lagrangian.room), 1 / LONGEST)
+
+
+def _corrected(length: float, curvature: float, longest: float) -> float:
+    """The length that would make one rise, or infinity if this one will do."""
+    if not isfinite(curvature):
+        return length / _TOO_SHORT
+    wanted = min(length / max(abs(curvature) ** 0.5, 1 / _MAX_GROWTH), longest)
+    return inf if length / _TOO_LONG < wanted < _TOO_SHORT * length or not length else wanted
+
+
+def is_finite(product: Product) -> bool:
+    """Whether the functions were defined at all of the product's probes."""
+    return all_finite(product.force) and isfinite(product.slope + product.misfit)
