@@ -45,21 +45,30 @@ def has_met_a_kink(context: SolveContext, claim: Claim) -> bool:
     return _is_at_kink(context, claim._replace(exit=Exit.STUCK))
 
 
+def may_be_piecewise_linear(context: SolveContext, claim: Claim) -> bool:
+    """Whether a refused claim may be stuck far from any kink, after long steps over several."""
+    model = claim.verdict and claim.verdict.finding and claim.verdict.finding.model
+    is_stuck = claim.exit is Exit.STUCK and claim.knowledge is not None
+    is_smooth = model is not None and model.is_definite
+    return is_stuck and context.options.kinks and context.problem.lacks_curvature and not is_smooth
+
+
 def finish_at_kink(context: SolveContext, claim: Claim, progress: Progress) -> Claim:
     """Go on by orthants if kinks are separable, and else by a bundle. Other claims are kept."""
     if not _is_at_kink(context, claim):
-        # Long steps over a piecewise linear function can fail far from any of its kinks.
-        is_stuck = claim.exit is Exit.STUCK and claim.knowledge is not None
-        if not (is_stuck and context.options.kinks and context.problem.lacks_curvature):
-            return claim
-        return finish_in_orthants(context, claim, _sizes(claim), progress)
+        return claim
     if claim.point.is_finite() and looks_separable(context.problem, claim.point, _sizes(claim)):
-        claim = finish_in_orthants(context, claim, _sizes(claim), progress)
+        claim = among_orthants(context, claim, progress)
     if claim.verdict is not None:
         return claim
     if claim.point.x.size > MAX_BUNDLE_VARIABLES:
         return claim._replace(exit=Exit.STUCK)
     return _bundle_steps(context, claim, progress)
+
+
+def among_orthants(context: SolveContext, claim: Claim, progress: Progress) -> Claim:
+    """Go on by orthants, if a search finds separable kinks. Otherwise the claim is kept."""
+    return finish_in_orthants(context, claim, _sizes(claim), progress)
 
 
 def _bundle_steps(context: SolveContext, claim: Claim, progress: Progress) -> Claim:

@@ -122,8 +122,8 @@ class ConjugateTest:
     def __init__(self, lagrangian: Lagrangian, products: Products) -> None:
         self._lagrangian, self._products = lagrangian, products
         problem, tolerance = lagrangian.active.context.problem, lagrangian.active.axes.tolerance
-        self._margin = tolerance.margin / tolerance.rise
-        self._settled = tolerance.settled / tolerance.rise
+        self._margin = tolerance.margin / lagrangian.rise
+        self._settled = tolerance.settled / lagrangian.rise
         self._by_values, dimension = problem.lacks_gradient, max(products.dimension, 1)
         budget = max(_ALL_UP_TO[self._by_values] ** 2 // dimension, _LEAST_BUDGET)
         extended = min(max(_EXTENDED_BUDGET, _EXTENSION * budget), _MAX_ENTRIES // dimension)
@@ -210,7 +210,7 @@ class ConjugateTest:
                 basis.append(product)
                 misfits.append(product.misfit / 3)
             else:
-                move = _FIRST_STEP * products.move(product.direction)
+                move = _FIRST_STEP / self._lagrangian.amplitude * products.move(product.direction)
                 yield from ((Reason.SADDLE, Direction(sign * move)) for sign in (1, -1))
                 self._absorb(product)
             length = max(abs(curvature), basis.ridge) ** -0.5

@@ -26,16 +26,18 @@ class Lagrangian:
     ----------
     room, radius : Array
         How far a direction may move each variable: for its bounds' sake, and plausibly too.
+    amplitude : float
+        The factor by which directions are longer than usual, to stand clear of noise.
     rise : float
         The second difference that a direction should make.
     """
 
-    def __init__(self, active: ActiveSet) -> None:
+    def __init__(self, active: ActiveSet, amplitude: float = 1.0) -> None:
         self.active, self._problem, self._point = active, active.context.problem, active.point
         self._values = np.concatenate(((self._point.objective,), self._point.constraints))
         m, axes = self._point.y.size, active.axes
         self.room = np.minimum(active.below[m:], active.above[m:]) + _FURTHEST_CENTRE * axes.steps
-        self.rise = axes.tolerance.rise
+        self.amplitude, self.rise = amplitude, amplitude**2 * axes.tolerance.rise
         self.radius = np.minimum(axes.radius, self.room)
         self._weights = np.concatenate(((1.0,), self._point.y))
 

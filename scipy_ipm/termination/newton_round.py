@@ -26,8 +26,8 @@ from .finding import Finding, confirmed
 from .lagrangian import Lagrangian
 from .locate import lagrangian_noise, locate, may_miss_terms, measure_noise
 from .model import Evidence, LocalModel, is_resolved
-from .plateau import are_uncoupled, idle_variables, lower_on_plateau
-from .products import Products
+from .plateau import Plateau, idle_variables
+from .products import Products, clear_of_noise
 from .search import Search, SearchResult
 from .subspace import by_factorisation, flat_curvature, no_descent
 from .tolerance import NOISE_LEVELS
@@ -90,11 +90,11 @@ def _round(
     if axes.tolerance.is_too_noisy:
         return found._replace(reason=Reason.TOO_NOISY)
     if np.count_nonzero(idle := idle_variables(axes)):
-        found = found._replace(idle=idle)
-        if active.context.options.saddles:
-            if (lower := lower_on_plateau(active, idle, axes.tolerance.margin)) is not None:
-                return found._replace(reason=Reason.SADDLE, lower=lower)
-        if are_uncoupled(Lagrangian(active), idle):
+        plateau = Plateau(active, idle)
+        if active.context.options.saddles and (lower := plateau.lower_point()) is not None:
+            return found._replace(reason=Reason.SADDLE, lower=lower)
+        if plateau.is_uncoupled():
+            found = found._replace(idle=idle)
             active.is_held = active.is_held | np.append(np.zeros(m, bool), idle)
     tested = _Round(active, found, noise, margin).run(hessian, hints)
     is_decided = tested.reason.confirms and (tested.model is None or tested.model.is_definite)
@@ -128,6 +128,7 @@ class _Round:
             return self._judged(no_descent(active))
         if hessian is not None and not (problem.lacks_curvature or hints.is_singular):
             return self._judged(by_factorisation(lagrangian, hessian))
+        lagrangian = clear_of_noise(active)
         with closing(Products(lagrangian, hessian, hints)) as products:
             test = ConjugateTest(lagrangian, products)
             suspects = (suspect for suspect in test.suspects() if active.context.options.saddles)

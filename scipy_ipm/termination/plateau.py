@@ -6,11 +6,13 @@ searched together, along random rays.
 
 from __future__ import annotations
 
-from math import inf, sqrt
+from itertools import product
+from math import inf, isfinite, sqrt
+from operator import attrgetter
 
 import numpy as np
 
-from ..arrays import Array, Mask, max_norm
+from ..arrays import EPSILON, Array, Mask, max_norm
 from ..linalg.matrix import column_maxima
 from ..problem.base import Point
 from ..problem.probing import probe_at
@@ -23,58 +25,77 @@ _RAYS = 8  # Half of them add to the variables. The others multiply, and so reac
 # A ray's steps grow by this factor, from the first to the last of these multiples of the sizes.
 _GROWTH, _FIRST, _LAST = 16.0, 0.5, 1e4
 _BRACKET = 1.1  # Bisection towards the plateau's edge ends at this ratio between two lengths.
-# Within this part of their radii, variables must have no effect even together with the others.
+# A lower point is improved in so many sweeps over the rays, at lengths that double.
+_SWEEPS, _LENGTHS = 2, _FIRST * 2.0 ** np.arange(13)
+# Within this part of their sizes, variables must have no effect even together with the others.
 _NEARBY, _CHECKS = 1e-2, 2
+_SATURATED = 1e5  # An objective that varies by fewer of its own roundings has no effect left.
 _NO_EFFECT = 1e-3  # A change of this fraction of the rise is no effect.
 
 
 def idle_variables(axes: Axes) -> Mask:
     """The variables that are in no row, and alone change f by under a margin over their radii."""
-    point = axes.point
+    point, tolerance = axes.point, axes.tolerance
     assert point.gradient is not None and point.jacobian is not None
     change = (abs(point.gradient) + axes.curvature * axes.radius) * axes.radius
-    idle: Mask = change <= axes.tolerance.margin
+    is_saturated = tolerance.scale < _SATURATED * EPSILON * abs(point.objective)
+    idle: Mask = (change <= tolerance.margin) | is_saturated
     return idle & (column_maxima(point.jacobian) == 0) if np.count_nonzero(idle) else idle
 
 
-def are_uncoupled(lagrangian: Lagrangian, idle: Mask) -> bool:
-    """Whether the idle variables have no cross terms either, so that a model can leave them out."""
-    active, axes = lagrangian.active, lagrangian.active.axes
-    signs = np.random.default_rng(0).uniform(-1, 1, (_CHECKS, idle.size))
-    moves = signs * np.where(idle, _NEARBY * axes.radius, axes.steps)
-    moves = np.concatenate((moves, -moves)) if active.context.problem.is_bounded else moves
-    changes = lagrangian.at(moves) - lagrangian.at(moves * ~idle)
-    return max_norm(changes) <= _NO_EFFECT * lagrangian.rise + NOISE_LEVELS * axes.tolerance.noise
+class Plateau:
+    """The `idle` variables at the active set's point."""
 
+    def __init__(self, active: ActiveSet, idle: Mask) -> None:
+        self._active, self._idle, self._problem = active, idle, active.context.problem
+        self._sizes = np.maximum(
+            np.maximum(abs(active.point.x), self._problem.differences.sizes), 1
+        )
 
-def lower_on_plateau(active: ActiveSet, idle: Mask, margin: float) -> Point | None:
-    """The lowest point on the rays, if it is feasible and lower by the margin."""
-    random, best = np.random.default_rng(0), active.point
-    for ray in range(min(_RAYS, 2 * int(np.count_nonzero(idle)))):
-        weights = random.normal(size=idle.size) * idle
-        for sign in (1.0, -1.0):
-            found = _along(active, sign * weights / max_norm(weights), bool(ray % 2), margin)
-            best = found if found is not None and found.objective < best.objective else best
-    return None if best is active.point else best
+    def is_uncoupled(self) -> bool:
+        """Whether they have no cross terms either, so that a model can leave them out."""
+        lagrangian, axes, idle = Lagrangian(self._active), self._active.axes, self._idle
+        signs = np.random.default_rng(0).uniform(-1, 1, (_CHECKS, idle.size))
+        moves = signs * np.where(idle, _NEARBY * self._sizes, axes.steps)
+        moves = np.concatenate((moves, -moves)) if self._problem.is_bounded else moves
+        error = max_norm(lagrangian.at(moves) - lagrangian.at(moves * ~idle))
+        return error <= _NO_EFFECT * lagrangian.rise + NOISE_LEVELS * axes.tolerance.noise
 
+    def lower_point(self) -> Point | None:
+        """A feasible point that is lower by the margin, if the rays find one."""
+        idle, count = self._idle, int(np.count_nonzero(self._idle))
+        mixed = np.random.default_rng(0).normal(size=(min(_RAYS, 2 * count), idle.size)) * idle
+        rays = [(sign * row, bool(i % 2)) for i, row in enumerate(mixed) for sign in (1, -1)]
+        if np.count_nonzero(down := -self._active.residual * self._sizes * idle):
+            rays.append((down, True))
+        if (found := next(filter(None, (self._along(*ray) for ray in rays)), None)) is None:
+            return None
+        # The first lower point is often far beyond the edge, where a solve would saturate again.
+        alone = np.flatnonzero(idle)[:_RAYS, None] == np.arange(idle.size)
+        for weights in [*(1.0 * alone if count <= _RAYS else mixed)] * _SWEEPS:
+            choices = product(_LENGTHS.tolist(), (weights, -weights), (False, True))
+            trials = [self._moved(found, *choice) for choice in choices]
+            found = min([found, *filter(None, trials)], key=attrgetter("objective"))
+        return found
 
-def _along(active: ActiveSet, weights: Array, adds: bool, margin: float) -> Point | None:
-    """Go outwards, and bisect towards the edge of the plateau once the objective has risen."""
-    problem, point = active.context.problem, active.point
-    x, outside, last = point.x, problem.violations(point.constraints), point.x
-    flat, risen, length = _FIRST / _GROWTH, inf, _FIRST
-    while length < _LAST and risen > _BRACKET * flat:
+    def _along(self, weights: Array, adds: bool) -> Point | None:
+        """Go outwards, and bisect towards the edge of the plateau once the objective has risen."""
+        point, margin = self._active.point, self._active.axes.tolerance.margin
+        flat, risen, length = _FIRST / _GROWTH, inf, _FIRST
+        while length < _LAST and risen > _BRACKET * flat:
+            trial = self._moved(point, length, weights, adds)
+            if (change := inf if trial is None else trial.objective - point.objective) < -margin:
+                return trial
+            flat, risen = (length, risen) if change <= margin else (flat, length)
+            length = _GROWTH * length if risen == inf else sqrt(flat * risen)
+        return None
+
+    def _moved(self, point: Point, length: float, weights: Array, adds: bool) -> Point | None:
+        """A point on a ray that `adds` or multiplies; None if it is undefined or less feasible."""
+        weights, x, problem = weights / max_norm(weights), point.x, self._problem
         if adds:
-            move = length * weights * active.axes.radius
+            trial = probe_at(problem, x + length * weights * self._sizes)
         else:
-            move = np.where(x != 0, x, 1.0) * ((1 + length) ** weights - 1)
-        trial = probe_at(problem, x + move)
-        if np.array_equal(trial.x, last):  # The bounds have stopped the ray.
-            break
-        is_feasible = (problem.violations(trial.constraints) <= outside).all()
-        change, last = trial.objective - point.objective if is_feasible else inf, trial.x
-        if -inf < change < -margin:
-            return trial
-        flat, risen = (length, risen) if abs(change) <= margin else (flat, length)
-        length = _GROWTH * length if risen == inf else sqrt(flat * risen)
-    return None
+            trial = probe_at(problem, x + np.where(x != 0, x, 1.0) * ((1 + length) ** weights - 1))
+        outside = problem.violations(trial.constraints) - problem.violations(point.constraints)
+        return trial if isfinite(trial.objective) and (outside <= 0).all() else None

@@ -18,6 +18,7 @@ from ..derivatives.layout import TABLE_ENTRIES
 from ..linalg.matrix import Matrix
 from ..problem.probing import inside
 from ..tolerances import HESSIAN_ERROR
+from .active import ActiveSet
 from .context import Hints
 from .lagrangian import LONG, Lagrangian
 from .subspace import preconditioner
@@ -31,6 +32,9 @@ _MAX_GROWTH = 1e4  # A length grows or shrinks by at most this factor, if it mus
 _MISFIT = 0.2  # Two measures of a parabola's curvature agree to this fraction.
 _NEGLIGIBLE = 1e-3  # They may always differ by this many rises.
 _VALLEYS = 10  # At most this many directions of an earlier model are stretched.
+# Each entry of a product from values has the noise of four. So the rise should be this many times
+# the noise, as long as the probes grow by at most this factor.
+_RISE_OVER_NOISE, _MAX_AMPLITUDE = 1e6, 100.0
 _TRUSTED = 10.0  # A Hessian gives the product if the curvature is this many times its error.
 
 
@@ -54,6 +58,13 @@ class Product(NamedTuple):
         return dot(self.direction, self.force)
 
 
+def clear_of_noise(active: ActiveSet) -> Lagrangian:
+    """The Lagrangian, with a rise at which differenced gradients can be subtracted from another."""
+    tolerance = active.axes.tolerance
+    wanted = _RISE_OVER_NOISE * tolerance.noise * active.context.problem.lacks_gradient
+    return Lagrangian(active, min(max(wanted / tolerance.rise, 1.0) ** 0.5, _MAX_AMPLITUDE))
+
+
 class Products:
     """Measures products from a differenced `hessian`, from gradients, or from values.
 
@@ -69,7 +80,7 @@ class Products:
         active = self._active = lagrangian.active
         self._lagrangian, self._hessian = lagrangian, hessian
         rows, self._free = active.normals.parts(active.is_held)
-        self._steps = active.axes.steps[self._free]
+        self._steps = lagrangian.amplitude * active.axes.steps[self._free]
         self.size = self._steps.size
         self.dimension = max(self.size - int(np.count_nonzero(rows)), 0)
         self._noise = NOISE_LEVELS * active.axes.tolerance.noise / lagrangian.rise
@@ -88,7 +99,8 @@ class Products:
 
     def move(self, scaled: Array) -> Array:
         """A scaled vector, or rows of them, as moves of all the variables."""
-        return self._active.normals.moves(self._stretched(scaled, 1), self._active.is_held)
+        scaled = self._lagrangian.amplitude * self._stretched(scaled, 1)
+        return self._active.normals.moves(scaled, self._active.is_held)
 
     def precondition(self, force: Array) -> tuple[Array, Array]:
         """The move along the held limits that a force suggests, and the force that they leave."""
@@ -176,7 +188,9 @@ class Products:
         """Forward differences over whole steps. Their truncation error cancels in a product."""
         lagrangian, active, m = self._lagrangian, self._active, self._active.point.y.size
         above, below = active.above[m:], active.below[m:]
-        steps = np.minimum(active.axes.steps, 0.25 * np.maximum(above, below))
+        steps = np.minimum(
+            lagrangian.amplitude * active.axes.steps, 0.25 * np.maximum(above, below)
+        )
         steps = lagrangian.on_grid(np.where(above >= below, steps, -steps)) * self._free
         if not np.array_equal(x + steps, inside(active.context.problem, x + steps)):
             return np.full(self.size, np.nan)

@@ -10,7 +10,7 @@ from math import inf
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask, all_finite, largest, power_of_two, smallest
+from ...arrays import ROUND_OFF, Array, Indices, Mask, all_finite, largest, power_of_two, smallest
 from ...linalg.matrix import column_range
 from ..base import Point, Problem
 from .balance import balanced_sizes
@@ -116,7 +116,9 @@ def _sizes_from_slopes(
     if point.y.size:
         of_rows = column_range(point.jacobian, weights[:-1])
         least, greatest = np.minimum(least, of_rows[0]), np.maximum(greatest, of_rows[1])
-    is_flat = greatest == 0
+    # Where all slopes are lost in the rounding of the values, the model has saturated. Probes would
+    # only find the edge of that plateau.
+    is_flat = (greatest == 0) | (largest(greatest * np.maximum(guess, 1.0)) < ROUND_OFF)
     looks_small = (least * (SMALL + 2 * abs(point.x - x0)) > 1) & ~is_flat
     looks_large = (greatest * np.maximum(guess, 1.0) < 1 / INSENSITIVE) & ~is_flat
     # A small start confirms a small size, or else merely stands for zero.
