@@ -43,7 +43,11 @@ class RecoveryBudget:
             scale = min(abs(old), _MAX_SCALE_RATIO * abs(first_objective - old))
             is_better = old - objective > (_ROUGH_DECREASE if self.is_rough else _DECREASE) * scale
         if is_better:
-            self._renewed_at, self._record = work, rank
+            self.restart(work, rank)
+
+    def restart(self, work: int, rank: tuple[float, float]) -> None:
+        """Renew the budget at this rank."""
+        self._renewed_at, self._record = work, rank
 
     def spent(self, work: int) -> float:
         """The fraction of the budget that has been used since it was last renewed."""

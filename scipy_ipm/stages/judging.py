@@ -16,7 +16,7 @@ from ..termination.finding import Finding
 from ..termination.tolerance import decrease_tolerance
 from ..termination.verdict import verdict
 from .idle import with_idle_variables_reset
-from .kinks import finish_at_kink
+from .kinks import among_orthants, finish_at_kink, may_be_piecewise_linear
 from .newton import polished
 from .outcome import Claim, Outcome
 from .progress import Progress
@@ -28,19 +28,28 @@ _ROUNDING = 1e-12  # Rounding may add this fraction of the row's value to that e
 def judged(context: SolveContext, claim: Claim, progress: Progress) -> Outcome:
     """The outcome, whose claim holds the verdict. A minimum above an earlier iterate is refused."""
     if claim.verdict is None:
-        claim = finish_at_kink(context, claim, progress)
-    if (found := claim.verdict) is None:
-        claim = with_idle_variables_reset(context, claim)
-        if claim.exit in (Exit.NOISE_FLOOR, Exit.STUCK):
-            claim = claim._replace(hints=claim.hints._replace(is_noisy=True))
-        found = verdict(context, claim.exit, claim.point, claim.hints)
-        if claim.exit is Exit.NOISE_FLOOR:
-            found = polished(context, found)
+        claim = _with_verdict(context, finish_at_kink(context, claim, progress))
+        if may_be_piecewise_linear(context, claim):
+            claim = _with_verdict(context, among_orthants(context, claim, progress))
+    found = claim.verdict
+    assert found is not None
     if found.status is Status.SOLVED and found.finding is not None:
         if (restart := lower_iterate(context, found.point, found.finding, progress)) is not None:
             found = found._replace(status=Status.STALLED, restart=restart)
     claim = claim._replace(point=found.point, verdict=found)
     return Outcome(found.status, claim, progress.stages[-1], found.finding)
+
+
+def _with_verdict(context: SolveContext, claim: Claim) -> Claim:
+    if claim.verdict is not None:
+        return claim
+    claim = with_idle_variables_reset(context, claim)
+    if claim.exit in (Exit.NOISE_FLOOR, Exit.STUCK):
+        claim = claim._replace(hints=claim.hints._replace(is_noisy=True))
+    found = verdict(context, claim.exit, claim.point, claim.hints)
+    return claim._replace(
+        verdict=polished(context, found) if claim.exit is Exit.NOISE_FLOOR else found
+    )
 
 
 def lower_iterate(

@@ -9,7 +9,7 @@ from ..convergence.patience import Patience
 from ..nonsmooth.bundle import MAX_BUNDLE_VARIABLES, SAMPLE_OFFSET, Bundle, is_near_kink
 from ..nonsmooth.separable import looks_separable
 from ..problem.probing import probe_at
-from ..status import Exit
+from ..status import Exit, Status
 from ..termination.context import SolveContext
 from ..termination.tolerance import decrease_tolerance
 from .orthants import finish_in_orthants
@@ -47,7 +47,10 @@ def has_met_a_kink(context: SolveContext, claim: Claim) -> bool:
 
 def may_be_piecewise_linear(context: SolveContext, claim: Claim) -> bool:
     """Whether a refused claim may be stuck far from any kink, after long steps over several."""
-    model = claim.verdict and claim.verdict.finding and claim.verdict.finding.model
+    found = claim.verdict
+    if found is None or found.status not in (Status.STALLED, Status.NOT_FINITE):
+        return False
+    model = found.finding and found.finding.model
     is_stuck = claim.exit is Exit.STUCK and claim.knowledge is not None
     is_smooth = model is not None and model.is_definite
     return is_stuck and context.options.kinks and context.problem.lacks_curvature and not is_smooth

@@ -37,20 +37,23 @@ def newton_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cla
     found = claim.verdict
     assert found is not None
     setbacks, earlier, factor = 0, found.point.x, _LONGER
+    known = claim.hints.hessian(found.point.y) if claim.hints.hessian else claim.hints.learned
     for count in range(_STEPS):
         finding = found.finding
         if finding is None or finding.lower is None or finding.model is None:
             break
         if found.status is not Status.STALLED or setbacks > _SETBACKS:
             break
+        if finding.is_as_predicted and not finding.model.is_complete:
+            progress.renew_budget()
         if count >= _PLAIN_STEPS and progress.spent > _BUDGET_SHARE:
             break
         progress.allow_iteration()
         context.problem.differences.switch_to_central()
         is_noisy = finding.axes is not None and finding.axes.tolerance.has_noise
-        hints = Hints(basis=finding.model.basis, is_noisy=is_noisy, has_converged=False)
+        hints = Hints(None, known, finding.model.basis, is_noisy=is_noisy, has_converged=False)
         lower, further = finding.lower._replace(y=found.point.y, z=found.point.z), None
-        if count >= _PLAIN_STEPS:
+        if count >= _PLAIN_STEPS and (finding.model.is_complete or not finding.is_as_predicted):
             further = _along_the_valley(context, lower, factor * (lower.x - earlier), hints)
             setbacks += further is None and not finding.is_as_predicted
             factor *= _SHORTER

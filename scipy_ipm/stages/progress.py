@@ -111,6 +111,11 @@ class Progress:
         """The fraction of the recovery budget that has been used since it was last renewed."""
         return 0.0 if self._budget is None else self._budget.spent(self._work)
 
+    def renew_budget(self) -> None:
+        """Count the work so far as well spent."""
+        if self._budget is not None:
+            self._budget.restart(self._work, self.rank)
+
     def start_over(self, problem: Problem) -> None:
         """Go on with `problem`, of which the failures so far say nothing."""
         self.problem, self._budget = problem, None

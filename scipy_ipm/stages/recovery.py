@@ -131,13 +131,19 @@ class _Recovery:
         problem = self._problem()
         claim = main_method(self._context, problem, self._progress, start)
         is_guessed = self._structured is not None and not problem.lacks_curvature
-        if is_guessed and claim.exit in (Exit.STUCK, Exit.NOT_FINITE):
+        # At a feasible point, the verdict's more accurate model may finish what the steps began.
+        is_testable = (
+            claim.exit is Exit.STUCK and not self._progress.violation(claim.point.constraints)[1]
+        )
+        if is_guessed and claim.exit in (Exit.STUCK, Exit.NOT_FINITE) and not is_testable:
             self._structured = None  # A quasi-Newton model may succeed where Newton's steps failed.
             return (self._within_the_domain() or partial(self._main, Start(self._context.start)))()
         return claim
 
     def _judged(self, claim: Claim) -> Outcome:
-        self._context = self._context._replace(first_objective=self._progress.first_objective)
+        self._context = self._context._replace(
+            first_objective=self._progress.first_objective, iterations=self._progress.iterations
+        )
         if self._structured is not None:
             claim = claim._replace(hints=claim.hints._replace(is_structured=True))
         return judged(self._context, claim, self._progress)

@@ -37,6 +37,8 @@ _SHORTER = 0.03  # A probe that checks a slope is this fraction of the usual ste
 # A value may miss its prediction by this fraction of the rise. That is far more than the trapezoid
 # rule's error, and less than any decrease that matters.
 _MISMATCH = 1e-2
+_NOISY = 1e-7  # Noise of this many rises may hide an ordinary curvature from the usual differences.
+BY_VALUES_UP_TO = 60  # Values measure at most this many directions, as k of them cost k²/2 calls.
 COMPLETE_UP_TO = 200  # With a gradient or Hessian, up to this many directions are all measured.
 # This many random products estimate a step. Chance moves its logarithm within this range, and
 # further upwards, as a product may nearly cancel.
@@ -84,7 +86,9 @@ def measure_axes(
     curvature: Array = np.zeros(point.x.size)
     checks_structure = problem.is_differenced and is_structured and hessian is not None
     if problem.is_differenced and not checks_structure:
-        point, curvature = _by_differences(context, point, noise)
+        point, curvature = _by_differences(
+            context, point, noise, problem.lacks_gradient and point.x.size > BY_VALUES_UP_TO
+        )
     sizes = np.maximum(abs(point.x), problem.differences.sizes)
     # The first probe respects a small size. That is only a guess, so later steps may exceed it.
     units = np.maximum(sizes, 1.0)
@@ -228,8 +232,13 @@ def _has_valid_slopes(context: SolveContext, axes: Axes, used: Array) -> bool:
     return bool((errors <= _MISMATCH * _SHORTER * tolerance.rise).all())
 
 
-def _by_differences(context: SolveContext, point: Point, noise: float) -> tuple[Point, Array]:
-    """Derivatives and curvatures by central differences, retaken until each step is suitable."""
+def _by_differences(
+    context: SolveContext, point: Point, noise: float, preconditions: bool
+) -> tuple[Point, Array]:
+    """Derivatives and curvatures by central differences, retaken until each step is suitable.
+
+    Where the curvature `preconditions` conjugate gradients, noise must not hide it.
+    """
     stretch, steps = None, None
     for _ in range(_ATTEMPTS):
         stencil = context.problem.differences.stencil(point, 1.0, stretch)
@@ -242,6 +251,9 @@ def _by_differences(context: SolveContext, point: Point, noise: float) -> tuple[
         point = point._replace(gradient=stencil.gradient, jacobian=stencil.jacobian)
         tolerance = decrease_tolerance(context, point, curvature, max(noise, error))
         stretch = _stretch(context, point, steps, curvature, error, tolerance)
+        if preconditions and error > _NOISY * tolerance.rise:
+            local = LOCAL * np.maximum(abs(point.x), context.problem.differences.sizes) / steps
+            stretch = np.where((curvature == 0) & (local > 2), np.maximum(stretch, local), stretch)
         if not np.count_nonzero(stretch != 1):
             break
     return point, curvature

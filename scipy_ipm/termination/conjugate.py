@@ -9,36 +9,63 @@ neither, and g's residual r leaves at most `T |r|²` to gain. All is scaled as i
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..arrays import Array, dot, two_norm
 from ..status import Reason
+from .axes import BY_VALUES_UP_TO, COMPLETE_UP_TO
 from .directions import Direction
 from .lagrangian import LONG, Lagrangian
-from .model import Evidence, LocalModel, validated
+from .model import Evidence, LocalModel, in_steps, validated
 from .products import LONGEST, Product, Products, is_finite
 from .subspace import undefined_model
 
 # The test ends when z's residual is this small. A bad direction escapes about once in 300 draws.
 _MISS = 2e-3
-# The budget of products covers every direction up to this size, and tapers beyond it. The key says
-# whether a product costs a differenced gradient.
-_ALL_UP_TO = {False: 200, True: 60}
+# The budget of products covers every direction up to the sizes of the complete model, and tapers
+# beyond them to this least number.
 _LEAST_BUDGET = 20
+_SHARE = 0.25  # It is at least this part of the solve's iterations, as those cost as much each.
 # Where there is reason to go on, the budget grows to this many products, or to this multiple.
 _EXTENDED_BUDGET, _EXTENSION = 100, 3
 _MAX_ENTRIES = 10**7  # An extended set of directions holds at most this many numbers.
 # While the directions double, T grows fourfold on a fine grid. Beyond this, a valley is showing.
 _DEEPENING = 8.0
-_CONVERGING = 5.0  # If z's residual falls by this factor meanwhile, its end is near.
+_GROWING = 4.0  # If the gain grows by this factor meanwhile, that valley has a slope.
+# Once z's residual has fallen by this factor, its end is near or a few bad directions hold it up.
+_CONVERGING = 5.0
 # Newton's step is taken at once if it gains this part of the margin, and all but this part of
-# what there is to gain.
-_WORTHWHILE, _FORCING = 0.1, 1e-2
-_HIDDEN = 0.02  # Errors in the products of this fraction of a valley's force may hide another.
+# what there is to gain. A step needs no proof, so this many last directions stand for the rest.
+_WORTHWHILE, _FORCING, _RECENT = 0.1, 1e-2, 3
+_HIDDEN = 0.1  # Errors in the products of this fraction of a valley's force may hide another.
+_LEAST_RIDGE = LONGEST**-2
 _SHORTER = 0.03  # Higher derivatives that make one rise are negligible over this part of the way.
 _FIRST_STEP = 4.0  # A search begins at this many lengths, where a parabola gains about a margin.
+
+
+class _Status(NamedTuple):
+    """What the directions so far have shown.
+
+    Attributes
+    ----------
+    gain : float
+        The decrease that Newton's step within them predicts.
+    slope, miss : float
+        The norms of the residuals of g and of z.
+    """
+
+    gain: float
+    slope: float
+    miss: float
+    trace: float
+
+    @property
+    def unseen(self) -> float:
+        """What the other directions can add to the gain."""
+        return max(self.trace, 1.0) * self.slope**2
 
 
 class Basis:
@@ -56,7 +83,7 @@ class Basis:
     def __init__(self, size: int, most: int) -> None:
         self._directions, self._forces = np.empty((2, most, size))
         self._triangle, self._slopes = np.eye(most, order="F"), np.empty(most)
-        self.rank, self.ridge, self.trace = 0, LONGEST**-2, 0.0
+        self.rank, self.ridge, self.trace = 0, _LEAST_RIDGE, 0.0
 
     @property
     def directions(self) -> Array:
@@ -117,111 +144,119 @@ class Basis:
 
 
 class ConjugateTest:
-    """Builds the model by `suspects`, whose directions the caller searches as they come."""
+    """Builds the model through `suspects`, whose directions the caller searches as they come.
 
-    def __init__(self, lagrangian: Lagrangian, products: Products) -> None:
+    A point that `is_suspect`, as where an earlier test has found a way down, gets the extended budget.
+    """
+
+    def __init__(self, lagrangian: Lagrangian, products: Products, is_suspect: bool) -> None:
         self._lagrangian, self._products = lagrangian, products
         problem, tolerance = lagrangian.active.context.problem, lagrangian.active.axes.tolerance
         self._margin = tolerance.margin / lagrangian.rise
         self._settled = tolerance.settled / lagrangian.rise
-        self._by_values, dimension = problem.lacks_gradient, max(products.dimension, 1)
-        budget = max(_ALL_UP_TO[self._by_values] ** 2 // dimension, _LEAST_BUDGET)
+        dimension = max(products.dimension, 1)
+        complete = BY_VALUES_UP_TO if problem.lacks_gradient else COMPLETE_UP_TO
+        budget = max(complete**2 // dimension, _LEAST_BUDGET)
         extended = min(max(_EXTENDED_BUDGET, _EXTENSION * budget), _MAX_ENTRIES // dimension)
         # Errors in the products can waste a direction, so there may be twice the dimension.
-        self._budget, self._most = (
-            min(budget, 2 * dimension),
-            min(max(budget, extended), 2 * dimension),
-        )
+        self._most = min(max(budget, extended), 2 * dimension)
+        earned = int(_SHARE * lagrangian.active.context.iterations)
+        self._budget = self._most if is_suspect else min(max(budget, earned), self._most)
         self._random = np.random.default_rng(0)
         self._count, self._is_smooth, self._is_finite = 0, True, True
-        self._evidence = Evidence.DOUBTFUL
-        self._basis = Basis(0, 0)
+        self._basis, self._evidence = Basis(0, 0), Evidence.DOUBTFUL
 
     def suspects(self) -> Iterator[tuple[Reason, Direction]]:
         """Both ways along each direction that is flat, concave or not quadratic."""
-        while True:
-            self._basis, misfits = Basis(self._products.size, self._most), [0.0]
-            yield from self._extend(misfits)
-            hidden = np.median(misfits) * self._basis.trace**0.5 * self._by_values
-            if self._evidence is not Evidence.SUFFICIENT or hidden <= _HIDDEN:
-                return
-            if self._count >= self._most or not self._products.stretch(self._moves()):
-                return
+        yield from self._extend()
+        while self._needs_stretch() and self._count < self._most and self._is_finite:
+            self._products.stretch(self._products.move(self._basis.directions))
+            yield from self._extend()
 
     def model(self) -> LocalModel:
         """The model of `H + ridge` over the directions."""
         basis, lagrangian, rise = self._basis, self._lagrangian, self._lagrangian.rise
         if not self._is_finite:
             return undefined_model(lagrangian.active)
-        # Where the ridge stands in for higher derivatives, the values need not match the model.
-        is_ridged = (
-            basis.ridge * np.einsum("ij,ij->i", basis.directions, basis.directions) > _SHORTER**2
-        )
-        curvatures = np.full(basis.rank, rise)
-        model = LocalModel(self._moves(), rise * basis.slopes, curvatures, is_ridged)
-        model = validated(lagrangian, model)
+        # Long directions were checked one by one. In a mixture their higher derivatives add up.
+        moves, curvatures = self._products.move(basis.directions), np.full(basis.rank, rise)
+        is_long = in_steps(lagrangian, moves) > LONG * lagrangian.amplitude
+        model = validated(lagrangian, LocalModel(moves, rise * basis.slopes, curvatures, is_long))
         return model._replace(
             is_flat=np.zeros(basis.rank, bool), is_quadratic=model.is_quadratic and self._is_smooth,
             evidence=self._evidence,
         )  # fmt: skip
 
-    def _moves(self) -> Array:
-        return self._products.move(self._basis.directions)
-
-    def _extend(self, misfits: list[float]) -> Iterator[tuple[Reason, Direction]]:
+    def _extend(self) -> Iterator[tuple[Reason, Direction]]:
         """Add directions until there is a step to take, or enough evidence, or no more budget."""
-        basis, products, length = self._basis, self._products, 1.0
+        products, length, self._evidence = self._products, 1.0, Evidence.DOUBTFUL
+        basis = self._basis = Basis(products.size, self._most)
         forces = np.array((products.gradient, self._random.normal(size=products.size)))
-        course: list[tuple[float, float]] = []
-        while True:
-            (descent, slope), (probe, hidden) = map(products.precondition, basis.residuals(forces))
-            forces = np.array((slope, hidden))
-            gain = 0.5 * dot(basis.slopes, basis.slopes)
-            unseen, miss = max(basis.trace, 1.0) * dot(slope, slope), two_norm(hidden)
-            course.append((basis.trace, miss))
-            # Along a flat direction, a slight slope may be that of a long curved valley.
-            allowed = self._margin - gain if basis.ridge == LONGEST**-2 else self._settled
-            if gain > _WORTHWHILE * self._margin:
-                if not unseen > _FORCING * gain or self._count >= self._most:
-                    self._evidence = Evidence.DOUBTFUL
-                    return
-            elif (unseen <= allowed and miss <= _MISS) or basis.rank >= products.dimension:
-                self._evidence = Evidence.SUFFICIENT
+        course: list[_Status] = []
+        while not self._needs_stretch():
+            (descent, slope), (probe, miss) = map(products.precondition, basis.residuals(forces))
+            forces, gain = np.array((slope, miss)), 0.5 * dot(basis.slopes, basis.slopes)
+            course.append(_Status(gain, two_norm(slope), two_norm(miss), basis.trace))
+            if (evidence := self._ending(course)) is not None:
+                self._evidence = evidence
                 return
-            elif self._count >= self._budget:
-                trace, earlier_miss = course[len(course) // 2]
-                is_doubtful = gain + unseen > self._margin or basis.trace > _DEEPENING * trace
-                self._evidence = Evidence.DOUBTFUL if is_doubtful else Evidence.PARTIAL
-                is_promising = is_doubtful or earlier_miss > _CONVERGING * miss
-                if self._count >= self._most or not is_promising:
-                    return
-            is_sloped = gain > _WORTHWHILE * self._margin or unseen > allowed
-            longest = LONGEST if basis.ridge == LONGEST**-2 else _SHORTER * basis.ridge**-0.5
-            product = products.measure(
-                basis.conjugate(descent if is_sloped else probe), length, max(longest, 1.0)
+            direction = basis.conjugate(descent if self._is_sloped(course[-1]) else probe)
+            longest = (
+                LONGEST if basis.ridge == _LEAST_RIDGE else max(_SHORTER * basis.ridge**-0.5, 1.0)
             )
-            self._count += 1
-            if not is_finite(product):
-                self._is_finite = False
+            product = products.measure(direction, length, longest)
+            self._count, self._is_finite = self._count + 1, is_finite(product)
+            if not self._is_finite:
                 return
-            length = two_norm(product.direction)
-            curvature = product.curvature / length**2
-            if curvature + basis.ridge > 2 * LONGEST**-2 and products.is_quadratic(product):
+            curvature = product.curvature / dot(product.direction, product.direction)
+            if curvature + 0.5 * basis.ridge > _LEAST_RIDGE and products.is_quadratic(product):
                 basis.append(product)
-                misfits.append(product.misfit / 3)
             else:
                 move = _FIRST_STEP / self._lagrangian.amplitude * products.move(product.direction)
                 yield from ((Reason.SADDLE, Direction(sign * move)) for sign in (1, -1))
                 self._absorb(product)
             length = max(abs(curvature), basis.ridge) ** -0.5
 
+    def _ending(self, course: list[_Status]) -> Evidence | None:
+        """The evidence, unless more directions are wanted and allowed."""
+        now, halfway, is_spent = course[-1], course[len(course) // 2], self._count >= self._most
+        if now.gain > _WORTHWHILE * self._margin:
+            recent = now.trace - course[-1 - _RECENT :][0].trace
+            left = min(len(course) * max(recent, 1.0) * now.slope**2, now.unseen)
+            is_done = self._count >= self._budget or not left > _FORCING * now.gain
+            return Evidence.DOUBTFUL if is_done else None
+        if self._basis.rank >= self._products.dimension:
+            return Evidence.SUFFICIENT
+        if now.miss <= _MISS and not self._is_sloped(now):
+            return Evidence.SUFFICIENT
+        if self._count < self._budget:
+            return None
+        is_deepening = now.trace > _DEEPENING * halfway.trace
+        is_doubtful = now.gain + now.unseen > self._margin
+        is_doubtful |= is_deepening and now.gain > _GROWING * halfway.gain
+        is_converging = course[0].miss > _CONVERGING * min(status.miss for status in course)
+        if not is_spent and (is_doubtful or is_deepening or is_converging):
+            return None
+        return Evidence.DOUBTFUL if is_doubtful else Evidence.PARTIAL
+
+    def _is_sloped(self, now: _Status) -> bool:
+        """Whether the gradient's residual needs the next direction."""
+        # Along a flat direction, a slight slope may be that of a long curved valley.
+        allowed = self._margin - now.gain if self._basis.ridge == _LEAST_RIDGE else self._settled
+        return now.gain > _WORTHWHILE * self._margin or now.unseen > allowed
+
+    def _needs_stretch(self) -> bool:
+        """Whether a direction is so long that the errors of differences along the axes rival it."""
+        length = self._basis.trace**0.5
+        return length > LONG**2.5 and self._products.error * length > _HIDDEN
+
     def _absorb(self, product: Product) -> None:
         """Raise the ridge, so that a direction that was searched in vain is not found again."""
         length = two_norm(product.direction)
         ridge = max(2 * abs(product.curvature) / length**2, self._basis.ridge)
         if not self._products.is_quadratic(product):
-            if length > LONG:
-                shorter = max(_SHORTER * length, 1.0)
+            if (steps := self._products.in_steps(product.direction)) > LONG:
+                shorter = length * max(_SHORTER, 1 / steps)
                 again = self._products.measure(product.direction, shorter, shorter)
                 product = again if is_finite(again) else product
             else:

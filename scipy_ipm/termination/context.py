@@ -22,6 +22,8 @@ class SolveContext(NamedTuple):
         The user's `x0`, and the rows there.
     first_objective : float
         The first value of the objective that was seen.
+    iterations : int
+        How many the solve has taken.
     deadline : float
         When `max_time` is over, on the clock of `time.perf_counter`.
     wrong_derivatives : callable or None
@@ -46,6 +48,7 @@ class SolveContext(NamedTuple):
     probe_scale: float = 1.0
     least_rise: float = 0.0
     is_precise: bool = False
+    iterations: int = 0
 
 
 class Hints(NamedTuple):

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from ..arrays import Array, Indices, all_finite, dot, max_norm
 from ..derivatives.layout import TABLE_ENTRIES
 from ..linalg.matrix import Matrix
-from .axes import LOCAL, MIN_RELATIVE_STEP
+from .axes import BY_VALUES_UP_TO, LOCAL, MIN_RELATIVE_STEP
 from .context import Hints
 from .lagrangian import LONG, Lagrangian
 from .model import (
@@ -33,7 +33,6 @@ from .model import (
 )
 from .tolerance import NOISE_LEVELS
 
-BY_VALUES_UP_TO = 60  # Values measure at most this many directions, as k of them cost k²/2 calls.
 _ROUNDS = 4  # Each round of measurement resolves a further factor of 1e4 in the condition number.
 _ATTEMPTS = 6  # One direction is measured at up to this many lengths.
 _MIN_RISE = 1e-3  # A direction is lengthened until it makes at least this fraction of the rise.
@@ -110,7 +109,7 @@ def _hinted(lagrangian: Lagrangian, basis: Array, hints: Hints) -> Array:
         if all_finite(units) and np.linalg.cond(units) < 1 / MIN_RELATIVE_STEP:
             basis = weights.dot(basis)
     elif hints.learned is not None:
-        root, failed = lapack.dpotrf(basis.dot(hints.learned).dot(basis.T), lower=1)
+        root, failed = lapack.dpotrf(basis.dot(hints.learned.dot(basis.T)), lower=1)
         if not failed and all_finite(root):
             basis = lapack.dtrtrs(root, basis, lower=1)[0] * lagrangian.rise**0.5
     shortened: Array = basis * np.minimum(room_along(lagrangian, basis), 1.0)[:, None]

@@ -25,6 +25,8 @@ class Finding(NamedTuple):
         The lowest feasible point that it has seen, without derivatives.
     is_as_predicted : bool
         Whether the model predicted the decrease there.
+    is_nearly_settled : bool
+        Whether an incomplete model is definite, and leaves only a small part of the margin to gain.
     idle : Mask or None
         On a plateau, the variables that have no effect.
     """
@@ -35,6 +37,7 @@ class Finding(NamedTuple):
     model: LocalModel | None = None
     lower: Point | None = None
     is_as_predicted: bool = False
+    is_nearly_settled: bool = False
     idle: Mask | None = None
 
     @property

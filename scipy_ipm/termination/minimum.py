@@ -13,7 +13,7 @@ from .axes import LOCAL
 from .context import Hints, SolveContext
 from .degenerate import degenerate_rows
 from .feasibility import violated_rows
-from .finding import Finding
+from .finding import Finding, confirmed
 from .hull import kink_sizes, stationary_combination
 from .lagrangian import LONG
 from .newton_round import newton_round
@@ -50,7 +50,7 @@ def examine(context: SolveContext, point: Point, hints: Hints) -> Finding:
 def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding:
     """Take Newton's steps until they converge, or together have lowered f by the margin."""
     noise: Array | None = None
-    lowest = point
+    lowest, was_near = point, False
     for _ in range(_ROUNDS):
         found, noise = newton_round(context, lowest, hints, noise, point.objective)
         if found.reason is Reason.ROUGH and context.probe_scale == 1:
@@ -65,6 +65,10 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
                     found = again
             if found.reason is Reason.ROUGH and (other := _probe_wider(context, found, point)):
                 return other
+        # Along a curved valley, the predicted decrease would have grown with the last step.
+        if was_near and found.is_nearly_settled:
+            return confirmed(found._replace(lower=None))
+        was_near = found.is_nearly_settled
         is_undefined = found.model is not None and not all_finite(found.model.curvatures)
         if found.reason is Reason.ROUGH or (found.reason is Reason.UNDEFINED and is_undefined):
             assert found.axes is not None
@@ -82,7 +86,8 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
         else:
             assert found.axes is not None
             is_noisy = found.axes.tolerance.has_noise  # If so, the next point may be noisier.
-            lowest, hints = moved, Hints(hints.hessian, basis=found.model.basis, is_noisy=is_noisy)
+            lowest = moved
+            hints = Hints(hints.hessian, hints.learned, found.model.basis, is_noisy=is_noisy)
             noise = None if is_noisy else noise
     # An objective that tends slowly to 0 may never converge, but has little left to lose.
     assert found.axes is not None

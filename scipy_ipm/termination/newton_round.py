@@ -17,10 +17,10 @@ from ..linalg.matrix import Matrix
 from ..problem.base import Point
 from ..status import Reason
 from .active import ActiveSet
-from .axes import COMPLETE_UP_TO, LOCAL
+from .axes import BY_VALUES_UP_TO, COMPLETE_UP_TO, LOCAL
 from .conjugate import ConjugateTest
 from .context import Hints, SolveContext
-from .curvature import BY_VALUES_UP_TO, complete_model
+from .curvature import complete_model
 from .directions import Direction, Directions, along_flat_variables, decrement, steepest
 from .finding import Finding, confirmed
 from .lagrangian import Lagrangian
@@ -35,6 +35,9 @@ from .tolerance import NOISE_LEVELS
 _MAX_ENTRIES = 10**7  # This caps the dense arrays of directions and their effects on the rows.
 _WORTHWHILE = 1e-2  # An unpredicted decrease below this fraction of the margin is not followed.
 _WORTHWHILE_PARTIAL = 0.1  # With an incomplete model, a decrease under this many margins is minor.
+_NEARLY_SETTLED = (
+    0.3  # Such a model may leave this part of the margin, if it does so twice running.
+)
 _UNEXPLAINED = 100.0  # Noise excuses a predicted decrease of this many margins that is not found.
 # The model is measured again if the noise is this many times what was assumed. A valid model may
 # also predict this many times the `settled` decrease.
@@ -52,7 +55,12 @@ def newton_round(
     with closing(active):
         found, is_mismatched = None, active.axes.is_mismatched
         if noise is None:
-            if not (hints.is_noisy or is_mismatched or may_miss_terms(active)):
+            is_dear = (
+                context.problem.lacks_gradient
+                and hessian is None
+                and point.x.size > BY_VALUES_UP_TO
+            )
+            if not (hints.is_noisy or is_mismatched or is_dear or may_miss_terms(active)):
                 if _holds_despite_noise(found := _round(active, hessian, hints, known, first)):
                     return found, None
             noise, tolerance = measure_noise(active), active.axes.tolerance
@@ -130,7 +138,7 @@ class _Round:
             return self._judged(by_factorisation(lagrangian, hessian))
         lagrangian = clear_of_noise(active)
         with closing(Products(lagrangian, hessian, hints)) as products:
-            test = ConjugateTest(lagrangian, products)
+            test = ConjugateTest(lagrangian, products, hints.basis is not None or hints.is_singular)
             suspects = (suspect for suspect in test.suspects() if active.context.options.saddles)
             if (refuted := self._searched(suspects)) is not None:
                 return refuted._replace(model=test.model())
@@ -180,7 +188,11 @@ class _Round:
             model.is_complete or is_doubtful
         )
         if best.point is not None and not (is_minor and is_stationary):
-            return found._replace(reason=Reason.UNSETTLED, lower=best.point)
+            is_near = model.is_definite and not (model.is_complete or is_doubtful)
+            is_near &= max(predicted, active.gap) < _NEARLY_SETTLED * margin
+            return found._replace(
+                reason=Reason.UNSETTLED, lower=best.point, is_nearly_settled=is_near
+            )
         if self._is_blocked or not all_finite(model.curvatures):
             return found._replace(reason=Reason.UNDEFINED)
         if is_doubtful and model.is_quadratic:

@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, all_finite, dot, max_norm, two_norm
+from ..arrays import Array, all_finite, dot, max_norm, quotient, two_norm
 from ..derivatives.layout import TABLE_ENTRIES
 from ..linalg.matrix import Matrix
 from ..problem.probing import inside
 from ..tolerances import HESSIAN_ERROR
 from .active import ActiveSet
+from .axes import LOCAL, MIN_RELATIVE_STEP
 from .context import Hints
 from .lagrangian import LONG, Lagrangian
 from .subspace import preconditioner
@@ -74,6 +75,8 @@ class Products:
         The number of free variables, and of directions along the held limits.
     gradient : Array
         The Lagrangian's gradient.
+    error : float
+        The error in each entry of a product from values.
     """
 
     def __init__(self, lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> None:
@@ -85,8 +88,12 @@ class Products:
         self.dimension = max(self.size - int(np.count_nonzero(rows)), 0)
         self._noise = NOISE_LEVELS * active.axes.tolerance.noise / lagrangian.rise
         self._by_values = active.context.problem.lacks_gradient
+        # A forward difference over this part of a step balances the noise and the truncation.
+        truncation = LOCAL * lagrangian.amplitude
+        self._part = min((self._noise / truncation) ** 0.5, 1.0) if self._noise else LOCAL
+        self.error = self._by_values * self._part * truncation
         known = hints.learned if hessian is None else hessian
-        self._system = None if known is None else preconditioner(active, known)
+        self._system = None if known is None else preconditioner(active, known, hessian is None)
         self._valleys, self._lengths = np.zeros((0, self.size)), np.zeros(0)
         self.gradient = self._force(active.residual)
         if hints.basis is not None and len(hints.basis):
@@ -111,8 +118,8 @@ class Products:
         move, left = self._system.response(force - along)
         return move - move.dot(self._valleys.T).dot(self._valleys) + along, left + along
 
-    def stretch(self, moves: Array) -> bool:
-        """Give unit length to the longest directions in the moves' span. False if none is long."""
+    def stretch(self, moves: Array) -> None:
+        """Give unit length to the longest directions in the span of these moves."""
         scaled = moves[:, self._free] / self._steps
         _, lengths, directions = np.linalg.svd(scaled, full_matrices=False)
         self._valleys, self._lengths = np.zeros((0, self.size)), np.zeros(0)
@@ -121,14 +128,13 @@ class Products:
             direction = self._tangent(direction)
             direction = direction - direction.dot(self._valleys.T).dot(self._valleys)
             if length > LONG**2 and two_norm(direction) > DEPENDENT**0.5:
-                scaled, slope, curvature = self._by_differences(direction, length, LONGEST)
-                if isfinite(curvature) and (length := two_norm(scaled)) > LONG**2:
+                found = self._by_differences(direction, length, LONGEST)
+                if self.is_quadratic(found) and (length := two_norm(found.direction)) > LONG**2:
                     self._valleys = np.vstack((self._valleys, direction / two_norm(direction)))
-                    self._lengths, slopes = np.append(self._lengths, length), [*slopes, slope]
+                    self._lengths, slopes = np.append(self._lengths, length), [*slopes, found.slope]
         # Differences along the axes are far too rough for the slope along a valley.
         self.gradient = self._with_slopes(gradient, np.array(slopes))
         vars(self).pop("_first_slopes", None)
-        return bool(slopes)
 
     def measure(self, direction: Array, length: float, longest: float) -> Product:
         """The product along a direction, from a guess of its `length`, and at most the `longest`."""
@@ -142,7 +148,7 @@ class Products:
                 length = curvature**-0.5
                 return Product(length * unit, length * force, length * dot(self.gradient, unit))
         if self._by_values:
-            return self._from_values(*self._by_differences(unit, length, longest))
+            return self._from_values(self._by_differences(unit, length, longest))
         longest = min(longest, self._room(unit))
         for _ in range(_ATTEMPTS):
             scaled, move = self._on_grid(min(length, longest) * unit)
@@ -150,6 +156,8 @@ class Products:
             if (length := _corrected(two_norm(scaled), dot(scaled, force), longest)) == inf:
                 break
         slope = dot(self.gradient, scaled)
+        if dot(scaled, force) > 0 and self.in_steps(scaled) <= LONG:
+            return Product(scaled, force, slope)  # The model's own check covers short directions.
         rise = self._lagrangian.rise
         check = self._lagrangian.curvatures(move[None], np.array([slope * rise])).item() / rise
         return Product(scaled, force, slope, abs(check - dot(scaled, force)))
@@ -158,10 +166,12 @@ class Products:
         """Whether the Lagrangian is a parabola along the product's direction."""
         return product.misfit <= _MISFIT * abs(product.curvature) + _NEGLIGIBLE + self._noise
 
-    def _by_differences(
-        self, direction: Array, length: float, longest: float
-    ) -> tuple[Array, float, float]:
-        """The direction at the length of a rise, with its slope and curvature from values."""
+    def in_steps(self, scaled: Array) -> float:
+        """The length of a vector, if no valley were stretched."""
+        return two_norm(self._stretched(scaled, 1))
+
+    def _by_differences(self, direction: Array, length: float, longest: float) -> Product:
+        """The part of the product that lies along the direction, from values along that alone."""
         unit = direction / two_norm(direction)
         longest = min(longest, self._room(unit))
         for _ in range(_ATTEMPTS):
@@ -170,27 +180,32 @@ class Products:
             slope, curvature = slope / self._lagrangian.rise, curvature / self._lagrangian.rise
             if (length := _corrected(two_norm(scaled), curvature, longest)) == inf:
                 break
-        return scaled, slope, curvature
+        half = self._lagrangian.differences(self._lagrangian.on_grid(0.5 * move[None]))
+        half_slope, half_curvature = np.ravel(half) / self._lagrangian.rise
+        slope = (8 * half_slope - slope) / 3  # Richardson's extrapolation removes the cubic term.
+        force = scaled * quotient(curvature, dot(scaled, scaled))
+        return Product(scaled, force, slope, abs(4 * half_curvature - curvature))
 
-    def _from_values(self, scaled: Array, slope: float, curvature: float) -> Product:
-        lagrangian, move = self._lagrangian, self.move(scaled)
-        half = lagrangian.second_differences(lagrangian.on_grid(0.5 * move[None])).item()
-        force = lagrangian.change_in(lambda x: self._slopes_at(x) - self._first_slopes, move)
-        # The values along the direction itself know its curvature best.
-        force += scaled * (curvature - dot(scaled, force)) / dot(scaled, scaled)
-        return Product(scaled, force, slope, abs(4 * half / lagrangian.rise - curvature))
+    def _from_values(self, along: Product) -> Product:
+        """The whole product. The values `along` the direction know its own curvature best."""
+        scaled, move = along.direction, self.move(along.direction)
+        force = self._lagrangian.change_in(lambda x: self._slopes_at(x) - self._first_slopes, move)
+        across = force - scaled * quotient(dot(scaled, force), dot(scaled, scaled))
+        return along._replace(force=along.force + across)
 
     @cached_property
     def _first_slopes(self) -> Array:
         return self._slopes_at(self._active.point.x)
 
     def _slopes_at(self, x: Array) -> Array:
-        """Forward differences over whole steps. Their truncation error cancels in a product."""
+        """Forward differences, of whose truncation error most cancels in a product."""
         lagrangian, active, m = self._lagrangian, self._active, self._active.point.y.size
         above, below = active.above[m:], active.below[m:]
-        steps = np.minimum(
-            lagrangian.amplitude * active.axes.steps, 0.25 * np.maximum(above, below)
+        steps = self._part * lagrangian.amplitude * active.axes.steps
+        steps = np.maximum(
+            steps, MIN_RELATIVE_STEP * abs(active.point.x + active.context.problem.origin)
         )
+        steps = np.minimum(steps, 0.25 * np.maximum(above, below))
         steps = lagrangian.on_grid(np.where(above >= below, steps, -steps)) * self._free
         if not np.array_equal(x + steps, inside(active.context.problem, x + steps)):
             return np.full(self.size, np.nan)
@@ -202,7 +217,8 @@ class Products:
         slopes *= self._steps / lagrangian.rise
         if not self._lengths.size:
             return slopes
-        along = lagrangian.at(centre + lagrangian.on_grid(self.move(self._valleys))) - changes[0]
+        moves = lagrangian.on_grid(self._part * self.move(self._valleys))
+        along = (lagrangian.at(centre + moves) - changes[0]) / self._part
         return self._with_slopes(slopes, along / lagrangian.rise)
 
     def _with_slopes(self, force: Array, slopes: Array) -> Array:

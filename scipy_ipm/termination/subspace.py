@@ -59,10 +59,13 @@ def by_factorisation(lagrangian: Lagrangian, hessian: Matrix) -> LocalModel:
     return _model_over(lagrangian, basis, basis.dot(products.T))
 
 
-def preconditioner(active: ActiveSet, matrix: Matrix) -> KKTSystem | None:
-    """The system of an inexact Hessian, with a ridge for its error. None if it is of no use."""
+def preconditioner(active: ActiveSet, matrix: Matrix, is_guess: bool) -> KKTSystem | None:
+    """The system of an inexact Hessian, with a ridge for its error. None if it is of no use.
+
+    A guess that is not even convex does more harm than good.
+    """
     system = kkt_system(active, matrix, _ridge(active, HESSIAN_ERROR))
-    if system.shift == np.inf:
+    if system.shift == np.inf or (is_guess and system.shift):
         system.close()
         return None
     system.tighten_shift(_ROUNDING)

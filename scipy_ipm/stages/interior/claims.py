@@ -78,6 +78,9 @@ def failed(phase: OptimalityPhase, it: Iterate, ending: Exit) -> Claim:
     if ending is Exit.KINK:
         return Claim(ending, point)
     if (non_finite_x := phase.method.line_search.non_finite) is None:
-        return Claim(Exit.STUCK, point)
+        # Where the steps have failed, their curvature can only serve as a guess.
+        hints = _hints(phase, it) if phase.progress.problem.lacks_curvature else NO_HINTS
+        guess = hints.hessian(point.y) if hints.hessian else hints.learned
+        return Claim(Exit.STUCK, point, hints=Hints(learned=guess))
     non_finite_x = form.problem.lift(form.own_point(it, 0.0)._replace(x=non_finite_x)).x
     return Claim(Exit.NOT_FINITE, point, non_finite_x=non_finite_x)
