@@ -38,7 +38,7 @@ _LINE = np.linspace(-1, 1, 7)  # A kink shows in one or two of these points' sec
 _JUMP_KEPT = 0.2
 # There are three lines, and up to eight while a second difference exceeds this fraction of the
 # values. From afar, a smooth bend such as the logistic loss's looks like a kink.
-_LEAST_ZOOMS, _MOST_ZOOMS, _RESOLVED = 3, 8, 1e-6
+_LEAST_ZOOMS, _MOST_ZOOMS, _RESOLVED = 3, 8, 1e-3
 _UNEVEN = 0.25  # At a kink, the least second difference is under this fraction of the largest.
 _ONE_SIGN = 0.95  # At a kink, the second differences sum to this fraction of their magnitudes' sum.
 _ABOVE_ROUNDING = 1e4 * EPSILON  # A second difference must exceed this fraction of the values.

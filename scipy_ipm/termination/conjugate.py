@@ -9,6 +9,7 @@ neither, and g's residual r leaves at most `T |r|²` to gain. All is scaled as i
 from __future__ import annotations
 
 from collections.abc import Iterator
+from math import inf, isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +32,15 @@ _LEAST_BUDGET = 20
 _SHARE = 0.25  # It is at least this part of the solve's iterations, as those cost as much each.
 # Where there is reason to go on, the budget grows to this many products, or to this multiple.
 _EXTENDED_BUDGET, _EXTENSION = 100, 3
-_MAX_ENTRIES = 10**7  # An extended set of directions holds at most this many numbers.
+# While there is doubt it grows by that multiple again. But j directions of n variables take j n
+# numbers and j² n operations, and these limit both.
+_MAX_ENTRIES, _MAX_OPERATIONS = 10**7, 10**9
 # While the directions double, T grows fourfold on a fine grid. Beyond this, a valley is showing.
 _DEEPENING = 8.0
 _GROWING = 4.0  # If the gain grows by this factor meanwhile, that valley has a slope.
-# Once z's residual has fallen by this factor, its end is near or a few bad directions hold it up.
-_CONVERGING = 5.0
+# Once z's residual has fallen by this factor, it has stalled if its rate of convergence falls to
+# this fraction. A few bad directions are then holding it up.
+_CONVERGING, _STALLED = 5.0, 0.6
 # Newton's step is taken at once if it gains this part of the margin, and all but this part of
 # what there is to gain. A step needs no proof, so this many last directions stand for the rest.
 _WORTHWHILE, _FORCING, _RECENT = 0.1, 1e-2, 3
@@ -157,17 +161,28 @@ class ConjugateTest:
         dimension = max(products.dimension, 1)
         complete = BY_VALUES_UP_TO if problem.lacks_gradient else COMPLETE_UP_TO
         budget = max(complete**2 // dimension, _LEAST_BUDGET)
-        extended = min(max(_EXTENDED_BUDGET, _EXTENSION * budget), _MAX_ENTRIES // dimension)
+        extended = max(_EXTENDED_BUDGET, _EXTENSION * budget)
+        affordable = max(
+            min(_MAX_ENTRIES // dimension, isqrt(_MAX_OPERATIONS // dimension)), budget
+        )
         # Errors in the products can waste a direction, so there may be twice the dimension.
-        self._most = min(max(budget, extended), 2 * dimension)
+        self._most = min(_EXTENSION * extended, affordable, 2 * dimension)
+        self._extended = min(extended, self._most)
         earned = int(_SHARE * lagrangian.active.context.iterations)
-        self._budget = self._most if is_suspect else min(max(budget, earned), self._most)
+        self._budget = self._extended if is_suspect else min(max(budget, earned), self._extended)
+        self._worthwhile = inf
         self._random = np.random.default_rng(0)
         self._count, self._is_smooth, self._is_finite = 0, True, True
         self._basis, self._evidence = Basis(0, 0), Evidence.DOUBTFUL
 
-    def suspects(self) -> Iterator[tuple[Reason, Direction]]:
+    @property
+    def has_stopped_for_a_step(self) -> bool:
+        """Whether the directions have ended early, because Newton's step seems worth taking."""
+        return 0.5 * dot(self._basis.slopes, self._basis.slopes) > self._worthwhile
+
+    def suspects(self, seeks_step: bool) -> Iterator[tuple[Reason, Direction]]:
         """Both ways along each direction that is flat, concave or not quadratic."""
+        self._worthwhile, self._count = _WORTHWHILE * self._margin if seeks_step else inf, 0
         yield from self._extend()
         while self._needs_stretch() and self._count < self._most and self._is_finite:
             self._products.stretch(self._products.move(self._basis.directions))
@@ -219,8 +234,8 @@ class ConjugateTest:
 
     def _ending(self, course: list[_Status]) -> Evidence | None:
         """The evidence, unless more directions are wanted and allowed."""
-        now, halfway, is_spent = course[-1], course[len(course) // 2], self._count >= self._most
-        if now.gain > _WORTHWHILE * self._margin:
+        now, halfway = course[-1], course[len(course) // 2]
+        if now.gain > self._worthwhile:
             recent = now.trace - course[-1 - _RECENT :][0].trace
             left = min(len(course) * max(recent, 1.0) * now.slope**2, now.unseen)
             is_done = self._count >= self._budget or not left > _FORCING * now.gain
@@ -232,18 +247,18 @@ class ConjugateTest:
         if self._count < self._budget:
             return None
         is_deepening = now.trace > _DEEPENING * halfway.trace
-        is_doubtful = now.gain + now.unseen > self._margin
+        is_doubtful = now.unseen > self._margin
         is_doubtful |= is_deepening and now.gain > _GROWING * halfway.gain
-        is_converging = course[0].miss > _CONVERGING * min(status.miss for status in course)
-        if not is_spent and (is_doubtful or is_deepening or is_converging):
-            return None
-        return Evidence.DOUBTFUL if is_doubtful else Evidence.PARTIAL
+        if is_doubtful:
+            return None if self._count < self._most else Evidence.DOUBTFUL
+        goes_on = self._count < self._extended and (is_deepening or _nears_its_end(course))
+        return None if goes_on else Evidence.PARTIAL
 
     def _is_sloped(self, now: _Status) -> bool:
         """Whether the gradient's residual needs the next direction."""
         # Along a flat direction, a slight slope may be that of a long curved valley.
-        allowed = self._margin - now.gain if self._basis.ridge == _LEAST_RIDGE else self._settled
-        return now.gain > _WORTHWHILE * self._margin or now.unseen > allowed
+        allowed = self._margin if self._basis.ridge == _LEAST_RIDGE else self._settled
+        return now.gain > self._worthwhile or now.unseen > allowed
 
     def _needs_stretch(self) -> bool:
         """Whether a direction is so long that the errors of differences along the axes rival it."""
@@ -262,3 +277,14 @@ class ConjugateTest:
             else:
                 self._is_smooth = False
         self._basis.raise_ridge(ridge, product)
+
+
+def _nears_its_end(course: list[_Status]) -> bool:
+    """Whether z's residual will soon be small enough, or has stalled after falling well."""
+    least = np.minimum.accumulate([status.miss for status in course])
+    early, late = (
+        np.log(least[0] / least[len(least) // 2]),
+        np.log(least[len(least) // 2] / least[-1]),
+    )
+    has_stalled = early + late > np.log(_CONVERGING) and late < _STALLED * early
+    return bool(has_stalled or np.log(least[-1] / _MISS) < 2 * late)

@@ -16,6 +16,7 @@ from .active import ActiveSet
 
 _FURTHEST_CENTRE = 1e4  # Beyond this many steps from the point, rounding rivals the rise.
 LONG = 10.0  # Over more steps than this, errors and higher derivatives may rival the curvature.
+_INNER_STEPS = 3.0  # Few directions among many variables move one of them by more steps.
 _ROUND_OFF_MOVE = 1e-9  # A centre within this fraction of a step counts as the point itself.
 
 
@@ -75,23 +76,44 @@ class Lagrangian:
 
     def product(self, direction: Array, has_rows: bool) -> Array:
         """The Hessian times a direction, from two gradients. The rows' part is optional."""
-        return self.change_in(lambda x: self._gradient_change(x, has_rows), direction)
+        return self.change_in(lambda x: self.gradient_change(x, has_rows), direction)
 
-    def change_in(self, slopes: Callable[[Array], Array], direction: Array) -> Array:
-        """The change over a direction in some `slopes`, which are 0 at the point."""
+    def change_in(
+        self, slopes: Callable[[Array], Array], direction: Array,
+        inner: tuple[Array, Callable[[], Array]] | None = None,
+    ) -> Array:  # fmt: skip
+        """The change over a direction in some `slopes`, which are 0 at the point.
+
+        Many directions can share an `inner` point with room round it, and the slopes there.
+        """
         problem, x = self._problem, self._point.x
-        for sign in (1.0, -1.0):
-            end = x + sign * direction
-            if np.array_equal(end, inside(problem, end)):
-                if all_finite(change := slopes(end)):
-                    return sign * change
+        own: tuple[Array, Callable[[], Array]] = x, lambda: np.zeros(1)
+        for centre, known in (own, inner) if inner else (own,):
+            for sign in (1.0, -1.0):
+                end = centre + sign * direction
+                if np.array_equal(end, inside(problem, end)):
+                    if all_finite(change := slopes(end) - known()):
+                        return sign * change
         centre, part = self._room(direction[None])
         ends = (inside(problem, x + centre[0] + sign * part * direction) for sign in (1.0, -1.0))
         ahead, behind = map(slopes, ends)
         product: Array = (ahead - behind) / (2 * part)
         return product
 
-    def _gradient_change(self, x: Array, has_rows: bool) -> Array:
+    def inner_point(self) -> Array:
+        """The nearest point with a few steps of room round it, but for the held variables."""
+        active = self.active
+        room = (
+            _INNER_STEPS
+            * self.amplitude
+            * active.axes.steps
+            * ~active.is_held[self._point.y.size :]
+        )
+        inner: Array = self._point.x + self._room(room[None])[0][0]
+        return inner
+
+    def gradient_change(self, x: Array, has_rows: bool = True) -> Array:
+        """The gradient at `x`, less that at the point. The rows' part is optional."""
         problem, point = self._problem, self._point
         if not np.isfinite((probe := probe_at(problem, x)).objective):
             return np.full(x.size, np.nan)

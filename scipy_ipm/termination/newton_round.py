@@ -97,13 +97,31 @@ def _round(
     found = Finding(Reason.ROUGH, active.point, axes)
     if axes.tolerance.is_too_noisy:
         return found._replace(reason=Reason.TOO_NOISY)
-    if np.count_nonzero(idle := idle_variables(axes)):
-        plateau = Plateau(active, idle)
-        if active.context.options.saddles and (lower := plateau.lower_point()) is not None:
+    if not (active.context.options.saddles and np.count_nonzero(idle := idle_variables(axes))):
+        return _with_weak_limits(active, found, hessian, hints, noise, margin)
+    plateau = Plateau(active, idle)
+    if plateau.is_uncoupled():
+        if (lower := plateau.lower_point()) is not None:
+            return found._replace(reason=Reason.SADDLE, lower=plateau.improved(lower))
+        active.is_held = active.is_held | np.append(np.zeros(m, bool), idle)
+        return _with_weak_limits(active, found._replace(idle=idle), hessian, hints, noise, margin)
+    tested = _with_weak_limits(active, found, hessian, hints, noise, margin)
+    if tested.reason.confirms and tested.model is not None and tested.model.is_flat.any():
+        if (lower := plateau.lower_point()) is not None:
             return found._replace(reason=Reason.SADDLE, lower=lower)
-        if plateau.is_uncoupled():
-            found = found._replace(idle=idle)
-            active.is_held = active.is_held | np.append(np.zeros(m, bool), idle)
+        return confirmed(tested._replace(idle=idle))
+    return tested
+
+
+def _with_weak_limits(
+    active: ActiveSet,
+    found: Finding,
+    hessian: Matrix | None,
+    hints: Hints,
+    noise: Array,
+    margin: float,
+) -> Finding:
+    """The finding with the weak limits free, so that no saddle hides behind them, or else held."""
     tested = _Round(active, found, noise, margin).run(hessian, hints)
     is_decided = tested.reason.confirms and (tested.model is None or tested.model.is_definite)
     is_decided |= tested.lower is not None and tested.reason is not Reason.UNSETTLED
@@ -139,10 +157,17 @@ class _Round:
         lagrangian = clear_of_noise(active)
         with closing(Products(lagrangian, hessian, hints)) as products:
             test = ConjugateTest(lagrangian, products, hints.basis is not None or hints.is_singular)
-            suspects = (suspect for suspect in test.suspects() if active.context.options.saddles)
-            if (refuted := self._searched(suspects)) is not None:
-                return refuted._replace(model=test.model())
-            return self._judged(test.model())
+            found = self._tested(test, seeks_step=True)
+            if found.lower is None and test.has_stopped_for_a_step:  # That step has gained nothing.
+                return self._tested(test, seeks_step=False)
+            return found
+
+    def _tested(self, test: ConjugateTest, seeks_step: bool) -> Finding:
+        saddles = self._active.context.options.saddles
+        refuted = self._searched(suspect for suspect in test.suspects(seeks_step) if saddles)
+        return (
+            self._judged(test.model()) if refuted is None else refuted._replace(model=test.model())
+        )
 
     @cached_property
     def _search(self) -> Search:

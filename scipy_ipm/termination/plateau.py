@@ -51,6 +51,12 @@ class Plateau:
         self._sizes = np.maximum(
             np.maximum(abs(active.point.x), self._problem.differences.sizes), 1
         )
+        # A solve that has come down onto the plateau has seen its edge, and so gets half the rays.
+        has_descended = (
+            active.context.first_objective - active.point.objective > active.axes.tolerance.margin
+        )
+        count = min(_RAYS // (1 + has_descended), 2 * int(np.count_nonzero(idle)))
+        self._mixed = np.random.default_rng(0).normal(size=(count, idle.size)) * idle
 
     def is_uncoupled(self) -> bool:
         """Whether they have no cross terms either, so that a model can leave them out."""
@@ -63,16 +69,18 @@ class Plateau:
 
     def lower_point(self) -> Point | None:
         """A feasible point that is lower by the margin, if the rays find one."""
-        idle, count = self._idle, int(np.count_nonzero(self._idle))
-        mixed = np.random.default_rng(0).normal(size=(min(_RAYS, 2 * count), idle.size)) * idle
-        rays = [(sign * row, bool(i % 2)) for i, row in enumerate(mixed) for sign in (1, -1)]
-        if np.count_nonzero(down := -self._active.residual * self._sizes * idle):
+        rays = [(sign * row, bool(i % 2)) for i, row in enumerate(self._mixed) for sign in (1, -1)]
+        if np.count_nonzero(down := -self._active.residual * self._sizes * self._idle):
             rays.append((down, True))
-        if (found := next(filter(None, (self._along(*ray) for ray in rays)), None)) is None:
-            return None
-        # The first lower point is often far beyond the edge, where a solve would saturate again.
-        alone = np.flatnonzero(idle)[:_RAYS, None] == np.arange(idle.size)
-        for weights in [*(1.0 * alone if count <= _RAYS else mixed)] * _SWEEPS:
+        return next(filter(None, (self._along(*ray) for ray in rays)), None)
+
+    def improved(self, found: Point) -> Point:
+        """A still lower point. The first is often so far out that a solve would saturate again."""
+        idle = np.flatnonzero(self._idle)
+        rays = (
+            self._mixed if idle.size > _RAYS else 1.0 * (idle[:, None] == np.arange(found.x.size))
+        )
+        for weights in [*rays] * _SWEEPS:
             choices = product(_LENGTHS.tolist(), (weights, -weights), (False, True))
             trials = [self._moved(found, *choice) for choice in choices]
             found = min([found, *filter(None, trials)], key=attrgetter("objective"))

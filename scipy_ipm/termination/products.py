@@ -7,7 +7,7 @@ as a valley's, are stretched to unit length too.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, partial
 from math import inf, isfinite
 from typing import NamedTuple
 
@@ -96,6 +96,7 @@ class Products:
         self._system = None if known is None else preconditioner(active, known, hessian is None)
         self._valleys, self._lengths = np.zeros((0, self.size)), np.zeros(0)
         self.gradient = self._force(active.residual)
+        self._forget_slopes()
         if hints.basis is not None and len(hints.basis):
             self.stretch(hints.basis)
 
@@ -134,7 +135,7 @@ class Products:
                     self._lengths, slopes = np.append(self._lengths, length), [*slopes, found.slope]
         # Differences along the axes are far too rough for the slope along a valley.
         self.gradient = self._with_slopes(gradient, np.array(slopes))
-        vars(self).pop("_first_slopes", None)
+        self._forget_slopes()
 
     def measure(self, direction: Array, length: float, longest: float) -> Product:
         """The product along a direction, from a guess of its `length`, and at most the `longest`."""
@@ -152,7 +153,7 @@ class Products:
         longest = min(longest, self._room(unit))
         for _ in range(_ATTEMPTS):
             scaled, move = self._on_grid(min(length, longest) * unit)
-            force = self._force(self._lagrangian.product(move, True))
+            force = self._product(move)
             if (length := _corrected(two_norm(scaled), dot(scaled, force), longest)) == inf:
                 break
         slope = dot(self.gradient, scaled)
@@ -189,13 +190,24 @@ class Products:
     def _from_values(self, along: Product) -> Product:
         """The whole product. The values `along` the direction know its own curvature best."""
         scaled, move = along.direction, self.move(along.direction)
-        force = self._lagrangian.change_in(lambda x: self._slopes_at(x) - self._first_slopes, move)
+        force = self._product(move)
         across = force - scaled * quotient(dot(scaled, force), dot(scaled, scaled))
         return along._replace(force=along.force + across)
 
-    @cached_property
-    def _first_slopes(self) -> Array:
-        return self._slopes_at(self._active.point.x)
+    def _forget_slopes(self) -> None:
+        """Let the slopes at the point and at its inner neighbour be measured when they are needed."""
+        first, inner = (
+            cache(partial(self._slopes_at, self._active.point.x)),
+            self._lagrangian.inner_point(),
+        )
+
+        def change_at(x: Array) -> Array:
+            if self._by_values:
+                return self._slopes_at(x) - first()
+            return self._force(self._lagrangian.gradient_change(x))
+
+        shared = inner, cache(partial(change_at, inner))
+        self._product = partial(self._lagrangian.change_in, change_at, inner=shared)
 
     def _slopes_at(self, x: Array) -> Array:
         """Forward differences, of whose truncation error most cancels in a product."""
