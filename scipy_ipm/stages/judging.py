@@ -30,7 +30,8 @@ def judged(context: SolveContext, claim: Claim, progress: Progress) -> Outcome:
     if claim.verdict is None:
         claim = _with_verdict(context, finish_at_kink(context, claim, progress))
         if may_be_piecewise_linear(context, claim):
-            claim = _with_verdict(context, among_orthants(context, claim, progress))
+            further = among_orthants(context, claim, progress)
+            claim = claim if further.point is claim.point else _with_verdict(context, further)
     found = claim.verdict
     assert found is not None
     if found.status is Status.SOLVED and found.finding is not None:

@@ -96,12 +96,6 @@ class ActiveSet:
         """Release the factorisations."""
         self.normals.close()
 
-    @property
-    def is_weak(self) -> Mask:
-        """The limits that have a multiplier, but too small a one to be held."""
-        is_weak: Mask = (self.multipliers != 0) & ~self.is_held
-        return is_weak
-
     def is_stationary(self, allows_noise: bool) -> bool:
         """Whether the Lagrangian's gradient is negligible over the variables' sizes.
 

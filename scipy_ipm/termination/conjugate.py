@@ -9,6 +9,7 @@ neither, and g's residual r leaves at most `T |r|²` to gain. All is scaled as i
 from __future__ import annotations
 
 from collections.abc import Iterator
+from enum import Enum, auto
 from math import inf, isqrt
 from typing import NamedTuple
 
@@ -26,9 +27,9 @@ from .subspace import undefined_model
 
 # The test ends when z's residual is this small. A bad direction escapes about once in 300 draws.
 _MISS = 2e-3
-# The budget of products covers every direction up to the sizes of the complete model, and tapers
-# beyond them to this least number.
-_LEAST_BUDGET = 20
+# The budget of products covers every direction up to the sizes of the complete model, and falls
+# beyond them by this power of the size, to this least number.
+_TAPER, _LEAST_BUDGET = 3, 20
 _SHARE = 0.25  # It is at least this part of the solve's iterations, as those cost as much each.
 # Where there is reason to go on, the budget grows to this many products, or to this multiple.
 _EXTENDED_BUDGET, _EXTENSION = 100, 3
@@ -48,6 +49,14 @@ _HIDDEN = 0.1  # Errors in the products of this fraction of a valley's force may
 _LEAST_RIDGE = LONGEST**-2
 _SHORTER = 0.03  # Higher derivatives that make one rise are negligible over this part of the way.
 _FIRST_STEP = 4.0  # A search begins at this many lengths, where a parabola gains about a margin.
+
+
+class Effort(Enum):
+    """How many products a test may spend."""
+
+    BRIEF = auto()  # the least budget, whatever shows
+    USUAL = auto()
+    EXTENDED = auto()  # as if something suspicious had shown already
 
 
 class _Status(NamedTuple):
@@ -148,28 +157,30 @@ class Basis:
 
 
 class ConjugateTest:
-    """Builds the model through `suspects`, whose directions the caller searches as they come.
+    """Builds the model through `suspects`, whose directions the caller searches as they come."""
 
-    A point that `is_suspect`, as where an earlier test has found a way down, gets the extended budget.
-    """
-
-    def __init__(self, lagrangian: Lagrangian, products: Products, is_suspect: bool) -> None:
+    def __init__(self, lagrangian: Lagrangian, products: Products, effort: Effort) -> None:
         self._lagrangian, self._products = lagrangian, products
         problem, tolerance = lagrangian.active.context.problem, lagrangian.active.axes.tolerance
         self._margin = tolerance.margin / lagrangian.rise
         self._settled = tolerance.settled / lagrangian.rise
         dimension = max(products.dimension, 1)
         complete = BY_VALUES_UP_TO if problem.lacks_gradient else COMPLETE_UP_TO
-        budget = max(complete**2 // dimension, _LEAST_BUDGET)
+        budget = max(int(complete * (complete / dimension) ** _TAPER), _LEAST_BUDGET)
         extended = max(_EXTENDED_BUDGET, _EXTENSION * budget)
         affordable = max(
             min(_MAX_ENTRIES // dimension, isqrt(_MAX_OPERATIONS // dimension)), budget
         )
         # Errors in the products can waste a direction, so there may be twice the dimension.
         self._most = min(_EXTENSION * extended, affordable, 2 * dimension)
+        self._most = min(self._most, _LEAST_BUDGET) if effort is Effort.BRIEF else self._most
         self._extended = min(extended, self._most)
         earned = int(_SHARE * lagrangian.active.context.iterations)
-        self._budget = self._extended if is_suspect else min(max(budget, earned), self._extended)
+        self._budget = (
+            self._extended
+            if effort is Effort.EXTENDED
+            else min(max(budget, earned), self._extended)
+        )
         self._worthwhile = inf
         self._random = np.random.default_rng(0)
         self._count, self._is_smooth, self._is_finite = 0, True, True
@@ -179,6 +190,11 @@ class ConjugateTest:
     def has_stopped_for_a_step(self) -> bool:
         """Whether the directions have ended early, because Newton's step seems worth taking."""
         return 0.5 * dot(self._basis.slopes, self._basis.slopes) > self._worthwhile
+
+    @property
+    def has_ridge(self) -> bool:
+        """Whether some direction was flat or not quadratic, and was searched in vain."""
+        return self._basis.ridge > _LEAST_RIDGE
 
     def suspects(self, seeks_step: bool) -> Iterator[tuple[Reason, Direction]]:
         """Both ways along each direction that is flat, concave or not quadratic."""
@@ -257,7 +273,7 @@ class ConjugateTest:
     def _is_sloped(self, now: _Status) -> bool:
         """Whether the gradient's residual needs the next direction."""
         # Along a flat direction, a slight slope may be that of a long curved valley.
-        allowed = self._margin if self._basis.ridge == _LEAST_RIDGE else self._settled
+        allowed = self._settled if self.has_ridge else self._margin
         return now.gain > self._worthwhile or now.unseen > allowed
 
     def _needs_stretch(self) -> bool:

@@ -44,7 +44,13 @@ def idle_variables(axes: Axes) -> Mask:
 
 
 class Plateau:
-    """The `idle` variables at the active set's point."""
+    """The `idle` variables at the active set's point.
+
+    Attributes
+    ----------
+    was_descended_to : bool
+        Whether the solve has begun clearly higher.
+    """
 
     def __init__(self, active: ActiveSet, idle: Mask) -> None:
         self._active, self._idle, self._problem = active, idle, active.context.problem
@@ -52,10 +58,12 @@ class Plateau:
             np.maximum(abs(active.point.x), self._problem.differences.sizes), 1
         )
         # A solve that has come down onto the plateau has seen its edge, and so gets half the rays.
-        has_descended = (
+        self.was_descended_to = (
             active.context.first_objective - active.point.objective > active.axes.tolerance.margin
         )
-        count = min(_RAYS // (1 + has_descended), 2 * int(np.count_nonzero(idle)))
+        count = min(_RAYS // (1 + self.was_descended_to), 2 * int(np.count_nonzero(idle)))
+        if self.was_descended_to and 0 <= active.point.objective <= active.axes.tolerance.margin:
+            count = 1  # A loss that has vanished seldom goes lower.
         self._mixed = np.random.default_rng(0).normal(size=(count, idle.size)) * idle
 
     def is_uncoupled(self) -> bool:

@@ -76,7 +76,7 @@ class Products:
     gradient : Array
         The Lagrangian's gradient.
     error : float
-        The error in each entry of a product from values.
+        The error in each entry of the last product, if that came from values.
     """
 
     def __init__(self, lagrangian: Lagrangian, hessian: Matrix | None, hints: Hints) -> None:
@@ -91,7 +91,7 @@ class Products:
         # A forward difference over this part of a step balances the noise and the truncation.
         truncation = LOCAL * lagrangian.amplitude
         self._part = min((self._noise / truncation) ** 0.5, 1.0) if self._noise else LOCAL
-        self.error = self._by_values * self._part * truncation
+        self._error, self.error = self._part * truncation, 0.0
         known = hints.learned if hessian is None else hessian
         self._system = None if known is None else preconditioner(active, known, hessian is None)
         self._valleys, self._lengths = np.zeros((0, self.size)), np.zeros(0)
@@ -120,8 +120,10 @@ class Products:
         return move - move.dot(self._valleys.T).dot(self._valleys) + along, left + along
 
     def stretch(self, moves: Array) -> None:
-        """Give unit length to the longest directions in the span of these moves."""
-        scaled = moves[:, self._free] / self._steps
+        """Give unit length to the longest directions among these moves and the earlier ones."""
+        scaled = np.vstack(
+            (moves[:, self._free] / self._steps, self._valleys * self._lengths[:, None])
+        )
         _, lengths, directions = np.linalg.svd(scaled, full_matrices=False)
         self._valleys, self._lengths = np.zeros((0, self.size)), np.zeros(0)
         gradient, slopes = self._force(self._active.residual), []
@@ -139,7 +141,7 @@ class Products:
 
     def measure(self, direction: Array, length: float, longest: float) -> Product:
         """The product along a direction, from a guess of its `length`, and at most the `longest`."""
-        unit = direction / two_norm(direction)
+        unit, self.error = direction / two_norm(direction), 0.0
         if self._hessian is not None:
             force = self._force(self._hessian.dot(move := self.move(unit)))
             error = (
@@ -149,6 +151,7 @@ class Products:
                 length = curvature**-0.5
                 return Product(length * unit, length * force, length * dot(self.gradient, unit))
         if self._by_values:
+            self.error = self._error
             return self._from_values(self._by_differences(unit, length, longest))
         longest = min(longest, self._room(unit))
         for _ in range(_ATTEMPTS):

@@ -140,9 +140,8 @@ class OptimalityPhase:
             if ending := self._settle_for(it):
                 return ending
             # A learned model that has stopped gaining may lack a valley, which the verdict measures.
-            if method.hessian.is_learned and it.theta <= _FEASIBLE:
+            if not method.barrier.fix(it) and method.hessian.is_learned and it.theta <= _FEASIBLE:
                 return Exit.STUCK
-            method.barrier.fix(it)
         if self.progress.iterations >= self._deadline or patience.is_over:
             return self._settle_for(it) or Exit.STUCK
         self.progress.allow_iteration()
