@@ -53,6 +53,7 @@ _OBJECTIVE_FLOOR = 1e-5
 _NO_MINIMUM = "The point is no minimum"
 _UNTESTED = {
     Reason.UNDEFINED: "the functions are not finite around it, or no feasible point is near it",
+    Reason.UNRESOLVED: "it lies in a narrow valley, of which too many directions are left to check",
     Reason.TOO_NOISY: "rounding or noise in the functions hides their shape there",
     Reason.WRONG_DERIVATIVE: "a supplied derivative disagrees with the function's values",
 }

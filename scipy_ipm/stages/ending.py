@@ -27,8 +27,10 @@ def best_failure(failures: list[Outcome], progress: Progress) -> Outcome:
     blocked = [failure for failure in failures if failure.status is Status.NOT_FINITE]
     if blocked and finding is not None and finding.reason is Reason.UNDEFINED:
         status, claim, *_ = blocked[0]  # This claim shows which function was not finite.
+    last = failures[-1].finding
+    unresolved = last if last is not None and last.reason is Reason.UNRESOLVED else None
     status = Status.STALLED if status is Status.INFEASIBLE else status
-    return Outcome(status, claim._replace(point=progress.best()), progress.best_stage)
+    return Outcome(status, claim._replace(point=progress.best()), progress.best_stage, unresolved)
 
 
 def stopped(status: Status, first: Point, failures: list[Outcome], progress: Progress) -> Outcome:

@@ -67,7 +67,7 @@ def newton_steps(context: SolveContext, claim: Claim, progress: Progress) -> Cla
 
 
 def suits_newton(found: Verdict, claim: Claim) -> bool:
-    """Whether the verdict's model is complete, and its steps are better than a restart."""
+    """Whether the verdict's model has sought Newton's step, and that is better than a restart."""
     if (finding := found.finding) is None or finding.model is None or claim.has_taken_newton_steps:
         return False
     if finding.reason not in (Reason.SLOPE, Reason.UNSETTLED):

@@ -73,7 +73,7 @@ class Assessment:
             return refuted
         best, predicted = self._best, self._predicted
         is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
-        # Where the quadratic model fails, as beside a logarithm's bound, small decreases lead nowhere.
+        # Where the model fails, as beside a logarithm's bound, small decreases lead nowhere.
         is_minor = (
             best.gain < tolerance.rise / active.context.probe_scale and not model.is_quadratic
         )
@@ -91,7 +91,7 @@ class Assessment:
             return found._replace(reason=Reason.UNDEFINED)
         if is_doubtful and model.is_quadratic:
             return found._replace(reason=Reason.UNRESOLVED)
-        # The searches have found nothing. That counts if the model was valid, or if there is no slope.
+        # The searches have found nothing. That counts if the model was valid, or has no slope.
         is_convex = model.is_quadratic and not np.count_nonzero(
             (model.curvatures < 0) & ~model.is_flat
         )
@@ -100,9 +100,9 @@ class Assessment:
             is_valid &= is_resolved(self._lagrangian, model)
         has_no_slope = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
         if model.is_complete and tolerance.has_noise and not tolerance.is_far_out:
-            # Noise that grows along a probe spoils the curvatures, but the model's slopes still count.
+            # Noise that grows along a probe spoils the curvatures, but the slopes still count.
             has_no_slope |= predicted <= min(tolerance.rise, NOISE_LEVELS * tolerance.margin)
-        # Without noise to blame, a decrease that is predicted but not found suggests a curved valley.
+        # Without noise, a decrease that is predicted but not found suggests a curved valley.
         unexplained = (_UNEXPLAINED if tolerance.has_noise else 1.0) * tolerance.margin
         if not is_doubtful and (is_valid or (has_no_slope and predicted <= unexplained)):
             return (

@@ -46,6 +46,7 @@ _CONVERGING, _STALLED = 5.0, 0.6
 # what there is to gain. A step needs no proof, so this many last directions stand for the rest.
 _WORTHWHILE, _FORCING, _RECENT = 0.1, 1e-2, 3
 _HIDDEN = 0.1  # Errors in the products of this fraction of a valley's force may hide another.
+_VALLEY = 3 * LONG**2  # Directions of this total length include one that will be stretched.
 _LEAST_RIDGE = LONGEST**-2
 _SHORTER = 0.03  # Higher derivatives that make one rise are negligible over this part of the way.
 _FIRST_STEP = 4.0  # A search begins at this many lengths, where a parabola gains about a margin.
@@ -279,7 +280,7 @@ class ConjugateTest:
     def _needs_stretch(self) -> bool:
         """Whether a direction is so long that the errors of differences along the axes rival it."""
         length = self._basis.trace**0.5
-        return length > LONG**2.5 and self._products.error * length > _HIDDEN
+        return bool(length > _VALLEY and self._products.error * length > _HIDDEN)
 
     def _absorb(self, product: Product) -> None:
         """Raise the ridge, so that a direction that was searched in vain is not found again."""

@@ -58,8 +58,8 @@ class Hints(NamedTuple):
     ----------
     hessian : callable or None
         Gives the Lagrangian's Hessian by detected structure, for the rows' multipliers.
-    learned : Array or None
-        A quasi-Newton matrix.
+    learned : Matrix or None
+        A guess of that Hessian, such as a quasi-Newton matrix.
     basis : Array or None
         The conjugate directions of the local model at a nearby point.
     is_convex : bool
@@ -77,7 +77,7 @@ class Hints(NamedTuple):
     """
 
     hessian: Callable[[Array], Matrix | None] | None = None
-    learned: Array | None = None
+    learned: Matrix | None = None
     basis: Array | None = None
     is_convex: bool = False
     is_structured: bool = False

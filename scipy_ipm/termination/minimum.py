@@ -56,13 +56,7 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
         if found.reason is Reason.ROUGH and context.probe_scale == 1:
             if other := at_a_kink(context, found.point):
                 return other
-            if _may_be_singular(found):
-                singular = Hints(hints.hessian, is_singular=True)
-                again = newton_round(context, found.point, singular, noise, point.objective)[0]
-                if again.lower is not None or (
-                    again.reason.confirms and again.model and again.model.is_definite
-                ):
-                    found = again
+            found = _as_singular(context, found, hints, noise, point) or found
             if found.reason is Reason.ROUGH and (other := _probe_wider(context, found, point)):
                 return other
         # Along a curved valley, the predicted decrease would have grown with the last step.
@@ -98,11 +92,22 @@ def _newton_rounds(context: SolveContext, point: Point, hints: Hints) -> Finding
     return found
 
 
-def _may_be_singular(found: Finding) -> bool:
-    """Whether a complete model may have failed because its flat directions rise by a higher power."""
+def _as_singular(
+    context: SolveContext, found: Finding, hints: Hints, noise: Array | None, first: Point
+) -> Finding | None:
+    """The finding by conjugate directions, if a complete model with long ones has failed.
+
+    Along a curved set of equal minima, as in a factorisation, straight lines rise by a higher
+    power. A ridge stands in for that, where no quadratic model can.
+    """
     model, axes = found.model, found.axes
     assert model is not None and axes is not None
-    return model.is_complete and max_norm((model.basis / axes.steps).ravel()) > LONG
+    if not (model.is_complete and max_norm((model.basis / axes.steps).ravel()) > LONG):
+        return None
+    hints = Hints(hints.hessian, is_singular=True)
+    again = newton_round(context, found.point, hints, noise, first.objective)[0]
+    is_confirmed = again.reason.confirms and again.model is not None and again.model.is_definite
+    return again if is_confirmed or again.lower is not None else None
 
 
 def _probe_wider(context: SolveContext, found: Finding, first: Point) -> Finding | None:

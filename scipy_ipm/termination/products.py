@@ -126,7 +126,8 @@ class Products:
         )
         _, lengths, directions = np.linalg.svd(scaled, full_matrices=False)
         self._valleys, self._lengths = np.zeros((0, self.size)), np.zeros(0)
-        gradient, slopes = self._force(self._active.residual), []
+        gradient = self._force(self._active.residual)
+        slopes: list[float] = []
         for length, direction in zip(lengths[:_VALLEYS], directions, strict=False):
             direction = self._tangent(direction)
             direction = direction - direction.dot(self._valleys.T).dot(self._valleys)
@@ -140,7 +141,7 @@ class Products:
         self._forget_slopes()
 
     def measure(self, direction: Array, length: float, longest: float) -> Product:
-        """The product along a direction, from a guess of its `length`, and at most the `longest`."""
+        """The product along a direction, given a guess of its `length` and the `longest` one."""
         unit, self.error = direction / two_norm(direction), 0.0
         if self._hessian is not None:
             force = self._force(self._hessian.dot(move := self.move(unit)))
@@ -198,7 +199,7 @@ class Products:
         return along._replace(force=along.force + across)
 
     def _forget_slopes(self) -> None:
-        """Let the slopes at the point and at its inner neighbour be measured when they are needed."""
+        """Let the slopes at the point and at its inner neighbour be measured anew when needed."""
         first, inner = (
             cache(partial(self._slopes_at, self._active.point.x)),
             self._lagrangian.inner_point(),
@@ -228,7 +229,7 @@ class Products:
         changes = [lagrangian.at(centre[None])]
         for part in np.array_split(free, 1 + free.size * x.size // TABLE_ENTRIES):
             changes.append(lagrangian.at(centre + steps * (part[:, None] == np.arange(x.size))))
-        slopes = (np.concatenate(changes[1:]) - changes[0]) / steps[free]
+        slopes: Array = (np.concatenate(changes[1:]) - changes[0]) / steps[free]
         slopes *= self._steps / lagrangian.rise
         if not self._lengths.size:
             return slopes

@@ -45,6 +45,10 @@ _PARTLY_CHECKED = (
     " The problem is too large for every direction to be checked. The {} most suspicious ones "
     "were, and showed no way down."
 )
+_UNRESOLVED = (
+    "The point could not be confirmed as a minimum. It lies in a narrow valley, of which too many "
+    "directions are left to check. Centre and scale the data, or supply `hess`."
+)
 _REPLACED = (
     " The supplied {} disagrees with the function's values, so differences took its place. "
     "Use the option `check_derivatives` to find the entries."
@@ -100,6 +104,8 @@ def _explained(
         return _not_finite(user, None, full_x(claim.non_finite_x)), []
     if status is Status.UNBOUNDED:
         return _unbounded(user, point), []
+    if status is Status.STALLED and outcome.finding and outcome.finding.reason is Reason.UNRESOLVED:
+        return _UNRESOLVED, []
     return _stalled(user, point) if status is Status.STALLED else _MESSAGES[status], []
 
 

@@ -139,7 +139,7 @@ class OptimalityPhase:
         if is_new and patience.waited and not patience.waited % _SETTLE_AFTER:
             if ending := self._settle_for(it):
                 return ending
-            # A learned model that has stopped gaining may lack a valley, which the verdict measures.
+            # A learned model that no longer gains may lack a valley, which the verdict measures.
             if not method.barrier.fix(it) and method.hessian.is_learned and it.theta <= _FEASIBLE:
                 return Exit.STUCK
         if self.progress.iterations >= self._deadline or patience.is_over:
