@@ -216,7 +216,7 @@ class _Recovery:
         return None if has_given_up or is_repeated or reason is Reason.WRONG_DERIVATIVE else restart
 
     def _restart_from(self, claim: Claim, restart: Array) -> Claim:
-        """Go on from the restart point. Detected sparsity is dropped, unless a saddle is to blame."""
+        """Go on from the restart point. The detected sparsity is kept only after a saddle."""
         if claim.exit is Exit.KINK and restart is not claim.point.x:  # more bundle steps
             lower = self._context.problem.evaluate(restart, derivatives=False)
             return claim._replace(point=claim.point.moved_to(lower), verdict=None)
