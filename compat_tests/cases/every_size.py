@@ -79,7 +79,7 @@ def case_buckled_strut_on_a_fine_grid(minimize):
 
 
 def case_verify_refutes_a_fit_far_above_its_minimum(minimize):
-    """Leaving out the timestamp's trend costs a factor of four in a convex fit of 61 coefficients."""
+    """Leaving out the timestamp's trend costs a factor of four in a fit of 61 coefficients."""
     n, rng = 61, np.random.default_rng(0)
     stamp, Z = 1.7e9 + rng.uniform(0, 3600, 2 * n), rng.normal(size=(2 * n, n - 2))
     y = Z @ rng.normal(size=n - 2) + (stamp - 1.7e9) / 600 + rng.normal(size=2 * n)

@@ -165,16 +165,14 @@ class ConjugateTest:
         problem, tolerance = lagrangian.active.context.problem, lagrangian.active.axes.tolerance
         self._margin = tolerance.margin / lagrangian.rise
         self._settled = tolerance.settled / lagrangian.rise
-        dimension = max(products.dimension, 1)
         complete = BY_VALUES_UP_TO if problem.lacks_gradient else COMPLETE_UP_TO
-        budget = max(int(complete * (complete / dimension) ** _TAPER), _LEAST_BUDGET)
-        extended = max(_EXTENDED_BUDGET, _EXTENSION * budget)
-        affordable = max(
-            min(_MAX_ENTRIES // dimension, isqrt(_MAX_OPERATIONS // dimension)), budget
-        )
-        # Errors in the products can waste a direction, so there may be twice the dimension.
-        self._most = min(_EXTENSION * extended, affordable, 2 * dimension)
-        self._most = min(self._most, _LEAST_BUDGET) if effort is Effort.BRIEF else self._most
+        share = complete / max(products.dimension, complete)
+        budget = max(int(complete * share**_TAPER), _LEAST_BUDGET)
+        extended, size = max(_EXTENDED_BUDGET, _EXTENSION * budget), max(products.size, 1)
+        affordable = min(_MAX_ENTRIES // size, isqrt(_MAX_OPERATIONS // size))
+        self._most = min(_EXTENSION * extended, max(affordable, _LEAST_BUDGET))
+        # Errors in the products can waste a direction, so there may be twice as many as variables.
+        self._most = min(self._most, _LEAST_BUDGET if effort is Effort.BRIEF else 2 * size)
         self._extended = min(extended, self._most)
         earned = int(_SHARE * lagrangian.active.context.iterations)
         self._budget = (
@@ -257,9 +255,8 @@ class ConjugateTest:
             left = min(len(course) * max(recent, 1.0) * now.slope**2, now.unseen)
             is_done = self._count >= self._budget or not left > _FORCING * now.gain
             return Evidence.DOUBTFUL if is_done else None
-        if self._basis.rank >= self._products.dimension:
-            return Evidence.SUFFICIENT
-        if now.miss <= _MISS and not self._is_sloped(now):
+        is_spanned = self._basis.rank >= self._products.dimension
+        if now.miss <= _MISS and (is_spanned or not self._is_sloped(now)):
             return Evidence.SUFFICIENT
         if self._count < self._budget:
             return None

@@ -72,7 +72,8 @@ class Products:
     Attributes
     ----------
     size, dimension : int
-        The number of free variables, and of directions along the held limits.
+        The number of free variables, and of directions along the held limits. Dependent limits
+        leave more directions than that.
     gradient : Array
         The Lagrangian's gradient.
     error : float

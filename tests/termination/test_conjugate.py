@@ -40,6 +40,12 @@ def test_one_bad_direction_among_many_is_found(n, has_gradient, has_row):
         assert valley.gain == pytest.approx(0.45, rel=0.1)
 
 
+def test_repeated_rows_hide_no_direction():
+    model, rows = with_spectrum(np.r_[-50, np.geomspace(10, 20, 499)], True), np.eye(500)[:100]
+    fixed = LinearConstraint(sparse.csr_array(np.tile(rows, (5, 1))), 1, 1)
+    assert verify(np.ones(500), **model, constraints=fixed).verdict == "refuted"
+
+
 def test_a_flat_minimum_is_confirmed():
     values = np.r_[np.zeros(5), np.geomspace(10, 100, 295)]
     assert verify(np.ones(300), **with_spectrum(values, True)).success
