@@ -20,7 +20,7 @@ from ..structure.probe_point import StructureMismatch
 from ..termination.context import Hints, SolveContext
 from ..termination.verdict import verdict_at_once
 from .ending import best_failure, conflicts, stopped
-from .fallbacks.methods import Method, fallback
+from .fallbacks.methods import ITERATIONS, Method, fallback
 from .judging import are_linear, judged, lower_iterate
 from .kinks import has_met_a_kink
 from .main_method import main_method
@@ -131,10 +131,10 @@ class _Recovery:
         problem = self._problem()
         claim = main_method(self._context, problem, self._progress, start)
         is_guessed = self._structured is not None and not problem.lacks_curvature
-        # At a feasible point, the verdict's more accurate model may finish what the steps began.
-        is_testable = (
-            claim.exit is Exit.STUCK and not self._progress.violation(claim.point.constraints)[1]
-        )
+        # Steps that soon stop at a feasible point have met their Hessian's error. The verdict's
+        # more accurate model may finish what they began.
+        is_testable = claim.exit is Exit.STUCK and self._progress.iterations < ITERATIONS
+        is_testable = is_testable and not self._progress.violation(claim.point.constraints)[1]
         if is_guessed and claim.exit in (Exit.STUCK, Exit.NOT_FINITE) and not is_testable:
             self._structured = None  # A quasi-Newton model may succeed where Newton's steps failed.
             return (self._within_the_domain() or partial(self._main, Start(self._context.start)))()

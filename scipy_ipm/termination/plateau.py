@@ -25,8 +25,8 @@ _RAYS = 8  # Half of them add to the variables. The others multiply, and so reac
 # A ray's steps grow by this factor, from the first to the last of these multiples of the sizes.
 _GROWTH, _FIRST, _LAST = 16.0, 0.5, 1e4
 _BRACKET = 1.1  # Bisection towards the plateau's edge ends at this ratio between two lengths.
-# A lower point is improved in so many sweeps over the rays, at lengths that double.
-_SWEEPS, _LENGTHS = 2, _FIRST * 2.0 ** np.arange(13)
+# A lower point is improved by the best of all rays so many times, at lengths that double.
+_SWEEPS, _LENGTHS = 3, _FIRST * 2.0 ** np.arange(13)
 # Within this part of their sizes, variables must have no effect even together with the others.
 _NEARBY, _CHECKS = 1e-2, 2
 _SATURATED = 1e5  # An objective that varies by fewer of its own roundings has no effect left.
@@ -88,8 +88,8 @@ class Plateau:
         rays = (
             self._mixed if idle.size > _RAYS else 1.0 * (idle[:, None] == np.arange(found.x.size))
         )
-        for weights in [*rays] * _SWEEPS:
-            choices = product(_LENGTHS.tolist(), (weights, -weights), (False, True))
+        for _ in range(_SWEEPS):
+            choices = product(_LENGTHS.tolist(), [*rays, *-rays], (False, True))
             trials = [self._moved(found, *choice) for choice in choices]
             found = min([found, *filter(None, trials)], key=attrgetter("objective"))
         return found
