@@ -117,8 +117,10 @@ class Basis:
 
     def conjugate(self, direction: Array) -> Array:
         """The direction, made conjugate to all the others."""
-        for _ in range(2):  # The second pass removes the rounding errors of the first.
-            direction = direction - self._weights(direction).dot(self.directions)
+        for _ in range(2):
+            before, direction = direction, direction - self._weights(direction).dot(self.directions)
+            if 2 * dot(direction, direction) > dot(before, before):
+                break  # Only cancellation leaves rounding errors for a second pass to remove.
         return direction
 
     def append(self, product: Product) -> None:

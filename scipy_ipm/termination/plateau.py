@@ -6,6 +6,7 @@ searched together, along random rays.
 
 from __future__ import annotations
 
+from functools import lru_cache
 from itertools import product
 from math import inf, isfinite, sqrt
 from operator import attrgetter
@@ -15,7 +16,7 @@ import numpy as np
 from ..arrays import EPSILON, Array, Mask, max_norm
 from ..linalg.matrix import column_maxima
 from ..problem.base import Point
-from ..problem.probing import probe_at
+from ..problem.probing import inside, probe_at
 from .active import ActiveSet
 from .axes import Axes
 from .lagrangian import Lagrangian
@@ -64,6 +65,9 @@ class Plateau:
         count = min(_RAYS // (1 + self.was_descended_to), 2 * int(np.count_nonzero(idle)))
         if self.was_descended_to and 0 <= active.point.objective <= active.axes.tolerance.margin:
             count = 1  # A loss that has vanished seldom goes lower.
+        # Bounds stop many rays at the same points, which are evaluated once.
+        problem = self._problem
+        self._probe = lru_cache(4 * _RAYS)(lambda key: probe_at(problem, np.frombuffer(key)))
         self._mixed = np.random.default_rng(0).normal(size=(count, idle.size)) * idle
 
     def is_uncoupled(self) -> bool:
@@ -91,7 +95,10 @@ class Plateau:
         for _ in range(_SWEEPS):
             choices = product(_LENGTHS.tolist(), [*rays, *-rays], (False, True))
             trials = [self._moved(found, *choice) for choice in choices]
-            found = min([found, *filter(None, trials)], key=attrgetter("objective"))
+            lowest = min([found, *filter(None, trials)], key=attrgetter("objective"))
+            if lowest is found:
+                break
+            found = lowest
         return found
 
     def _along(self, weights: Array, adds: bool) -> Point | None:
@@ -110,8 +117,9 @@ class Plateau:
         """A point on a ray that `adds` or multiplies; None if it is undefined or less feasible."""
         weights, x, problem = weights / max_norm(weights), point.x, self._problem
         if adds:
-            trial = probe_at(problem, x + length * weights * self._sizes)
+            move = length * weights * self._sizes
         else:
-            trial = probe_at(problem, x + np.where(x != 0, x, 1.0) * ((1 + length) ** weights - 1))
+            move = np.where(x != 0, x, 1.0) * ((1 + length) ** weights - 1)
+        trial = self._probe(inside(problem, x + move).tobytes())
         outside = problem.violations(trial.constraints) - problem.violations(point.constraints)
         return trial if isfinite(trial.objective) and (outside <= 0).all() else None

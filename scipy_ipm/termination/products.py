@@ -32,6 +32,7 @@ _TOO_LONG, _TOO_SHORT = 5.0, 30.0  # It is measured again if its length is off b
 _MAX_GROWTH = 1e4  # A length grows or shrinks by at most this factor, if it must be guessed.
 _MISFIT = 0.2  # Two measures of a parabola's curvature agree to this fraction.
 _NEGLIGIBLE = 1e-3  # They may always differ by this many rises.
+_LONGER = 2.0  # A direction this many times as long as any that was a parabola is checked anew.
 _VALLEYS = 10  # At most this many directions of an earlier model are stretched.
 # Each entry of a product from values has the noise of four. So the rise should be this many times
 # the noise, as long as the probes grow by at most this factor.
@@ -92,6 +93,7 @@ class Products:
         # A forward difference over this part of a step balances the noise and the truncation.
         truncation = LOCAL * lagrangian.amplitude
         self._part = min((self._noise / truncation) ** 0.5, 1.0) if self._noise else LOCAL
+        self._checked = LONG / _LONGER  # The model's own check covers the short directions.
         self._error, self.error = self._part * truncation, 0.0
         known = hints.learned if hessian is None else hessian
         self._system = None if known is None else preconditioner(active, known, hessian is None)
@@ -162,11 +164,15 @@ class Products:
             if (length := _corrected(two_norm(scaled), dot(scaled, force), longest)) == inf:
                 break
         slope = dot(self.gradient, scaled)
-        if dot(scaled, force) > 0 and self.in_steps(scaled) <= LONG:
-            return Product(scaled, force, slope)  # The model's own check covers short directions.
+        # Higher derivatives grow with the length, so only a clearly longer direction is checked.
+        if dot(scaled, force) > 0 and self.in_steps(scaled) <= _LONGER * self._checked:
+            return Product(scaled, force, slope)
         rise = self._lagrangian.rise
         check = self._lagrangian.curvatures(move[None], np.array([slope * rise])).item() / rise
-        return Product(scaled, force, slope, abs(check - dot(scaled, force)))
+        product = Product(scaled, force, slope, abs(check - dot(scaled, force)))
+        if self.is_quadratic(product):
+            self._checked = max(self._checked, self.in_steps(scaled))
+        return product
 
     def is_quadratic(self, product: Product) -> bool:
         """Whether the Lagrangian is a parabola along the product's direction."""
