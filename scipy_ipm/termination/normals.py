@@ -64,6 +64,8 @@ class Normals:
     def moves(self, scaled: Array, is_held: Mask) -> Array:
         """Convert a vector or rows from the projector's coordinates to moves of all variables."""
         free = ~is_held[self._m :]
+        if scaled.shape[-1] == free.size:  # Nothing is held, and masks are slow.
+            return scaled * self._steps
         moves = np.zeros((*scaled.shape[:-1], free.size))
         moves[..., free] = scaled * self._steps[free]
         return moves

@@ -110,8 +110,9 @@ class Products:
 
     def move(self, scaled: Array) -> Array:
         """A scaled vector, or rows of them, as moves of all the variables."""
-        scaled = self._lagrangian.amplitude * self._stretched(scaled, 1)
-        return self._active.normals.moves(scaled, self._active.is_held)
+        moves = self._active.normals.moves(self._stretched(scaled, 1), self._active.is_held)
+        moves *= self._lagrangian.amplitude
+        return moves
 
     def precondition(self, force: Array) -> tuple[Array, Array]:
         """The move along the held limits that a force suggests, and the force that they leave."""
