@@ -52,15 +52,15 @@ PARTS = {
     "large-one-thread": ("yardstick", f"{LARGE},{PEERS} --limit 15", ONE_THREAD),
     "large-gradient": ("yardstick", LARGE_GRADIENT, {}),
     "large-gradient-one-thread": ("yardstick", LARGE_GRADIENT, ONE_THREAD),
-    "paths": ("benchmarks.paths", "", ONE_THREAD),
-    "sizes": ("benchmarks.sizes", "", ONE_THREAD),
-    "threads": ("benchmarks.threads", "", {}),
-    "memory": ("benchmarks.memory", "", {}),
-    "tenfold": ("benchmarks.tenfold", "", {}),
-    "tenfold-one-thread": ("benchmarks.tenfold", "", ONE_THREAD),
-    "overhead": ("benchmarks.overhead", "", ONE_THREAD),
-    "extras": ("benchmarks.extras", "", {}),
-    "ablation": ("benchmarks.ablation", "", ONE_THREAD),
+    "paths": ("paths", "", ONE_THREAD),
+    "sizes": ("iterations", "", ONE_THREAD),
+    "threads": ("threads", "", {}),
+    "memory": ("memory", "", {}),
+    "tenfold": ("tenfold", "", {}),
+    "tenfold-one-thread": ("tenfold", "", ONE_THREAD),
+    "overhead": ("overhead", "", ONE_THREAD),
+    "extras": ("extras", "", {}),
+    "ablation": ("ablation", "", ONE_THREAD),
 }
 
 
@@ -71,7 +71,7 @@ def run(part: str, path: Path) -> None:
     command = [
         sys.executable,
         "-m",
-        f"compat_tests.{module}",
+        f"{__package__}.{module}",
         *arguments.split(),
         "--out",
         str(path),

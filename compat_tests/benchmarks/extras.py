@@ -15,8 +15,8 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from scipy_ipm import ripopt_method
 
-from ..yardstick import runner, solvers
 from .settings import SUITE
+from .yardstick import runner, solvers
 
 
 def million() -> str:

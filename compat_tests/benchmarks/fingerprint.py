@@ -21,10 +21,10 @@ from scipy.optimize import NonlinearConstraint, minimize
 from scipy_ipm import ripopt_method
 from scipy_ipm.options import FALLBACKS
 
-from ..cases import all_cases
-from ..yardstick import runner, solvers
-from ..yardstick.restated import restate
+from ..regression.cases import all_cases
 from .settings import EXTENSIONS, MODELS, SUITE
+from .yardstick import runner, solvers
+from .yardstick.restated import restate
 
 LIMITS = {"maxiter": 120, "maxfun": 3000}  # never a limit on time, which would differ between runs
 SAMPLE_EVERY = 50

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from ..yardstick import judge, runner, solvers
+from .yardstick import judge, runner, solvers
 
 PROCESS = Path("/proc/self")
 

@@ -11,9 +11,9 @@ from collections import Counter
 from pathlib import Path
 from types import FrameType
 
-from ..yardstick import runner, solvers
-from ..yardstick.problem import Problem
 from .settings import SUITE
+from .yardstick import runner, solvers
+from .yardstick.problem import Problem
 
 LARGEST = 20  # variables and rows
 SECONDS, INTERVAL = 0.1, 5e-4

@@ -34,7 +34,7 @@ SECONDS = 2  # for one solve of a small problem
 
 def suite(name: str) -> dict:
     """The yardstick's problems of that suite, with what is recorded of each."""
-    path = Path(__file__).parents[1] / "yardstick" / "suites" / f"{name}.json"
+    path = Path(__file__).parent / "yardstick" / "suites" / f"{name}.json"
     return json.loads(path.read_text(encoding="utf-8"))
 
 

@@ -1,47 +1,49 @@
-"""The iterations of each large problem over a sweep of sizes, of which none should stand out."""
+"""python -m compat_tests.benchmarks.sizes [--seed S] [--each] [FAMILY...]
 
-from __future__ import annotations
+Solves the problems of `problems/sizes.py`, which describes the outcomes.
+"""
 
 import argparse
-import json
-from multiprocessing import Pool
-from pathlib import Path
-from statistics import median
+import time
+import warnings
+from collections import Counter
 
 import numpy as np
 
-from . import tenfold
-
-RANGES = {
-    "chain": (1000, 40_000),
-    "electrons": (30, 200),
-    "enclosing_ball": (1000, 100_000),
-    "entropy": (1000, 100_000),
-    "heat_control": (20, 200),
-    "membrane": (20, 250),
-    "portfolio": (100, 2000),
-    "rocket": (100, 12_800),
-}
-_COUNT = 20
+from ..problems.sizes import FAMILIES, SIZES, generate, run
 
 
-def iterations(family: str, size: int) -> float:
-    """Infinite if the solve fails."""
-    success, count = tenfold.family(family, "hessian", size)()
-    return count if success else np.inf
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, required=True)
-    with parser.parse_args().out.open("w", buffering=1) as out, Pool(2) as pool:
-        for family, (least, most) in RANGES.items():
-            sizes = np.geomspace(least, most, _COUNT).round().astype(int).tolist()
-            counts = pool.starmap(iterations, [(family, size) for size in sizes], 1)
-            print(family, dict(zip(sizes, counts, strict=True)), flush=True)
-            row = {"problem": family, "sizes": f"{least:,} to {most:,}", "least": min(counts)}
-            row |= {"median": f"{median(counts):.0f}", "most": max(counts)}
-            print(json.dumps(row | {"at size": f"{sizes[np.argmax(counts)]:,}"}), file=out)
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--each", action="store_true")
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
+    args, total, calls = parser.parse_args(), Counter(), []
+    warnings.simplefilter("ignore")
+    for name in args.families or FAMILIES:
+        outcomes, start = [], time.process_time()
+        for n, has_gradient in SIZES:
+            outcome, words, count, _ = run(generate(name, args.seed, n), has_gradient)
+            outcomes.append(outcome)
+            calls.append(count)
+            if args.each:
+                print(
+                    f"  {name} {n} {'jac' if has_gradient else 'values'}: {outcome}; "
+                    f"{count} calls, {words}"
+                )
+        total.update(outcomes)
+        print(
+            f"{name:16}",
+            *(f"{o:6}" for o in outcomes),
+            f"{time.process_time() - start:5.1f} s",
+            flush=True,
+        )
+    print(
+        ", ".join(f"{total[o]} {o}" for o in ("solved", "failed", "false", "raised")),
+        f"of {len(calls)}; calls {np.exp(np.mean(np.log(calls))):.0f}",
+    )
 
 
 if __name__ == "__main__":

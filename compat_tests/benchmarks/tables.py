@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from statistics import geometric_mean
 
-from ..yardstick import report
+from .yardstick import report
 
 OURS, NO_CHOLMOD = "scipy_ipm", "scipy_ipm-no-cholmod"
 # part: (its suite, its mode)

@@ -18,10 +18,10 @@ from scipy.optimize import LinearConstraint, OptimizeWarning, minimize
 
 from scipy_ipm import covariance, ripopt_method, sensitivity, verify
 
-from ..everyday import wide
-from ..yardstick import large, solvers
-from ..yardstick.problem import Problem
+from .everyday import wide
 from .memory import added_megabytes
+from .yardstick import large, solvers
+from .yardstick.problem import Problem
 
 Work = Callable[[], tuple[bool, int]]  # gives its success and its iterations, or 1 if it has none
 

@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from ..yardstick import runner, solvers
+from .yardstick import runner, solvers
 
 LARGE = json.loads((Path(runner.__file__).parent / "suites" / "large.json").read_text())
 CASES = [(name, mode) for name in LARGE for mode in ("hessian", "gradient")]

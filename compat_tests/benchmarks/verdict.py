@@ -12,8 +12,8 @@ import numpy as np
 from scipy_ipm import ripopt_method
 from scipy_ipm.stages import judging, newton
 
-from ..yardstick import runner, solvers
 from .settings import SECONDS, SUITE
+from .yardstick import runner, solvers
 
 
 def shares(problem, mode):

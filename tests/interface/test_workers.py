@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.optimize import NonlinearConstraint, OptimizeWarning, rosen, rosen_der
 
-from compat_tests.cases.scripts import run_script
 from tests.problems import solve
+from tests.scripts import run_script
 
 
 def ball(x):

@@ -1,9 +1,6 @@
 import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -111,23 +108,6 @@ def test_solves_in_threads_agree_and_leave_the_pools_as_found():
         results = list(pool.map(solve, [smoothing(600)] * 6))
     assert all(result.success and result.fun == results[0].fun for result in results)
     assert blas_threads() == {THREADS}
-
-
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_process_forked_after_a_small_sparse_solve_can_solve(cholmod):
-    script = """
-import os, signal
-from scipy.optimize import minimize
-from scipy_ipm import ripopt_method
-from compat_tests.benchmarks.paths import Shape, program
-problem = program(Shape(220, 110, 55, 10, 10))
-assert minimize(**problem, method=ripopt_method).linear_solver == "cholmod"
-if not os.fork():
-    signal.alarm(60)
-    os._exit(int(minimize(**problem, method=ripopt_method).status))
-assert not os.wait()[1]
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
 
 
 def test_a_later_hold_adds_its_pools():

@@ -15,12 +15,12 @@ from scipy.optimize import minimize
 
 from scipy_ipm import ripopt_method
 
-from ... import families
-from ...cases import all_cases
-from ...everyday import runner as everyday
-from ...yardstick import judge, runner, solvers
-from ...yardstick.restated import restate
+from ...problems import families
+from ...regression.cases import all_cases
+from ..everyday import runner as everyday
 from ..settings import suite
+from ..yardstick import judge, runner, solvers
+from ..yardstick.restated import restate
 from . import switches
 
 LIMITS = {"medium": 10.0, "programs": 10.0, "grids": 10.0, "large": 15.0, "cases": 20.0}

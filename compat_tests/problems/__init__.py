@@ -1,0 +1,1 @@
+"""Problem libraries and their judges, which the regression tests and the benchmarks share."""

@@ -1,0 +1,1 @@
+"""What CI runs: users' cases, SciPy's own tests, and generated problems."""
