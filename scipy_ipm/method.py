@@ -26,8 +26,9 @@ from .interface.results.progress_bar import ProgressBar
 from .interface.results.result import Reporter
 from .interface.results.warm_start import read_warm_start
 from .options import Options
-from .stages.progress import Progress
-from .stages.recovery import solve
+from .solve.attempt import Solve
+from .solve.driver import solve
+from .solve.progress import Progress
 
 
 def ripopt_method(
@@ -89,7 +90,7 @@ def run_solver(
         given = fun, x, args, jac, hess, hessp, bounds, constraints
         user = UserProblem(*given, budget, settings, workers)
         problem, first = reduce(user, budget, settings)
-        warm_start = read_warm_start(settings.warm_start, user, problem)
+        warm_start = read_warm_start(settings.warm_start, user, problem, first.x)
         detector = SparsityDetector(user, problem, settings)
         reporter = Reporter(user, problem, budget, settings, detector)
         observers = [] if callback is None else [read_callback(callback, reporter, budget)]
@@ -98,14 +99,16 @@ def run_solver(
                 check_derivatives(user)
         if bar := settings.progress and ProgressBar(settings, user.cost.fun):
             observers.insert(0, stack.enter_context(closing(bar)))
-        progress = stack.enter_context(closing(Progress(problem, settings, budget, observers)))
+        progress = stack.enter_context(
+            closing(Progress(problem, first, settings, budget, observers))
+        )
         helpers = detector, JacobianChecker(user, problem), HiddenBounds(user, problem)
         try:
-            outcome = solve(first, options_for(problem, settings), progress, warm_start, *helpers)
-            result = reporter.result(outcome, progress)
+            verdict = solve(Solve(options_for(problem, settings), progress, *helpers), warm_start)
+            result = reporter.result(verdict, progress)
         except BaseException as error:
             with suppress(Exception):  # nothing may hide the exception itself
-                _attach(error, partial(reporter.interrupted, error, first, progress))
+                _attach(error, partial(reporter.interrupted, error, progress))
             raise
         if bar:
             bar.finish(result)

@@ -21,19 +21,26 @@ class Status(IntEnum):
 
 
 class Exit(Enum):
-    """Why an iteration loop or a stage has ended. The verdict, not this, decides the status."""
+    """Why a method has ended. The verdict, not this, decides the status."""
 
+    UNFINISHED = auto()  # No method has ended at this point.
     CONVERGED = auto()
     NOISE_FLOOR = auto()  # It has converged as far as the noise allows.
-    KINK = auto()
+    BALANCED = auto()  # It has converged at a kink, where the nearby gradients balance.
+    KINK = auto()  # A kink is in its way.
     LEAST_VIOLATION = auto()
     DIVERGED = auto()
-    STUCK = auto()
+    STALLED = auto()
     NOT_FINITE = auto()
     # The following interrupt a stage without ending it.
+    NO_STEP = auto()
     RESTORED = auto()
     RESCALE = auto()
-    CROSS_OVER = auto()
+
+    @property
+    def is_convergence(self) -> bool:
+        """Whether a method for smooth functions claims a minimum."""
+        return self is Exit.CONVERGED or self is Exit.NOISE_FLOOR
 
 
 class Reason(Enum):
@@ -47,7 +54,14 @@ class Reason(Enum):
     # The point is not a minimum.
     SLOPE = auto()
     SADDLE = auto()
+    HIGHER = auto()  # An earlier iterate was clearly lower.
     UNBOUNDED = auto()
+    # The point could not be tested for a minimum.
+    INFEASIBLE = auto()  # The constraints conflict.
+    VIOLATED = auto()  # It violates rows that may yet be satisfied.
+    FAR_OUT = auto()  # It has diverged, but the objective may be bounded.
+    NOT_FINITE = auto()
+    UNTESTED = auto()  # The solve has ended before any test.
     # The test was inconclusive.
     WRONG_DERIVATIVE = auto()
     UNDEFINED = auto()  # The probes were not finite, or could not be made feasible.

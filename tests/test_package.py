@@ -11,10 +11,10 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"__init__", "__main__"}, {"switch"}, {"method", "analysis"}, {"interface"}, {"stages"},
-    {"ipm", "active_set", "termination"}, {"form", "convergence", "nonsmooth"},
-    {"problem", "structure"}, {"kkt"}, {"derivatives"}, {"linalg"},
-    {"interception", "log", "options", "status"}, {"caller", "tolerances"}, {"arrays"},
+    {"__init__", "__main__"}, {"switch"}, {"method", "analysis"}, {"interface"}, {"solve"},
+    {"methods", "verdict"}, {"model", "nonsmooth"}, {"state"}, {"problem", "structure"},
+    {"kkt"}, {"derivatives"}, {"linalg"},
+    {"interception", "log", "options", "patience", "status"}, {"caller", "tolerances"}, {"arrays"},
 ]  # fmt: skip
 CHECK = """
 import pathlib, scipy.optimize, scipy_ipm

@@ -24,14 +24,14 @@ ACTIVITIES = {
     "LAPACK's factorisations and solves": (
         "DenseLDL.factor", "DenseLDL.solve", "DenseCholesky.factor", "DenseCholesky.solve",
     ),
-    "convergence tests": ("OptimalityPhase.advance",),
-    "the verdict": ("judged",),
-    "active-set steps": ("follow_active_set", "polish"),
-    "restoration": ("OptimalityPhase.recover", "OptimalityPhase.begin"),
+    "convergence tests": ("Monitor._ending",),
+    "the verdict": ("judge",),
+    "active-set steps": ("converging_steps", "polish"),
+    "restoration": ("BarrierMethod.recover", "BarrierMethod._restore"),
     "line search, with scaling and checks of values": ("LineSearch.search",),
     "directions and the choice of μ": ("Barrier.step", "Barrier.update"),
     "Hessian, assembly and inertia correction": ("HessianModel.at", "Stepper.factor"),
-    "history and the loop": ("InteriorPoint.iterate",),
+    "history and the loop": ("Monitor.run",),
     "set-up and result": ("through_minimize",),
 }  # fmt: skip
 

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 from scipy_ipm import ripopt_method
-from scipy_ipm.stages import judging, newton
+from scipy_ipm.solve import driver, newton
 
 from .settings import SECONDS, SUITE
 from .yardstick import runner, solvers
@@ -18,7 +18,7 @@ from .yardstick import runner, solvers
 
 def shares(problem, mode):
     """The verdict's calls and seconds, and the whole solve's; None unless that succeeds."""
-    spent, verdict = np.zeros(2), judging.verdict
+    spent, verdict = np.zeros(2), driver.judge
 
     def used():
         return np.array([problem.f.calls, time.process_time()])
@@ -32,8 +32,8 @@ def shares(problem, mode):
 
     start = used()
     with (
-        mock.patch.object(judging, "verdict", measured),
-        mock.patch.object(newton, "verdict", measured),
+        mock.patch.object(driver, "judge", measured),
+        mock.patch.object(newton, "judge", measured),
     ):
         answer = solvers.through_minimize(ripopt_method, problem, mode, max_time=SECONDS)
     return (spent, used() - start) if answer.success else None

@@ -12,41 +12,43 @@ from ..interface.differentiation.detector import SparsityDetector
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
 from ..linalg.matrix import Matrix
+from ..model.context import SolveContext
 from ..options import Options
-from ..problem.base import Point, Problem
+from ..problem.base import Point, Problem, Values
 from ..problem.sizes.estimate import estimate_sizes, guess_sizes
-from ..stages.protocols import DerivativeChecker
+from ..solve.protocols import DerivativeChecker
+from ..state import State, cold_start
+from ..status import Exit
 from ..structure.probe_point import StructureMismatch
-from ..termination.context import Hints, SolveContext
-from ..termination.feasibility import violated_rows
+from ..verdict.feasibility import violated_rows
 
 # A value counts as 0 beside one that is larger by the inverse of this fraction.
 ZERO_FRACTION = 1e-3
 
 
 def prepared(
-    user: UserProblem, problem: Problem, point: Point, options: Options,
+    user: UserProblem, problem: Problem, given: Values, options: Options,
     checker: DerivativeChecker, budget: EvaluationBudget,
-) -> tuple[SolveContext, Point, Hints]:  # fmt: skip
-    """The context of `problem`, its `point` with derivatives, and the Hessian from structure."""
-    x, detector, hints = point.x, SparsityDetector(user, problem, options), Hints()
+) -> tuple[SolveContext, State]:  # fmt: skip
+    """The context of `problem`, and the `given` point with derivatives and any sparse Hessian."""
+    x, precision = given.x, problem.precision
     # There is no start to show how much the objective varies, so its first value is taken as 0.
-    context = SolveContext(problem, options, budget.threads, x, point.constraints, 0.0)
+    context = SolveContext(problem, options, budget.threads, given._replace(objective=0.0))
     context = context._replace(wrong_derivatives=checker.suspects)
     with suppress(StructureMismatch):
-        if (structured := detector.find(x)) is not None:
-            problem.differences.resize(np.ones(x.size))
-            point = structured.differentiate(point)
-            if not structured.lacks_curvature:
-                hints = Hints(partial(_hessian, structured, x))
-            return context, point, hints
-    problem.differences.resize(sizes := guess_sizes(problem, x))
-    problem.differences.switch_to_central()
-    point = problem.differentiate(point)
+        if (
+            structured := SparsityDetector(user, problem, options).find(cold_start(problem, x))
+        ) is not None:
+            precision.resize(np.ones(x.size))
+            hessian = None if structured.lacks_curvature else partial(_hessian, structured, x)
+            return context, State(structured.differentiate(given), Exit.CONVERGED, hessian=hessian)
+    precision.resize(sizes := guess_sizes(problem, x))
+    precision.switch_to_central()
+    point = problem.differentiate(given)
     if point.is_finite() and np.count_nonzero(sizes < 1):  # A small x may be an inexact 0.
-        problem.differences.resize(np.maximum(estimate_sizes(problem, point, x, sizes), sizes))
-        point = problem.differentiate(point)
-    return context, point, hints
+        precision.resize(np.maximum(estimate_sizes(problem, point, x, sizes), sizes))
+        point = problem.differentiate(given)
+    return context, State(point, Exit.CONVERGED)
 
 
 def _hessian(structured: Problem, x: Array, y: Array) -> Matrix | None:
@@ -55,7 +57,7 @@ def _hessian(structured: Problem, x: Array, y: Array) -> Matrix | None:
     return None
 
 
-def is_beside_origin(point: Point, lowest: Point, distance: float) -> bool:
+def is_beside_origin(point: Values, lowest: Values, distance: float) -> bool:
     """Whether the objective falls to 0 as the variables that move do, within this `distance`.
 
     Such a minimum, like that of x², shows no length of its own. So the variables' units must serve.

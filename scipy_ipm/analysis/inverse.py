@@ -13,13 +13,13 @@ import numpy as np
 from ..arrays import Array, Mask, all_finite, dot, max_norm
 from ..linalg.matrix import Matrix
 from ..linalg.memory import require_memory
-from ..termination.active import ActiveSet
-from ..termination.context import NO_HINTS
-from ..termination.curvature import complete_model
-from ..termination.lagrangian import LONG, Lagrangian
-from ..termination.model import LocalModel, in_steps, random_signs
-from ..termination.subspace import kkt_system
-from ..termination.tolerance import NOISE_LEVELS
+from ..model.active_set import ActiveSet
+from ..model.curvature import complete_model
+from ..model.lagrangian import LONG, Lagrangian
+from ..model.local_model import LocalModel, in_steps, random_signs
+from ..model.subspace import kkt_system
+from ..state import State
+from ..tolerances import NOISE_MARGIN
 
 # With more free directions than this, a known Hessian is factorised instead of being modelled along
 # each direction.
@@ -72,7 +72,9 @@ def inverse_curvature(active: ActiveSet, hessian: Matrix | None) -> InverseCurva
         basis = active.basis(n)
     assert basis is not None
     lagrangian = Lagrangian(active)
-    return _Conjugate(lagrangian, complete_model(lagrangian, basis, hessian, NO_HINTS, True))
+    return _Conjugate(
+        lagrangian, complete_model(lagrangian, basis, hessian, State(active.point), True)
+    )
 
 
 class _Conjugate:
@@ -85,7 +87,7 @@ class _Conjugate:
         soft = np.flatnonzero(is_known & (model.is_flat | (lengths > LONG)))
         is_known[soft] = _are_parabolas(lagrangian, model.basis[soft], model.curvatures[soft])
         # Over less than a step, the second difference is too small to be told from zero.
-        moves = abs(model.basis[~is_known]) / lagrangian.active.axes.steps
+        moves = abs(model.basis[~is_known]) / lagrangian.active.probes.steps
         least = np.clip(
             _NULL_SHARE * lengths[~is_known], 1 / LONG, 0.5 * moves.max(axis=1, initial=0)
         )
@@ -122,8 +124,8 @@ class _Factorised:
         self.basis: Array | None = None
 
     def response(self, slopes: Array) -> Array:
-        axes = self._active.axes
-        force = (slopes * axes.steps)[self._free] / axes.tolerance.rise
+        probes = self._active.probes
+        force = (slopes * probes.steps)[self._free] / probes.tolerance.rise
         if np.count_nonzero(self.undetermined):
             force = force - self._null_part(force)
         scaled = change = self._solve(force)
@@ -136,7 +138,9 @@ class _Factorised:
         move = self._active.normals.moves(scaled, self._active.is_held)
         if self._checks and (curvature := dot(move, self._hessian.dot(move))) > 0:
             self._checks -= 1
-            part = min((axes.tolerance.rise / curvature) ** 0.5, 1 / max_norm(move / axes.radius))
+            part = min(
+                (probes.tolerance.rise / curvature) ** 0.5, 1 / max_norm(move / probes.radius)
+            )
             _check(self._lagrangian, part * move[None], np.array([part**2 * curvature]))
         return move
 
@@ -155,21 +159,21 @@ class _Factorised:
 
 def _are_parabolas(lagrangian: Lagrangian, directions: Array, curvatures: Array) -> Mask:
     """Whether each curvature also holds over half its direction, and is more than rounding."""
-    problem, tolerance = lagrangian.active.context.problem, lagrangian.active.axes.tolerance
+    problem, tolerance = lagrangian.active.context.problem, lagrangian.active.probes.tolerance
     errors = abs(
         4 * lagrangian.second_differences(lagrangian.on_grid(0.5 * directions)) - curvatures
     )
-    noise = 4 * NOISE_LEVELS * tolerance.noise
+    noise = 4 * NOISE_MARGIN * tolerance.noise
     least = _FLAT[problem.lacks_curvature] * tolerance.rise * in_steps(lagrangian, directions) ** 2
     is_resolved = (_MAX_ERROR * curvatures > noise) | (curvatures > least)
-    are_parabolas: Mask = is_resolved & (errors <= NOISE_LEVELS * _MAX_ERROR * curvatures + noise)
+    are_parabolas: Mask = is_resolved & (errors <= NOISE_MARGIN * _MAX_ERROR * curvatures + noise)
     return are_parabolas
 
 
 def _check(lagrangian: Lagrangian, directions: Array, curvatures: Array) -> None:
     """Raise unless values at twice the length bear out these curvatures."""
     found = lagrangian.second_differences(lagrangian.on_grid(2 * directions)) / 4
-    noise = NOISE_LEVELS * lagrangian.active.axes.tolerance.noise
+    noise = NOISE_MARGIN * lagrangian.active.probes.tolerance.noise
     if not (abs(found - curvatures) <= _MAX_ERROR * curvatures + noise).all():
         _refuse("the functions are too noisy, or too far from quadratic, to measure it")
 

@@ -9,20 +9,21 @@ from typing import NoReturn
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from ..arrays import Array, Indices, all_finite, irregular
+from ..arrays import Array, Indices, irregular
 from ..caller import warn_caller
 from ..interface.differentiation.check import JacobianChecker
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
 from ..interface.reducing import without_fixed_variables
+from ..model.context import SolveContext
+from ..model.estimate import estimate_active_set, lagrangian_noise, measure_noise
 from ..options import Options
 from ..problem.base import Point
 from ..problem.reduced import Reduced
+from ..state import State
 from ..status import Reason
-from ..termination.context import Hints, SolveContext
-from ..termination.finding import Finding
-from ..termination.locate import lagrangian_noise, locate, measure_noise
-from ..termination.minimum import examine
+from ..verdict.minimum import examine
+from ..verdict.record import Verdict
 from .given import is_beside_origin, name_of, prepared, worst_violation
 from .inverse import inverse_curvature
 
@@ -62,24 +63,26 @@ class Optimum:
     def __init__(self, user: UserProblem, x: Array, budget: EvaluationBudget) -> None:
         self._user, options = user, Options(catol=_MAX_VIOLATION)
         problem = self.reduced = without_fixed_variables(user)
-        first = problem.evaluate(user.start[problem.free], derivatives=False)
-        if not all_finite(np.append(first.constraints, first.objective)):
+        first = problem.probe(user.start[problem.free])
+        if not first.are_finite():
             raise ValueError("result.x is no minimum: the functions are not finite there.")
         checker = JacobianChecker(user, problem)
-        context, point, hints = prepared(user, problem, first, options, checker, budget)
-        if not point.is_finite():
+        context, state = prepared(user, problem, first, options, checker, budget)
+        if not (point := state.point).is_finite():
             budget.domain_errors.raise_if_in_the_way()
             raise ValueError("The functions have no finite derivatives at result.x.")
         if (violation := worst_violation(user, x, context, point)) is not None:
             raise ValueError(f"result.x is no minimum: it {violation}.")
         if point.x.size:
-            context, point = _minimum_near(context, point, hints, problem, budget)
+            context, point = _minimum_near(context, state, problem, budget)
         context = context._replace(is_precise=True)
-        with closing(active := locate(context, point, hints, np.zeros(point.y.size + 1))[0]):
-            noise, tolerance = measure_noise(active), active.axes.tolerance
+        with closing(active := estimate_active_set(context, state.at(point))[0]):
+            noise, tolerance = measure_noise(active), active.probes.tolerance
         level = max(lagrangian_noise(noise, active.point), tolerance.noise)
         context = context._replace(least_rise=_RISE_OVER_NOISE * level)
-        active, hessian = locate(context, active.point, hints, noise)
+        active, hessian = estimate_active_set(
+            context, state._replace(point=active.point, noise=noise)
+        )
         is_active = np.minimum(active.below, active.above) <= _ACTIVE_DISTANCE * active.widths
         self._weak = np.flatnonzero(is_active & ~active.is_held & (active.widths > 0))
         active.is_held = active.is_held | is_active
@@ -127,37 +130,45 @@ class Optimum:
 
 
 def _minimum_near(
-    context: SolveContext, point: Point, hints: Hints, problem: Reduced, budget: EvaluationBudget
+    context: SolveContext, state: State, problem: Reduced, budget: EvaluationBudget
 ) -> tuple[SolveContext, Point]:
     """The confirmed point that Newton's steps reach with negligible decrease, and its context."""
-    first, fall = point, ""
-    for _ in range(_MAX_NEWTON_STEPS):
-        found = examine(context, point, hints)
-        lowest = found.lower or found.point
-        if found.reason in (Reason.SADDLE, Reason.UNBOUNDED) or found.axes is None:
-            _refuse(found)
-        tolerance, decrease = found.axes.tolerance, first.objective - lowest.objective
-        excess = decrease - _MAX_DECREASE * abs(first.objective) - tolerance.margin
-        if excess > _MAX_DECREASE_NEAR_ZERO * min(tolerance.scale, _LARGEST_SCALE):
-            leader = problem.free[np.argmax(abs(lowest.x - first.x) / found.axes.steps)]
-            fall = f"the objective can fall by about {decrease:.3g}, mostly through x[{leader}]"
-            if excess > _MAX_DECREASE_NEAR_ZERO * _LARGEST_SCALE:
-                break
-            if is_beside_origin(first, lowest, _NEAR_ORIGIN):
-                lengths = np.maximum(abs(first.x), 1.0)
-                context, first, fall = context._replace(start=lengths), lowest, ""
-        if found.reason.confirms and not fall:
-            return context, found.point
-        if found.reason is not Reason.SLOPE and first is not lowest:
-            break
-        point = problem.differentiate(lowest)._replace(y=found.point.y, z=found.point.z)
-    if fall:
-        raise ValueError(f"result.x is no minimum: {fall}.")
-    budget.domain_errors.raise_if_in_the_way()
-    _refuse(found)
+    first, steps = state.point.values, iter(range(_MAX_NEWTON_STEPS))
+
+    def excess(found: Verdict) -> float:
+        allowed = _MAX_DECREASE * abs(first.objective) + (
+            found.probes.tolerance.margin if found.probes else 0.0
+        )
+        return first.objective - found.lowest.objective - allowed
+
+    def go_on(found: Verdict) -> Point | None:
+        is_small = excess(found) <= _MAX_DECREASE_NEAR_ZERO * _LARGEST_SCALE
+        if found.reason is not Reason.SLOPE or not is_small or next(steps, None) is None:
+            return None
+        return problem.differentiate(found.lowest, found.point)
+
+    found = examine(context, state, go_on)
+    if found.reason in (Reason.SADDLE, Reason.UNBOUNDED) or found.probes is None:
+        _refuse(found)
+    lowest = found.lowest
+    if excess(found) > _MAX_DECREASE_NEAR_ZERO * min(found.probes.tolerance.scale, _LARGEST_SCALE):
+        is_small = excess(found) <= _MAX_DECREASE_NEAR_ZERO * _LARGEST_SCALE
+        if is_small and is_beside_origin(first, lowest, _NEAR_ORIGIN):
+            lengths = context.first._replace(x=np.maximum(abs(first.x), 1.0))
+            there = state.at(problem.differentiate(lowest, found.point))
+            return _minimum_near(context._replace(first=lengths), there, problem, budget)
+        leader = problem.free[np.argmax(abs(lowest.x - first.x) / found.probes.steps)]
+        raise ValueError(
+            "result.x is no minimum: the objective can fall by about "
+            f"{first.objective - lowest.objective:.3g}, mostly through x[{leader}]."
+        )
+    if not found.reason.confirms:
+        budget.domain_errors.raise_if_in_the_way()
+        _refuse(found)
+    return context, found.point
 
 
-def _refuse(found: Finding) -> NoReturn:
+def _refuse(found: Verdict) -> NoReturn:
     if found.reason in (Reason.SADDLE, Reason.UNBOUNDED):
         is_curved = found.model is not None and np.count_nonzero(found.model.curvatures < 0)
         how = "curves down" if is_curved else "can fall"

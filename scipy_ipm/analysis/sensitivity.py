@@ -16,9 +16,9 @@ from ..interface.differentiation.structured import weighted_gradient
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.evaluation.coerce import as_floats
 from ..interface.model import UserProblem
+from ..model.steps import LOCAL
 from ..options import Options
 from ..problem.probing import values_at
-from ..termination.axes import LOCAL
 from .optimum import Optimum
 from .reading import read_model, read_solution
 
@@ -106,7 +106,7 @@ class _Conditions:
         active, reduced, m = optimum.active, optimum.reduced, user.row_lower.size
         self._optimum, self._problem, self._p = optimum, problem, p
         self._x, self._weights = reduced.inner_x(active.point.x), np.append(1.0, active.point.y)
-        self._steps = reduced.all_variables(active.axes.steps, 0.0)
+        self._steps = reduced.all_variables(active.probes.steps, 0.0)
         is_upper = active.above < active.below
         self._is_upper = np.append(is_upper[:m], reduced.all_variables(1.0 * is_upper[m:], 0.0) > 0)
         self._is_held = np.append(
@@ -147,8 +147,8 @@ class _Conditions:
     def _size(self, change: Array) -> float:
         """The size of a change in x and the objective, relative to the verdict's probes."""
         active = self._optimum.active
-        moves = change[self._optimum.reduced.free] / active.axes.steps
-        return max(max_norm(moves), LOCAL * abs(change.item(-1)) / active.axes.tolerance.rise)
+        moves = change[self._optimum.reduced.free] / active.probes.steps
+        return max(max_norm(moves), LOCAL * abs(change.item(-1)) / active.probes.tolerance.rise)
 
     def _changes(self, move: Array) -> tuple[Array, Array, Array]:
         """Central differences of x and the objective over half the `move` of p, and over all of it.

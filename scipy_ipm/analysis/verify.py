@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..arrays import Array, all_finite, dot, max_norm
+from ..arrays import Array, dot, max_norm
 from ..interface.differentiation.check import JacobianChecker
 from ..interface.differentiation.detector import SparsityDetector
 from ..interface.edges import HiddenBounds
@@ -20,18 +20,21 @@ from ..interface.model import UserProblem
 from ..interface.reducing import reduce
 from ..interface.results.diagnosis import remarks
 from ..linalg.matrix import Sparse
+from ..model.context import SolveContext
+from ..model.tolerance import DecreaseTolerance, decrease_tolerance
 from ..options import Options
-from ..problem.base import Point
+from ..problem.base import Point, Values
 from ..problem.reduced import Reduced
-from ..stages.newton import polished
-from ..stages.outcome import Claim, Outcome
-from ..stages.progress import Progress
-from ..stages.recovery import solve
+from ..solve.attempt import Solve
+from ..solve.driver import solve
+from ..solve.newton import polished
+from ..solve.progress import Progress
+from ..state import State
 from ..status import Exit, Reason, Status, Stop
-from ..termination.context import Hints, SolveContext
-from ..termination.feasibility import violated_rows
-from ..termination.tolerance import NOISE_LEVELS, DecreaseTolerance, decrease_tolerance
-from ..termination.verdict import verdict
+from ..tolerances import NOISE_MARGIN
+from ..verdict.feasibility import violated_rows
+from ..verdict.judge import judge
+from ..verdict.record import Verdict
 from .given import ZERO_FRACTION, is_beside_origin, prepared, worst_violation
 from .reading import read_model, read_point
 
@@ -161,18 +164,20 @@ class _Audit:
     def of(self, x: Array) -> _Report:
         """The verdict on `x`."""
         user, first = self._user, self._first
-        if not (isfinite(first.objective) and all_finite(first.constraints)):
+        if not first.are_finite():
             return _Report("refuted", f"{_NO_MINIMUM}: the functions are not finite there.", nan)
         given = user, self._problem, first, self._options, self._checker, self._budget
-        context, point, hints = prepared(*given)
+        context, state = prepared(*given)
+        point = state.point
         # Where a derivative is not finite, as a norm's at 0, the values must decide alone.
         flat = point._replace(
             gradient=0 * point.x, jacobian=Sparse.zeros(point.y.size, point.x.size)
         )
         known = point if point.is_finite() else flat
-        reason, outcome = self._descent(context, point, known, hints)
-        lowest, finding = outcome.claim.point, outcome.finding
-        lowest = lowest if lowest.is_finite() else known.moved_to(lowest)
+        reason, outcome = self._descent(context, state, known)
+        lowest = (
+            outcome.point if outcome.point.is_finite() else known.moved_to(outcome.point.values)
+        )
         is_feasible = not np.count_nonzero(violated_rows(context, lowest))
         better = (self._full_x(lowest.x), lowest.objective) if is_feasible else None
         gain = max(point.objective - lowest.objective, 0.0) if is_feasible else 0.0
@@ -181,9 +186,10 @@ class _Audit:
         if outcome.status is Status.UNBOUNDED:
             message = f"{_NO_MINIMUM}: the objective falls without limit."
             return _Report("refuted", message, inf, better)
-        tolerance = finding.axes.tolerance if finding and finding.axes else None
-        tolerance = tolerance or decrease_tolerance(context, known)
-        if is_feasible and self._is_lower(lowest, point, tolerance):
+        tolerance = (
+            outcome.probes.tolerance if outcome.probes else decrease_tolerance(context, known)
+        )
+        if is_feasible and self._is_lower(lowest.values, point.values, tolerance):
             kind = "It is a saddle or on a plateau. " if reason is Reason.SADDLE else ""
             message = (
                 f"{_NO_MINIMUM}. {kind}A feasible point is lower by {gain:.3g}: see `x` and `fun`."
@@ -195,51 +201,52 @@ class _Audit:
         # A solve that has ended at some higher minimum says nothing of this point.
         penalty = 2 * dot(abs(lowest.y), self._problem.violations(point.constraints))
         penalised = point._replace(objective=point.objective + penalty)
-        if outcome.status is Status.SOLVED and not self._is_lower(penalised, lowest, tolerance):
+        if outcome.status is Status.SOLVED and not self._is_lower(
+            penalised.values, lowest.values, tolerance
+        ):
             message = f"The point is a local minimum. {found}." + remarks(
-                user, finding, self._full_x
+                user, outcome, self._full_x
             )
             return _Report("confirmed", message, gain)
         cause = _UNTESTED.get(reason, "the functions are not smooth there, or bend too sharply")
         return _Report("inconclusive", f"{found}, but the test failed: {cause}.", gain)
 
-    def _descent(
-        self, context: SolveContext, point: Point, known: Point, hints: Hints
-    ) -> tuple[Reason, Outcome]:
-        """The verdict's reason at the point, and the outcome of a solve unless it confirms."""
-        if not point.x.size:
-            return Reason.MINIMUM, Outcome(Status.SOLVED, Claim(Exit.CONVERGED, point))
+    def _descent(self, context: SolveContext, state: State, known: Point) -> tuple[Reason, Verdict]:
+        """The verdict's reason at the point, and the end of a solve unless it confirms."""
+        if not (given := state.point.values).x.size:
+            return Reason.MINIMUM, Verdict(Reason.MINIMUM, state)
         # The last Newton step of `polished` shows the gain, also where that is far below `tol`.
-        found = polished(context, verdict(context, Exit.KINK, point, hints))
-        status, judged, restart, finding = found
-        reason = Reason.UNDEFINED if finding is None else finding.reason
-        if status in (Status.SOLVED, Status.UNBOUNDED):
-            return reason, Outcome(status, Claim(Exit.CONVERGED, judged), finding=finding)
+        found = polished(context, judge(context, state._replace(exit=Exit.BALANCED)))
+        reason, lower = (found.reason, found.lower) if found.is_tested else (Reason.UNDEFINED, None)
+        if found.status in (Status.SOLVED, Status.UNBOUNDED):
+            return reason, found
         problem, options = self._problem, replace(self._options, catol=Options.catol)
-        most, lower = max(_CALL_FACTOR * self._budget.calls, _MIN_CALLS), finding and finding.lower
-        tolerance = decrease_tolerance(context, known)
+        most, tolerance = (
+            max(_CALL_FACTOR * self._budget.calls, _MIN_CALLS),
+            decrease_tolerance(context, known),
+        )
 
         def stop_if_refuted(progress: Progress) -> None:
             """Stop a long solve once it has a lower point. A refutation needs no minimum."""
-            best = (None if progress.rank[0] else progress.best and progress.best()) or lower
-            if best and self._budget.calls > most and self._is_lower(best, point, tolerance):
+            best = progress.best.point().values if progress.best.is_feasible else lower
+            if best and self._budget.calls > most and self._is_lower(best, given, tolerance):
                 raise Stop(Status.CALLBACK)
 
-        start = point if restart is None else problem.evaluate(restart, derivatives=False)
-        with closing(Progress(problem, options, self._budget, [stop_if_refuted])) as progress:
+        start = found.lowest
+        with closing(
+            Progress(problem, start, options, self._budget, [stop_if_refuted])
+        ) as progress:
             helpers = SparsityDetector(self._user, problem, options), self._checker
-            outcome = solve(
-                start, options, progress, None, *helpers, HiddenBounds(self._user, problem)
-            )
+            outcome = solve(Solve(options, progress, *helpers, HiddenBounds(self._user, problem)))
         if outcome.status is not Status.SOLVED and lower:
-            if progress.rank[0] or outcome.claim.point.objective > lower.objective:
-                return reason, Outcome(Status.STALLED, Claim(Exit.STUCK, lower), finding=finding)
+            if not progress.best.is_feasible or outcome.point.objective > lower.objective:
+                return reason, found._replace(state=State(lower.without_derivatives()))
         return reason, outcome
 
-    def _is_lower(self, lowest: Point, point: Point, tolerance: DecreaseTolerance) -> bool:
+    def _is_lower(self, lowest: Values, point: Values, tolerance: DecreaseTolerance) -> bool:
         """Whether `lowest` is below `point` by more than the allowance and the noise."""
         (tol, atol), decrease = self._allowance, point.objective - lowest.objective
-        noise = 2 * NOISE_LEVELS * tolerance.noise
+        noise = 2 * NOISE_MARGIN * tolerance.noise
         if decrease > atol + noise:
             return True
         if decrease <= tol * max(abs(point.objective), _OBJECTIVE_FLOOR * tolerance.scale) + noise:
@@ -247,7 +254,7 @@ class _Audit:
         if abs(lowest.objective) > ZERO_FRACTION * abs(point.objective):
             return True
         # Near a minimum of 0 every relative decrease is large, so the distance to it counts too.
-        sizes = np.maximum(abs(point.x), self._problem.differences.sizes)
+        sizes = self._problem.precision.scales(point.x)
         near = _NEAR_ZERO * tol
         is_near = max_norm((lowest.x - point.x) / sizes) <= near
         is_near |= decrease <= near * ZERO_FRACTION and is_beside_origin(point, lowest, near)

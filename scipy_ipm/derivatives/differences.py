@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import EPSILON, Array, Indices, all_finite, irregular, max_norm
 from ..linalg.matrix import Matrix, absolute
+from ..tolerances import NOISE_MARGIN
 from .layout import DenseLayout, Layout, Sampler, sampler_of
-from .noise import inward_step, noise_level
+from .precision import CENTRAL_STEP, FORWARD_STEP, Precision
 
-FORWARD_STEP = 1.5e-8  # This relative step is about √ε.
-CENTRAL_STEP = 6e-6  # This relative step is about ∛ε.
-# A variable's scale is at least this fraction of `|x|`, so that a forward step spans a few floats.
-_LEAST_SCALE = 1e-7
-_TYPICAL_ROUNDING = 0.25  # A typical rounding error is this fraction of the worst case.
 _COMPLEX_STEP = 1e-20
 # Three kinds of zero derivative are checked: a variable's in the objective, a variable's in all the
 # other rows, and a whole row's.
@@ -37,23 +32,6 @@ _NEAR_STEP = 1e-4
 _TOO_LONG = 30.0  # A central step this many times longer than the curvature allows is retaken.
 
 
-@dataclass
-class Domain:
-    """Where differences may sample, and each variable's size when it is near its origin."""
-
-    lower: Array
-    upper: Array
-    sizes: Array
-    origin: Array | None = None  # None means zero.
-
-    def scales(self, x: Array) -> Array:
-        """The length that each variable's relative step is multiplied by at `x`."""
-        if self.origin is None:
-            return np.maximum(abs(x), self.sizes)
-        sizes: Array = np.maximum(self.sizes, _LEAST_SCALE * abs(x))
-        return np.maximum(abs(x - self.origin), sizes)
-
-
 class Parabolas(NamedTuple):
     """Central differences at `x`, as entries of a layout, and the step of each variable."""
 
@@ -67,94 +45,77 @@ class Parabolas(NamedTuple):
 class Differences:
     """Differentiates one vector function.
 
-    With the scheme 'auto' it starts with forward differences. `switch_to_central` makes them
-    central, and `calibrate` fits each variable's step to the function's measured noise.
+    With the scheme 'auto' the differences are forward for as long as the `precision` says so, and
+    then central. Where rounding hides a response, the steps are fitted to the measured noise.
     """
 
     def __init__(
-        self,
-        sampler: Sampler,
-        layout: Layout,
-        domain: Domain,
-        scheme: str,
-        relative_step: Array | None = None,
-        absolute_step: Array | None = None,
+        self, sampler: Sampler, layout: Layout, precision: Precision, scheme: str,
+        relative_step: Array | None = None, absolute_step: Array | None = None,
         has_objective: bool = False,
-    ) -> None:
+    ) -> None:  # fmt: skip
         self._has_objective = has_objective  # If so, it is the first row.
-        self._sampler, self._layout, self._domain = sampler, layout, domain
+        self._sampler, self._layout, self._precision = sampler, layout, precision
         self._scheme = scheme
         self._relative_step, self._absolute_step = relative_step, absolute_step
         self._adapts = relative_step is None and absolute_step is None
-        self._free = np.flatnonzero(domain.lower < domain.upper)
-        self._is_fixed = domain.lower >= domain.upper
-        self._central = scheme == "3-point"
-        self.reset_steps()
-        self._fitted_at = domain.sizes
-        self._is_noisy = False
-        self._parabolas: Parabolas | None = None
-        self.noise: Array | float = 0.0
+        self._is_fixed = precision.lower >= precision.upper
+        self._free = (~self._is_fixed).nonzero()[0]
+        self._reset()
 
     @property
-    def is_forward(self) -> bool:
-        """Whether `switch_to_central` has a better scheme to move on to."""
-        return self._scheme == "auto" and not self._central
+    def _is_central(self) -> bool:
+        return (
+            not self._precision.is_forward if self._scheme == "auto" else self._scheme == "3-point"
+        )
 
-    def switch_to_central(self) -> None:
-        """Use central differences from now on, unless a scheme was prescribed."""
-        self._central = self._central or self._scheme == "auto"
-
-    def user_steps(self, x: Array) -> Array | float:
-        """The steps that the user has set, where they are longer than ours would ever be."""
-        if self._adapts:
-            return 0.0
-        steps = self._steps(x, CENTRAL_STEP)
-        return steps * (steps > CENTRAL_STEP * self._scales(x))
-
-    def reset_steps(self) -> None:
-        """Reset the steps and the checks of zeros, as is due when the variables' sizes change."""
-        self._lengths = np.full(self._is_fixed.size, np.inf)  # the function's length scales
+    def _reset(self) -> None:
+        """Forget all that was measured, as is due when the sizes or the bounds have changed."""
+        self._sizes, self._lower = self._precision.sizes, self._precision.lower
+        self._lengths: Array | float = np.inf  # the function's length scales
         # For each kind of zero derivative, the variables whose zero may be due to rounding.
-        self._unchecked_zeros = np.tile(~self._is_fixed, (_ZERO_KINDS, 1))
+        self._unchecked_zeros = np.array([~self._is_fixed] * _ZERO_KINDS)
         self._fitted_steps: Array | None = None
         self._curvature_point: Array | None = None  # where the curvatures were last measured
+        self._parabolas: Parabolas | None = None
+        self._noise: Array | float = 0.0
+        self._fitted_at, self._is_noisy = self._sizes, False
 
-    def reset_all(self) -> None:
-        """Reset the noise and the curvatures too, as is due when the bounds change."""
-        self.reset_steps()
-        self._parabolas, self._is_noisy, self.noise = None, False, 0.0
+    @property
+    def _is_outdated(self) -> bool:
+        return self._sizes is not self._precision.sizes or self._lower is not self._precision.lower
 
     def error(self, x: Array, terms: Array, y: Array) -> Array:
         """The error from noise in the differences of `y · function`, given its terms' sizes."""
+        if self._is_outdated:
+            self._reset()
         spans = (
-            self._steps(x, CENTRAL_STEP) if self._central else 0.5 * self._steps(x, FORWARD_STEP)
+            self._steps(x, CENTRAL_STEP) if self._is_central else 0.5 * self._steps(x, FORWARD_STEP)
         )
-        error: Array = (
-            abs(y).dot(np.maximum(_TYPICAL_ROUNDING * EPSILON * terms, self.noise)) / spans
-        )
+        error: Array = abs(y).dot(np.maximum(EPSILON * terms, NOISE_MARGIN * self._noise)) / spans
         if self._parabolas is not None:  # x itself is rounded
             error /= self._parabolas.share
             curvatures = np.fmax(abs(self._parabolas.curvatures), 0.0)
-            error += (
-                EPSILON / _TYPICAL_ROUNDING * abs(x) * self._layout.matrix(curvatures).T.dot(abs(y))
-            )
+            error += NOISE_MARGIN * EPSILON * abs(x) * self._layout.matrix(curvatures).T.dot(abs(y))
         return error
 
     def __call__(self, x: Array, value: Array) -> Matrix:
         """The Jacobian at `x`, where the function is `value`. Fixed variables get zeros."""
+        if self._is_outdated:
+            self._reset()
         layout = self._layout
         if (
             self._fitted_steps is not None
-            and max_norm((x - self._fitted_at) / self._scales(x)) > _FIT_RANGE
+            and max_norm((x - self._fitted_at) / self._precision.scales(x)) > _FIT_RANGE
         ):
             self._fitted_steps = None
             if self._is_noisy:
-                self.calibrate(x, value)
+                self._calibrate(x, value)
         if self._scheme == "cs":
-            steps = _COMPLEX_STEP * self._scales(x)
+            steps = _COMPLEX_STEP * self._precision.scales(x)
             sampled = layout.sample(self._sampler, x.astype(complex), x + 1j * steps, self._free)
             slopes: Array = sampled.imag / layout.of_columns(steps)
-        elif self._central:
+        elif self._is_central:
             slopes = self._central_slopes(x, value)
         else:
             slopes = self._forward_slopes(x, value)
@@ -162,7 +123,7 @@ class Differences:
             slopes = np.where(layout.of_columns(self._is_fixed * 1.0) > 0, 0.0, slopes)
         may_be_noisy = self._adapts and self._scheme != "cs" and self._fitted_steps is None
         if may_be_noisy and self._hides_a_response(x, value, slopes):
-            self.calibrate(x, value)
+            self._calibrate(x, value)
             if self._fitted_steps is not None:
                 return self(x, value)
         return layout.matrix(slopes)
@@ -175,6 +136,8 @@ class Differences:
         They reuse the last samples if those were taken at `x`, except where a factor in `stretch`
         asks for a longer or shorter step than last time.
         """
+        if self._is_outdated:
+            self._reset()
         layout, known = self._layout, self._parabolas
         if known is None or not np.array_equal(known.x, x):
             first = np.maximum(self._steps(x, CENTRAL_STEP), self._least_steps(x))
@@ -187,7 +150,7 @@ class Differences:
 
     def _least_steps(self, x: Array) -> Array:
         """A floor on the user's steps, which may be too short for central differences."""
-        return CENTRAL_STEP * self._scales(x) * (not self._adapts)
+        return CENTRAL_STEP * self._precision.scales(x) * (not self._adapts)
 
     def _sampled(
         self,
@@ -208,17 +171,16 @@ class Differences:
         slopes = np.where(is_new, slopes, known.slopes)
         return Parabolas(x, slopes, np.where(is_new, curvatures, known.curvatures), spans_now)
 
-    def calibrate(self, x: Array, value: Array, fit: bool = True) -> Array:
+    def _calibrate(self, x: Array, value: Array) -> None:
         """Measure the noise at `x`, and find the central step that suits each variable there."""
-        self.switch_to_central()
-        self._curvature_point = None
-        noise = self.noise = self._measure_noise(x, value)
-        if fit and self._adapts and self._central:
-            self._fit_steps(x, value, np.maximum(noise, EPSILON * abs(value)))
-        return noise
+        precision, self._curvature_point = self._precision, None
+        precision.switch_to_central()
+        self._noise = precision.noise(self._sampler, x, value.size, precision.scales(x))
+        if self._is_central:
+            self._fit_steps(x, value, np.maximum(self._noise, EPSILON * abs(value)))
 
     def _fit_steps(self, x: Array, value: Array, noise: Array) -> None:
-        layout, scales = self._layout, self._scales(x)
+        layout, scales = self._layout, self._precision.scales(x)
         weights = layout.of_rows(1 / np.maximum(noise, 1e-150))
         longest = 0.5 * np.maximum(scales, 1.0)
         steps = np.minimum(scales, self._lengths)
@@ -242,29 +204,28 @@ class Differences:
         )
         self._fitted_steps, self._fitted_at = 2 * best / scales, x.copy()
 
-    def _scales(self, x: Array) -> Array:
-        return self._domain.scales(x)
-
     def _steps(self, x: Array, relative: float) -> Array:
         steps: Array
         if self._relative_step is not None:
-            steps = self._relative_step * np.maximum(abs(x), self._domain.sizes)
+            steps = self._relative_step * np.maximum(abs(x), self._precision.sizes)
         elif self._absolute_step is not None:
-            steps = np.maximum(self._absolute_step, 4 * EPSILON * abs(x))
+            precision = self._precision
+            steps = np.maximum(self._absolute_step, 4 * precision.resolution(x))
+            steps = precision.on_grid(x, steps)
         elif self._fitted_steps is not None:
-            steps = self._fitted_steps * self._scales(x)
+            steps = self._fitted_steps * self._precision.scales(x)
         else:
-            steps = relative * np.minimum(self._scales(x), self._lengths)
+            steps = relative * np.minimum(self._precision.scales(x), self._lengths)
         return steps
 
     def _changes(self, x: Array, value: Array, moved: Array, columns: Indices) -> Array:
         return self._layout.sample(self._sampler, x, moved, columns) - self._layout.of_rows(value)
 
     def _forward_slopes(self, x: Array, value: Array) -> Array:
-        domain, steps = self._domain, self._steps(x, FORWARD_STEP)
+        precision, steps = self._precision, self._steps(x, FORWARD_STEP)
         moved = x + steps
-        if np.count_nonzero(moved[self._free] > domain.upper[self._free]):
-            moved = x + inward_step(x, steps, domain.lower, domain.upper)
+        if np.count_nonzero(moved[self._free] > precision.upper[self._free]):
+            moved = x + precision.inward(x, steps)
         slopes = self._changes(x, value, moved, self._free) / self._layout.of_columns(moved - x)
         if self._are_finite(slopes):
             return slopes
@@ -284,8 +245,8 @@ class Differences:
                 abs(value) + layout.matrix(np.fmax(abs(slopes), 0.0)).dot(abs(x))
             )
             curvature = layout.column_maxima(np.fmax(abs(curvatures) / magnitudes, 0.0))
-            away = abs(x if self._domain.origin is None else x - self._domain.origin)
-            self._lengths = np.maximum(curvature**-0.5, 1e-2 * away + 1e-4 * self._domain.sizes)
+            away = abs(x if self._precision.origin is None else x - self._precision.origin)
+            self._lengths = np.maximum(curvature**-0.5, 1e-2 * away + 1e-4 * self._precision.sizes)
             shorter = self._steps(x, CENTRAL_STEP)
             retaken = np.flatnonzero(steps > _TOO_LONG * shorter)
             if retaken.size:
@@ -295,12 +256,12 @@ class Differences:
 
     def _one_sided(self, x: Array, value: Array, steps: Array) -> Parabolas | None:
         """One-sided differences, corrected by the curvature of a nearby central one, or None."""
-        known, domain = self._parabolas, self._domain
+        known, precision = self._parabolas, self._precision
         if known is None or self._curvature_point is None or not self._has_default_steps:
             return None
         if not max_norm((x - self._curvature_point) / steps) <= _REUSE_DISTANCE / CENTRAL_STEP:
             return None
-        moved = x + inward_step(x, _ONE_SIDED * known.steps, domain.lower, domain.upper)
+        moved = x + precision.inward(x, _ONE_SIDED * known.steps)
         spans = self._layout.of_columns(moved - x)
         slopes = self._changes(x, value, moved, self._free) / spans - 0.5 * spans * known.curvatures
         found = Parabolas(x, slopes, known.curvatures, known.steps, 0.5 * _ONE_SIDED)
@@ -322,13 +283,15 @@ class Differences:
 
         The points straddle `x` where the bounds allow, unless `side` prescribes a direction.
         """
-        domain, of_columns = self._domain, self._layout.of_columns
+        precision, of_columns = self._precision, self._layout.of_columns
         first, second = x + steps, x - steps
         if side:
-            span = np.minimum(2 * steps, 0.5 * (domain.upper - x if side > 0 else x - domain.lower))
+            span = np.minimum(
+                2 * steps, 0.5 * (precision.upper - x if side > 0 else x - precision.lower)
+            )
             first, second = x + 0.5 * side * span, x + side * span
-        elif np.count_nonzero(blocked := (first > domain.upper) | (second < domain.lower)):
-            span = inward_step(x, 2 * steps, domain.lower, domain.upper)
+        elif np.count_nonzero(blocked := (first > precision.upper) | (second < precision.lower)):
+            span = precision.inward(x, 2 * steps)
             first = np.where(blocked, x + 0.5 * span, first)
             second = np.where(blocked, x + span, second)
         a, b = of_columns(first - x), of_columns(second - x)
@@ -354,17 +317,12 @@ class Differences:
         self._sampler([x], values)
         return values.ravel()
 
-    def _measure_noise(self, x: Array, value: Array) -> Array:
-        domain = self._domain
-        sizes = self._scales(x)
-        return noise_level(self._sampler, x, value.size, sizes, domain.lower, domain.upper)
-
     def _hides_a_response(self, x: Array, value: Array, slopes: Array) -> bool:
         """Whether variables that seemed to have no effect have one that rounding has hidden."""
         if np.count_nonzero(slopes) == slopes.size:
             return False
-        layout, domain = self._layout, self._domain
-        magnitudes, scales = absolute(layout.matrix(slopes)), self._scales(x)
+        layout, precision = self._layout, self._precision
+        magnitudes, scales = absolute(layout.matrix(slopes)), self._precision.scales(x)
         variation = magnitudes.dot(scales)
         is_row = np.arange(value.size) >= self._has_objective
         zeros = (
@@ -377,13 +335,14 @@ class Differences:
                 continue
             unchecked &= ~suspect
             length = _FAR_STEP * scales * irregular(x.size) * suspect
-            step = inward_step(x, length, domain.lower, domain.upper)
+            step = precision.inward(x, length)
             far = abs(self._value_at(x + step, value.size) - value) * (magnitudes.dot(length) == 0)
             if np.count_nonzero(far > 0):
                 near = abs(self._value_at(x + _NEAR_STEP * step, value.size) - value)
                 far *= ~((near > 0) & (near < _NEAR_STEP**1.5 * far))
             if np.count_nonzero(far > 0):
-                noise = np.maximum(self._measure_noise(x, value), EPSILON * abs(value))
+                noise = precision.noise(self._sampler, x, value.size, scales)
+                noise = np.maximum(noise, EPSILON * abs(value))
                 is_noisy = (far > 0) & (noise > _NOISY * (far / _FAR_STEP + variation))
                 self._is_noisy = bool(np.count_nonzero(is_noisy))
                 return self._is_noisy
@@ -391,11 +350,11 @@ class Differences:
 
 
 def difference_hessian(
-    gradient: Callable[[Array], Array], x: Array, domain: Domain, is_differenced: bool
+    gradient: Callable[[Array], Array], x: Array, precision: Precision, is_differenced: bool
 ) -> Array:
     """The symmetrised differences of a gradient, with longer steps if that is differenced too."""
     step = np.array(CENTRAL_STEP if is_differenced else FORWARD_STEP)
-    differences = Differences(sampler_of(gradient), DenseLayout(x.size), domain, "2-point", step)
+    differences = Differences(sampler_of(gradient), DenseLayout(x.size), precision, "2-point", step)
     hessian = np.asarray(differences(x, gradient(x)))
     symmetric: Array = 0.5 * (hessian + hessian.T)
     return symmetric

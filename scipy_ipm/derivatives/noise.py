@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import EPSILON, Array, irregular
@@ -34,21 +36,10 @@ _ROUNDING = 30 * EPSILON
 _SPACINGS = (1e-7, 1e-5, 1e-3, 1e-2)  # These sample spacings, in sizes, are tried in turn.
 
 
-def inward_step(x: Array, length: Array, lower: Array, upper: Array) -> Array:
-    """A step of at most `length` in each variable, towards the side with more room."""
-    above, below = upper - x, x - lower
-    forward = (above >= below) | (above > 2 * length)
-    return np.where(forward, np.minimum(length, 0.5 * above), -np.minimum(length, 0.5 * below))
-
-
 def noise_level(
-    sampler: Sampler,
-    x: Array,
-    count: int,
-    sizes: Array,
-    lower: Array,
-    upper: Array,
-) -> Array:
+    sampler: Sampler, x: Array, count: int, sizes: Array, resolution: Array,
+    inward: Callable[[Array, Array], Array],
+) -> Array:  # fmt: skip
     """The typical absolute error in each of the `count` components of a function near `x`.
 
     A cubic through values along a short line takes the smooth part and leaves the noise. The line
@@ -56,9 +47,9 @@ def noise_level(
     """
     noise, pending = np.zeros(count), np.ones(count, bool)
     # Even the closest samples must be several floats apart, or most of them would coincide.
-    sizes = np.maximum(sizes, _ROUNDING / _SPACINGS[0] * abs(x))
+    sizes = np.maximum(sizes, _ROUNDING / EPSILON / _SPACINGS[0] * resolution)
     for spacing in _SPACINGS:
-        line = inward_step(x, _POSITIONS.size * spacing * sizes * irregular(x.size), lower, upper)
+        line = inward(x, _POSITIONS.size * spacing * sizes * irregular(x.size))
         table = np.empty((_POSITIONS.size, count))
         points = [x + position * line for position in _POSITIONS]
         if spacing == _SPACINGS[0]:

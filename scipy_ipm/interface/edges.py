@@ -51,8 +51,8 @@ class HiddenBounds:
         self._errors.forget_obstacle()
         free = problem.free if isinstance(problem, Reduced) else slice(None)
         return (
-            np.maximum(self._lower[free] - problem.origin, problem.lower),
-            np.minimum(self._upper[free] - problem.origin, problem.upper),
+            np.maximum(self._lower[free] - problem.precision.offset, problem.lower),
+            np.minimum(self._upper[free] - problem.precision.offset, problem.upper),
         )
 
     def _offending_variables(self, refused: Array, group: Indices) -> Iterator[int]:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, all_finite, join
-from ..derivatives.differences import Domain, difference_hessian
+from ..derivatives.differences import difference_hessian
+from ..derivatives.precision import Precision
 from ..linalg.matrix import Matrix, Sparse
 from ..options import Options
-from ..problem.base import Problem
+from ..problem.base import Point, Problem, Stencil
 from .arguments.bounds import read_bounds
 from .arguments.constraints import read_constraints
 from .differentiation.accuracy import UserDifferences
@@ -72,7 +73,7 @@ class UserProblem(Problem):
         self.start = self.given_start = np.fmin(np.fmax(finite, self.lower), self.upper)
         if finite is not x0:
             self.given_start = np.where(np.isfinite(x0), self.start, np.nan)
-        self.domain, self._options = Domain(self.lower, self.upper, np.ones(n)), options
+        self.precision, self._options = Precision(self.lower, self.upper, np.ones(n)), options
         self.cost = Objective(fun, args, jac, hess, hessp, n, budget, options)
         with budget.unlimited(is_charged=True):  # so that there is always a point to return
             self.blocks, values = read_constraints(constraints, self.start, self.cost, options)
@@ -83,9 +84,11 @@ class UserProblem(Problem):
         self._describe_rows()
         self._arrange_derivatives(self.evaluator.functions)
 
-    @property
-    def differences(self) -> UserDifferences:
-        return self._differences
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        return self.differences.stencil(point, weight, stretch)
+
+    def difference_error(self, x: Array, terms: Array, y: Array) -> Array:
+        return self.differences.error(x, terms, y)
 
     def leaving_out(self, functions: Collection[Function]) -> UserProblem:
         """The same problem, but with zeros for these functions' first derivatives."""
@@ -105,7 +108,7 @@ class UserProblem(Problem):
 
     def has_derivatives_at(self, x: Array) -> bool:
         """Whether the Jacobian at `x` is cached, and so would cost no call."""
-        return self._derived == (x.tobytes(), self._differences.revision)
+        return self._derived == (x.tobytes(), self.is_differenced * self.precision.revision)
 
     def objective(self, x: Array) -> float:
         return self.evaluator.stacked(x).item(0)
@@ -122,7 +125,7 @@ class UserProblem(Problem):
 
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
         if self._gradient is None or not self.has_derivatives_at(x):
-            self._derive(x, self.functions, self._differences.of_all)
+            self._derive(x, self.functions, self.differences.of_all)
         assert self._gradient is not None and self._jacobian is not None
         return self._gradient, self._jacobian
 
@@ -133,7 +136,7 @@ class UserProblem(Problem):
         if self.jacobians.constant is not None:
             return self.jacobians.constant
         if not self.has_derivatives_at(x):
-            self._derive(x, self.jacobians.row_functions, self._differences.of_rows)
+            self._derive(x, self.jacobians.row_functions, self.differences.of_rows)
         assert self._jacobian is not None
         return self._jacobian
 
@@ -162,7 +165,7 @@ class UserProblem(Problem):
                 total = own[0] * self.gradient(at) if own[0] else np.zeros(x.size)
                 return total + self.jacobian(at).T.dot(own[1:]) if own[1:].any() else total
 
-            terms.append(difference_hessian(gradient, x, self.domain, self.is_differenced))
+            terms.append(difference_hessian(gradient, x, self.precision, self.is_differenced))
         return self._hessians.add(terms) if terms else None
 
     def _describe_rows(self) -> None:
@@ -180,6 +183,11 @@ class UserProblem(Problem):
                 self.lacks_row_hessians[block.rows] = not block.function.has_hessian
         self.lacks_objective_hessian = not self.cost.has_hessian
         self.lacks_gradient = self.cost.jac is None
+        for function in self.evaluator.functions:
+            if (spec := function.spec) is not None:
+                self.precision.is_forward |= spec.scheme == "auto"
+                if spec.relative_step is not None or self._options.eps is not None:
+                    self.precision.given_steps.append((spec.relative_step, self._options.eps))
         self._row_hessians = [
             (b.function, b.rows) for b in blocks if b.function and b.function.hess
         ]
@@ -193,10 +201,10 @@ class UserProblem(Problem):
     def _arrange_derivatives(self, functions: list[Function]) -> None:
         m, n = self.row_lower.size, self.lower.size
         self.functions, self.jacobians = functions, Jacobians(self.evaluator, functions, n)
-        self._differences = UserDifferences(
-            self.evaluator, self.jacobians, functions, self.domain, self._options
+        self.differences = UserDifferences(
+            self.evaluator, self.jacobians, functions, self.precision, self._options
         )
-        self.is_differenced = bool(self._differences.of_all)
+        self.is_differenced = bool(self.differences.of_all)
         self._hessians = Joiner((n, n), n + m)
         self._derived = b"", 0  # The cached derivatives' point, and the revision of their steps.
         self._gradient: Array | None = None
@@ -216,4 +224,4 @@ class UserProblem(Problem):
         if self.cost not in self.functions[:1]:
             self._gradient = np.zeros(x.size)
         self._jacobian = self.jacobians.stack(parts)
-        self._derived = x.tobytes(), self._differences.revision
+        self._derived = x.tobytes(), self.is_differenced * self.precision.revision

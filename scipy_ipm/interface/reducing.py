@@ -9,10 +9,9 @@ from math import isfinite
 import numpy as np
 
 from ..arrays import ROUND_OFF, Array, Indices, all_finite, max_norm
-from ..derivatives.differences import Domain
 from ..options import Options
-from ..problem.base import Point, Problem
-from ..problem.feasibility import infeasibility, limit_units
+from ..problem.base import Problem, Values
+from ..problem.feasibility import limit_units, relative
 from ..problem.presolve import presolve
 from ..problem.reduced import Reduced
 from ..problem.reduction import Entries, Reduction
@@ -25,7 +24,7 @@ from .evaluation.budget import EvaluationBudget
 from .model import UserProblem
 
 
-def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tuple[Problem, Point]:
+def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tuple[Problem, Values]:
     """The problem to solve, and the user's start as a point of it."""
     entries = _linear_entries(user) if np.count_nonzero(user.linear_rows) else None
     problem, first = _reduced_problem(user, entries, budget, options)
@@ -57,14 +56,14 @@ def _shifted(
     user: UserProblem, problem: Problem, origin: Array, entries: Entries | None
 ) -> Reduced:
     reduced = problem if isinstance(problem, Reduced) else Reduced(user, Reduction.of(user))
-    user.domain.origin = whole = reduced.all_variables(origin, 0.0)
+    user.precision.origin = whole = reduced.all_variables(origin, 0.0)
     reduction = reduced.reduction._replace(origin=whole)
     return Reduced(user, reduction.with_constants(entries) if entries else reduction)
 
 
 def _reduced_problem(
     user: UserProblem, entries: Entries | None, budget: EvaluationBudget, options: Options
-) -> tuple[Problem, Point]:
+) -> tuple[Problem, Values]:
     if entries and options.presolve and (presolved := _presolved(user, entries)):
         return _with_constant_rows_relaxed(*presolved, options), presolved[1]
     if np.count_nonzero(user.lower == user.upper):
@@ -76,13 +75,13 @@ def _reduced_problem(
 
 def _start_in(
     problem: Problem, user: UserProblem, free: Indices | slice, budget: EvaluationBudget
-) -> Point:
+) -> Values:
     with budget.unlimited(is_charged=True):
-        first = problem.evaluate(user.start[free], derivatives=False)
+        first = problem.probe(user.start[free])
     return first._replace(x=user.given_start[free])
 
 
-def _with_constant_rows_relaxed(problem: Reduced, first: Point, options: Options) -> Reduced:
+def _with_constant_rows_relaxed(problem: Reduced, first: Values, options: Options) -> Reduced:
     """Widen the limits of rows that read only fixed variables, and hold within the tolerance.
 
     Such a row has no slope by which to measure its residual, and no step can reduce that. It stays
@@ -96,11 +95,10 @@ def _with_constant_rows_relaxed(problem: Reduced, first: Point, options: Options
     hidden = min(ROUND_OFF * max_norm(fixed), ACCEPTABLE)
     rounding = np.where(problem.linear_rows, ROUND_OFF * problem.constant_terms, hidden)
     outside, units = problem.violations(first.constraints), limit_units(problem)
-    is_relaxed = (outside > 0) & (infeasibility(outside, units, rounding) <= options.catol)
+    is_relaxed = (outside > 0) & (relative(outside - rounding, units) <= options.catol)
     if np.count_nonzero(is_relaxed) and first.x.size:
-        domain = Domain(problem.lower, problem.upper, np.ones(first.x.size))
         try:
-            nearby = probe_point_near(first.x, domain).x
+            nearby = probe_point_near(first.x, problem.precision).x
             is_relaxed &= problem.constraints(nearby) == first.constraints
         except Stop:  # `maxfun` or `max_time` allows no second point.
             return problem
@@ -113,7 +111,7 @@ def _with_constant_rows_relaxed(problem: Reduced, first: Point, options: Options
     return Reduced(problem.inner, reduction._replace(lower=lower, upper=upper))
 
 
-def _presolved(user: UserProblem, entries: Entries) -> tuple[Reduced, Point] | None:
+def _presolved(user: UserProblem, entries: Entries) -> tuple[Reduced, Values] | None:
     """The presolved problem and its start.
 
     None if no row can be removed, or if a value or a needed gradient is not finite once the start
@@ -124,8 +122,8 @@ def _presolved(user: UserProblem, entries: Entries) -> tuple[Reduced, Point] | N
     problem = Reduced(user, reduction.with_constants(entries))
     x = np.clip(user.start[problem.free], problem.lower, problem.upper)
     try:
-        first = problem.evaluate(x, derivatives=False)
-        is_finite = isfinite(first.objective) and all_finite(first.constraints)
+        first = problem.probe(x)
+        is_finite = first.are_finite()
         if is_finite and x.size < np.count_nonzero(user.lower < user.upper):
             # The multipliers of the newly fixed variables need a finite gradient.
             is_finite = all_finite(user.gradient(problem.inner_x(x)))

@@ -83,6 +83,12 @@ class Sparse:
         self.pattern, self.data, self.shape = pattern, data, pattern.shape
 
     @classmethod
+    def undefined(cls, height: int, width: int) -> Sparse:
+        """A matrix with NaN as its one entry, which stands for a derivative that is not known."""
+        keys = np.arange(min(height, width, 1))
+        return cls(Pattern.from_keys((height, width), keys), np.full(keys.size, np.nan))
+
+    @classmethod
     def zeros(cls, height: int, width: int) -> Sparse:
         """A matrix with no entries."""
         return cls(Pattern.from_keys((height, width), np.zeros(0, np.intp)), np.zeros(0))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON, Array, Mask, all_finite, irregular, largest, scatter
-from ..derivatives.differences import Differences, Domain
+from ..derivatives.differences import Differences
 from ..derivatives.layout import DenseLayout
 from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram
@@ -18,17 +18,14 @@ from ..problem.base import Point, Problem
 from ..problem.probing import inside, values_at
 from .separable import looks_separable
 
-MAX_BUNDLE_VARIABLES = (
-    300  # Bundles serve up to this many variables, since they need as many dense gradients.
-)
+MAX_BUNDLE_VARIABLES = 300  # A bundle needs as many dense gradients as there are variables.
 _STEPS_AROUND = 2.5  # An iteration looks for a kink within this multiple of its last step.
 # Kinks are sought within these fractions of the sizes. The first line is too short for many kinks
 # to blur into a smooth curve, and the second is long enough to contain one.
 _RADII = 2e-5, 5e-4
-SAMPLE_OFFSET = (
-    2e-7  # Samples are offset by this fraction of the sizes, since x is often on the kink.
-)
+SAMPLE_OFFSET = 2e-7  # Samples are offset by this part of the sizes, as x is often on the kink.
 _STEP = 2e-9  # Differences step by far less than that offset, so that few straddle the kink.
+_FLOATS = 4.0  # A step spans at least this many of the floats that the functions can tell apart.
 # A sample whose differences straddle a kink gets this many tries, later ones this much further off.
 _TRIES, _WIDER = 5, 4.0
 _SLOPE_ERROR = 3e-4  # A cut's slope along a direction may err by this fraction of its terms.
@@ -103,20 +100,19 @@ def has_crossed_a_kink(problem: Problem, point: Point, step: Array) -> bool:
 
 
 def is_among_separable_kinks(problem: Problem, point: Point, step: Array) -> bool:
-    """Whether an iteration in a scaled problem zigzags between kinks of single variables."""
-    sizes = np.maximum(abs(point.x), 1.0)
+    """Whether an iteration zigzags between kinks of single variables."""
+    sizes = problem.precision.scales(point.x)
     # A step in many variables may cross so many kinks that they look like smooth curvature.
     is_met = any(has_crossed_a_kink(problem, point, own) for own in (step, step / step.size))
-    return (is_met or is_near_kink(problem, point, sizes)) and looks_separable(
-        problem, point, sizes
-    )
+    is_met = is_met or is_near_kink(problem, point, sizes)
+    return is_met and looks_separable(problem, point, sizes)
 
 
 def is_near_kink(problem: Problem, point: Point, sizes: Array) -> bool:
     """Whether a generic line meets a kink that is near enough to have stalled an iteration."""
-    return any(
-        has_kink(problem, point, radius * sizes * irregular(sizes.size)) for radius in _RADII
-    )
+    shortest, weights = problem.precision.shortest(point.x), irregular(sizes.size)
+    lines = (np.maximum(radius * sizes, shortest) * weights for radius in _RADII)
+    return any(has_kink(problem, point, line) for line in lines)
 
 
 class Bundle:
@@ -137,10 +133,13 @@ class Bundle:
             if attempt > 1:
                 self._widening = min(self._widening * _WIDER, _WIDER**3)
             offset = (
-                self._widening * SAMPLE_OFFSET * self._sizes * self._random.uniform(-1, 1, x.size)
+                self._widening
+                * SAMPLE_OFFSET
+                * self._lengths(x)
+                * self._random.uniform(-1, 1, x.size)
             )
             is_outside = (x + offset < problem.lower) | (x + offset > problem.upper)
-            near = inside(problem, np.where(is_outside, x - offset, x + offset))
+            near = inside(problem, x + np.where(is_outside, -offset, offset))
             if (cut := self._cut(near)) is not None:
                 self.cuts.append(cut)
                 return True
@@ -201,6 +200,10 @@ class Bundle:
             self.cuts = [cut for cut, used in zip(self.cuts, is_used, strict=True) if used]
         return Descent(solution.step[:n] * lengths, -unit * solution.step.item(n), point)
 
+    def _lengths(self, x: Array) -> Array:
+        """The sizes, but so long that the functions see a difference's step."""
+        return np.maximum(self._sizes, self._problem.precision.resolution(x) * _FLOATS / _STEP)
+
     def _errors(self, misses: Array, squares: Array, slopes: Array) -> Array:
         """Each cut's linearisation error at the centre, from which it has these squared distances.
 
@@ -219,12 +222,13 @@ class Bundle:
         if not problem.is_differenced:
             slopes = np.vstack((problem.gradient(x), to_dense(problem.jacobian(x))))
             return Cut(x, values, slopes) if all_finite(slopes) else None
-        sampler, steps = problem.sample, _STEP * self._sizes
-        domain = Domain(problem.lower, problem.upper, self._sizes)
-        differences = Differences(sampler, DenseLayout(values.size), domain, "2-point", None, steps)
-        slopes = to_dense(differences(x, values))
+        precision, layout = problem.precision, DenseLayout(values.size)
+        steps = _STEP * self._lengths(x)
+        slopes = to_dense(
+            Differences(problem.sample, layout, precision, "2-point", None, steps)(x, values)
+        )
         # Differences that straddle a kink mix its two sides, and then predict no other direction.
-        step = inside(problem, x - steps * irregular(x.size)) - x
+        step = inside(problem, x - precision.on_grid(x, steps * irregular(x.size))) - x
         error = abs(values_at(problem, [x + step])[0] - values - slopes.dot(step))
         rounding = EPSILON * (x.size + 2) * (abs(values) + abs(slopes).dot(abs(x)))
         is_valid = error <= self._widening * _SLOPE_ERROR * abs(slopes).dot(steps) + 2 * rounding

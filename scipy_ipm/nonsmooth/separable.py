@@ -96,7 +96,6 @@ def find_kinks(
 
 def _weights(point: Point, sizes: Array) -> Array:
     """The weights of a generic sum of the objective and the rows, each with a similar share."""
-    assert point.gradient is not None and point.jacobian is not None
     terms = np.append(abs(point.gradient).dot(sizes), absolute(point.jacobian).dot(sizes))
     terms = np.maximum(terms, abs(np.append(point.objective, point.constraints)))
     return np.where(terms > 0, irregular(terms.size) / terms, 0.0)
@@ -115,8 +114,6 @@ class _Slopes:
         values = values_at(problem, [x])[0]
         if not (problem.is_differenced and all_finite(values)):
             point = problem.evaluate(x)
-            if point.gradient is None or point.jacobian is None:
-                return np.full(x.size, np.nan)
             total: Array = weights[0] * point.gradient + point.jacobian.T.dot(weights[1:])
             return total
         moved, columns = inside(problem, x + steps), np.flatnonzero(steps)

@@ -4,48 +4,85 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from math import isfinite
+from math import isfinite, nan
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Mask, all_finite, excess, largest, smallest
-from ..linalg.matrix import Matrix, Product, is_finite
-from .differences import DifferenceAccuracy
+from ..derivatives.precision import Precision
+from ..linalg.matrix import Matrix, Product, Sparse, is_finite
 
 
-class Point(NamedTuple):
-    """A point with its values, and its multipliers in `∇f + Jᵀy + z = 0`.
-
-    Derivatives are None where they were not evaluated.
-    """
+class Values(NamedTuple):
+    """The functions' values at `x`."""
 
     x: Array
     objective: float
     constraints: Array
-    gradient: Array | None
-    jacobian: Matrix | None
+
+    def are_finite(self) -> bool:
+        """Whether no value is NaN or infinite."""
+        return isfinite(self.objective) and all_finite(self.constraints)
+
+    def without_derivatives(self) -> Point:
+        """The point with NaN for its derivatives, and zero multipliers."""
+        m, n = self.constraints.size, self.x.size
+        return Point(*self, np.full(n, nan), Sparse.undefined(m, n), np.zeros(m), np.zeros(n))
+
+
+class Point(NamedTuple):
+    """A point with its values, its derivatives, and its multipliers in `∇f + Jᵀy + z = 0`."""
+
+    x: Array
+    objective: float
+    constraints: Array
+    gradient: Array
+    jacobian: Matrix
     y: Array
     z: Array
     mu: float = 0.0
 
-    def is_finite(self) -> bool:
-        """Whether the values and derivatives are all there and finite."""
-        return (
-            self.gradient is not None
-            and self.jacobian is not None
-            and all_finite(self.gradient)
-            and is_finite(self.jacobian)
-        )
+    @property
+    def values(self) -> Values:
+        """The values alone."""
+        return Values(self.x, self.objective, self.constraints)
 
-    def moved_to(self, other: Point) -> Point:
-        """The `other` point and its values, with this one's derivatives and multipliers."""
-        return self._replace(x=other.x, objective=other.objective, constraints=other.constraints)
+    def is_finite(self) -> bool:
+        """Whether the derivatives are finite. They never are where the values are not."""
+        if not (isfinite(self.objective) and all_finite(self.gradient)):
+            return False
+        return not self.y.size or is_finite(self.jacobian)
+
+    def moved_to(self, values: Values) -> Point:
+        """Those values, with this point's derivatives and multipliers."""
+        return Point(*values, self.gradient, self.jacobian, self.y, self.z, self.mu)
+
+    def with_multipliers_of(self, other: Point) -> Point:
+        """This point, with the `other` one's multipliers and μ."""
+        return Point(*self[:5], other.y, other.z, other.mu)
 
     def lagrangian_gradient(self, y: Array) -> Array:
         """`∇f + Jᵀy`."""
-        assert self.gradient is not None and self.jacobian is not None
         return self.gradient + self.jacobian.T.dot(y) if y.size else self.gradient
+
+
+class Stencil(NamedTuple):
+    """A point's derivatives, with central differences for all that are not supplied.
+
+    Attributes
+    ----------
+    curvature : Array
+        The second differences of the Lagrangian's differenced part, by variable.
+    rounding : float
+        The rounding error in a value of the Lagrangian's differenced part.
+    """
+
+    gradient: Array
+    jacobian: Matrix
+    curvature: Array
+    steps: Array
+    rounding: float
 
 
 class Problem:
@@ -67,8 +104,8 @@ class Problem:
         Whether any first derivative, and whether the objective's, comes from finite differences.
     linear_constants, constant_terms
         What fixed variables add to each linear row, and the sum of those terms' magnitudes.
-    origin
-        The offset: the user's variables are `x + origin`, and have the rounding error of that sum.
+    precision : Precision
+        The variables' sizes and resolution. All reformulations share them, so they are not scaled.
     added_curvature
         A diagonal term of the Hessian that `hessian` does not include.
     """
@@ -83,10 +120,10 @@ class Problem:
     lacks_objective_hessian: bool
     lacks_row_hessians: Mask
     is_differenced: bool
+    precision: Precision
     has_products = False
     linear_constants: float | Array = 0.0
     constant_terms: float | Array = 0.0
-    origin: float | Array = 0.0
     added_curvature: float | Array = 0.0
 
     def objective(self, x: Array) -> float:
@@ -126,9 +163,12 @@ class Problem:
         """The part of the Hessian of `weight f + yᵀc` known only by products. None means zero."""
         return None
 
-    @property
-    def differences(self) -> DifferenceAccuracy:
-        """The steps and noise of the finite differences that supply missing first derivatives."""
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        """Central differences of `weight f + yᵀc`, with the last steps there times `stretch`."""
+        raise NotImplementedError
+
+    def difference_error(self, x: Array, terms: Array, y: Array) -> Array:
+        """The error from noise in differenced `∇f + Jᵀy`, given the size of f's and c's terms."""
         raise NotImplementedError
 
     @property
@@ -169,20 +209,22 @@ class Problem:
         """The point mapped back through all reformulations to the original problem."""
         return point
 
-    def evaluate(self, x: Array, derivatives: bool = True) -> Point:
-        """The point `x` with zero multipliers, and with derivatives if its values are finite."""
-        objective, constraints = self.values(x)
-        point = Point(
-            x, objective, constraints, None, None, np.zeros(constraints.size), np.zeros(x.size)
-        )
-        return self.differentiate(point) if derivatives else point
+    def probe(self, x: Array) -> Values:
+        """The values at `x`, or at the nearest point within the bounds."""
+        x = np.minimum(np.maximum(x, self.lower), self.upper)
+        return Values(x, *self.values(x))
 
-    def differentiate(self, point: Point) -> Point:
-        """The point with its derivatives, if its values are finite."""
-        if not (isfinite(point.objective) and all_finite(point.constraints)):
-            return point
-        gradient, jacobian = self.slopes(point.x)
-        return point._replace(gradient=gradient, jacobian=jacobian)
+    def evaluate(self, x: Array) -> Point:
+        """The point `x` with its derivatives, and zero multipliers."""
+        return self.differentiate(Values(x, *self.values(x)))
+
+    def differentiate(self, values: Values, like: Point | None = None) -> Point:
+        """The point with its derivatives, and the multipliers of the point that it is `like`."""
+        if not values.are_finite():
+            return values.without_derivatives()
+        (x, objective, rows), (gradient, jacobian) = values, self.slopes(values.x)
+        y, z, mu = like[5:] if like else (np.zeros(rows.size), np.zeros(x.size), 0.0)
+        return Point(x, objective, rows, gradient, jacobian, y, z, mu)
 
 
 class Wrapper(Problem):
@@ -192,7 +234,7 @@ class Wrapper(Problem):
         self.inner = inner
         self.lower, self.upper = inner.lower, inner.upper
         self.row_lower, self.row_upper = inner.row_lower, inner.row_upper
-        self.origin = inner.origin
+        self.precision = inner.precision
         self.kept_rows, self.is_differenced = inner.kept_rows, inner.is_differenced
         self.linear_rows, self.lacks_gradient = inner.linear_rows, inner.lacks_gradient
         self.lacks_objective_hessian = inner.lacks_objective_hessian
@@ -220,10 +262,6 @@ class Wrapper(Problem):
     def product(self, x: Array, y: Array, weight: float) -> Product | None:
         return self.inner.product(self.inner_x(x), y, weight)
 
-    @property
-    def differences(self) -> DifferenceAccuracy:
-        return self.inner.differences
-
     def root(self) -> Problem:
         return self.inner.root()
 
@@ -246,6 +284,12 @@ class View(Wrapper):
 
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
         return self.inner.slopes(x)
+
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        return self.inner.stencil(point, weight, stretch)
+
+    def difference_error(self, x: Array, terms: Array, y: Array) -> Array:
+        return self.inner.difference_error(x, terms, y)
 
     def root(self) -> Problem:
         return self

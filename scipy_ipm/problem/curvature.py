@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from ..derivatives.differences import Domain, difference_hessian
+from ..derivatives.differences import difference_hessian
 from ..linalg.matrix import Matrix
 from .base import Problem, Wrapper
 
@@ -37,5 +37,4 @@ class DifferencedHessian(Wrapper):
             total = weight * self.inner.gradient(point) if weight else np.zeros(x.size)
             return total + self.inner.jacobian(point).T.dot(y) if y.size else total
 
-        domain = Domain(self.lower, self.upper, self.differences.sizes)
-        return difference_hessian(gradient, x, domain, self.is_differenced)
+        return difference_hessian(gradient, x, self.precision, self.is_differenced)

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.sparse import eye_array, vstack
 from scipy.sparse.linalg import lsqr
 
-from ..arrays import Array, irregular
-from ..derivatives.noise import inward_step
+from ..arrays import Array
 from ..linalg.matrix import to_scipy
 from .base import Point, Problem
 
@@ -37,19 +36,18 @@ def interior_point(problem: Problem, x: Array, sizes: Array, push: float) -> Poi
     """An evaluated point inside the bounds and near `x`: a finite one, if any is found."""
     is_pushed = push and problem.is_bounded
     inside = push_inside(x, problem.lower, problem.upper, sizes, push) if is_pushed else x
-    point = problem.evaluate(inside)
-    if point.gradient is None and np.count_nonzero(problem.kept_rows):
+    if (point := problem.evaluate(inside)).is_finite():
+        return point
+    if not point.values.are_finite() and np.count_nonzero(problem.kept_rows):
         inside = x = _inside_kept_rows(problem, x, sizes)
         point = problem.evaluate(x)
     for shorter in (part * push for part in _PUSH_FRACTIONS):
-        if point.gradient is not None or np.array_equal(inside, x):
+        if point.values.are_finite() or np.array_equal(inside, x):
             break
         point = problem.evaluate(push_inside(x, problem.lower, problem.upper, sizes, shorter))
-    if point.gradient is not None and not point.is_finite():  # a kink, such as a norm's at 0
-        length = _KINK_OFFSET * np.maximum(sizes, abs(x)) * irregular(x.size)
-        moved = problem.evaluate(
-            point.x + inward_step(point.x, length, problem.lower, problem.upper)
-        )
+    if point.values.are_finite() and not point.is_finite():  # a kink, such as a norm's at 0
+        step = problem.precision.generic_step(point.x, _KINK_OFFSET * np.maximum(sizes, abs(x)))
+        moved = problem.evaluate(point.x + step)
         return moved if moved.is_finite() else point
     return point
 

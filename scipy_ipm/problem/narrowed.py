@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..arrays import Array
+from ..derivatives.precision import SharedPrecision
 from .base import Problem, View
 
 
@@ -15,13 +16,14 @@ class Narrowed(View):
     def __init__(self, inner: Problem, lower: Array, upper: Array) -> None:
         super().__init__(inner)
         self.lower, self.upper = lower, upper
+        self.precision = SharedPrecision(inner.precision, lower, upper)
 
 
 @contextmanager
 def confined(problem: Problem, lower: Array, upper: Array) -> Iterator[Narrowed]:
     """The problem within these bounds, which also confine its differences until the exit."""
-    problem.differences.confine((lower, upper))
+    problem.precision.confine(lower, upper)
     try:
         yield Narrowed(problem, lower, upper)
     finally:
-        problem.differences.confine(None)
+        problem.precision.confine(problem.lower, problem.upper)

@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..arrays import Array
-from ..derivatives.noise import noise_level
-from .base import Point, Problem
+from .base import Problem
 
 
 def inside(problem: Problem, x: Array) -> Array:
     """The point within the bounds that is nearest to `x`."""
     nearest: Array = np.minimum(np.maximum(x, problem.lower), problem.upper)
     return nearest
-
-
-def probe_at(problem: Problem, x: Array) -> Point:
-    """The values at `x`, or at the nearest point within the bounds."""
-    return problem.evaluate(inside(problem, x), derivatives=False)
 
 
 def values_at(problem: Problem, points: Sequence[Array]) -> Array:
@@ -29,18 +23,6 @@ def values_at(problem: Problem, points: Sequence[Array]) -> Array:
     return table
 
 
-def objective_noise(problem: Problem, x: Array, sizes: Array) -> float:
-    """The noise in the objective near `x`."""
-    return noise_in(problem, x, sizes, lambda values: values[:1], 1).item()
-
-
-def noise_in(
-    problem: Problem, x: Array, sizes: Array, quantities: Callable[[Array], Array], count: int
-) -> Array:
-    """The noise near `x` in `count` quantities, which are computed from a row of `values_at`."""
-
-    def sampler(points: Iterable[Array], table: Array) -> None:
-        for row, values in enumerate(values_at(problem, list(points))):
-            table[row] = quantities(values)
-
-    return noise_level(sampler, x, count, sizes, problem.lower, problem.upper)
+def noise_at(problem: Problem, x: Array, sizes: Array) -> Array:
+    """The noise near `x` in the objective and then in each row."""
+    return problem.precision.noise(problem.sample, x, problem.row_lower.size + 1, sizes)

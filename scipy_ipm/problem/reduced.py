@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import diags_array, eye_array
 
 from ..arrays import Array
+from ..derivatives.precision import SharedPrecision
 from ..linalg.maps import Selector
 from ..linalg.matrix import Matrix, Product, Sparse, absolute, from_scipy, to_scipy
-from .base import Point, Problem, Wrapper
-from .differences import DifferenceAccuracy, DifferenceView, Noise, Stencil
+from .base import Point, Problem, Stencil, Values, Wrapper
 from .reduction import Reduction
 
 # In a proof of infeasibility, a fixed variable's multiplier counts as zero if it is below this
@@ -35,9 +35,11 @@ class Reduced(Wrapper):
         m = self._m = inner.row_lower.size
         self.free, self.rows = np.flatnonzero(lower[m:] < upper[m:]), rows
         self.lower, self.upper = lower[m:][self.free], upper[m:][self.free]
-        if reduction.origin is not None:
-            self.origin = reduction.origin[self.free]
-            self.lower, self.upper = self.lower - self.origin, self.upper - self.origin
+        self.origin = 0.0 if reduction.origin is None else reduction.origin[self.free]
+        self.lower, self.upper = self.lower - self.origin, self.upper - self.origin
+        self.precision = SharedPrecision(
+            inner.precision, self.lower, self.upper, theirs=self.free, shift=self.origin
+        )
         self.row_lower, self.row_upper = lower[rows], upper[rows]
         self.kept_rows, self.linear_rows = inner.kept_rows[rows], inner.linear_rows[rows]
         self.lacks_row_hessians = inner.lacks_row_hessians[rows]
@@ -81,9 +83,16 @@ class Reduced(Wrapper):
         inner = super().product(x, self.all_rows(y), weight)
         return None if inner is None else lambda v: inner(self.all_variables(v, 0.0))[self.free]
 
-    @property
-    def differences(self) -> DifferenceAccuracy:
-        return _FreeDifferences(self)
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        stretch = None if stretch is None else self.all_variables(stretch, 1.0)
+        whole = self.placed(point)._replace(gradient=self.all_variables(point.gradient, 0.0))
+        gradient, jacobian, curvature, steps, rounding = self.inner.stencil(whole, weight, stretch)
+        free = self.free
+        return Stencil(gradient[free], self.block(jacobian), curvature[free], steps[free], rounding)
+
+    def difference_error(self, x: Array, terms: Array, y: Array) -> Array:
+        terms = np.append(terms[0], self.all_rows(terms[1:]))
+        return self.inner.difference_error(self.inner_x(x), terms, self.all_rows(y))[self.free]
 
     def root(self) -> Problem:
         return self
@@ -101,7 +110,7 @@ class Reduced(Wrapper):
         If the point `is_proof` of infeasibility, its multipliers satisfy `Jᵀy + z = 0`.
         """
         whole = self.placed(point)
-        if point.gradient is None or point.jacobian is None:
+        if not point.is_finite():
             return whole
         x, y = whole.x, whole.y
         if given is None:
@@ -149,7 +158,11 @@ class Reduced(Wrapper):
             values = removed.row_sums(removed.values * x[removed.columns])
             constraints = self.all_rows(constraints, values)
         y, z = self.all_rows(point.y), self.all_variables(point.z, 0.0)
-        return Point(x, point.objective, constraints, None, None, y, z, point.mu)
+        return (
+            Values(x, point.objective, constraints)
+            .without_derivatives()
+            ._replace(y=y, z=z, mu=point.mu)
+        )
 
     def _pruned(self, stacked: Array, jacobian: Matrix) -> Array:
         """A proof's multipliers, without those of fixed variables in which the rows cancel."""
@@ -171,44 +184,3 @@ class Reduced(Wrapper):
             dense: Array = joined.toarray()
             return dense
         return from_scipy(joined)
-
-
-class _FreeDifferences(DifferenceView):
-    """The inner problem's differences, in the variables and rows that are left."""
-
-    def __init__(self, problem: Reduced) -> None:
-        super().__init__(problem.inner.differences)
-        self._problem = problem
-
-    @property
-    def sizes(self) -> Array:
-        return self.inner.sizes[self._problem.free]
-
-    def resize(self, sizes: Array) -> None:
-        self.inner.resize(self._problem.all_variables(sizes, 1.0))
-
-    def confine(self, bounds: tuple[Array, Array] | None) -> None:
-        inner_x = self._problem.inner_x
-        self.inner.confine(bounds and (inner_x(bounds[0]), inner_x(bounds[1])))
-
-    def user_steps(self, x: Array) -> Array:
-        return self.inner.user_steps(self._problem.inner_x(x))[self._problem.free]
-
-    def calibrate(self, x: Array, fit: bool) -> Noise:
-        objective, rows = self.inner.calibrate(self._problem.inner_x(x), fit)
-        return Noise(objective, rows[self._problem.rows])
-
-    def error(self, x: Array, terms: Array, y: Array) -> Array:
-        problem = self._problem
-        terms = np.append(terms[0], problem.all_rows(terms[1:]))
-        return self.inner.error(problem.inner_x(x), terms, problem.all_rows(y))[problem.free]
-
-    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
-        assert point.gradient is not None and point.jacobian is not None
-        problem, free = self._problem, self._problem.free
-        stretch = None if stretch is None else problem.all_variables(stretch, 1.0)
-        whole = problem.placed(point)._replace(gradient=problem.all_variables(point.gradient, 0.0))
-        gradient, jacobian, curvature, steps, rounding = self.inner.stencil(whole, weight, stretch)
-        return Stencil(
-            gradient[free], problem.block(jacobian), curvature[free], steps[free], rounding
-        )

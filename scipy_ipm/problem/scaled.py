@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, dot, irregular, max_norm, power_of_two, quotient
-from ..derivatives.noise import inward_step
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Product, row_maxima
 from .base import Point, Problem, Wrapper
@@ -36,7 +35,6 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
     A function that is merely stationary there is distinguished from a small one by its value or
     its curvature, or by the objective's `variation` over the variables' sizes if that is known.
     """
-    assert point.gradient is not None and point.jacobian is not None
     slope = max(max_norm(point.gradient * sizes), variation)
     if not variation:
         slope = max(slope, _LEAST_SLOPE * min(abs(point.objective), 1.0))
@@ -57,12 +55,11 @@ def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: floa
 
 def _objective_curvature(problem: Problem, point: Point, sizes: Array) -> float:
     """The objective's curvature in `x / sizes`, from its Hessian or else from one more value."""
-    assert point.gradient is not None
     if not (problem.lacks_objective_hessian or problem.has_products):
         hessian = problem.hessian(point.x, np.zeros(point.y.size), 1.0)
         return 0.0 if hessian is None else max_norm(row_maxima(hessian, sizes) * sizes)
     lengths = _CURVATURE_STEP * sizes * irregular(sizes.size)
-    step = inward_step(point.x, lengths, problem.lower, problem.upper)
+    step = problem.precision.inward(point.x, lengths)
     remainder = problem.objective(point.x + step) - point.objective - dot(point.gradient, step)
     return quotient(2 * abs(remainder), dot(step / sizes, step / sizes))
 
@@ -138,8 +135,8 @@ class Scaled(Wrapper):
             point.x / self.scaling.sizes,
             self._weight * point.objective,
             self._rows * point.constraints,
-            None if gradient is None else factors * gradient,
-            None if jacobian is None else self._scaled_jacobian(jacobian),
+            factors * gradient,
+            self._scaled_jacobian(jacobian),
             point.y * self._weight / self._rows,
             point.z * factors,
             point.mu * self._weight,
@@ -153,7 +150,7 @@ class Scaled(Wrapper):
         if self._is_identity:
             return point
         gradient, jacobian, factors = point.gradient, point.jacobian, self._gradient_factors
-        if jacobian is not None and not self._is_plain:
+        if not self._is_plain:
             if self._last_jacobian is not None and self._last_jacobian[1] is jacobian:
                 jacobian = self._last_jacobian[0]
             else:
@@ -162,7 +159,7 @@ class Scaled(Wrapper):
             self.inner_x(point.x),
             point.objective / self._weight,
             point.constraints / self._rows,
-            None if gradient is None else gradient / factors,
+            gradient / factors,
             jacobian,
             point.y * self._rows / self._weight,
             point.z / factors,

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Array
+from ..derivatives.precision import SharedPrecision
 from ..linalg.maps import Assembler, Selector
 from ..linalg.matrix import Matrix, Pattern, Product, Sparse
 from .base import Point, Problem, Wrapper
@@ -23,6 +24,7 @@ class ExplicitSlacks(Wrapper):
         self.lower = np.concatenate((inner.lower, inner.row_lower[self._rows]))
         self.upper = np.concatenate((inner.upper, inner.row_upper[self._rows]))
         self.row_lower = self.row_upper = np.where(is_inequality, 0.0, inner.row_lower)
+        self.precision = SharedPrecision(inner.precision, self.lower, self.upper, slice(n))
         self.kept_rows = np.zeros(m, bool)
         shape = m, n + count
         self._slack_columns = csr_array(
@@ -78,8 +80,8 @@ class ExplicitSlacks(Wrapper):
             point.x[:n],
             point.objective,
             point.constraints - self._slack_columns @ point.x,
-            None if gradient is None else gradient[:n],
-            None if jacobian is None else self._original_columns(jacobian),
+            gradient[:n],
+            self._original_columns(jacobian),
             y,
             point.z[:n],
             point.mu,

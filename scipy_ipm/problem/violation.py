@@ -6,8 +6,7 @@ import numpy as np
 
 from ..arrays import Array, dot
 from ..linalg.matrix import Matrix
-from .base import Point, Problem, Wrapper
-from .differences import DifferenceAccuracy, DifferenceView, Stencil
+from .base import Point, Problem, Stencil, Wrapper
 
 
 class Violation(Wrapper):
@@ -32,28 +31,15 @@ class Violation(Wrapper):
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:
         return self.inner.hessian(x, y + weight * self._weights, 0.0)
 
-    @property
-    def differences(self) -> DifferenceAccuracy:
-        return _WeightedDifferences(self.inner.differences, self._weights)
+    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
+        inner = point._replace(y=point.y + weight * self._weights)
+        stencil = self.inner.stencil(inner, 0.0, stretch)
+        return stencil._replace(gradient=stencil.jacobian.T.dot(self._weights))
 
     def project(self, point: Point) -> Point:
         """Convert a point of the inner problem, subtracting the weights from its multipliers."""
-        assert point.jacobian is not None
         return point._replace(
             objective=dot(self._weights, point.constraints - self._limits),
             gradient=point.jacobian.T.dot(self._weights),
             y=point.y - self._weights,
         )
-
-
-class _WeightedDifferences(DifferenceView):
-    """The inner problem's differences, with the rows' weighted sum as the objective."""
-
-    def __init__(self, inner: DifferenceAccuracy, weights: Array) -> None:
-        super().__init__(inner)
-        self._weights = weights
-
-    def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
-        inner = point._replace(y=point.y + weight * self._weights)
-        stencil = self.inner.stencil(inner, 0.0, stretch)
-        return stencil._replace(gradient=stencil.jacobian.T.dot(self._weights))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON, Array, Indices, scatter
-from ..derivatives.differences import Differences, Domain
+from ..derivatives.differences import Differences
 from ..derivatives.layout import GroupedLayout
-from ..derivatives.noise import inward_step
+from ..derivatives.precision import Precision
 from ..linalg.matrix import Pattern, Sparse, absolute, entries
 from .probe_point import Source, table
 
@@ -42,13 +42,13 @@ class ColourGroup:
 
     def __init__(
         self, source: Source, rows: Indices, pattern: Pattern, pairs: tuple[Indices, Indices],
-        domain: Domain,
+        precision: Precision,
     ) -> None:  # fmt: skip
         self.rows, self.pattern, self.pairs = rows, pattern, pairs
-        self._source, self._domain, self.layout = source, domain, GroupedLayout(pattern)
+        self._source, self._precision, self.layout = source, precision, GroupedLayout(pattern)
         self._is_divisible, self.sampler = source.is_divisible(rows), source.sampler(rows)
         self._centre: tuple[Array, Array] = np.zeros(0), np.zeros(0)
-        self.differences = Differences(self._sample, self.layout, domain, "auto")
+        self.differences = Differences(self._sample, self.layout, precision, "auto")
 
     @property
     def joint_probes(self) -> int:
@@ -66,11 +66,6 @@ class ColourGroup:
         self._centre = x, value
         return entries(self.differences(x, value))
 
-    def calibrate(self, x: Array, value: Array, fit: bool) -> Array:
-        """Measure the noise at `x` and, if `fit`, choose the difference steps to suit it."""
-        self._centre = x, value
-        return self.differences.calibrate(x, value, fit)
-
     def expansion(
         self, x: Array, value: Array, steps: Array | None = None, last: Expansion | None = None
     ) -> Expansion:
@@ -78,9 +73,9 @@ class ColourGroup:
 
         If the slopes reused the curvature of the `last` expansion, its second derivatives are kept.
         """
-        self._centre, differences, domain = (x, value), self.differences, self._domain
+        self._centre, differences, precision = (x, value), self.differences, self._precision
         if steps is not None:
-            differences = Differences(self._sample, self.layout, domain, "3-point", None, steps)
+            differences = Differences(self._sample, self.layout, precision, "3-point", None, steps)
         first, second, steps = differences.stencil(x, value, None)
         slopes, curvatures, columns = entries(first), entries(second), self.pattern.columns
         terms = abs(value) + absolute(first).dot(abs(x))
@@ -88,7 +83,7 @@ class ColourGroup:
         significant = np.where(abs(curvatures) * steps[columns] ** 2 > rounding, curvatures, 0.0)
         if last is not None and steps is last.steps:
             return last._replace(x=x, value=value, slopes=slopes)
-        moved = x + inward_step(x, steps, domain.lower, domain.upper)
+        moved = x + precision.inward(x, steps)
         spans, (one, other) = (moved - x)[columns], self.pairs
         alone = spans * (slopes + 0.5 * spans * curvatures)
         mixed = self._joint_changes(x, value, moved) - alone[one] - alone[other]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, Mask, all_finite
-from ..derivatives.differences import Domain
 from ..derivatives.layout import responses
+from ..derivatives.precision import Precision
 from ..linalg.matrix import Pattern, Sparse
 from .colour_group import ColourGroup
 from .linearity import LINEAR, LinearityTest
@@ -52,19 +52,19 @@ class Structure(NamedTuple):
         keys = np.searchsorted(rows, row[own]) * n + column[own]
         return rows, Sparse(Pattern.from_keys((rows.size, n), keys), self.secants[own])
 
-    def group(self, chosen: Mask, source: Source, domain: Domain) -> ColourGroup:
+    def group(self, chosen: Mask, source: Source, precision: Precision) -> ColourGroup:
         """The `chosen` rows, ready to be differenced."""
-        n = domain.lower.size
+        n = precision.lower.size
         rows, secants = self.part(chosen, n)
         pairs = self.entries[:0] if self.pairs is None else self.pairs[chosen[self.pairs // n**2]]
         keys, (one, column) = self.entries[chosen[self.entries // n]], np.divmod(pairs, n)
         places = np.searchsorted(keys, one), np.searchsorted(keys, one - one % n + column)
-        return ColourGroup(source, rows, secants.pattern, places, domain)
+        return ColourGroup(source, rows, secants.pattern, places, precision)
 
 
 def detect_structure(
-    source: Source, rows: Indices, seen: LinearityTest, domain: Domain, earlier: Structure | None,
-    wants_pairs: bool,
+    source: Source, rows: Indices, seen: LinearityTest, precision: Precision,
+    earlier: Structure | None, wants_pairs: bool,
 ) -> Structure | None:  # fmt: skip
     """The structure of these `rows`, merged with the `earlier` one. None if they are not finite."""
     base, n = seen.base, seen.base.x.size
@@ -81,14 +81,16 @@ def detect_structure(
         secants[np.searchsorted(known, entries)] = found.secants
         degrees = np.maximum(seen.degrees, earlier.degrees)
         found = found._replace(degrees=degrees, entries=known, secants=secants)
-    if not wants_pairs or (pairs := _pairs(source, found, seen, domain)) is None:
+    if not wants_pairs or (pairs := _pairs(source, found, seen, precision)) is None:
         return found
     if earlier is not None and earlier.pairs is not None:
         pairs = np.union1d(pairs, earlier.pairs[np.isin(earlier.pairs // n**2, rows)])
     return found._replace(pairs=pairs)
 
 
-def _pairs(source: Source, found: Structure, seen: LinearityTest, domain: Domain) -> Indices | None:
+def _pairs(
+    source: Source, found: Structure, seen: LinearityTest, precision: Precision
+) -> Indices | None:
     base, n = seen.base, seen.base.x.size
     is_curved, is_narrow, keys = found.degrees > LINEAR, found.is_narrow(n), [found.entries[:0]]
     rows, secants = found.part(is_curved & ~is_narrow, n)
@@ -101,7 +103,7 @@ def _pairs(source: Source, found: Structure, seen: LinearityTest, domain: Domain
     rows, secants = found.part(is_curved & is_narrow, n)
     if rows.size:
         pattern, (one, other) = secants.pattern, all_pairs(secants.pattern)
-        group, steps = ColourGroup(source, rows, pattern, (one, other), domain), abs(base.steps)
+        group, steps = ColourGroup(source, rows, pattern, (one, other), precision), abs(base.steps)
         if not source.is_divisible(rows) and group.joint_probes > MAX_PAIRS_PER_VARIABLE * n:
             return None
         mixed = group.expansion(base.x, seen.value[rows], steps).mixed

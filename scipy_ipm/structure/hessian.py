@@ -7,10 +7,9 @@ from math import isqrt
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Indices, Mask, all_finite, irregular, one_norm, scatter
-from ..derivatives.differences import Domain
+from ..arrays import EPSILON, Array, Indices, Mask, all_finite, one_norm, scatter
 from ..derivatives.layout import GroupedLayout, group_columns, sampler_of
-from ..derivatives.noise import inward_step
+from ..derivatives.precision import Precision
 from ..linalg.matrix import Pattern, Sparse
 from ..tolerances import HESSIAN_ERROR
 from .patterns import square_pattern
@@ -37,9 +36,9 @@ class ColouredHessian:
     The columns of `is_wide` rows are differenced alone, and give those rows by symmetry.
     """
 
-    def __init__(self, keys: Indices, is_wide: Mask, domain: Domain) -> None:
+    def __init__(self, keys: Indices, is_wide: Mask, precision: Precision) -> None:
         n, wide = is_wide.size, np.flatnonzero(is_wide)
-        self.keys, self.is_wide, self._domain = keys, is_wide, domain
+        self.keys, self.is_wide, self._precision = keys, is_wide, precision
         row, column = np.divmod(keys, n)
         is_narrow = ~(is_wide[row] | is_wide[column])
         narrow = np.union1d(keys[is_narrow], (column * n + row)[is_narrow])
@@ -58,9 +57,9 @@ class ColouredHessian:
 
         Raises `StructureMismatch` if a new one does not.
         """
-        domain, layout, here = self._domain, self.layout, gradient(x)
-        length = _STEP * domain.scales(x)
-        step = inward_step(x, length * irregular(x.size), domain.lower, domain.upper)
+        precision, layout, here = self._precision, self.layout, gradient(x)
+        length = _STEP * precision.scales(x)
+        step = precision.generic_step(x, length)
         change = gradient(x + step) - here
 
         def errors(hessian: Sparse) -> tuple[Array, Array]:
@@ -73,7 +72,7 @@ class ColouredHessian:
             error, terms = errors(self._last)
             if np.all(error <= HESSIAN_ERROR * terms):
                 return self._last
-        moved = x + inward_step(x, length, domain.lower, domain.upper)
+        moved = x + precision.inward(x, length)
         free = np.flatnonzero(moved != x)
         changes = layout.sample(sampler_of(gradient), x, moved, free) - layout.of_rows(here)
         halves = np.nan_to_num(
@@ -88,10 +87,10 @@ class ColouredHessian:
 
 
 def coloured_hessian(
-    gradient: Gradient, x: Array, domain: Domain, earlier: ColouredHessian | None
+    gradient: Gradient, x: Array, precision: Precision, earlier: ColouredHessian | None
 ) -> ColouredHessian | None:
     """Find the pattern near `x`, and add the `earlier` one. None if it is not sparse."""
-    base, n = probe_point_near(x, domain), x.size
+    base, n = probe_point_near(x, precision), x.size
     if not all_finite(here := gradient(base.x)):
         return None
 
@@ -107,7 +106,7 @@ def coloured_hessian(
     keys, is_wide = found[0].keys(), found[1]
     if earlier is not None:
         keys, is_wide = np.union1d(keys, earlier.keys), is_wide | earlier.is_wide
-    return ColouredHessian(keys, is_wide, domain)
+    return ColouredHessian(keys, is_wide, precision)
 
 
 def _looks_dense(responds: Callable[[Mask], Mask], free: Indices, n: int, widest: int) -> bool:

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import EPSILON, Array, Indices, Mask, all_finite
-from ..derivatives.differences import Domain
 from ..derivatives.layout import Sampler
-from ..derivatives.noise import noise_level
+from ..derivatives.precision import Precision
 from .probe_point import RADIUS, ProbePoint, probe_point_near, table
 
 LINEAR, QUADRATIC, GENERAL = 1, 2, 3  # These are the degrees that a row can have.
@@ -57,17 +56,19 @@ def rounding_tolerance(values: Array, noise: Array | float) -> Array:
     return tolerance
 
 
-def probe_linearity(sampler: Sampler, rows: int, x: Array, domain: Domain) -> LinearityTest | None:
+def probe_linearity(
+    sampler: Sampler, rows: int, x: Array, precision: Precision
+) -> LinearityTest | None:
     """Test the `sampler`'s rows, `rows` in number, near `x`. None if they are not finite there."""
     for radius in (RADIUS, _RADIUS_SHRINK * RADIUS):
-        base = probe_point_near(x, domain, radius)
+        base = probe_point_near(x, precision, radius)
         line = table(sampler, (base.x + t * base.steps for t in (-1, 0, 1, 2)), 4, rows)
         if all_finite(line):
             break
     else:
         return None
-    value, sizes = line[1], domain.scales(x)
-    noise = noise_level(sampler, base.x, value.size, sizes, domain.lower, domain.upper)
+    value, sizes = line[1], precision.scales(x)
+    noise = precision.noise(sampler, base.x, value.size, sizes)
     tolerance = rounding_tolerance(line, noise)
     curvatures = abs(np.diff(line, 2, axis=0)).max(axis=0) > tolerance
     degrees = np.where(abs(np.diff(line, 3, axis=0)[0]) > tolerance, GENERAL, LINEAR + curvatures)

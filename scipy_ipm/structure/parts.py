@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import EPSILON, Array, Indices, Mask, all_finite, irregular, largest, scatter
-from ..derivatives.differences import Domain
-from ..derivatives.noise import inward_step
+from ..derivatives.precision import Precision
 from ..linalg.matrix import Sparse, absolute
 from .colour_group import ColourGroup, Expansion
 from .linearity import LinearityTest
@@ -67,9 +66,9 @@ class Part:
 
 
 class _Curved(Part):
-    def __init__(self, group: ColourGroup, seen: LinearityTest, domain: Domain) -> None:
+    def __init__(self, group: ColourGroup, seen: LinearityTest, precision: Precision) -> None:
         super().__init__(group.rows, group.matrix(np.zeros(group.pattern.columns.size)), seen)
-        self.group, self._domain = group, domain
+        self.group, self._precision = group, precision
         every, (one, other) = np.arange(self.rows.size), group.pairs
         left, right = np.concatenate((every, one, other)), np.concatenate((every, other, one))
         self.second = np.array((self.rows[left], self.columns[left], self.columns[right]))
@@ -97,7 +96,7 @@ class Quadratic(_Curved):
         error_growth += scatter(self._pattern.rows[one], moves[one] * moves[other], value.size)
         self._compare(x, value - predicted, self.group.matrix(slopes), error_growth)
         if largest(moves) > _REFRESH_DISTANCE:
-            steps = RADIUS * self._domain.scales(x)
+            steps = RADIUS * self._precision.scales(x)
             self._known = self.group.expansion(x, value, steps)
             slopes = self._known.slopes
             terms = abs(value) + self.group.matrix(abs(slopes)).dot(abs(x))
@@ -114,10 +113,10 @@ class General(_Curved):
     """Rows that are differenced by colours at each iterate, and tested along one direction."""
 
     def slopes(self, x: Array, values: Array) -> Array:
-        value, domain = values[self._own], self._domain
+        value, precision = values[self._own], self._precision
         slopes = self.group.slopes(x, value)
-        length = _TEST_STEP * domain.scales(x) * irregular(x.size)
-        step = 0.5 * inward_step(x, 2 * length, domain.lower, domain.upper)
+        length = _TEST_STEP * precision.scales(x) * irregular(x.size)
+        step = 0.5 * precision.inward(x, 2 * length)
         near, far = table(self.group.sampler, (x + step, x + 2 * step), 2, value.size) - value
         if all_finite(slopes):
             sizes, curvature = self.group.matrix(abs(slopes)), far - 2 * near

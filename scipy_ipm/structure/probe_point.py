@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..derivatives.differences import Domain
 from ..derivatives.layout import Sampler
+from ..derivatives.precision import Precision
 
 # The probes' radius, relative to each variable's size (the larger of |x| and its scale). A term of
 # fourth order then shows above rounding, and the probes seldom leave the functions' domain.
@@ -48,10 +48,10 @@ class ProbePoint(NamedTuple):
         return point
 
 
-def probe_point_near(x: Array, domain: Domain, radius: float = RADIUS) -> ProbePoint:
+def probe_point_near(x: Array, precision: Precision, radius: float = RADIUS) -> ProbePoint:
     """A probe point within a few `radius` of `x`, which is the same on every run."""
-    random, (lower, upper) = np.random.default_rng(0), (domain.lower, domain.upper)
-    radii = np.minimum(radius * domain.scales(x), (upper - lower) / (2 * _BOUND_CLEARANCE + 1))
+    random, (lower, upper) = np.random.default_rng(0), (precision.lower, precision.upper)
+    radii = np.minimum(radius * precision.scales(x), (upper - lower) / (2 * _BOUND_CLEARANCE + 1))
     centre = np.clip(x, lower + _BOUND_CLEARANCE * radii, upper - _BOUND_CLEARANCE * radii)
     centre += radii * random.uniform(-1, 1, x.size)
     steps = radii * random.uniform(0.5, 1, x.size) * random.choice((-1.0, 1.0), x.size)

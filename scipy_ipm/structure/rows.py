@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, scatter
-from ..derivatives.differences import Domain
+from ..derivatives.precision import Precision
 from ..linalg.matrix import Pattern, Sparse
 from .colour_group import ColourGroup
 from .detection import Structure
@@ -26,9 +26,9 @@ class ModelledRows:
     """
 
     def __init__(
-        self, source: Source, structure: Structure, seen: LinearityTest, domain: Domain
+        self, source: Source, structure: Structure, seen: LinearityTest, precision: Precision
     ) -> None:
-        n, degrees, self.structure = domain.lower.size, structure.degrees, structure
+        n, degrees, self.structure = precision.lower.size, structure.degrees, structure
         if structure.pairs is None:
             degrees = np.where(degrees == QUADRATIC, GENERAL, degrees)
         self._parts = [Part(*structure.part(degrees == LINEAR, n), seen)]
@@ -36,8 +36,8 @@ class ModelledRows:
         for is_narrow in (structure.is_narrow(n), ~structure.is_narrow(n)):
             for degree, kind in ((QUADRATIC, Quadratic), (GENERAL, General)):
                 if (chosen := is_narrow & (degrees == degree))[structure.rows].any():
-                    group = structure.group(chosen, source, domain)
-                    self._parts.append(kind(group, seen, domain))
+                    group = structure.group(chosen, source, precision)
+                    self._parts.append(kind(group, seen, precision))
                     self.differenced += [group] * (degree == GENERAL)
         keys = np.concatenate([part.rows * n + part.columns for part in self._parts])
         self._order = np.argsort(keys)

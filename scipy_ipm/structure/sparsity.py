@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices, Mask, all_finite
-from ..derivatives.differences import Domain
+from ..derivatives.precision import Precision
 from .detection import Structure, detect_structure
 from .linearity import LINEAR, LinearityTest, rounding_tolerance
 from .probe_point import Source, probe_point_near, table
@@ -32,14 +32,14 @@ class Sparsity(NamedTuple):
 
 
 def revalidated(
-    source: Source, earlier: Structure, x: Array, domain: Domain
+    source: Source, earlier: Structure, x: Array, precision: Precision
 ) -> tuple[Structure, LinearityTest] | None:
     """An earlier solve's structure, for use near `x`. None if the rows are not finite there.
 
     New data often change the coefficients of linear rows, which are then measured again. All else
     is left to the tests that each iterate makes.
     """
-    base, count = probe_point_near(x, domain), earlier.degrees.size
+    base, count = probe_point_near(x, precision), earlier.degrees.size
     values = table(source.sampler(np.arange(count)), (base.x, base.x + base.steps), 2, count)
     if not all_finite(values):
         return None
@@ -49,5 +49,5 @@ def revalidated(
     errors = (values[1] - values[0])[rows] - secants.dot(base.steps)
     if np.all(abs(errors) <= tolerance[rows] * np.sqrt(1 + secants.pattern.counts)):
         return earlier, seen
-    found = detect_structure(source, earlier.rows, seen, domain, earlier, False)
+    found = detect_structure(source, earlier.rows, seen, precision, earlier, False)
     return found and (found._replace(pairs=earlier.pairs, tolerance=earlier.tolerance), seen)

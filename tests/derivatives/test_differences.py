@@ -2,15 +2,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from scipy_ipm.derivatives.differences import Differences, Domain
+from scipy_ipm.derivatives.differences import Differences
 from scipy_ipm.derivatives.layout import DenseLayout, GroupedLayout, group_columns, sampler_of
-from scipy_ipm.derivatives.noise import noise_level
+from scipy_ipm.derivatives.precision import Precision
 from scipy_ipm.linalg.matrix import Pattern, to_dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # as during a solve
 
 N = 9
-DOMAIN = Domain(np.zeros(N), np.ones(N), np.ones(N))
 X = np.linspace(0, 1, N)  # on a bound at either end
 
 
@@ -25,7 +24,13 @@ def chain_jacobian(x):
     )
 
 
-def make(function, scheme, grouped=False):
+def unit_box():
+    precision = Precision(np.zeros(N), np.ones(N), np.ones(N))
+    precision.is_forward = True
+    return precision
+
+
+def make(function, scheme, grouped=False, precision=None):
     calls = []
 
     def sampler(points, values):
@@ -36,7 +41,7 @@ def make(function, scheme, grouped=False):
 
     pattern = Pattern.from_keys((N - 1, N), np.flatnonzero(chain_jacobian(X + 0.1)))
     layout = GroupedLayout(pattern) if grouped else DenseLayout(N - 1)
-    return Differences(sampler, layout, DOMAIN, scheme), calls
+    return Differences(sampler, layout, precision or unit_box(), scheme), calls
 
 
 @pytest.mark.parametrize("grouped", [False, True])
@@ -50,9 +55,9 @@ def test_accuracy_and_cost_inside_the_bounds(scheme, points, error, grouped):
 
 
 def test_sharpening_gains_accuracy():
-    differences, _ = make(chain, "auto")
+    differences, _ = make(chain, "auto", precision=(precision := unit_box()))
     coarse = abs(differences(X, chain(X)) - chain_jacobian(X)).max()
-    differences.switch_to_central()
+    precision.switch_to_central()
     assert abs(differences(X, chain(X)) - chain_jacobian(X)).max() < coarse / 30
 
 
@@ -77,14 +82,8 @@ def test_steps_away_from_the_edge_of_the_domain():
 @pytest.mark.parametrize("level", [1e-12, 1e-7, 1e-4])
 def test_noise_is_measured(level):
     rng = np.random.default_rng(0)
-    noise = noise_level(
-        sampler_of(lambda x: chain(x) + rng.normal(0, level, N - 1)),
-        X,
-        N - 1,
-        np.ones(N),
-        DOMAIN.lower,
-        DOMAIN.upper,
-    )
+    sampler = sampler_of(lambda x: chain(x) + rng.normal(0, level, N - 1))
+    noise = unit_box().noise(sampler, X, N - 1, np.ones(N))
     assert level / 3 < np.median(noise) < 3 * level
 
 
@@ -92,19 +91,19 @@ def test_the_shape_of_a_steep_function_is_not_taken_for_noise():
     def steep(x):
         return np.exp(2e6 * (x[:1] - X[0]))
 
-    noise = noise_level(sampler_of(steep), X, 1, np.ones(N), DOMAIN.lower, DOMAIN.upper)
+    noise = unit_box().noise(sampler_of(steep), X, 1, np.ones(N))
     assert noise[0] < 1e-3
 
 
 def test_the_error_belongs_to_the_point_asked_about_and_lengths_go_with_the_sizes():
-    domain, y = Domain(np.full(1, -np.inf), np.full(1, np.inf), np.ones(1)), np.ones(1)
+    domain, y = Precision(np.full(1, -np.inf), np.full(1, np.inf), np.ones(1)), np.ones(1)
     sampler = sampler_of(lambda x: 1 + (1e3 * x) ** 2)
     differences = Differences(sampler, DenseLayout(1), domain, "3-point")
     fresh = differences.error(np.zeros(1), y, y)
     differences(np.zeros(1), np.ones(1))
     assert differences.error(np.zeros(1), y, y) > 100 * fresh  # the bend has shortened the step
-    differences.reset_steps()
-    assert differences.error(np.zeros(1), y, y) == fresh
+    domain.resize(np.full(1, 2.0))
+    assert differences.error(np.zeros(1), y, y) == fresh / 2
 
 
 def test_colours_beside_a_dense_row_are_those_of_plain_greedy_colouring():
@@ -125,9 +124,15 @@ def test_colours_beside_a_dense_row_are_those_of_plain_greedy_colouring():
 @pytest.mark.parametrize("place", np.linspace(1e-7, 6e-7, 6))
 def test_a_kink_on_the_line_is_no_noise(place):
     corner = sampler_of(lambda x: 1 + 9 * abs(x - place))
-    assert noise_level(corner, np.zeros(1), 1, np.ones(1), -np.ones(1), np.ones(1)) < 1e-14
+    assert (
+        Precision(-np.ones(1), np.ones(1), np.ones(1)).noise(corner, np.zeros(1), 1, np.ones(1))
+        < 1e-14
+    )
 
 
 def test_nor_is_a_high_power_of_a_variable_in_a_tiny_unit():
     power = sampler_of(lambda x: 1 + (x / 3e-8) ** 8)
-    assert noise_level(power, np.zeros(1), 1, np.ones(1), -np.ones(1), np.ones(1)) < 1e-14
+    assert (
+        Precision(-np.ones(1), np.ones(1), np.ones(1)).noise(power, np.zeros(1), 1, np.ones(1))
+        < 1e-14
+    )

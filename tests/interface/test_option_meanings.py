@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, rosen, rosen_der
 
-from scipy_ipm.ipm import barrier
-from scipy_ipm.ipm.line_search import LineSearch
-from scipy_ipm.ipm.restoration import restore
-from scipy_ipm.ipm.step import Stepper
-from scipy_ipm.stages.programs.phase import ProgramPhase
+from scipy_ipm.methods.barrier import parameter as barrier
+from scipy_ipm.methods.barrier.line_search import LineSearch
+from scipy_ipm.methods.barrier.restoration import restore
+from scipy_ipm.methods.barrier.step import Stepper
+from scipy_ipm.methods.mehrotra import MehrotraMethod
 from tests.problems import (
     DOUBLE_ROOT,
     DOUBLE_WELL,
@@ -227,7 +227,7 @@ def test_presolve():
 def test_convex_programs(runs):
     for flag in (True, False):
         problem = portfolio(60, "hessian")
-        assert bool(runs(ProgramPhase, "advance", problem, convex_programs=flag)) == flag
+        assert bool(runs(MehrotraMethod, "step", problem, convex_programs=flag)) == flag
 
 
 def test_kinks():

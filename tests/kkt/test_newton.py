@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from scipy_ipm.derivatives.quasi_newton import Curvature, LimitedBFGS
-from scipy_ipm.form.form import Form
-from scipy_ipm.ipm.step import Stepper
 from scipy_ipm.kkt import iterative, newton
 from scipy_ipm.kkt.choice import LinearSolver
 from scipy_ipm.linalg import cholesky
 from scipy_ipm.linalg.maps import Sparsifier
 from scipy_ipm.linalg.threads import ThreadLimit
+from scipy_ipm.methods.barrier.form import Form
+from scipy_ipm.methods.barrier.step import Stepper
 from scipy_ipm.problem.base import Problem
 
 MU = 0.01

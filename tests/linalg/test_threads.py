@@ -7,9 +7,9 @@ import pytest
 import scipy
 from threadpoolctl import threadpool_info
 
-from scipy_ipm.ipm.stall import StallDetector
 from scipy_ipm.linalg.threads import ThreadLimit
-from scipy_ipm.stages.progress import Progress
+from scipy_ipm.methods.barrier.stall import StallDetector
+from scipy_ipm.solve.progress import Progress
 from tests.problems import portfolio, smoothing, solve
 
 

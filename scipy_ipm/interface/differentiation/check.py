@@ -11,7 +11,6 @@ from scipy.sparse import csr_array, vstack
 
 from ...arrays import EPSILON, Array, Indices, irregular
 from ...derivatives.layout import sampler_of
-from ...derivatives.noise import inward_step, noise_level
 from ...problem.base import Problem
 from ...problem.interior import push_inside
 from ...problem.reduced import Reduced
@@ -48,15 +47,10 @@ class _Comparison:
         sizes: Array | None = None,
     ) -> None:  # fmt: skip
         self._function, self._matrix, self._x = function, matrix.copy(), x
-        sizes = user.domain.scales(x) if sizes is None else sizes
+        sizes = user.precision.scales(x) if sizes is None else sizes
         self._value = function(x).copy()
-        self._direction = (
-            inward_step(x, _STEPS[0] * sizes * irregular(x.size), user.lower, user.upper)
-            / _STEPS[0]
-        )
-        self._noise = noise_level(
-            sampler_of(function), x, self._value.size, sizes, user.lower, user.upper
-        )
+        self._direction = user.precision.generic_step(x, _STEPS[0] * sizes) / _STEPS[0]
+        self._noise = user.precision.noise(sampler_of(function), x, self._value.size, sizes)
         self._floor = 1e-7 * (abs(self._matrix) @ abs(self._direction)) / x.size
 
     def faults(self, columns: Indices) -> list[_Fault]:
@@ -109,7 +103,7 @@ def _comparisons(user: UserProblem, x: Array) -> list[tuple[str, bool, _Comparis
                 return np.asarray(user.jacobian_of(function, at).T @ y)
 
             if function.jac is None:
-                user.differences.switch_to_central()
+                user.precision.switch_to_central()
             user.evaluator.visit(x)
             hessian = function.hessian(x, y, user.evaluator.visit)
             comparison = _Comparison(user, gradient, hessian, x)
@@ -122,12 +116,10 @@ def check_derivatives(user: UserProblem) -> None:
     free, sizes = np.flatnonzero(user.lower < user.upper), guess_sizes(user, user.start)
     if not free.size:
         return
-    user.differences.resize(sizes)
+    user.precision.resize(sizes)
     # A start of round numbers often hides faults behind zeros or sits on a kink, so move off it.
     x = push_inside(user.start, user.lower, user.upper, sizes, 1e-2)
-    x = x + inward_step(
-        x, 1e-2 * np.maximum(abs(x), sizes) * irregular(x.size), user.lower, user.upper
-    )
+    x = x + user.precision.generic_step(x, 1e-2 * np.maximum(abs(x), sizes))
     if not np.isfinite(np.append(user.constraints(x), user.objective(x))).all():
         x = user.start
     for name, is_gradient, comparison in _comparisons(user, x):
@@ -151,12 +143,12 @@ def check_derivatives(user: UserProblem) -> None:
 def suspect_derivatives(user: UserProblem, x: Array) -> list[str]:
     """The names of the supplied derivatives that are wrong along one direction near `x`."""
     free = np.flatnonzero(user.lower < user.upper)
-    x = _off_any_kink(user, x, user.domain.scales(x))
+    x = _off_any_kink(user, x, user.precision.scales(x))
     return [name for name, _, comparison in _comparisons(user, x) if comparison.faults(free)]
 
 
 def _off_any_kink(user: UserProblem, x: Array, sizes: Array) -> Array:
-    return x + inward_step(x, _KINK_OFFSET * sizes * irregular(x.size), user.lower, user.upper)
+    return x + user.precision.generic_step(x, _KINK_OFFSET * sizes)
 
 
 class JacobianChecker:
@@ -174,7 +166,7 @@ class JacobianChecker:
                 reduced.inner_x(x),
                 None if sizes is None else reduced.all_variables(sizes, 0.0),
             )
-        sizes = user.domain.scales(x) if sizes is None else sizes
+        sizes = user.precision.scales(x) if sizes is None else sizes
         x, free = _off_any_kink(user, x, sizes), np.flatnonzero(user.lower < user.upper)
         supplied = [f for f in user.functions if f.jac is not None and f not in self._wrong]
         if supplied:  # in one comparison, since each point costs a call of every function

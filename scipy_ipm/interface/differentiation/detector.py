@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Array, Indices, irregular
-from ...form.hessian import has_limited_memory
+from ...methods.barrier.hessian import has_limited_memory
 from ...options import Options
 from ...problem.base import Problem
 from ...problem.reduced import Reduced
 from ...problem.sizes.estimate import guess_sizes
-from ...stages.outcome import WarmStart
+from ...state import State
 from ...structure.detection import Structure, detect_structure
 from ...structure.hessian import ColouredHessian, coloured_hessian
 from ...structure.linearity import GENERAL, LINEAR, QUADRATIC, LinearityTest, probe_linearity
@@ -53,16 +53,14 @@ class SparsityDetector:
         self.sparsity: Sparsity | None = None
         self.summary, self._mismatches = "", 0
 
-    def find(
-        self, x: Array, mismatch: StructureMismatch | None = None, warm: WarmStart | None = None
-    ) -> Problem | None:
-        """The problem with the structure found near `x`, or None if there is nothing to use.
+    def find(self, start: State, mismatch: StructureMismatch | None = None) -> Problem | None:
+        """The problem with the structure found near the `start`, or None if there is none.
 
         After a `mismatch`, the search is made where the last structure was contradicted.
         """
         user, problem = self._user, self._problem
         has_products = any(function.operator for function in user.functions)
-        view: Problem | None = self._structured(x, mismatch, warm, not has_products)
+        view: Problem | None = self._structured(start, mismatch, not has_products)
         if has_products:
             view = WithProducts(view or user, user.evaluator)
         if view is None or not isinstance(problem, Reduced):
@@ -70,7 +68,7 @@ class SparsityDetector:
         return Reduced(view, problem.reduction)
 
     def _structured(
-        self, x: Array, mismatch: StructureMismatch | None, warm: WarmStart | None, is_newton: bool
+        self, start: State, mismatch: StructureMismatch | None, is_newton: bool
     ) -> Structured | None:
         """The user's problem with its structure, and if `is_newton` perhaps with its Hessians."""
         user, options = self._user, self._options
@@ -79,12 +77,12 @@ class SparsityDetector:
         if self._mismatches >= _MAX_SEARCHES or not (self._may_pay() and self._has_defaults()):
             return None
         source = Rows(user, [f for f in user.functions if f.spec], options.workers is not None)
-        known = warm and warm.sparsity
+        known = start.sparsity
         if known is not None and not np.array_equal(known.positions, source.positions):
             known = None
-        if known is None and warm is not None and warm.knowledge.model is not None:
+        if known is None and start.is_warm and start.quasi_newton is not None:
             return None  # The earlier solve found none, or its quasi-Newton model serves as well.
-        x = self._prepare(x, warm) if mismatch is None else self._mark_general(mismatch)
+        x = self._prepare(start) if mismatch is None else self._mark_general(mismatch)
         with_jac = [f for f in user.functions if f.jac and not f.has_hessian]
         is_newton &= options.quasi_newton == "auto" and options.maxcor is None
         is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
@@ -117,17 +115,17 @@ class SparsityDetector:
         )
         return self._user.is_differenced or is_large
 
-    def _prepare(self, x: Array, warm: WarmStart | None) -> Array:
-        """Choose the sizes of the probes, and return `x` in the user's variables."""
+    def _prepare(self, start: State) -> Array:
+        """Choose the sizes of the probes, and return the start in the user's variables."""
         user, problem, options = self._user, self._problem, self._options
-        x = problem.inner_x(x) if isinstance(problem, Reduced) else x
-        if warm is not None:
-            problem.differences.resize(warm.knowledge.scaling.sizes)
+        x = problem.inner_x(start.point.x) if isinstance(problem, Reduced) else start.point.x
+        if start.scaling is not None:
+            problem.precision.resize(start.scaling.sizes)
             return x
         sizes = guess_sizes(user, x) if options.scaling else np.ones(x.size)
-        if user.domain.origin is not None:
-            sizes = np.where(user.domain.origin, 1.0, sizes)
-        user.differences.resize(sizes if options.x_scale is None else options.x_scale)
+        if user.precision.origin is not None:
+            sizes = np.where(user.precision.origin, 1.0, sizes)
+        user.precision.resize(sizes if options.x_scale is None else options.x_scale)
         return x
 
     def _mark_general(self, mismatch: StructureMismatch) -> Array:
@@ -145,36 +143,38 @@ class SparsityDetector:
         user, seen = self._user, None
         if source.functions:
             every = np.arange(source.owners.size)
-            if (seen := probe_linearity(source.sampler(every), every.size, x, user.domain)) is None:
+            if (
+                seen := probe_linearity(source.sampler(every), every.size, x, user.precision)
+            ) is None:
                 return None, False
             is_newton &= not np.count_nonzero(seen.is_dense | seen.is_noisy)
         if with_jac and is_newton:
             gradient = partial(
                 weighted_gradient, user, with_jac, irregular(user.row_lower.size + 1)
             )
-            self._coloured = coloured_hessian(gradient, x, user.domain, self._coloured)
+            self._coloured = coloured_hessian(gradient, x, user.precision, self._coloured)
             is_newton = self._coloured is not None
         if seen is None or not (rows := _rows_to_search(source, seen, is_newton)).size:
             return None, is_newton
-        found = detect_structure(source, rows, seen, user.domain, self._structure, is_newton)
+        found = detect_structure(source, rows, seen, user.precision, self._structure, is_newton)
         if found is None:
             return None, False
         self._structure = found
-        return ModelledRows(source, found, seen, user.domain), found.pairs is not None
+        return ModelledRows(source, found, seen, user.precision), found.pairs is not None
 
     def _recall(
         self, source: Rows, with_jac: list[Function], x: Array, is_newton: bool, known: Sparsity
     ) -> tuple[ModelledRows | None, bool]:
         """The differenced rows' model from a warm start, and whether all Hessians are known."""
-        domain = self._user.domain
-        self._coloured = known.hessian and ColouredHessian(*known.hessian, domain)
+        precision = self._user.precision
+        self._coloured = known.hessian and ColouredHessian(*known.hessian, precision)
         is_newton &= self._coloured is not None or not with_jac
         if known.structure is None:
             return None, is_newton and not source.functions
-        if (found := revalidated(source, known.structure, x, domain)) is None:
+        if (found := revalidated(source, known.structure, x, precision)) is None:
             return None, False
         self._structure = found[0]
-        return ModelledRows(source, *found, domain), is_newton and found[0].pairs is not None
+        return ModelledRows(source, *found, precision), is_newton and found[0].pairs is not None
 
     def _has_defaults(self) -> bool:
         """Whether the user has left the differences to us."""

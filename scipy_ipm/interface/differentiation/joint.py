@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...derivatives.differences import CENTRAL_STEP, Differences, Domain
+from ...derivatives.differences import Differences
 from ...derivatives.layout import TABLE_ENTRIES, DenseLayout, GroupedLayout, Layout, responses
-from ...derivatives.noise import inward_step
+from ...derivatives.precision import CENTRAL_STEP, Precision
 from ...linalg.matrix import Matrix, Sparse
 from ...options import Options
 from ..evaluation.functions import Function, Objective
@@ -27,16 +27,16 @@ class JointDifferences:
     """
 
     def __init__(
-        self, group: FunctionGroup, positions: Indices, domain: Domain, options: Options
+        self, group: FunctionGroup, positions: Indices, precision: Precision, options: Options
     ) -> None:
         self.group, self.positions = group, positions
         assert group.functions[0].spec is not None
         scheme, step, sparsity = group.functions[0].spec
         layout: Layout = DenseLayout(group.size) if sparsity is None else GroupedLayout(sparsity)
         self.has_objective = isinstance(group.functions[0], Objective)
-        self._settings = domain, scheme, step, options.eps, self.has_objective
+        self._settings = precision, scheme, step, options.eps, self.has_objective
         self.differences = Differences(group.sample, layout, *self._settings)
-        self._is_large = sparsity is None and group.size * domain.lower.size > TABLE_ENTRIES
+        self._is_large = sparsity is None and group.size * precision.lower.size > TABLE_ENTRIES
         self._local: tuple[Array, Differences] | None = None
 
     def stencil(
@@ -49,9 +49,9 @@ class JointDifferences:
         if not (is_sparse and self._is_large):
             return self.differences.stencil(x, value, stretch)
         if self._local is None or not np.array_equal(self._local[0], x):
-            domain = self._settings[0]
-            length = CENTRAL_STEP * domain.scales(x)
-            moved = x + inward_step(x, length, domain.lower, domain.upper)
+            precision = self._settings[0]
+            length = CENTRAL_STEP * precision.scales(x)
+            moved = x + precision.inward(x, length)
             layout = GroupedLayout(responses(self.group.sample, x, value, moved).pattern)
             self._local = x, Differences(self.group.sample, layout, *self._settings)
         return self._local[1].stencil(x, value, stretch)

@@ -63,7 +63,7 @@ class Structured(View):
         self._slopes: tuple[tuple[bytes, int], Array, Matrix] | None = None
         self._pattern: Pattern | None = None
         if is_newton:
-            self.differences.switch_to_central()  # These also give the Hessian's diagonal.
+            self.precision.switch_to_central()  # These also give the Hessian's diagonal.
 
     def gradient(self, x: Array) -> Array:
         return self.slopes(x)[0]
@@ -74,7 +74,7 @@ class Structured(View):
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
         if self._modelled is None:
             return self.inner.slopes(x)
-        key = x.tobytes(), self.inner.differences.coloured_revision
+        key = x.tobytes(), self.precision.revision
         if self._slopes is None or self._slopes[0] != key:
             gradient, jacobian = self.inner.slopes(x)
             own = self._modelled.jacobian(x, self.inner.evaluator.stacked(x)[self._positions])

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...stages.progress import Progress
+from ...solve.progress import Progress
 from ...status import Status, Stop
 from ..evaluation.budget import EvaluationBudget
 from .result import Reporter
@@ -61,8 +61,7 @@ def read_callback(
     form = _form(callback)
 
     def observe(progress: Progress) -> None:
-        assert progress.latest is not None
-        point = progress.latest()
+        point = progress.latest.point()
         x = reporter.full_x(point.x)
         state = None if form == "x" else reporter.state(point, progress)
         try:

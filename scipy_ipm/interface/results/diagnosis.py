@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, all_finite, excess, max_norm
+from ...model.local_model import Evidence
 from ...problem.base import Point
-from ...stages.outcome import Outcome
 from ...status import Exit, Reason, Status, Stop
-from ...termination.finding import Finding
-from ...termination.model import Evidence
+from ...verdict.record import Verdict
 from ..differentiation.check import suspect_derivatives
 from ..model import UserProblem
 
@@ -64,56 +63,55 @@ _AT_NOISE_FLOOR = (
 
 
 def explain(
-    user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Array], Array]
+    user: UserProblem, verdict: Verdict, point: Point, full_x: Callable[[Array], Array]
 ) -> tuple[str, list[Conflict]]:
-    """The message for an outcome, whose point in all variables is `point`, and any conflicts."""
-    message, conflicts = _explained(user, outcome, point, full_x)
-    return message + remarks(user, outcome.finding, full_x), conflicts
+    """The message for a verdict, whose point in all variables is `point`, and any conflicts."""
+    message, conflicts = _explained(user, verdict, point, full_x)
+    return message + remarks(user, verdict, full_x), conflicts
 
 
-def remarks(user: UserProblem, finding: Finding | None, full_x: Callable[[Array], Array]) -> str:
+def remarks(user: UserProblem, verdict: Verdict | None, full_x: Callable[[Array], Array]) -> str:
     """Sentences on a plateau, wrong derivatives and domain errors, each after a space."""
     text = _REPLACED.format(_listing(user.replaced)) if user.replaced else ""
     if (errors := user.cost.fun.budget.domain_errors).count:
         text += _OUTSIDE.format(errors.count, errors.first[:_MAX_QUOTED].rstrip("."))
-    if finding is None or not finding.reason.confirms:
+    if verdict is None or not verdict.reason.confirms:
         return text
-    if (model := finding.model) is not None and model.evidence is Evidence.PARTIAL:
+    if (model := verdict.model) is not None and model.evidence is Evidence.PARTIAL:
         text = _PARTLY_CHECKED.format(len(model.basis)) + text
-    if finding.idle is None:
+    if verdict.idle is None:
         return text
-    idle = np.flatnonzero(np.isnan(full_x(np.where(finding.idle, np.nan, finding.point.x))))
+    idle = np.flatnonzero(np.isnan(full_x(np.where(verdict.idle, np.nan, verdict.point.x))))
     return _ON_A_PLATEAU.format(_listing([f"x[{j}]" for j in idle.tolist()])) + text
 
 
 def _explained(
-    user: UserProblem, outcome: Outcome, point: Point, full_x: Callable[[Array], Array]
+    user: UserProblem, verdict: Verdict, point: Point, full_x: Callable[[Array], Array]
 ) -> tuple[str, list[Conflict]]:
-    status, claim, is_fixed = outcome.status, outcome.claim, not outcome.claim.point.x.size
-    if outcome.has_conflict:
+    status, state, is_fixed = verdict.status, verdict.state, not verdict.point.x.size
+    if verdict.reason is Reason.INFEASIBLE:
         conflicts = _conflicts(user, point)
         limit = "" if status is Status.INFEASIBLE else _MESSAGES[status] + _BEFORE_THAT
         return limit + _infeasible(conflicts, is_fixed), conflicts
     if status is Status.SOLVED and is_fixed:
         return _FIXED + (" at values that satisfy the constraints." if user.blocks else "."), []
     if status is Status.SOLVED:
-        return _solved(outcome), []
+        return _solved(verdict), []
     if status is Status.NOT_FINITE:
-        if claim.non_finite_x is None:
+        if state.non_finite_x is None:
             return _not_finite(user, point, point.x), []
-        return _not_finite(user, None, full_x(claim.non_finite_x)), []
+        return _not_finite(user, None, full_x(state.non_finite_x)), []
     if status is Status.UNBOUNDED:
         return _unbounded(user, point), []
-    if status is Status.STALLED and outcome.finding and outcome.finding.reason is Reason.UNRESOLVED:
+    if status is Status.STALLED and verdict.reason is Reason.UNRESOLVED:
         return _UNRESOLVED, []
     return _stalled(user, point) if status is Status.STALLED else _MESSAGES[status], []
 
 
-def _solved(outcome: Outcome) -> str:
-    reason = outcome.finding and outcome.finding.reason
-    if reason is Reason.KINK:
+def _solved(verdict: Verdict) -> str:
+    if (reason := verdict.reason) is Reason.KINK:
         return _AT_A_KINK
-    is_noisy = reason is Reason.NOISE_FLOOR or outcome.claim.exit is Exit.NOISE_FLOOR
+    is_noisy = reason is Reason.NOISE_FLOOR or verdict.state.exit is Exit.NOISE_FLOOR
     return _AT_NOISE_FLOOR if is_noisy else _MESSAGES[Status.SOLVED]
 
 

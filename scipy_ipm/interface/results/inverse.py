@@ -17,14 +17,15 @@ from scipy.sparse import csc_array, diags_array, eye_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 
 from ...arrays import Array, Mask, all_finite
-from ...linalg.matrix import Matrix, to_scipy
+from ...linalg.maps import Scaler
+from ...linalg.matrix import Matrix, entries, to_scipy
 from ...linalg.memory import require_memory
+from ...model.local_model import FLAT, LocalModel
+from ...model.steps import ProbeSteps
 from ...options import Options
 from ...problem.base import Problem
 from ...problem.reduced import Reduced
-from ...stages.outcome import Outcome
-from ...termination.finding import Finding
-from ...termination.model import FLAT
+from ...verdict.record import Verdict
 from ..model import UserProblem
 
 # BFGS takes seconds for each iteration at this size, so no program with more expects its array.
@@ -44,19 +45,19 @@ def require_room_for_inverse(n: int, options: Options) -> None:
 
 
 def inverse_hessian(
-    user: UserProblem, problem: Problem, outcome: Outcome, options: Options
+    user: UserProblem, problem: Problem, verdict: Verdict, options: Options
 ) -> Callable[[], Any] | None:
     """What computes the field, or None if there are constraints. It calls no user function."""
     if user.blocks:
         return None
-    n, x = user.lower.size, outcome.claim.point.x
+    n, x = user.lower.size, verdict.point.x
     is_bfgs = not (user.has_bounds or options.is_limited_memory) and n <= _ARRAY_UP_TO
     free = problem.free if isinstance(problem, Reduced) else slice(None)
     is_held = (x == problem.lower) | (x == problem.upper)
 
     def compute() -> Any:
         with np.errstate(all="ignore"):
-            inverse = _best_inverse(outcome, is_held)
+            inverse = _best_inverse(verdict, is_held)
             if x.size < n:  # A fixed variable keeps the identity's entry, as under L-BFGS-B.
                 part = eye_array(n, format="csr")[free]
                 rest = aslinearoperator(eye_array(n) - part.T @ part)
@@ -102,16 +103,17 @@ def _as_pairs(inverse: Array) -> Any:
     return LbfgsInvHessProduct(root.T, lapack.dtrtri(root, lower=1)[0])
 
 
-def _best_inverse(outcome: Outcome, is_held: Mask) -> Any:
+def _best_inverse(verdict: Verdict, is_held: Mask) -> Any:
     """The inverse in the solver's variables, as an operator."""
-    finding, knowledge = outcome.finding, outcome.claim.knowledge
-    if finding is not None and (model := finding.model) is not None:
-        if model.is_complete and finding.reason.confirms and all_finite(model.curvatures):
-            return _measured(finding)
-    if knowledge is None or not is_held.size:  # The solve has ended at its start.
+    if (model := verdict.model) is not None and verdict.probes is not None:
+        if model.is_complete and verdict.reason.confirms and all_finite(model.curvatures):
+            return _measured(model, verdict.probes)
+    if (state := verdict.state).scaling is None or not is_held.size:  # It ended at the start.
         return aslinearoperator(np.eye(0) if not is_held.size else eye_array(is_held.size))
-    matrix = knowledge.supplied if knowledge.model is None else knowledge.model
-    sizes, weight, _ = knowledge.scaling
+    matrix: Matrix | None = state.quasi_newton
+    sizes, weight, _ = state.scaling
+    if matrix is None and (known := state.guessed_hessian()) is not None and entries(known).any():
+        matrix = Scaler(weight * sizes, sizes)(known)
     if matrix is None:
         scaled = aslinearoperator(eye_array(sizes.size))
     elif isinstance(matrix, np.ndarray) and matrix.ndim == 3:
@@ -121,14 +123,12 @@ def _best_inverse(outcome: Outcome, is_held: Mask) -> Any:
     return _between(sizes * weight**0.5, scaled)
 
 
-def _measured(finding: Finding) -> Any:
+def _measured(model: LocalModel, probes: ProbeSteps) -> Any:
     """`Σ s sᵀ / (sᵀH s)` over the model's conjugate directions s."""
-    model, axes = finding.model, finding.axes
-    assert model is not None and axes is not None
-    rise = axes.tolerance.rise
+    rise = probes.tolerance.rise
     curvatures = np.where(model.curvatures > 0, model.curvatures, FLAT * rise)
     root = aslinearoperator(model.basis / np.sqrt(curvatures)[:, None])
-    alone = np.where(axes.curvature > 0, 1 / axes.curvature, axes.steps**2 / rise)
+    alone = np.where(probes.curvature > 0, 1 / probes.curvature, probes.steps**2 / rise)
     return root.H @ root + aslinearoperator(diags_array(alone * ~model.basis.any(axis=0)))
 
 

@@ -7,7 +7,7 @@ from math import inf, log
 
 from ...linalg.threads import WARNING_FILTERS
 from ...options import Options
-from ...stages.progress import Progress
+from ...solve.progress import Progress
 from ..evaluation.budget import Call
 
 _FORMAT = "{percentage:3.0f}%|{bar:12}| {desc} [{elapsed}]"

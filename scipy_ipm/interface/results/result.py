@@ -10,14 +10,15 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ...arrays import Array, all_finite, max_norm
-from ...linalg.matrix import Sparse
+from ...linalg.matrix import Sparse, is_finite
 from ...log import Entry
 from ...options import Options
 from ...problem.base import Point, Problem
 from ...problem.reduced import Reduced
-from ...stages.outcome import Claim, Outcome
-from ...stages.progress import Progress
-from ...status import Exit, Status
+from ...solve.ending import unfinished
+from ...solve.progress import Progress
+from ...status import Exit, Reason, Status
+from ...verdict.record import Verdict
 from ..differentiation.detector import SparsityDetector
 from ..evaluation.block import Block
 from ..evaluation.budget import EvaluationBudget
@@ -49,42 +50,45 @@ class Reporter:
         whole = self._expanded(point)
         state = self._fields(whole, progress)
         state.warm_start = LazyMapping(
-            lambda: self._warm_start(_unfinished(point, progress), whole)
+            lambda: self._warm_start(unfinished(Status.CALLBACK, point, progress), whole)
         )
         return state
 
-    def interrupted(self, error: BaseException, first: Point, progress: Progress) -> Any:
+    def interrupted(self, error: BaseException, progress: Progress) -> Any:
         """The result at the best point so far, for which no function of the user's is called."""
-        point, user = first if progress.best is None else progress.best(), self._user
+        point, user = progress.best.point(), self._user
         whole = point
         if self._reduced is not None:
             whole = self._reduced.expand(point, user.leaving_out(user.functions), may_call=False)
         message = f"The solve was ended by {type(error).__name__}. This is its best point."
-        return self._result(_unfinished(point, progress), whole, message, [], progress)
+        return self._result(
+            unfinished(Status.CALLBACK, point, progress), whole, message, [], progress
+        )
 
-    def result(self, outcome: Outcome, progress: Progress) -> Any:
+    def result(self, verdict: Verdict, progress: Progress) -> Any:
         """The final result."""
-        is_proof, is_kink = outcome.has_conflict, outcome.claim.exit is Exit.KINK
+        is_proof = verdict.reason is Reason.INFEASIBLE
+        is_kink = verdict.reason is Reason.KINK or verdict.state.exit in (Exit.KINK, Exit.BALANCED)
         # The budget keeps one call for bringing the model to the result. If supplied derivatives
         # take that call, none is left for the message, and so the model stays where it is.
         with self._budget.unlimited(is_charged=True):
-            point = self._expanded(outcome.claim.point, is_proof, is_kink)
-        message, conflicts = explain(self._user, outcome, point, self.full_x)
+            point = self._expanded(verdict.point, is_proof, is_kink)
+        message, conflicts = explain(self._user, verdict, point, self.full_x)
         if all_finite(point.x):
             with self._budget.unlimited():
                 self._user.evaluator.visit(point.x)  # frameworks read their answer from the model
-        return self._result(outcome, point, message, conflicts, progress)
+        return self._result(verdict, point, message, conflicts, progress)
 
-    def _warm_start(self, outcome: Outcome, whole: Point) -> dict[str, Any]:
+    def _warm_start(self, verdict: Verdict, whole: Point) -> dict[str, Any]:
         with np.errstate(all="ignore"):  # a callback may ask for it, under the user's settings
             sparsity = self._detector.sparsity
-            return write_warm_start(self._user, self._reduced, outcome, whole, sparsity)
+            return write_warm_start(self._user, self._reduced, verdict, whole, sparsity)
 
     def _result(
-        self, outcome: Outcome, point: Point, message: str, conflicts: list[Any], progress: Progress
+        self, verdict: Verdict, point: Point, message: str, conflicts: list[Any], progress: Progress
     ) -> Any:
         result = Result(
-            message=message, success=outcome.status is Status.SOLVED, status=int(outcome.status)
+            message=message, success=verdict.status is Status.SOLVED, status=int(verdict.status)
         )
         result.update(self._fields(point, progress))
         columns = (
@@ -95,7 +99,7 @@ class Reporter:
         result.update(
             conflicts=conflicts,
             stages=progress.stages,
-            stage=outcome.stage,
+            stage=verdict.state.stage,
             linear_solver="+".join(dict.fromkeys(used)) or "none",
             history={
                 name: np.array(column) for name, column in zip(Entry._fields, columns, strict=True)
@@ -105,13 +109,13 @@ class Reporter:
                 "factorization": factoring,
                 "other": result.execution_time - self._budget.seconds - factoring,
             },
-            warm_start=self._warm_start(outcome, point),
+            warm_start=self._warm_start(verdict, point),
             structure=self._detector.summary,
         )
         if self._options.return_all:
             result.allvecs = [self._user.start.copy(), *map(self.full_x, progress.path)]
             result.allvecs[-1] = result.x.copy() if progress.path else result.allvecs[-1]
-        if compute := inverse_hessian(self._user, self._problem, outcome, self._options):
+        if compute := inverse_hessian(self._user, self._problem, verdict, self._options):
             result.hess_inv = Deferred(compute)
         return result
 
@@ -131,10 +135,11 @@ class Reporter:
         return reduced.expand(point, given, is_proof)
 
     def _fields(self, point: Point, progress: Progress) -> Any:
-        user, blocks, n = self._user, self._user.blocks, point.x.size
-        gradient = np.full(n, np.nan) if point.gradient is None else point.gradient.copy()
-        jacobian, lagrangian = point.jacobian, gradient + point.z
-        if jacobian is not None and point.y.size:
+        user, blocks = self._user, self._user.blocks
+        gradient = point.gradient.copy()
+        jacobian = point.jacobian if point.x.size and is_finite(point.jacobian) else None
+        lagrangian = gradient + point.z
+        if jacobian is not None:
             lagrangian += jacobian.T.dot(point.y)
         matrix = jacobian.csr if isinstance(jacobian, Sparse) else jacobian
         functions = [block.function for block in blocks]
@@ -168,11 +173,6 @@ class Reporter:
             method="ripopt",
             execution_time=perf_counter() - self._budget.start,
         )
-
-
-def _unfinished(point: Point, progress: Progress) -> Outcome:
-    claim = Claim(Exit.STUCK, point, progress.knowledge)
-    return Outcome(Status.CALLBACK, claim, progress.best_stage or "main")
 
 
 def _slsqp_multipliers(blocks: list[Block], y: Array) -> Array:

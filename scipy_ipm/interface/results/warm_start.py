@@ -12,9 +12,10 @@ from ...arrays import Array, Indices, all_finite, power_of_two
 from ...problem.base import Point, Problem
 from ...problem.reduced import Reduced
 from ...problem.scaled import Scaling
-from ...stages.outcome import Knowledge, Outcome, WarmStart
-from ...status import Status
+from ...state import State, cold_start
+from ...status import Exit, Status
 from ...structure.sparsity import Sparsity
+from ...verdict.record import Verdict
 from ..model import UserProblem
 from .stored import read_sparsity, require, stored_numbers, write_sparsity
 
@@ -23,28 +24,25 @@ _MAX_FACTOR = 1e300  # Every scale factor that a solve stores lies between this 
 
 
 def write_warm_start(
-    user: UserProblem, reduced: Reduced | None, outcome: Outcome, whole: Point,
+    user: UserProblem, reduced: Reduced | None, verdict: Verdict, whole: Point,
     sparsity: Sparsity | None,
 ) -> dict[str, Any]:  # fmt: skip
-    """What a later solve can reuse of an outcome, whose point in the user's problem is `whole`.
+    """What a later solve can reuse of a verdict, whose point in the user's problem is `whole`.
 
     Vectors over the variables hold only the free ones.
     """
-    point, knowledge = outcome.claim.point, outcome.claim.knowledge
+    point, _, scaling, curvature, model, *_ = verdict.state
     free: Indices | slice = slice(None)
     fixed = np.zeros(0, np.intp)
     if reduced is not None:
         free, fixed = reduced.free, np.delete(np.arange(user.lower.size), reduced.free)
-    is_usable = knowledge is not None and knowledge.scaling.sizes.size == point.x.size
-    is_usable = is_usable and outcome.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
     data: dict[str, Any] = {
         "version": VERSION,
         "shape": (user.lower.size, user.row_lower.size),
         "fixed": fixed,
     }
-    if not is_usable or knowledge is None:
+    if scaling is None or verdict.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         return data
-    scaling, curvature, model, _ = knowledge
     rows = scaling.rows if reduced is None else reduced.all_rows(scaling.rows, 1.0)
     stored = {
         "multipliers": np.concatenate((whole.y, whole.z[free], (point.mu,))),
@@ -57,8 +55,8 @@ def write_warm_start(
     return data | stored if is_finite else data
 
 
-def read_warm_start(result: Any, user: UserProblem, problem: Problem) -> WarmStart | None:
-    """An earlier result's warm start for `problem`; None if that solve left nothing to reuse."""
+def read_warm_start(result: Any, user: UserProblem, problem: Problem, x: Array) -> State | None:
+    """An earlier result's warm start for `problem` at `x`; None if it has nothing to reuse."""
     if result is None:
         return None
     data = result.get("warm_start") if isinstance(result, Mapping) else None
@@ -97,8 +95,10 @@ def read_warm_start(result: Any, user: UserProblem, problem: Problem) -> WarmSta
     if not np.array_equal(np.flatnonzero(was_free), free):
         model = sparsity = None
     own = Scaling(power_of_two(sizes[free]), float(scaling[-2]), rows)
-    knowledge = Knowledge(own, float(scaling[-1]), model)
-    return WarmStart(y, z, float(multipliers[-1]), knowledge, sparsity)
+    point = cold_start(problem, x).point._replace(y=y, z=z, mu=float(multipliers[-1]))
+    return State(
+        point, Exit.UNFINISHED, own, float(scaling[-1]), model, is_warm=True, sparsity=sparsity
+    )
 
 
 def _model(data: Mapping[str, Any], n: int) -> Array | None:

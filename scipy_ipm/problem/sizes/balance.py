@@ -52,7 +52,6 @@ def balanced_sizes(
     x, values, magnitudes = base
     there = point if np.array_equal(x, point.x) else problem.evaluate(x)
     there = there if there.is_finite() else point
-    assert there.gradient is not None and there.jacobian is not None
     slopes = np.vstack((to_dense(there.jacobian), there.gradient))
     curvatures = np.zeros(slopes.shape)
     for j, response in responses.items():

@@ -108,7 +108,6 @@ def _sizes_from_slopes(
     problem: Problem, point: Point, base: BasePoint, x0: Array, guess: Array
 ) -> tuple[Array, Mask, Mask]:
     """Sizes from the slopes, and masks of the variables that are in doubt and that look large."""
-    assert point.gradient is not None and point.jacobian is not None
     weights = np.where(base.magnitudes > 0, 1 / base.magnitudes, 0.0)
     # Slope / magnitude is the inverse of the distance over which a function changes by 100%.
     greatest = abs(point.gradient) * weights[-1]

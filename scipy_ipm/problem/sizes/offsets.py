@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...arrays import EPSILON, Array, Indices, irregular
-from ...derivatives.noise import inward_step
-from ..base import Point, Problem
+from ..base import Problem, Values
 from ..probing import values_at
 from .probe import LARGE
 
@@ -24,7 +23,7 @@ _PARABOLA_TOLERANCE = 0.2
 _MAX_GROUPS = 30  # With more groups of large variables than this, all are probed together.
 
 
-def offsets(problem: Problem, first: Point, scales: Array | None) -> Array:
+def offsets(problem: Problem, first: Values, scales: Array | None) -> Array:
     """The start of each variable that has an offset, and 0 for the others.
 
     The user's `scales`, if given, take the place of all probes.
@@ -68,7 +67,7 @@ def _curvatures(
     """Each function's second difference; 0 where it is small beside the value or the change."""
     lengths = np.zeros(x.size)
     lengths[moved] = part * abs(x[moved]) * irregular(moved.size)
-    step = inward_step(x, 2 * lengths, problem.lower, problem.upper) / 2
+    step = problem.precision.inward(x, 2 * lengths) / 2
     if np.all((problem.lower <= x - step) & (x - step <= problem.upper)):
         behind, ahead = values_at(problem, (x - step, x + step))
         middle = values

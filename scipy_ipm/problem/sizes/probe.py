@@ -18,7 +18,6 @@ from ...arrays import (
     max_norm,
     smallest,
 )
-from ...derivatives.noise import inward_step
 from ...linalg.matrix import column_maxima, row_maxima
 from ..base import Point, Problem
 from ..probing import values_at
@@ -72,7 +71,6 @@ def stacked_at(problem: Problem, *points: Array) -> Array:
 
 def base_point_at(problem: Problem, point: Point, x: Array, values: Array) -> BasePoint:
     """The base point at `x`. Each magnitude is the largest of a value, its limit and its terms."""
-    assert point.gradient is not None and point.jacobian is not None
     rows = point.constraints
     if rows.size:
         rows = np.maximum(problem.limit_sizes, row_maxima(point.jacobian, abs(x)))
@@ -91,7 +89,7 @@ def are_round_off(problem: Problem, x: Array, tiny: Mask) -> bool:
     A function has such a scale if it curves over a step as small as these entries, or if that step
     changes it appreciably compared with the gap to its limit.
     """
-    step = inward_step(x, 2 * abs(x) * irregular(x.size) * tiny, problem.lower, problem.upper)
+    step = problem.precision.inward(x, 2 * abs(x) * irregular(x.size) * tiny)
     values, near, far = stacked_at(problem, *(x + part * step for part in (0.0, 0.5, 1.0)))
     slope, second = abs(far - values), abs(far - 2 * near + values)
     limits = np.minimum(abs(values[:-1] - problem.row_lower), abs(values[:-1] - problem.row_upper))
@@ -103,7 +101,6 @@ def are_round_off(problem: Problem, x: Array, tiny: Mask) -> bool:
 
 def steepest_slopes(point: Point) -> Array:
     """Each variable's largest slope in any function."""
-    assert point.gradient is not None and point.jacobian is not None
     steepest: Array = abs(point.gradient)
     return np.maximum(column_maxima(point.jacobian), steepest) if point.y.size else steepest
 

@@ -1,1 +1,0 @@
-"""Steps that hold the active limits exactly."""

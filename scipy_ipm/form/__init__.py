@@ -1,1 +1,0 @@
-"""What the barrier iteration and the active-set steps both work on."""

@@ -1,1 +1,0 @@
-"""The barrier iteration."""

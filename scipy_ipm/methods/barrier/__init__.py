@@ -1,0 +1,1 @@
+"""The barrier method. Section and equation numbers refer to Wächter and Biegler's paper."""

@@ -1,0 +1,84 @@
+"""The one loop of a solve: attempt, judge, and let the verdict's reason pick the remedy."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import partial
+
+from ..state import State
+from ..status import Blocked, BudgetSpent, Exit, Reason, Status, Stop
+from ..structure.probe_point import StructureMismatch
+from ..verdict.judge import judge, verdict_at_once
+from ..verdict.record import Verdict
+from .attempt import Attempt, Solve
+from .ending import best_failure, stopped
+from .main_method import with_structure
+from .newton import polished
+from .remedies import Remedies, is_above_the_best
+
+# At `maxiter`, an iterate is tested if its step changed f by at most this fraction.
+_LAST_CHANGE = 1e-3
+
+
+def solve(run: Solve, warm_start: State | None = None) -> Verdict:
+    """Solve from the user's start, within the limits on iterations, calls and time."""
+    progress = run.progress
+    if (settled := verdict_at_once(progress.problem, progress.first, run.options)) is not None:
+        return settled
+    remedies = Remedies(run)
+    start = warm_start or State(progress.first.without_derivatives())
+    attempt: Attempt | None = Attempt(with_structure, start)
+    try:
+        while attempt is not None:
+            try:
+                verdict = _judged(run, attempt.method(run, attempt.start), remedies)
+                if verdict.status in (Status.SOLVED, Status.UNBOUNDED):
+                    return verdict
+                attempt = remedies.after(verdict) or remedies.untested_best()
+            except StructureMismatch as mismatch:  # The detected sparsity was wrong.
+                attempt = Attempt(
+                    partial(with_structure, mismatch=mismatch), State(progress.latest.point())
+                )
+            except Blocked:  # The user's exceptions have held back the iteration.
+                attempt = remedies.within_the_domain()
+            except BudgetSpent:
+                attempt = remedies.untested_best()
+    except Stop as stop:
+        solved = (
+            _solved_at_the_limit(run, remedies) if stop.status is Status.ITERATION_LIMIT else None
+        )
+        return solved or stopped(stop.status, remedies.failures, progress)
+    return best_failure(remedies.failures, progress)
+
+
+def _judged(run: Solve, ending: State | Verdict, remedies: Remedies) -> Verdict:
+    """The verdict on an attempt's end, after any attempt that its exit alone calls for."""
+    while isinstance(ending, State) and (attempt := remedies.before_the_verdict(ending)):
+        ending = attempt.method(run, attempt.start)
+    if isinstance(state := ending, State):
+        context = run.context
+        ending = judge(context, state._replace(is_structured=True) if run.structured else state)
+        ending = (
+            polished(context, ending) if state.exit in (Exit.NOISE_FLOOR, Exit.STALLED) else ending
+        )
+    assert isinstance(ending, Verdict)
+    if (stage := run.progress.stages[-1]) != ending.state.stage:
+        ending = ending._replace(state=ending.state._replace(stage=stage))
+    if ending.reason.confirms and is_above_the_best(run, ending):
+        return ending._replace(reason=Reason.HIGHER, lower=run.progress.best.point().values)
+    return ending
+
+
+def _solved_at_the_limit(run: Solve, remedies: Remedies) -> Verdict | None:
+    """The last iterate's success, if it has one. The verdict needs no further iteration."""
+    progress = run.progress
+    if progress.iterations < 2:
+        return None
+    before, last = (entry.objective for entry in progress.history[-2:])
+    scale = max(abs(last), _LAST_CHANGE * min(abs(progress.first.objective - last), 1.0))
+    if not abs(before - last) <= _LAST_CHANGE * scale:
+        return None
+    with suppress(Stop, BudgetSpent):
+        verdict = _judged(run, run.state_at(progress.latest, Exit.UNFINISHED), remedies)
+        return verdict if verdict.reason.confirms else None
+    return None

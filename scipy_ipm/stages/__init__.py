@@ -1,1 +1,0 @@
-"""Every decision of a solve: what runs next, and when to rescale or use central differences."""

@@ -1,1 +1,0 @@
-"""The interior-point method as one stage."""

@@ -1,1 +1,0 @@
-"""Recognises linear and convex quadratic programs, and solves them by Mehrotra's method."""

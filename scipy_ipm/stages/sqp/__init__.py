@@ -1,1 +1,0 @@
-"""The SQP phase, with which a solve begins if it has no Hessian."""

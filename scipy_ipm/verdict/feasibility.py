@@ -1,0 +1,32 @@
+"""Which rows a point violates, beyond the verdict's tolerance and the rows' noise."""
+
+from __future__ import annotations
+
+from math import inf
+
+import numpy as np
+
+from ..arrays import Array, largest
+from ..model.context import SolveContext
+from ..problem.base import Point
+from ..problem.feasibility import backward_errors
+from ..problem.probing import noise_at
+from ..tolerances import ACCEPTABLE
+
+_NOISE_UP_TO = 100  # A violation of more tolerances than this is real, however noisy the row.
+
+
+def violated_rows(context: SolveContext, point: Point, longest: Array | float = inf) -> Array:
+    """Each row's violation where its backward error is too large, and else 0."""
+    problem, first, tolerance = (
+        context.problem,
+        context.first,
+        max(context.options.catol, ACCEPTABLE),
+    )
+    if not point.y.size:
+        return point.y
+    errors = backward_errors(problem, point, first, longest)
+    if tolerance < largest(errors) <= _NOISE_UP_TO * tolerance:
+        noise = noise_at(problem, point.x, problem.precision.scales(point.x))
+        errors = backward_errors(problem, point, first, longest, noise[1:])
+    return np.where(errors <= tolerance, 0.0, problem.violations(point.constraints))
