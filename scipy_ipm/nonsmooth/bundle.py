@@ -139,7 +139,9 @@ class Bundle:
                 * self._random.uniform(-1, 1, x.size)
             )
             is_outside = (x + offset < problem.lower) | (x + offset > problem.upper)
-            near = inside(problem, x + np.where(is_outside, -offset, offset))
+            near = inside(
+                problem, x + problem.precision.on_grid(x, np.where(is_outside, -offset, offset))
+            )
             if (cut := self._cut(near)) is not None:
                 self.cuts.append(cut)
                 return True
@@ -161,7 +163,10 @@ class Bundle:
         weights = np.concatenate(((1.0,), self._y * is_equality))
         changes = slopes - slopes[nearest]
         gradients = slopes[nearest, 0] + np.einsum("i,kij->kj", weights, changes)
-        errors = self._errors(misses.dot(weights), squares, abs(gradients).dot(self._sizes))
+        rounding = abs(gradients).dot(problem.precision.resolution(x))
+        errors = self._errors(
+            misses.dot(weights), squares, abs(gradients).dot(self._sizes), rounding
+        )
         is_cut = abs(changes[:, 1:]).dot(lengths) > _LINEAR * abs(slopes[:, 1:]).dot(lengths)
         is_cut = is_cut & ~is_equality
         is_cut[nearest] = True
@@ -204,13 +209,13 @@ class Bundle:
         """The sizes, but so long that the functions see a difference's step."""
         return np.maximum(self._sizes, self._problem.precision.resolution(x) * _FLOATS / _STEP)
 
-    def _errors(self, misses: Array, squares: Array, slopes: Array) -> Array:
+    def _errors(self, misses: Array, squares: Array, slopes: Array, rounding: Array) -> Array:
         """Each cut's linearisation error at the centre, from which it has these squared distances.
 
         Where the function is not convex, a distant cut can pass through the centre by chance. So
         its error is at least the worst concavity seen times its squared distance (Kiwiel).
         """
-        is_above = -misses > _SLOPE_ERROR * slopes * (np.sqrt(squares) + _RADII[0])
+        is_above = -misses > _SLOPE_ERROR * slopes * (np.sqrt(squares) + _RADII[0]) + rounding
         self._concavity = max(self._concavity, largest((-misses / squares)[is_above]))
         errors: Array = np.maximum(abs(misses), self._concavity * squares)
         return errors

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import inf
+
 import numpy as np
 
 from ..arrays import Array
@@ -50,8 +52,9 @@ def solve_program(stage: Stage, x: Array) -> State | Verdict | None:
     if not looks_like_a_program(problem, hessian, point):
         return None
     scaling = equilibrated(problem, hessian, point)
-    if not problem.is_differenced:  # Otherwise the coefficients were found with the present sizes.
-        problem.precision.resize(scaling.sizes)
+    # Differences have found the coefficients over the present sizes, and may not hold further out.
+    limit = problem.precision.sizes if problem.is_differenced else inf
+    problem.precision.resize(np.minimum(scaling.sizes, limit))
     stage.begin_at(point, scaling)
     stage.linear_solver.is_convex = True
     monitor = stage.monitor(method := new_barrier(stage, point, PUSH, None, MehrotraMethod))

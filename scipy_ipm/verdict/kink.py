@@ -73,7 +73,10 @@ def _sizes(context: SolveContext, point: Point) -> Array:
     unit = min(max_norm(point.x), 1.0) if matter else 1.0
     sizes: Array = np.maximum(abs(point.x), np.fmin(moved / abs(point.gradient), unit))
     # From far enough away any minimum looks like a kink, so samples must be near in value too.
-    most = _NEARBY * max(scale, min(moved, 1.0))
+    most, least = (
+        _NEARBY * max(scale, min(moved, 1.0)),
+        problem.precision.shortest(point.x) / SAMPLE_OFFSET,
+    )
     for _ in range(_BISECTIONS):
         aside = problem.precision.generic_step(point.x, SAMPLE_OFFSET * sizes)
         probe = problem.probe(point.x + aside)
@@ -83,7 +86,9 @@ def _sizes(context: SolveContext, point: Point) -> Array:
             > most
         ):
             break
-        sizes = sizes * max(0.5 * most / change, 1 / _RETREAT**2)
+        sizes = np.maximum(
+            sizes * max(0.5 * most / change, 1 / _RETREAT**2), np.minimum(sizes, least)
+        )
     return sizes
 
 
