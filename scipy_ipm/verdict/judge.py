@@ -45,6 +45,8 @@ def judge(
     if claim is Exit.DIVERGED:
         return _unbounded(context, state)
     if point.y.size and np.count_nonzero(violated := violated_rows(context, point)):
+        if claim is Exit.BALANCED and (feasible := restored(context, point)) is not None:
+            return judge(context, state.at(feasible))  # A penalty has left a slight violation.
         if claim is Exit.LEAST_VIOLATION:
             return _infeasible(context, state, violated)
         if claim is Exit.STALLED and np.count_nonzero(violated * context.problem.linear_rows):

@@ -94,7 +94,7 @@ def restored(context: SolveContext, point: Point) -> Point | None:
     problem = context.problem
     rounding = ROUNDING * row_terms(problem, point)
     if not np.count_nonzero(problem.violations(point.constraints) > rounding):
-        return point
+        return None if np.count_nonzero(violated_rows(context, point)) else point
     with closing(estimate_active_set(context, State(point))[0]) as active:
         targets = np.clip(point.constraints, problem.row_lower, problem.row_upper)
         found = Projection(active, problem.row_lower, problem.row_upper, 0.0)(
