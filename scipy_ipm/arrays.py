@@ -81,7 +81,9 @@ def two_norm(vector: Array) -> float:
 def all_finite(values: Array) -> bool:
     """Whether no entry is NaN or infinite."""
     flat = values.ravel("K")
-    return isfinite(dot(flat, flat)) or bool(np.isfinite(flat).all())
+    return isfinite(ddot(flat, flat) if 0 < flat.size < _BLAS_BELOW else dot(flat, flat)) or bool(
+        np.isfinite(flat).all()
+    )
 
 
 def advanced(values: Array, alpha: float, changes: Array) -> Array:

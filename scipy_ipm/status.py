@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import Enum, IntEnum, auto
+from functools import cached_property
 
 
 class Status(IntEnum):
@@ -70,7 +71,7 @@ class Reason(Enum):
     UNRESOLVED = auto()  # A valley or a slope has shown, which the budget could not follow.
     UNSETTLED = auto()  # Newton's steps go on lowering the objective, by less than the margin.
 
-    @property
+    @cached_property
     def confirms(self) -> bool:
         """Whether the point is a minimum."""
         return self in (Reason.MINIMUM, Reason.NOISE_FLOOR, Reason.KINK, Reason.PLATEAU)

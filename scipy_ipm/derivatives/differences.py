@@ -62,12 +62,17 @@ class Differences:
         self._is_fixed = precision.lower >= precision.upper
         self._free = (~self._is_fixed).nonzero()[0]
         self._reset()
+        self._revise()
 
-    @property
-    def _is_central(self) -> bool:
-        return (
-            not self._precision.is_forward if self._scheme == "auto" else self._scheme == "3-point"
+    def _revise(self) -> None:
+        """Follow a change of the scheme, the sizes or the bounds."""
+        precision = self._precision
+        self._is_central = (
+            not precision.is_forward if self._scheme == "auto" else self._scheme == "3-point"
         )
+        self._revision = precision.revision
+        if self._sizes is not precision.sizes or self._lower is not precision.lower:
+            self._reset()
 
     def _reset(self) -> None:
         """Forget all that was measured, as is due when the sizes or the bounds have changed."""
@@ -81,14 +86,10 @@ class Differences:
         self._noise: Array | float = 0.0
         self._fitted_at, self._is_noisy = self._sizes, False
 
-    @property
-    def _is_outdated(self) -> bool:
-        return self._sizes is not self._precision.sizes or self._lower is not self._precision.lower
-
     def error(self, x: Array, terms: Array, y: Array) -> Array:
         """The error from noise in the differences of `y · function`, given its terms' sizes."""
-        if self._is_outdated:
-            self._reset()
+        if self._revision != self._precision.revision:
+            self._revise()
         spans = (
             self._steps(x, CENTRAL_STEP) if self._is_central else 0.5 * self._steps(x, FORWARD_STEP)
         )
@@ -101,8 +102,8 @@ class Differences:
 
     def __call__(self, x: Array, value: Array) -> Matrix:
         """The Jacobian at `x`, where the function is `value`. Fixed variables get zeros."""
-        if self._is_outdated:
-            self._reset()
+        if self._revision != self._precision.revision:
+            self._revise()
         layout = self._layout
         if (
             self._fitted_steps is not None
@@ -122,7 +123,11 @@ class Differences:
         if self._free.size < x.size:
             slopes = np.where(layout.of_columns(self._is_fixed * 1.0) > 0, 0.0, slopes)
         may_be_noisy = self._adapts and self._scheme != "cs" and self._fitted_steps is None
-        if may_be_noisy and self._hides_a_response(x, value, slopes):
+        if (
+            may_be_noisy
+            and np.count_nonzero(slopes) < slopes.size
+            and self._hides_a_response(x, value, slopes)
+        ):
             self._calibrate(x, value)
             if self._fitted_steps is not None:
                 return self(x, value)
@@ -136,8 +141,8 @@ class Differences:
         They reuse the last samples if those were taken at `x`, except where a factor in `stretch`
         asks for a longer or shorter step than last time.
         """
-        if self._is_outdated:
-            self._reset()
+        if self._revision != self._precision.revision:
+            self._revise()
         layout, known = self._layout, self._parabolas
         if known is None or not np.array_equal(known.x, x):
             first = np.maximum(self._steps(x, CENTRAL_STEP), self._least_steps(x))
@@ -175,6 +180,7 @@ class Differences:
         """Measure the noise at `x`, and find the central step that suits each variable there."""
         precision, self._curvature_point = self._precision, None
         precision.switch_to_central()
+        self._revise()
         self._noise = precision.noise(self._sampler, x, value.size, precision.scales(x))
         if self._is_central:
             self._fit_steps(x, value, np.maximum(self._noise, EPSILON * abs(value)))
@@ -227,7 +233,7 @@ class Differences:
         if np.count_nonzero(moved[self._free] > precision.upper[self._free]):
             moved = x + precision.inward(x, steps)
         slopes = self._changes(x, value, moved, self._free) / self._layout.of_columns(moved - x)
-        if self._are_finite(slopes):
+        if all_finite(slopes):
             return slopes
         return self._repaired(value, Parabolas(x, slopes, 0 * slopes, steps)).slopes
 
@@ -319,8 +325,6 @@ class Differences:
 
     def _hides_a_response(self, x: Array, value: Array, slopes: Array) -> bool:
         """Whether variables that seemed to have no effect have one that rounding has hidden."""
-        if np.count_nonzero(slopes) == slopes.size:
-            return False
         layout, precision = self._layout, self._precision
         magnitudes, scales = absolute(layout.matrix(slopes)), self._precision.scales(x)
         variation = magnitudes.dot(scales)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
@@ -48,10 +49,20 @@ class Layout(Protocol):
         """The Jacobian with these entries."""
 
 
-def _moved(x: Array, columns: Indices | int, values: Array) -> Array:
+def _moved(x: Array, columns: Indices, values: Array) -> Array:
     point = x.copy()
     point[columns] = values[columns]
     return point
+
+
+def _moved_singly(x: Array, columns: Indices, values: Array) -> Iterator[Array]:
+    """Tables of points, in each of which one of the `columns` has moved to its value."""
+    height = max(TABLE_ENTRIES // x.size, 1)
+    for first in range(0, columns.size, height):
+        part = columns[first : first + height]
+        points = x[None].repeat(part.size, axis=0)
+        points[np.arange(part.size), part] = values[part]
+        yield points
 
 
 class DenseLayout:
@@ -62,7 +73,7 @@ class DenseLayout:
 
     def sample(self, sampler: Sampler, x: Array, moved: Array, columns: Indices) -> Array:
         values = np.empty((columns.size, self._rows), moved.dtype)
-        sampler((_moved(x, column, moved) for column in columns.tolist()), values)
+        sampler(chain.from_iterable(_moved_singly(x, columns, moved)), values)
         if columns.size == x.size:
             return values
         entries = np.full((x.size, self._rows), np.nan, moved.dtype)
@@ -132,7 +143,7 @@ def responses(sampler: Sampler, x: Array, value: Array, moved: Array) -> Sparse:
     keys, changes = [np.zeros(0, np.intp)], [np.zeros(0)]
     for part in np.split(columns, range(height, columns.size, height)):
         values = np.empty((part.size, value.size))
-        sampler((_moved(x, column, moved) for column in part.tolist()), values)
+        sampler(chain.from_iterable(_moved_singly(x, part, moved)), values)
         which, row = np.nonzero(values != value)
         keys.append(row * x.size + part[which])
         changes.append(values[which, row] - value[row])

@@ -123,6 +123,10 @@ class SharedPrecision(Precision):
     def is_forward(self) -> bool:  # type: ignore[override]
         return self._inner.is_forward
 
+    @property
+    def revision(self) -> int:  # type: ignore[override]
+        return self._inner.revision
+
     def user_steps(self, x: Array) -> Array:
         whole = self._to_inner(x + self._shift, self._inner.sizes)
         return self._from_inner(self._inner.user_steps(whole), 0.0)

@@ -67,7 +67,9 @@ class UserProblem(Problem):
         workers: Workers | None = None,
     ) -> None:  # fmt: skip
         n, self.has_bounds = x0.size, bounds is not None
-        self.lower, self.upper = _without_huge(*read_bounds(bounds, n))
+        self.lower, self.upper = read_bounds(bounds, n)
+        if self.has_bounds:
+            self.lower, self.upper = _without_huge(self.lower, self.upper)
         # NaN in x0 is reported as a failure, but even then no call may leave the bounds.
         finite = x0 if all_finite(x0) else np.where(np.isfinite(x0), x0, 0.0)
         self.start = self.given_start = np.fmin(np.fmax(finite, self.lower), self.upper)
@@ -124,7 +126,10 @@ class UserProblem(Problem):
         self.evaluator.sample(points, values)
 
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
-        if self._gradient is None or not self.has_derivatives_at(x):
+        if self._gradient is None or self._derived != (
+            x.tobytes(),
+            self.is_differenced * self.precision.revision,
+        ):
             self._derive(x, self.functions, self.differences.of_all)
         assert self._gradient is not None and self._jacobian is not None
         return self._gradient, self._jacobian
@@ -223,5 +228,6 @@ class UserProblem(Problem):
         self._gradient = parts[self.cost][0] if self.cost in parts else None
         if self.cost not in self.functions[:1]:
             self._gradient = np.zeros(x.size)
-        self._jacobian = self.jacobians.stack(parts)
+        constant = self.jacobians.constant
+        self._jacobian = self.jacobians.stack(parts) if constant is None else constant
         self._derived = x.tobytes(), self.is_differenced * self.precision.revision

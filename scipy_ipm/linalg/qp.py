@@ -105,7 +105,7 @@ class QuadraticProgram(NamedTuple):
     def solve(self, sides: Array) -> Solution | None:
         """The solution, from a guess of its `sides`; None if the rows are inconsistent."""
         if self.is_inequality is None:
-            return self.holding(np.ones(sides.size))
+            return self.holding(np.ones(sides.size) if sides.size else sides)
         for _ in range(_GUESSES + self.gradient.size // _VARIABLES_PER_GUESS):
             if (held := self.holding(sides)) is None:
                 break

@@ -32,7 +32,7 @@ class Method:
     Attributes
     ----------
     point, previous : Point
-        The iterate with its multipliers, and the one before it or None. Without a barrier μ is 0.
+        The iterate with its multipliers, and the one before it or None.
     dual_error, complementarity, violation : float
         The residuals of the KKT conditions at `point`.
     merit : float
@@ -41,6 +41,8 @@ class Method:
         The last step's size and kind, for the history. An empty kind means the stage's name.
     noise_patience : int
         How many acceptable iterates may fail to halve the error before noise is to blame.
+    has_barrier : bool
+        Whether the steps follow a barrier parameter, which must be told what to `aim_at`.
     is_provisional : bool
         Whether the method may yet take the iterate back.
     non_finite : Array or None
@@ -56,7 +58,7 @@ class Method:
     merit: float
     step_size, phase = 0.0, ""
     noise_patience: int
-    is_provisional = False
+    has_barrier = is_provisional = False
     non_finite: Array | None = None
 
     def step(self, monitor: Observer) -> Exit | None:

@@ -15,7 +15,6 @@ from scipy.linalg import lapack
 from ..arrays import (
     EPSILON,
     Array,
-    advanced,
     dot,
     excess,
     largest,
@@ -143,6 +142,8 @@ class SequentialQP:
 
     def with_multipliers(self, solution: Solution) -> Point:
         """The iterate with the solution's multipliers."""
+        if not self._lower.size:
+            return self.point
         x, objective, rows, gradient, jacobian, _, z, _ = self.point
         if self._bounded.size:
             z = scatter(self._bounded, solution.multipliers[rows.size :], x.size)
@@ -180,8 +181,9 @@ class SequentialQP:
             # Rows with no multiplier add no curvature, so Levenberg's term stands in for theirs.
             shift = quotient(_DAMPING * abs(dot(old.gradient, step)), dot(step, step))
             self.model.load(self.model.matrix + shift * np.eye(step.size))
-        self._max_violation *= max(max_norm(new.x) / self._largest_x, 1.0)
-        self._largest_x = max(max_norm(new.x), self._largest_x)
+        if y.size and (length := max_norm(new.x)) > self._largest_x:
+            self._max_violation *= length / self._largest_x
+            self._largest_x = length
         moved = abs(step) / np.maximum(abs(old.x), 1.0)
         self._radii = np.maximum(self._radii, _RADIUS_GROWTH * moved)
         self.point, self.outside, self._sides = new, trial.outside, solution.sides
@@ -214,7 +216,7 @@ class SequentialQP:
             dot(point.gradient, step) - self._removed * cost,
             1.0,
         )
-        length, rounding = max_norm(step), ROUNDING * abs(merit)
+        rounding = ROUNDING * abs(merit)
         if (beyond := max_norm(step / np.maximum(abs(point.x), 1.0) / self._radii)) > 1:
             alpha = min(
                 max(1 / beyond, abs(LEAST_MERIT_CHANGE * merit / slope) if slope else 1.0), 1.0
@@ -229,7 +231,9 @@ class SequentialQP:
                 and trial.merit - trial.objective > cost
             ):
                 trial = self._corrected(solution, trial, highest)
-            self._has_overshot |= largest(trial.outside) > self._max_violation
+            self._has_overshot |= (
+                bool(trial.outside.size) and largest(trial.outside) > self._max_violation
+            )
             least = _least_of_parabola(trial, merit, slope)
             if trial.merit <= highest:
                 self.cut = alpha / first if self._removed == 1 else min(alpha / first, SHARP_CUT)
@@ -239,7 +243,7 @@ class SequentialQP:
                 is_clear = self._retries and -alpha * slope > _ABOVE_ROUNDING * rounding
                 return self._refined(solution, trial, least) if is_clear else trial
             alpha *= min(max(least, CUTS[0]), CUTS[1])
-            if alpha * length < EPSILON or 0 < -alpha * slope < CUTS[0] * rounding:
+            if alpha * max_norm(step) < EPSILON or 0 < -alpha * slope < CUTS[0] * rounding:
                 break
         return None
 
@@ -276,7 +280,7 @@ class SequentialQP:
         return other if other.merit <= highest else trial
 
     def _trial(self, solution: Solution, alpha: float) -> Trial:
-        problem, x = self._problem, advanced(self.point.x, alpha, solution.step)
+        problem, x = self._problem, self.point.x + alpha * solution.step
         if self._bounded.size:
             x = self._within_bounds(x, solution.sides if alpha >= 1 else 0 * solution.sides)
         objective, rows = problem.values(x)

@@ -11,7 +11,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ..arrays import Array, all_finite
-from ..problem.base import Point
 from ..problem.probing import inside, values_at
 from .active_set import ActiveSet
 
@@ -49,7 +48,7 @@ class Lagrangian:
 
     def at(self, moves: Array) -> Array:
         """The change over each of the moves; NaN where a function is not finite."""
-        table = values_at(self._problem, list(self._point.x + moves)) - self._values
+        table = values_at(self._problem, self._point.x + moves) - self._values
         changes = table.dot(self._weights) + moves.dot(self._point.z)
         return np.where(np.isfinite(changes), changes, np.nan)
 
@@ -90,7 +89,7 @@ class Lagrangian:
         for centre, known in (own, inner) if inner else (own,):
             for sign in (1.0, -1.0):
                 end = centre + sign * direction
-                if np.array_equal(end, inside(problem, end)):
+                if not problem.is_bounded or (end == inside(problem, end)).all():
                     if all_finite(change := slopes(end) - known()):
                         return sign * change
         centre, part = self._room(direction[None])
@@ -116,11 +115,11 @@ class Lagrangian:
         problem, point = self._problem, self._point
         if not np.isfinite((probe := problem.probe(x)).objective):
             return np.full(x.size, np.nan)
-        gradient = problem.gradient(probe.x)
-        has_rows = has_rows and bool(np.count_nonzero(point.y))
-        jacobian = problem.jacobian(probe.x) if has_rows else point.jacobian
-        there = Point(*probe, gradient, jacobian, point.y, point.z)
-        return there.lagrangian_gradient(point.y) - point.lagrangian_gradient(point.y)
+        if not (has_rows and point.y.size and np.count_nonzero(point.y)):
+            return problem.slopes(probe.x)[0] - point.gradient
+        gradient, jacobian = problem.slopes(probe.x)
+        change: Array = gradient + jacobian.T.dot(point.y) - point.lagrangian_gradient(point.y)
+        return change
 
     def _central(self, directions: Array) -> tuple[Array, Array, Array]:
         """Slopes and second derivatives, and the centres about which they were taken."""

@@ -28,7 +28,8 @@ class Values(NamedTuple):
     def without_derivatives(self) -> Point:
         """The point with NaN for its derivatives, and zero multipliers."""
         m, n = self.constraints.size, self.x.size
-        return Point(*self, np.full(n, nan), Sparse.undefined(m, n), np.zeros(m), np.zeros(n))
+        jacobian = Sparse.undefined(m, n) if m else np.zeros((0, n))
+        return Point(*self, np.full(n, nan), jacobian, np.zeros(m), np.zeros(n))
 
 
 class Point(NamedTuple):

@@ -16,10 +16,12 @@ def inside(problem: Problem, x: Array) -> Array:
     return nearest
 
 
-def values_at(problem: Problem, points: Sequence[Array]) -> Array:
+def values_at(problem: Problem, points: Sequence[Array] | Array) -> Array:
     """The objective and then the rows at each point, in one batch so that `workers` share it."""
     table = np.empty((len(points), problem.row_lower.size + 1))
-    problem.sample([inside(problem, point) for point in points], table)
+    problem.sample(
+        inside(problem, np.asarray(points)) if len(points) and problem.is_bounded else points, table
+    )
     return table
 
 

@@ -84,6 +84,10 @@ class Scaled(Wrapper):
             )
         self._scale_jacobian = Scaler(self._rows, self._sizes)
         self._scale_hessian = Scaler(sizes, sizes)
+        if self._is_identity:  # Calls then go straight to the inner problem.
+            vars(self).update(
+                values=inner.values, slopes=inner.slopes, hessian=inner.hessian, lift=inner.lift
+            )
         self._last_jacobian: tuple[Matrix, Matrix] | None = None
 
     def inner_x(self, x: Array) -> Array:
@@ -112,8 +116,6 @@ class Scaled(Wrapper):
 
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
         gradient, jacobian = self.inner.slopes(x if self._sizes is None else x * self._sizes)
-        if self._is_identity:
-            return gradient, jacobian
         return self._gradient_factors * gradient, self._scaled_jacobian(jacobian)
 
     def hessian(self, x: Array, y: Array, weight: float) -> Matrix | None:

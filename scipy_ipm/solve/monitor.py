@@ -127,9 +127,9 @@ class Monitor:
             )
         self._checks += 1
         error = optimality / max(abs(point.objective), self._weight)
-        is_near = error <= max(self._options.tol, ACCEPTABLE) or not np.count_nonzero(
-            point.gradient
-        )
+        is_near = error <= max(self._options.tol, ACCEPTABLE)
+        # Without an objective, any feasible point is optimal, whatever a barrier's multipliers.
+        is_near = is_near or (method.has_barrier and not np.count_nonzero(point.gradient))
         is_full_test = not self._checks % _FULL_TEST_EVERY
         if (
             is_full_test
@@ -155,17 +155,18 @@ class Monitor:
     def _convergence(self, is_last: bool) -> Exit | None:
         """Test the iterate in full. An acceptable one will do if it `is_last`."""
         options, errors = self._options, self._follow()
-        if errors.meet(options) and self._switch_to_central():
+        if self._is_forward and errors.meet(options):
+            self._switch_to_central()
             errors = self._follow()
         if self._converged is not None:
             if not errors.meet(options):  # The last step has only added noise.
                 self._method.point = self._converged
             return Exit.CONVERGED
-        if self._is_forward or not errors.are_acceptable(options):
-            return None
-        if errors.meet(options):
+        if not self._is_forward and errors.meet(options):
             self._converged = self._method.point
             return Exit.CONVERGED if is_last or self._method.is_exact else None
+        if self._is_forward or not errors.are_acceptable(options):
+            return None
         self._acceptable.see(errors.worst)
         # Acceptable iterates that no longer halve the error have met the noise.
         return Exit.NOISE_FLOOR if is_last or self._acceptable.is_over else None
@@ -200,6 +201,8 @@ class Monitor:
         return errors
 
     def _aim(self) -> None:
+        if not self._method.has_barrier:
+            return
         options, scale, (least, most) = self._options, self._scales.objective, _GAP_RANGE
         asked = options.stricter(min(options.barrier_tol, options.tol), scale, Options.tol)
         self._method.aim_at(min(max(asked, least), most) * scale * self._weight)
@@ -217,7 +220,7 @@ class Monitor:
         if point.objective < DIVERGED_OBJECTIVE or max_norm(point.x) > _DRIFT:
             return True
         # Only a barrier needs the objective's scale, and only until its iterates are acceptable.
-        if not (is_full_test and point.mu) or self._acceptable.waited:
+        if not (is_full_test and self._method.has_barrier) or self._acceptable.waited:
             return False
         variation = self._scales.variation(self._method.problem.lift(point)) * self._weight
         return 0 < variation < 1 / _DRIFT or max_norm(point.gradient) > _DRIFT**2
@@ -227,7 +230,8 @@ class Monitor:
         old, new = self._method.previous, self._method.point
         if old is None or not max_norm(step := new.x - old.x) < _KINK_STEP:
             return False
-        before, after = (dot(point.lagrangian_gradient(new.y), step) for point in (old, new))
+        before = dot(old.lagrangian_gradient(new.y), step)
+        after = dot(new.lagrangian_gradient(new.y), step)
         change = new.objective - old.objective + dot(new.y, new.constraints - old.constraints)
         return abs(2 * change - before - after) > _KINK_ASYMMETRY * (after - before) > 0
 

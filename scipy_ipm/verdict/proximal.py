@@ -70,7 +70,7 @@ def bundle_steps(
             ).any()
         ):
             break
-        if predicted <= max(share * margin * min(radius / _FINAL_RADIUS, 1.0), error):
+        if predicted <= max(share * margin, error):
             if radius >= _FINAL_RADIUS:
                 return centre, not is_refuted
             radius = min(radius * _LONGER**2, max(_FINAL_RADIUS, radius))

@@ -41,7 +41,7 @@ class Jacobians:
                 continue
             if not parts:
                 evaluator.visit(x)
-            if function is evaluator.cost and evaluator.objective_was_skipped:
+            if evaluator.guard and function is evaluator.cost and evaluator.objective_was_skipped:
                 parts[function] = np.full((1, x.size), np.nan)
             else:
                 parts[function] = function.jacobian(x, evaluator.visit)
@@ -49,8 +49,6 @@ class Jacobians:
 
     def stack(self, parts: dict[Function, Any]) -> Matrix:
         """The Jacobian of all rows, from these functions' parts and the linear constraints."""
-        if self.constant is not None:
-            return self.constant
         blocks = self._evaluator.blocks
         terms = [parts.get(b.function) if b.function else b.matrix for b in blocks]
         for index, term in enumerate(terms):

@@ -59,6 +59,8 @@ class JointDifferences:
     def split(self, matrix: Matrix) -> dict[Function, Any]:
         """Each function's rows of a Jacobian."""
         group = self.group
+        if len(group.functions) == 1 and not isinstance(matrix, Sparse):
+            return {group.functions[0]: matrix}
         rows = matrix.csr if isinstance(matrix, Sparse) else matrix
         parts = {f: rows[place] for f, place in zip(group.functions, group.places, strict=True)}
         if self.has_objective and isinstance(matrix, Sparse):

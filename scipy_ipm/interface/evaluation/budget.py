@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from math import inf
 from time import perf_counter
@@ -31,6 +31,8 @@ class EvaluationBudget:
         The calls of `fun` that count towards `maxfun`.
     points : int
         How many points the functions have been called at, which tells whether the model has moved.
+    is_limited : bool
+        Whether `maxfun` or `max_time` is set.
     user_settings : dict
         The caller's `np.geterr()`.
     domain_errors : DomainErrors
@@ -41,6 +43,7 @@ class EvaluationBudget:
         self.start = perf_counter()
         # One call is reserved, so that the user's model can be left at the result.
         self.deadline, self._most_calls = self.start + options.max_time, options.maxfun - 1
+        self.is_limited = min(self.deadline, self._most_calls) < inf
         self.seconds, self.calls, self.points = 0.0, 0, 0
         self.threads, self.user_settings = ThreadLimit(), np.geterr()
         self.domain_errors = DomainErrors(options.domain_errors)
@@ -83,12 +86,15 @@ class EvaluationBudget:
         if calls and self.calls + calls > self._most_calls:
             raise Stop(Status.EVALUATION_LIMIT)
 
-    @contextmanager
-    def unlimited(self, is_charged: bool = False) -> Iterator[None]:
+    def unlimited(self, is_charged: bool = False) -> AbstractContextManager[None]:
         """Suspend `maxfun` and `max_time`, for the calls that start, check or report a solve.
 
         The calls count towards `maxfun` afterwards only if `is_charged`.
         """
+        return self._suspended(is_charged) if self.is_limited else nullcontext()
+
+    @contextmanager
+    def _suspended(self, is_charged: bool) -> Iterator[None]:
         limits, calls = (self.deadline, self._most_calls), self.calls
         self.deadline = self._most_calls = inf
         yield

@@ -31,6 +31,8 @@ class Evaluator:
         The constraints that have at least one row.
     functions : list of Function
         The objective, and the constraints that are not declared linear.
+    guard : callable or None
+        Says whether the `keep_feasible` rows allow a call of the objective at a point.
     places : dict
         Where each function's values stand in `stacked`.
     """
@@ -51,9 +53,9 @@ class Evaluator:
         self._previous = b"", values
         budget.domain_errors.note_good(self._key)
         kept = [block for block in self.blocks if np.count_nonzero(block.kept)]
-        self._guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
+        self.guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
         self._linear = [block for block in self.blocks if block.function is None]
-        self._serial_group = FunctionGroup(self.functions, budget, None, self._guard)
+        self._group = FunctionGroup(self.functions, budget, workers, self.guard)
         self._called = self.positions(self.functions)
         if workers is not None:
             workers.adopt(self.functions, start, [values[place] for place in self.places.values()])
@@ -61,11 +63,11 @@ class Evaluator:
     @property
     def objective_was_skipped(self) -> bool:
         """Whether `keep_feasible` rows kept the objective from being called at the last point."""
-        return self._guard is not None and self._values[0] == np.inf
+        return bool(self._values[0] == np.inf)
 
     def group(self, functions: list[Function]) -> FunctionGroup:
         """A group that evaluates only these functions, through the workers if there are any."""
-        return FunctionGroup(functions, self._budget, self._workers, self._guard)
+        return FunctionGroup(functions, self._budget, self._workers, self.guard)
 
     def positions(self, functions: list[Function]) -> Indices:
         """The indices of these functions' values in `stacked`."""
@@ -76,23 +78,31 @@ class Evaluator:
 
     def stacked(self, x: Array) -> Array:
         """The objective and then the rows at `x`, in one vector."""
-        if (key := x.tobytes()) == self._previous[0] != self._key:
+        if (key := x.tobytes()) == self._key:
+            return self._values
+        if key == self._previous[0]:
             return self._previous[1]  # a line search often prefers its last trial but one
-        if key != self._key:
-            self.visit(x)
-        return self._values
+        budget, called = self._budget, np.empty((1, self._group.size))
+        count, self._previous = (
+            budget.domain_errors.count,
+            (self._key, self._values) if self._key else self._previous,
+        )
+        budget.timed(self._group.fill, (x,), called)
+        values = self._with_linear_rows(x, called[0]) if self._linear else called[0]
+        self._values, self._key, self._visited = values, key, budget.points
+        if budget.domain_errors.count == count and isfinite(values[0]):
+            budget.domain_errors.note_good(key)
+        return values
 
     def visit(self, x: Array) -> None:
         """Call the functions at `x`, so that the user's model is there, unless it is already."""
-        if (key := x.tobytes()) == self._key and self._visited == self._budget.points:
-            return
-        errors = self._budget.domain_errors
-        if key != self._key:
-            self._previous = self._key, self._values
-        count, self._values = errors.count, self._with_linear_rows(x, self._serial_group.at(x))
-        if errors.count == count and isfinite(self._values[0]):
-            errors.note_good(key)
-        self._key, self._visited = key, self._budget.points
+        if (key := x.tobytes()) == self._key:
+            if self._visited == self._budget.points:
+                return
+            self._key = b""
+        elif key == self._previous[0]:
+            self._previous = b"", self._values
+        self.stacked(x)
 
     def keeping_at(self, x: Array) -> Callable[[], None]:
         """A function that visits `x`, but only if the model has been called since it last did."""
@@ -108,20 +118,18 @@ class Evaluator:
 
     def sample(self, points: Iterable[Array], values: Array) -> None:
         """Write `stacked` at each point into a row of `values`, through the workers if any."""
-        if self._workers is None:
-            for row, point in enumerate(points):
-                values[row] = self.stacked(point)
+        if len(values) == 1:  # A derivative may follow, which needs the model at this point.
+            values[0] = self.stacked(*points)
             return
-        points = list(points)
-        called = np.empty((len(points), self._serial_group.size))
-        self.group(self.functions).sample(points, called)
+        if not self._linear:
+            return self._group.sample(points, values)
+        points, called = list(points), np.empty((len(values), self._group.size))
+        self._group.sample(points, called)
         for row, point in enumerate(points):
             values[row] = self._with_linear_rows(point, called[row])
 
     def _with_linear_rows(self, x: Array, called: Array) -> Array:
         """The functions' values, with those of the linear rows between them."""
-        if called.size == self._size:
-            return called
         values = np.empty(self._size)
         values[self._called] = called
         for block in self._linear:

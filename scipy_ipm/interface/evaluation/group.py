@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, islice
-from math import inf, nan
+from math import inf, isfinite, nan
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from ...arrays import Array
 from ...status import Status, Stop
@@ -19,9 +20,13 @@ from .workers import Workers
 _BATCH_ENTRIES = 2**22  # The points of one parallel batch hold about this many numbers at most.
 
 
+# BLAS tests a shorter point for overflow. On a long one it would wake its threads.
+_BLAS_UP_TO = 1000
+
+
 def _is_finite(point: Array) -> bool:
     """Like `all_finite`, but free of overflow, which the user's `np.errstate` may make an error."""
-    return bool(np.count_nonzero(np.isfinite(point)) == point.size)
+    return bool(np.isfinite(point).all())
 
 
 class FunctionGroup:
@@ -52,28 +57,33 @@ class FunctionGroup:
             for f, place in zip(functions, self.places, strict=True)
         ]
 
-    def at(self, x: Array) -> Array:
-        """The values at `x`, computed in this process."""
-        values = np.empty((1, self.size))
-        self._budget.timed(self._fill, (x,), values)
-        return values.ravel()
-
     def sample(self, points: Iterable[Array], values: Array) -> None:
         """Write the values at each point into a row of `values`."""
         points, done = iter(points), 0
-        while self._workers and self._workers.is_usable and (batch := list(islice(points, 1))):
+        while (
+            self._workers is not None
+            and self._workers.is_usable
+            and (batch := list(islice(points, 1)))
+        ):
             batch += islice(points, _BATCH_ENTRIES // batch[0].size)
             self._budget.timed(self._fill_in_parallel, batch, values[done:])
             done += len(batch)
-        self._budget.timed(self._fill, points, values[done:] if done else values)
+        self._budget.timed(self.fill, points, values[done:] if done else values)
 
-    def _fill(self, points: Iterable[Array], values: Array) -> None:
-        budget, is_complex = self._budget, values.dtype.kind == "c"
+    def fill(self, points: Iterable[Array], values: Array) -> None:
+        """Call the functions at each point in this process. Run it through `budget.timed`."""
+        budget, is_complex, is_limited = (
+            self._budget,
+            values.dtype.kind == "c",
+            self._budget.is_limited,
+        )
         for point, row in zip(points, values, strict=False):
             members, cost = self._members, self._cost
-            budget.admit(cost)
+            if is_limited:
+                budget.admit(cost)
             budget.points += 1
-            if not _is_finite(point):  # a step has overflowed
+            is_plain = point.size <= _BLAS_UP_TO and not is_complex and isfinite(dasum(point))
+            if not (is_plain or _is_finite(point)):  # a step has overflowed
                 row[:] = nan
                 continue
             if self.guard is not None and not self.guard(point.real):
@@ -96,7 +106,7 @@ class FunctionGroup:
 
     def _absorb(self, error: Exception, name: str, point: Array) -> None:
         errors, unused = self._budget.domain_errors, np.empty((1, self.size), point.dtype)
-        errors.absorb(error, name, point, errors.good, lambda at: self._fill((at,), unused))
+        errors.absorb(error, name, point, errors.good, lambda at: self.fill((at,), unused))
 
     def _fill_in_parallel(self, batch: list[Array], values: Array) -> None:
         budget, guard = self._budget, self.guard
@@ -131,4 +141,4 @@ class FunctionGroup:
         if is_late:
             raise Stop(Status.TIME_LIMIT)
         for row in sorted(pending):
-            self._fill((batch[row],), values[row : row + 1])
+            self.fill((batch[row],), values[row : row + 1])

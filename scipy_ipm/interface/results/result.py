@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -91,9 +92,6 @@ class Reporter:
             message=message, success=verdict.status is Status.SOLVED, status=int(verdict.status)
         )
         result.update(self._fields(point, progress))
-        columns = (
-            zip(*progress.history, strict=True) if progress.history else [()] * len(Entry._fields)
-        )
         factoring = sum(solver.seconds for solver in progress.solvers)
         used = [name for solver in progress.solvers for name in solver.used]
         result.update(
@@ -101,9 +99,7 @@ class Reporter:
             stages=progress.stages,
             stage=verdict.state.stage,
             linear_solver="+".join(dict.fromkeys(used)) or "none",
-            history={
-                name: np.array(column) for name, column in zip(Entry._fields, columns, strict=True)
-            },
+            history=Deferred(partial(_columns, progress.history)),
             timing={
                 "functions": self._budget.seconds,
                 "factorization": factoring,
@@ -143,7 +139,7 @@ class Reporter:
             lagrangian += jacobian.T.dot(point.y)
         matrix = jacobian.csr if isinstance(jacobian, Sparse) else jacobian
         functions = [block.function for block in blocks]
-        violation = max_norm(user.violations(point.constraints))
+        violation = max_norm(user.violations(point.constraints)) if blocks else 0.0
         extra = user.has_bounds  # trust-constr lists the bounds as one more constraint
         return OptimizeResult(
             x=point.x.copy(),
@@ -188,3 +184,8 @@ def _slsqp_multipliers(blocks: list[Block], y: Array) -> Array:
             at_upper = np.maximum(own[~is_equality & (block.upper < inf)], 0.0)
             (mixed if equalities[-1].size else inequalities).extend((at_lower, at_upper))
     return np.concatenate(equalities + inequalities + mixed)
+
+
+def _columns(history: list[Entry]) -> dict[str, Any]:
+    columns = zip(*history, strict=True) if history else [()] * len(Entry._fields)
+    return {name: np.array(column) for name, column in zip(Entry._fields, columns, strict=True)}

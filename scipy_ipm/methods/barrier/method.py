@@ -53,6 +53,8 @@ class BarrierMethod(Method):
         The `point`, with its slacks.
     """
 
+    has_barrier = True
+
     def __init__(self, core: InteriorPoint, it: Iterate, patience: float) -> None:
         form, self.core, self._patience = core.form, core, patience
         assert isinstance(form.problem, Scaled)

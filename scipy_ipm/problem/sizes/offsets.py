@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...arrays import EPSILON, Array, Indices, irregular
+from ...arrays import EPSILON, Array, Indices, irregular, max_norm
 from ..base import Problem, Values
 from ..probing import values_at
 from .probe import LARGE
@@ -31,9 +31,9 @@ def offsets(problem: Problem, first: Values, scales: Array | None) -> Array:
     x, found = first.x, np.zeros(first.x.size)
     if scales is not None:
         return np.where(scales < _NARROW * abs(x), x, 0.0)
-    large = np.flatnonzero(abs(x) >= LARGE)
-    if not large.size:
+    if max_norm(x) < LARGE:
         return found
+    large = np.flatnonzero(abs(x) >= LARGE)
     is_narrow = problem.upper - problem.lower < _NARROW * abs(x)
     values = np.append(first.objective, first.constraints)
     # Variables that start at nearly the same value form a group, like the dates of a schedule.
