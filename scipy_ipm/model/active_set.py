@@ -104,8 +104,10 @@ class ActiveSet:
         """
         problem, (point, tolerance, curvature, steps, *_) = self.context.problem, self.probes
         sizes = np.maximum(problem.precision.scales(point.x), steps / LOCAL)
-        # Beside a bound a logarithm curves sharply, so such a variable is judged over its step.
-        sizes = np.where(np.minimum(self.below, self.above)[point.y.size :] < steps, steps, sizes)
+        # A logarithm curves sharply over its distance to a bound, and is judged over that.
+        room = np.minimum(self.below, self.above)[point.y.size :]
+        is_sharp = (room < steps) | (room < _NEAR * steps) & (curvature > 0)
+        sizes = np.where(is_sharp, np.maximum(room, steps), sizes)
         errors = EPSILON * (
             gradient_terms(self.point) + curvature * abs(point.x + problem.precision.offset)
         )
@@ -115,7 +117,14 @@ class ActiveSet:
             errors += tolerance.noise / steps
         elif problem.is_differenced:
             errors += EPSILON * abs(point.objective) / steps
-        slopes = np.maximum(abs(self.residual) - NOISE_MARGIN * errors, 0.0)
+        residual = self.residual
+        if np.count_nonzero(self.is_held[: point.y.size]):  # The multipliers need not be the best.
+            residual = np.where(
+                self.is_held[point.y.size :],
+                residual,
+                self.normals.tangent(residual, self.is_held) / steps**2,
+            )
+        slopes = np.maximum(abs(residual) - NOISE_MARGIN * errors, 0.0)
         allowed = tolerance.margin - NOISE_MARGIN * tolerance.noise
         return max_norm(slopes * sizes) <= _STATIONARY * allowed + tolerance.noise
 

@@ -149,7 +149,7 @@ class Monitor:
         if self._patience.waited > method.patience or self._progress.iterations >= self._deadline:
             return self._stalled()
         if self._may_rescale and not method.is_provisional and self._has_drifted(is_full_test):
-            return Exit.RESCALE
+            return self._convergence(True) or Exit.RESCALE
         return None
 
     def _convergence(self, is_last: bool) -> Exit | None:
@@ -219,8 +219,7 @@ class Monitor:
         point = self._method.point
         if point.objective < DIVERGED_OBJECTIVE or max_norm(point.x) > _DRIFT:
             return True
-        # Only a barrier needs the objective's scale, and only until its iterates are acceptable.
-        if not (is_full_test and self._method.has_barrier) or self._acceptable.waited:
+        if not (is_full_test and self._method.has_barrier):  # Only that needs a scaled objective.
             return False
         variation = self._scales.variation(self._method.problem.lift(point)) * self._weight
         return 0 < variation < 1 / _DRIFT or max_norm(point.gradient) > _DRIFT**2

@@ -147,8 +147,8 @@ class Progress:
         self.latest = visit = Visit(infeasibility, objective, self.stages[-1], point)
         if visit[:2] <= self.best[:2]:
             self.best = visit
-        elif (
+        if (
             0 < infeasibility <= NEARLY_FEASIBLE
-            and objective < (self.unrepaired or self.best).objective
+            and objective <= (self.unrepaired or visit).objective
         ):
             self.unrepaired = visit

@@ -88,6 +88,8 @@ class Remedies:
         for remedy in REMEDIES[verdict.reason]:
             if (attempt := remedy(self, verdict)) is not None:
                 self._last_remedy = remedy
+                if remedy in (Remedies.restart, Remedies.kink):
+                    self._last_restart = verdict.state.exit, verdict.point.objective
                 return attempt
         return None
 
@@ -157,8 +159,7 @@ class Remedies:
         has_given_up = verdict.is_tested and verdict.state.exit in (Exit.STALLED, Exit.NOT_FINITE)
         if self._last_remedy is Remedies.newton:
             has_given_up = verdict.lower is None or self._progress.spent >= _RESTART_SHARE
-        is_repeated = self._is_repeated(verdict)
-        if verdict.reason is not Reason.SADDLE and (has_given_up or is_repeated):
+        if verdict.reason is not Reason.SADDLE and (has_given_up or self._is_repeated(verdict)):
             return None
         if verdict.lower is None and not verdict.is_tested:
             return None
@@ -214,20 +215,17 @@ class Remedies:
             progress.check_budget(budget)
 
     def _repair(self) -> None:
-        """Project a nearly feasible iterate onto the rows, if it is lower than the best."""
+        """Project a nearly feasible iterate onto the rows, if that may give the best point."""
         progress = self._progress
         visit, progress.unrepaired = progress.unrepaired, None
-        if visit is not None and visit.objective < progress.best.objective:
+        if visit and (visit.objective < progress.best.objective or not progress.best.is_feasible):
             point = progress.problem.differentiate(visit.point().values, visit.point())
             if point.is_finite() and (feasible := restored(self._solve.context, point)):
                 progress.offer(feasible, is_iterate=False)
 
     def _is_repeated(self, verdict: Verdict) -> bool:
-        """Note how this attempt has ended, and say whether the last one ended the same way."""
-        (exit, objective), self._last_restart = (
-            self._last_restart,
-            (verdict.state.exit, verdict.point.objective),
-        )
+        """Whether the attempt has ended as did the one that it was to improve on."""
+        exit, objective = self._last_restart
         return exit is verdict.state.exit and isclose(
             objective, verdict.point.objective, rel_tol=ACCEPTABLE
         )

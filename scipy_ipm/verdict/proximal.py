@@ -14,9 +14,9 @@ from ..patience import Patience
 from ..problem.base import Point, Values
 from ..tolerances import NOISE_MARGIN
 
-# The radius is how many sizes a step moves along the steepest slope. Only from this radius on does
-# a small predicted decrease show a minimum.
-_FINAL_RADIUS = 1.0
+# The radius is how many sizes a step moves along the steepest slope. A decrease under the margin at
+# this radius leaves 1e-4 of each variable's slopes uncancelled, or else one margin over its size.
+_FINAL_RADIUS = 100.0
 _ERRORS = 4.0  # The margin is at least this many times the error that the cuts' offsets cause.
 _SERIOUS = 0.1  # A serious step, which moves the centre, achieves this part of the prediction.
 _GOOD_PREDICTION = 0.5  # The radius grows if a step achieves this part of the predicted decrease.
@@ -51,8 +51,15 @@ def bundle_steps(
         return values.objective + dot(penalties, problem.violations(values.constraints))
 
     while not patience.is_over:
-        # This step follows a slope of `variation` for about `radius` sizes.
-        if (descent := bundle.descent(centre, radius * sizes, radius * variation)) is None:
+        # This step follows a slope of `variation` for about `radius` sizes. A long one is longer
+        # still in the variables with gentle slopes, which must cancel too.
+        lengths = radius * sizes
+        if radius > 1:
+            slopes = np.max(
+                [np.append(1.0, abs(centre.y)).dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0
+            )
+            lengths *= np.clip(variation / (slopes * sizes), 1.0, min(radius, _FINAL_RADIUS))
+        if (descent := bundle.descent(centre, lengths, radius * variation)) is None:
             break
         centre, penalties = descent.point, np.maximum(penalties, 2 * abs(descent.point.y))
         before = merit(centre.values)

@@ -9,8 +9,11 @@ from scipy_ipm.options import FALLBACKS
 from scipy_ipm.solve import driver, remedies
 from scipy_ipm.solve.barrier import solve_by_barrier
 from scipy_ipm.solve.budget import RecoveryBudget
+from scipy_ipm.solve.monitor import Monitor
 from scipy_ipm.solve.stage import Stage
 from scipy_ipm.state import State, cold_start
+from scipy_ipm.status import Exit, Reason
+from scipy_ipm.verdict.record import Verdict
 from tests.problems import HS71_X, hs71, large_with_a_wrong_hessian, rosenbrock, solve
 
 FEASIBLE = [2, 4, 4, 2]
@@ -131,3 +134,42 @@ def test_a_limit_after_a_conflict_still_names_the_constraints():
     assert result.status == 10 and "constraints[0]" in result.message
     assert [conflict["index"] for conflict in result.conflicts] == [0]
     assert_allclose(result.x, first.x)
+
+
+def test_every_refusal_has_its_remedies():
+    final = {Reason.UNBOUNDED, Reason.UNTESTED}
+    assert set(remedies.REMEDIES) == {r for r in Reason if not r.confirms} - final
+
+
+def test_a_limit_during_the_last_newton_step_leaves_the_success(monkeypatch):
+    confirmed_at, polished = [], driver.polished
+
+    def watch(context, found):
+        confirmed_at.append(len(calls))
+        return polished(context, found)
+
+    def fun(x):
+        calls.append(0)
+        return 1e6 + np.cosh(x - [1, 2]).sum()
+
+    monkeypatch.setattr(driver, "polished", watch)
+    monkeypatch.setattr(
+        Monitor, "run", lambda self, run=Monitor.run: run(self) and Exit.NOISE_FLOOR
+    )
+    calls = []
+    assert solve({"fun": fun, "x0": [0.0, 0.0]}).nfev > confirmed_at[0] + 1
+    assert solve({"fun": fun, "x0": [0.0, 0.0]}, maxfun=confirmed_at[0] + 1).success
+
+
+def test_a_nearly_feasible_iterate_is_repaired_before_the_solve_gives_up(monkeypatch):
+    def main(run, start):  # passes a low point just outside the disc, and stalls far inside
+        for x in ([-1.00001, 0.0], [0.5, 0.0]):
+            run.progress.record_point(point := run.problem.evaluate(np.array(x)), "main")
+        return State(point, Exit.STALLED)
+
+    monkeypatch.setattr(driver, "with_structure", main)
+    monkeypatch.setitem(remedies.REMEDIES, Reason.SLOPE, ())
+    monkeypatch.setattr(driver, "judge", lambda _, state: Verdict(Reason.SLOPE, state))
+    disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+    result = solve({"fun": lambda x: x[0], "x0": [0.0, 0.0], "constraints": disc})
+    assert result.fun == pytest.approx(-1) and result.constr_violation < 1e-8

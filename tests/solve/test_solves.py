@@ -157,8 +157,8 @@ def test_a_kink_is_not_taken_for_noise(seed, mode):
         "x0": np.random.default_rng(seed).uniform(-2, 2, 2),
         "jac": jac if mode == "gradient" else None,
     }
-    result = solve(problem, maxiter=600)
-    assert not result.success or result.fun < 1e-4
+    result = solve(problem)
+    assert result.success and result.fun < 1e-4
 
 
 @pytest.mark.parametrize("n", [60, 100, 150])

@@ -75,7 +75,7 @@ def case_cusp_without_multipliers(minimize):
 
 
 def case_gross_exposure_with_abs(minimize):
-    """With a kinked sum(abs(w)) limit the solver may give up, but success means solved."""
+    """A limit on sum(abs(w)) has a kink in each weight."""
     want = np.array([0.9, -0.6, 0.1, -0.05, 0.4])
     res = minimize(
         lambda w: np.sum((w - want) ** 2),
@@ -83,9 +83,8 @@ def case_gross_exposure_with_abs(minimize):
         constraints={"type": "ineq", "fun": lambda w: 1 - np.abs(w).sum()},
     )
     # Closed form: soft thresholding at 0.3.
-    if res.success:
-        assert np.abs(res.x).sum() <= 1 + 1e-6
-        close(res.fun, 3 * 0.09 + 0.01 + 0.0025, 1e-4)
+    assert res.success and np.abs(res.x).sum() <= 1 + 1e-6
+    close(res.fun, 3 * 0.09 + 0.01 + 0.0025, 1e-4)
 
 
 def case_stopped_early_is_no_worse_than_start(minimize):
