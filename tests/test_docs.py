@@ -138,3 +138,11 @@ def test_controller_example():
 def test_infeasible_example():
     names = [conflict["name"] for conflict in example("infeasible")["result"].conflicts]
     assert names == ["constraints[1] row 1", "bounds[0]", "bounds[1]", "bounds[3]"]
+
+
+def test_the_files_that_the_architecture_names_exist():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8").partition("## Tests")[0]
+    files = [path.as_posix() for path in (ROOT / "scipy_ipm").rglob("*.py")]
+    named = set(re.findall(r"`([\w/]+\.py)`", text))
+    assert len(named) > 50
+    assert not {name for name in named if not any(file.endswith(f"/{name}") for file in files)}
