@@ -210,6 +210,7 @@ class UserProblem(Problem):
             self.evaluator, self.jacobians, functions, self.precision, self._options
         )
         self.is_differenced = bool(self.differences.of_all)
+        self._has_jac = any(function.jac for function in functions)
         self._hessians = Joiner((n, n), n + m)
         self._derived = b"", 0  # The cached derivatives' point, and the revision of their steps.
         self._gradient: Array | None = None
@@ -220,7 +221,7 @@ class UserProblem(Problem):
 
         The supplied ones come first, since differences move the user's model away from `x`.
         """
-        parts = self.jacobians.supplied(x, functions)
+        parts = self.jacobians.supplied(x, functions) if self._has_jac else {}
         for joint in joints:
             parts |= joint.split(joint.differences(x, self.evaluator.stacked(x)[joint.positions]))
             for function in joint.group.functions:

@@ -163,11 +163,10 @@ class SequentialQP:
         if (trial := self._search(solution)) is None:
             return 0.0
         gradient, jacobian = self._problem.slopes(trial.x)
-        new = Point(
-            trial.x, trial.objective, trial.constraints, gradient, to_dense(jacobian), y, old.z
-        )
-        before, step = old.lagrangian_gradient(y), trial.x - old.x
-        change = new.lagrangian_gradient(y) - before
+        jacobian = to_dense(jacobian) if y.size else old.jacobian
+        new = Point(trial.x, trial.objective, trial.constraints, gradient, jacobian, y, old.z)
+        before, step = old.lagrangian_gradient(y) if y.size else old.gradient, trial.x - old.x
+        change = (new.lagrangian_gradient(y) if y.size else gradient) - before
         if not isfinite(mean := dot(step, change)):
             return 0.0
         if not self._problem.lacks_gradient and mean > _CUBIC_FROM * abs(old.objective):

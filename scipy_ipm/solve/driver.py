@@ -32,7 +32,7 @@ def solve(run: Solve, warm_start: State | None = None) -> Verdict:
         while attempt is not None:
             try:
                 verdict = _judged(run, attempt.method(run, attempt.start), remedies)
-                if verdict.status in (Status.SOLVED, Status.UNBOUNDED):
+                if verdict.reason.confirms or verdict.reason is Reason.UNBOUNDED:
                     return verdict
                 attempt = remedies.after(verdict) or remedies.untested_best()
             except StructureMismatch as mismatch:  # The detected sparsity was wrong.

@@ -1,7 +1,7 @@
 """Newton's method on the verdict's own model, for where differences along the axes have failed.
 
 The verdict refutes a point by taking the step of its model. Going on from there with the same
-basis costs few calls, and converges in valleys that are too narrow for a stage's derivatives.
+basis costs few calls, and converges in valleys that are too narrow for a method's derivatives.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 from ..arrays import Array
@@ -17,9 +18,8 @@ class Calls(Protocol):
     threads: ThreadLimit
     deadline: float
     points: int
-
-    def end_iteration(self) -> None:
-        """Raise `Blocked` if the user's exceptions have held back several iterations in a row."""
+    # This raises `Blocked` if the user's exceptions have held back several iterations in a row.
+    end_iteration: Callable[[], None]
 
 
 class StructureDetector(Protocol):

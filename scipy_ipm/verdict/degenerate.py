@@ -21,7 +21,7 @@ def degenerate_rows(context: SolveContext, point: Point, probes: ProbeSteps) -> 
     has_multiplier: Mask = (point.y != 0) & ~problem.linear_rows
     if not np.count_nonzero(has_multiplier):
         return has_multiplier
-    # The axes' steps will not do, since huge multipliers have shortened them.
+    # The probe steps will not do, since huge multipliers have shortened them.
     sizes = problem.precision.scales(x)
     # A variable that has come to rest by a bound tells nothing of its size, and borrows one.
     borrowed = np.minimum(problem.upper - problem.lower, max_norm(sizes))

@@ -47,6 +47,7 @@ class EvaluationBudget:
         self.seconds, self.calls, self.points = 0.0, 0, 0
         self.threads, self.user_settings = ThreadLimit(), np.geterr()
         self.domain_errors = DomainErrors(options.domain_errors)
+        self.end_iteration: Callable[[], None] = self.domain_errors.end_iteration
         self.context = copy_context()
         # From NumPy 2 the context holds the settings, and entering it is cheaper than `errstate`.
         self.in_context: Callable[..., Any] = (
@@ -66,10 +67,6 @@ class EvaluationBudget:
             return (self.as_user if self.threads.is_held else self.in_context)(function, *arguments)
         finally:
             self.seconds += perf_counter() - start
-
-    def end_iteration(self) -> None:
-        """Raise `Blocked` if the user's exceptions have cut short several iterations running."""
-        self.domain_errors.end_iteration()
 
     def allowed(self, calls: int) -> int:
         """How many of so many calls of `fun` are within `maxfun`."""
