@@ -26,6 +26,7 @@ def finish_at_kink(solve: Solve, state: State) -> State | Verdict:
         state = ending
     if state.point.x.size > MAX_BUNDLE_VARIABLES:
         return state._replace(exit=Exit.STALLED)
+    solve.progress.allow_iteration()
     record = partial(solve.progress.record_point, phase="kink")
     sizes = problem.precision.scales(state.point.x)
     centre, is_balanced = bundle_steps(

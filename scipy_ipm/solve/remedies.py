@@ -51,7 +51,8 @@ class Remedies:
         self._solve, self._progress = solve, solve.progress
         self._fallbacks = iter(solve.options.fallback)
         self._last_remedy: Remedy | None = None
-        self._last_restart, self._resumed_at = (Exit.STALLED, inf), inf
+        self._resumed_at = inf
+        self._restarted_at: dict[Exit, float] = {}  # the objective after each exit, in this stage
         self._lowest_tested, self._has_given_up = inf, False
         self.failures: list[Verdict] = []
 
@@ -88,8 +89,9 @@ class Remedies:
         for remedy in REMEDIES[verdict.reason]:
             if (attempt := remedy(self, verdict)) is not None:
                 self._last_remedy = remedy
-                if remedy in (Remedies.restart, Remedies.kink):
-                    self._last_restart = verdict.state.exit, verdict.point.objective
+                is_bundle = remedy is Remedies.kink and verdict.state.exit is Exit.BALANCED
+                if is_bundle or remedy is Remedies.restart:
+                    self._restarted_at[verdict.state.exit] = verdict.point.objective
                 return attempt
         return None
 
@@ -190,7 +192,7 @@ class Remedies:
             if (method := fallback(name, self._solve)) is not None:
                 self._progress.allow_iteration()
                 self._progress.stages.append(name)
-                self._last_restart = Exit.STALLED, inf
+                self._restarted_at.clear()
                 return Attempt(method, self._start_of(name, verdict.state))
         return None
 
@@ -224,11 +226,9 @@ class Remedies:
                 progress.offer(feasible, is_iterate=False)
 
     def _is_repeated(self, verdict: Verdict) -> bool:
-        """Whether the attempt has ended as did the one that it was to improve on."""
-        exit, objective = self._last_restart
-        return exit is verdict.state.exit and isclose(
-            objective, verdict.point.objective, rel_tol=ACCEPTABLE
-        )
+        """Whether the stage has already gone on from such an exit at this objective."""
+        earlier = self._restarted_at.get(verdict.state.exit, inf)
+        return isclose(earlier, verdict.point.objective, rel_tol=ACCEPTABLE)
 
     def _restarted(self, verdict: Verdict, point: Point) -> Attempt:
         """The stage's method from `point`. The detected sparsity is kept only after a saddle."""

@@ -18,6 +18,7 @@ from ..tolerances import NOISE_MARGIN
 # this radius leaves 1e-4 of each variable's slopes uncancelled, or else one margin over its size.
 _FINAL_RADIUS = 100.0
 _ERRORS = 4.0  # The margin is at least this many times the error that the cuts' offsets cause.
+_STALE = 0.1  # The objective's variation is renewed once it has fallen to this fraction.
 _SERIOUS = 0.1  # A serious step, which moves the centre, achieves this part of the prediction.
 _GOOD_PREDICTION = 0.5  # The radius grows if a step achieves this part of the predicted decrease.
 _POOR_PREDICTION = 10.0  # The radius shrinks if the merit rises by this many predicted decreases.
@@ -37,13 +38,7 @@ def bundle_steps(
     problem, first, bundle = context.problem, centre.values, Bundle(context.problem, sizes)
     if not bundle.sample(centre.x):
         return centre, False
-    variation = (
-        max(
-            max_norm(bundle.cuts[0].slopes[0] * sizes),
-            abs(context.first.objective - centre.objective),
-        )
-        or 1.0
-    )
+    variation = _variation(context, bundle, centre, sizes)
     penalties = np.zeros(centre.y.size)
     patience = Patience(_PATIENCE + _PATIENCE_PER_VARIABLE * sizes.size, *_PROGRESS)
 
@@ -83,7 +78,8 @@ def bundle_steps(
             radius = min(radius * _LONGER**2, max(_FINAL_RADIUS, radius))
             continue
         trial = problem.probe(centre.x + descent.step)
-        if (actual := before - merit(trial)) >= _SERIOUS * predicted:
+        is_serious = (actual := before - merit(trial)) >= _SERIOUS * predicted
+        if is_serious:
             centre = centre.moved_to(trial)
             radius *= _LONGER if actual >= _GOOD_PREDICTION * predicted else 1
         elif not actual > -_POOR_PREDICTION * predicted:
@@ -92,5 +88,17 @@ def bundle_steps(
             record(centre)
         if not bundle.sample(trial.x):
             radius *= _SHORTER
+        elif (
+            is_serious
+            and (local := _variation(context, bundle, centre, sizes)) < _STALE * variation
+        ):
+            variation = local
         patience.see(before, predicted)
     return centre, False
+
+
+def _variation(context: SolveContext, bundle: Bundle, centre: Point, sizes: Array) -> float:
+    """What the objective changes by over the `sizes`, by the last cut, which is at the `centre`."""
+    return max(
+        max_norm(bundle.cuts[-1].slopes[0] * sizes), decrease_tolerance(context, centre).scale
+    )

@@ -93,3 +93,28 @@ def case_single_precision_is_measured_whatever_the_constant(minimize):
             lambda x: 0.02 * x[0] ** 2 * x[1] + 4e5 / (x[0] * x[1]) ** 2 + x[1] ** 2, res.x
         )
         assert res.success and res.fun - fixed < (1 + 1e-5) * exact.fun
+
+
+def case_a_far_start_loosens_nothing_at_a_kink(minimize):
+    """The largest of three smooth functions (CB2) is 1.9522245 at least, and huge at the starts."""
+
+    def largest(x):
+        return max(
+            x[0] ** 2 + x[1] ** 4, (2 - x[0]) ** 2 + (2 - x[1]) ** 2, 2 * np.exp(x[1] - x[0])
+        )
+
+    for start in ([-30.0, 3.0], [-20.0, 15.0], [300.0, 200.0]):
+        res = minimize(largest, start)
+        assert res.success and res.fun < 1.9523, f"{res.fun:.6g} from {start}"
+
+
+def case_any_limit_leaves_the_model_at_the_result(minimize):
+    """Frameworks read their answer from the model, also when a difference has met `maxfun`."""
+    for limit in range(3, 30):
+        seen = []
+        res = minimize(
+            lambda x: seen.append(x.copy()) or optimize.rosen(x),
+            [-1.2, 1, 0.5],
+            options={"maxfun": limit},
+        )
+        assert res.nfev <= limit and np.array_equal(seen[-1], res.x)

@@ -100,7 +100,7 @@ class Evaluator:
             if self._visited == self._budget.points:
                 return
             self._key = b""
-        elif key == self._previous[0]:
+        if key == self._previous[0]:
             self._previous = b"", self._values
         self.stacked(x)
 
