@@ -39,7 +39,8 @@ def backward_errors(
     )
     # Large variables may not excuse a violation that is large in the user's own units.
     slopes = row_maxima(point.jacobian, np.ones(x.size))
-    units = np.minimum(row_maxima(point.jacobian, lengths), np.maximum(slopes, 1.0))
+    terms = np.maximum(absolute(point.jacobian).dot(abs(x)), row_maxima(point.jacobian, lengths))
+    units = np.minimum(terms, np.maximum(slopes, 1.0))
     # A row whose slopes vanish too is measured against its first value.
     floor = np.minimum(_START_FRACTION * abs(first.constraints), 1.0)
     units = np.fmax(np.maximum(units, problem.limit_sizes), floor)

@@ -139,3 +139,9 @@ def test_a_minimum_at_the_origin_is_judged_in_the_variables_units():
     assert verify([1e-8, -1e-9], fun=lambda x: x @ x).success
     assert not verify([1e-8], fun=lambda x: 1e16 * x @ x).success
     assert not verify([1e-8], fun=lambda x: (x[0] - 3e-8) ** 2).success
+
+
+def test_a_row_of_many_small_terms_is_measured_against_their_sum():
+    x = np.full(200, (1 + 1e-6) / 200)
+    row = {"type": "eq", "fun": lambda w: w.sum() - 1, "jac": np.ones_like}
+    assert verify(x, fun=lambda w: w @ w, jac=lambda w: 2 * w, constraints=row).success
