@@ -75,16 +75,14 @@ class Remedies:
 
     def after(self, verdict: Verdict) -> Attempt | None:
         """The first remedy for the verdict's reason that applies; None if none could help."""
-        self.failures = [f for f in self.failures if f.state.stage != verdict.state.stage] + [
-            verdict
-        ]
+        others = [f for f in self.failures if f.state.stage != verdict.state.stage]
+        self.failures = [*others, verdict]
         is_blocked = verdict.status is Status.NOT_FINITE
         if is_blocked and verdict.state.non_finite_x is None:  # at the start
             return None
-        if (is_blocked or verdict.reason is Reason.UNDEFINED) and (
-            attempt := self.within_the_domain()
-        ):
-            return attempt
+        if is_blocked or verdict.reason is Reason.UNDEFINED:
+            if (attempt := self.within_the_domain()) is not None:
+                return attempt
         self._note(verdict)
         for remedy in REMEDIES[verdict.reason]:
             if (attempt := remedy(self, verdict)) is not None:

@@ -50,9 +50,8 @@ def bundle_steps(
         # still in the variables with gentle slopes, which must cancel too.
         lengths = radius * sizes
         if radius > 1:
-            slopes = np.max(
-                [np.append(1.0, abs(centre.y)).dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0
-            )
+            weights = np.append(1.0, abs(centre.y))
+            slopes = np.max([weights.dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0)
             lengths *= np.clip(variation / (slopes * sizes), 1.0, min(radius, _FINAL_RADIUS))
         if (descent := bundle.descent(centre, lengths, radius * variation)) is None:
             break
@@ -65,12 +64,8 @@ def bundle_steps(
         margin = max(tolerance.margin, _ERRORS * SAMPLE_OFFSET * variation)
         is_refuted = record is None and before < merit(first) - margin
         # While few cuts are known the penalties may be too low, so a lower point must be feasible.
-        if (
-            is_refuted
-            and not (
-                problem.violations(centre.constraints) > problem.violations(first.constraints)
-            ).any()
-        ):
+        added = problem.violations(centre.constraints) - problem.violations(first.constraints)
+        if is_refuted and not (added > 0).any():
             break
         if predicted <= max(share * margin, error):
             if radius >= _FINAL_RADIUS:
@@ -88,11 +83,9 @@ def bundle_steps(
             record(centre)
         if not bundle.sample(trial.x):
             radius *= _SHORTER
-        elif (
-            is_serious
-            and (local := _variation(context, bundle, centre, sizes)) < _STALE * variation
-        ):
-            variation = local
+        elif is_serious:
+            local = _variation(context, bundle, centre, sizes)
+            variation = local if local < _STALE * variation else variation
         patience.see(before, predicted)
     return centre, False
 
