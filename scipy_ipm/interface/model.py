@@ -126,10 +126,7 @@ class UserProblem(Problem):
         self.evaluator.sample(points, values)
 
     def slopes(self, x: Array) -> tuple[Array, Matrix]:
-        if self._gradient is None or self._derived != (
-            x.tobytes(),
-            self.is_differenced * self.precision.revision,
-        ):
+        if self._gradient is None or not self.has_derivatives_at(x):
             self._derive(x, self.functions, self.differences.of_all)
         assert self._gradient is not None and self._jacobian is not None
         return self._gradient, self._jacobian

@@ -58,9 +58,8 @@ def _judged(run: Solve, ending: State | Verdict, remedies: Remedies) -> Verdict:
     if isinstance(state := ending, State):
         context = run.context
         ending = judge(context, state._replace(is_structured=True) if run.structured else state)
-        ending = (
-            polished(context, ending) if state.exit in (Exit.NOISE_FLOOR, Exit.STALLED) else ending
-        )
+        if state.exit in (Exit.NOISE_FLOOR, Exit.STALLED):
+            ending = polished(context, ending)
     assert isinstance(ending, Verdict)
     if (stage := run.progress.stages[-1]) != ending.state.stage:
         ending = ending._replace(state=ending.state._replace(stage=stage))

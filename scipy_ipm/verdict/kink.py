@@ -17,8 +17,8 @@ from .record import Verdict
 _FIRST_RADIUS = 1e-5  # The first step moves this many sizes, so that its cut is a nearby one.
 _SIGNIFICANT = 1e-2  # Variables matter if they change f by this fraction of its scale.
 _NEARBY = 3e-5  # A sample may differ from the point by this fraction of the objective's scale.
-_BISECTIONS = 8  # The search for a probe's length makes at most this many trials.
-_RETREAT = 30.0  # A probe that is too long is shortened by this factor until it is bracketed.
+_SHORTENINGS = 8  # The sizes are shortened at most this often, to bring the samples near.
+_MAX_SHORTENING = 900.0  # Each time, they shrink by at most this factor.
 
 
 def at_a_kink(context: SolveContext, state: State) -> Verdict | None:
@@ -46,7 +46,7 @@ def _sizes(context: SolveContext, point: Point) -> Array:
         _NEARBY * max(scale, min(moved, 1.0)),
         problem.precision.shortest(point.x) / SAMPLE_OFFSET,
     )
-    for _ in range(_BISECTIONS):
+    for _ in range(_SHORTENINGS):
         aside = problem.precision.generic_step(point.x, SAMPLE_OFFSET * sizes)
         probe = problem.probe(point.x + aside)
         change = abs(probe.objective - point.objective)
@@ -56,6 +56,6 @@ def _sizes(context: SolveContext, point: Point) -> Array:
         ):
             break
         sizes = np.maximum(
-            sizes * max(0.5 * most / change, 1 / _RETREAT**2), np.minimum(sizes, least)
+            sizes * max(0.5 * most / change, 1 / _MAX_SHORTENING), np.minimum(sizes, least)
         )
     return sizes

@@ -83,10 +83,9 @@ class Evaluator:
         if key == self._previous[0]:
             return self._previous[1]  # a line search often prefers its last trial but one
         budget, called = self._budget, np.empty((1, self._group.size))
-        count, self._previous = (
-            budget.domain_errors.count,
-            (self._key, self._values) if self._key else self._previous,
-        )
+        count = budget.domain_errors.count
+        if self._key:  # `visit` clears it to force a call.
+            self._previous = self._key, self._values
         budget.timed(self._group.fill, (x,), called)
         values = self._with_linear_rows(x, called[0]) if self._linear else called[0]
         self._values, self._key, self._visited = values, key, budget.points

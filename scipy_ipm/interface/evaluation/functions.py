@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
-from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ...arrays import Array
-from ...linalg.matrix import Pattern, Product, with_data
+from ...linalg.matrix import Pattern, Product, Sparse, with_data
 from ...linalg.memory import require_memory
 from ...options import Options
 from .budget import OUTSIDE, Call, EvaluationBudget
@@ -71,7 +70,11 @@ class Function:
         self.derivative_count += 1
         value = self.jac.within_domain(visit, x)
         if value is OUTSIDE:
-            return np.full((1, self._n), np.nan) if self.size == 1 else self._undefined(self.size)
+            return (
+                np.full((1, self._n), np.nan)
+                if self.size == 1
+                else Sparse.undefined(self.size, self._n).csr
+            )
         return self._read_jacobian(value)
 
     def hessian(self, x: Array, y: Array, visit: Visit) -> Any:
@@ -138,10 +141,6 @@ class Function:
 
         return product
 
-    def _undefined(self, rows: int) -> Any:
-        """A sparse matrix with one NaN, which stands for a derivative that is undefined."""
-        return csr_array(([np.nan], ([0], [0])), shape=(rows, self._n))
-
     def _read_jacobian(self, value: Any) -> Any:
         assert self.jac is not None
         return as_matrix(value, self.jac.name, (self.size, self._n))
@@ -149,7 +148,7 @@ class Function:
     def _read_hessian(self, value: Any) -> Any:
         assert self.hess is not None
         if value is OUTSIDE:
-            return self._undefined(self._n)
+            return Sparse.undefined(self._n, self._n).csr
         if isinstance(value, LinearOperator) and value.shape == (self._n, self._n):
             return self.hess.budget.as_user(self._assemble, value.matvec, self.hess.name)
         return as_matrix(value, self.hess.name, (self._n, self._n))
@@ -186,7 +185,7 @@ class Objective(Function):
         assert hess is not None
         if self._by_products:
             if (first := hess.within_domain(visit, x, np.eye(1, self._n)[0])) is OUTSIDE:
-                return self._undefined(self._n)
+                return Sparse.undefined(self._n, self._n).csr
             return weight * self._assemble(
                 lambda unit: first if unit[0] else hess(x.copy(), unit), "hessp"
             )

@@ -72,14 +72,10 @@ class FunctionGroup:
 
     def fill(self, points: Iterable[Array], values: Array) -> None:
         """Call the functions at each point in this process. Run it through `budget.timed`."""
-        budget, is_complex, is_limited = (
-            self._budget,
-            values.dtype.kind == "c",
-            self._budget.is_limited,
-        )
+        budget, is_complex = self._budget, values.dtype.kind == "c"
         for point, row in zip(points, values, strict=False):
             members, cost = self._members, self._cost
-            if is_limited:
+            if budget.is_limited:
                 budget.admit(cost)
             budget.points += 1
             is_plain = point.size <= _BLAS_UP_TO and not is_complex and isfinite(dasum(point))
