@@ -24,7 +24,7 @@ PEERS = "ipopt,ipopt-adaptive,ipopt-casadi,pounce,trust-constr"
 PARTS = {
     "hessian": (
         "yardstick",
-        "small --jobs 1 --solvers scipy_ipm,ipopt,pounce,ripopt-rust",
+        "small --jobs 1 --solvers scipy_ipm,ipopt,pounce,uno,ripopt-rust",
         ONE_THREAD,
     ),
     "gradient": (

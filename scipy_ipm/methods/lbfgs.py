@@ -57,7 +57,7 @@ class ProjectedLBFGS:
                 self.model.hold(held)
             self._is_free, gradient = is_free, gradient * is_free
         self._projected = gradient
-        return Solution(self.model.solve(-gradient), self.outside, self.outside)
+        return Solution(self.model.solve(-gradient), self.outside)
 
     def residual(self, solution: Solution) -> float:
         """The largest entry of the projected gradient."""

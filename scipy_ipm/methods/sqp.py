@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 from ..arrays import (
     EPSILON,
     Array,
+    Mask,
     dot,
     excess,
     largest,
@@ -27,6 +28,7 @@ from ..derivatives.quasi_newton import ReinitialisedBFGS
 from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram, Solution
 from ..problem.base import Point, Problem
+from ..problem.probing import inside
 from ..tolerances import ROUNDING
 from .armijo import ARMIJO, CUTS, FIRST_RADIUS, LEAST_MERIT_CHANGE, LENGTHENING, TRIALS
 from .barrier.hessian import first_curvature
@@ -111,12 +113,12 @@ class SequentialQP:
             self._upper = np.concatenate((self._upper, problem.upper[bounded]))
             multipliers = np.concatenate((multipliers, point.z[bounded]))
         is_inequality = self._lower < self._upper
-        self._is_inequality = is_inequality if np.count_nonzero(is_inequality) else None
+        self._is_equality = ~is_inequality
         self._inside = None
         if np.count_nonzero(is_inequality[:m]):
             self._inside = _INSIDE * is_inequality
             self._inside[m:] = 0.0
-        self._sides: Array = np.where(is_inequality, np.sign(multipliers), 1.0)
+        self._multipliers = multipliers
         self._penalties = abs(point.y)
         self._radii = np.full(n, FIRST_RADIUS if seed is None else _WARM_RADIUS)
         self._max_violation = _MAX_VIOLATION * max(largest(self.outside), 1.0)
@@ -130,10 +132,10 @@ class SequentialQP:
         Where the linearised limits conflict, only a part of the violation is removed (Powell).
         """
         problem, rows = self._problem, self.point.constraints
-        solution, self._removed = self._program(rows).solve(self._sides), 1.0
+        solution, self._removed = self._program(rows).solve(self._multipliers), 1.0
         if solution is None and np.count_nonzero(self.outside):
             kept = (1 - _RELAXED) * excess(rows, problem.row_lower, problem.row_upper)
-            solution, self._removed = self._program(rows - kept).solve(self._sides), _RELAXED
+            solution, self._removed = self._program(rows - kept).solve(self._multipliers), _RELAXED
         return solution
 
     def residual(self, solution: Solution) -> float:
@@ -185,7 +187,7 @@ class SequentialQP:
             self._largest_x = length
         moved = abs(step) / np.maximum(abs(old.x), 1.0)
         self._radii = np.maximum(self._radii, _RADIUS_GROWTH * moved)
-        self.point, self.outside, self._sides = new, trial.outside, solution.sides
+        self.point, self.outside, self._multipliers = new, trial.outside, solution.multipliers
         return trial.alpha
 
     def _program(self, rows: Array) -> QuadraticProgram:
@@ -204,7 +206,7 @@ class SequentialQP:
             margin = self._inside * (abs(normals).dot(abs(x)) + abs(rows))
             below, above = below + margin, above - margin
         return QuadraticProgram(
-            self.model.matrix, gradient, normals, below, above, self._is_inequality, self._bounded
+            self.model.matrix, gradient, normals, below, above, self._is_equality
         )
 
     def _search(self, solution: Solution) -> Trial | None:
@@ -260,7 +262,7 @@ class SequentialQP:
         if 1 / _RETRY < least < _RETRY or trial.merit != trial.objective:
             return trial
         alpha = trial.alpha * min(least, _FURTHEST_RETRY)
-        if alpha > 1 and np.count_nonzero(solution.sides != self._sides):
+        if alpha > 1 and np.count_nonzero(self._has_changed_side(solution)):
             return trial
         other = self._trial(solution, alpha)
         return other if other.merit < trial.merit else trial
@@ -272,7 +274,7 @@ class SequentialQP:
         if trial.objective > highest + dot(self._penalties, change):
             return trial
         rows = trial.constraints - point.jacobian.dot(trial.x - point.x)
-        corrected = self._program(rows).solve(solution.sides)
+        corrected = self._program(rows).solve(solution.multipliers)
         if corrected is None or max_norm(corrected.step - solution.step) > max_norm(solution.step):
             return trial
         other = self._trial(corrected, 1.0)
@@ -281,7 +283,8 @@ class SequentialQP:
     def _trial(self, solution: Solution, alpha: float) -> Trial:
         problem, x = self._problem, self.point.x + alpha * solution.step
         if self._bounded.size:
-            x = self._within_bounds(x, solution.sides if alpha >= 1 else 0 * solution.sides)
+            x = inside(problem, x)
+            x = self._on_bounds(x, solution) if alpha >= 1 else x
         objective, rows = problem.values(x)
         merit, outside = objective, rows
         if rows.size:
@@ -290,17 +293,17 @@ class SequentialQP:
             merit = merit if largest(outside) <= self._max_violation else inf
         return Trial(alpha, x, objective, rows, outside, merit if isfinite(merit) else inf)
 
-    def _within_bounds(self, x: Array, sides: Array) -> Array:
+    def _on_bounds(self, x: Array, solution: Solution) -> Array:
         """`x` with the held variables exactly on their bounds, or just short the first time."""
-        problem, m = self._problem, self.outside.size
-        x = np.minimum(np.maximum(x, problem.lower), problem.upper)
-        if (held := sides[m:].nonzero()[0]).size:
+        m = self.outside.size
+        if (held := solution.multipliers[m:].nonzero()[0]).size:
             variables, held = self._bounded[held], held + m
-            own = sides[held]
-            limits = np.where(own > 0, self._upper[held], self._lower[held])
-            if sides is not self._sides:
-                limits += (
-                    _BOUND_OFFSET * (self._sides[held] != own) * (self.point.x[variables] - limits)
-                )
-            x[variables] = limits
+            limits = np.where(solution.multipliers[held] > 0, self._upper[held], self._lower[held])
+            offsets = _BOUND_OFFSET * self._has_changed_side(solution)[held]
+            x[variables] = limits + offsets * (self.point.x[variables] - limits)
         return x
+
+    def _has_changed_side(self, solution: Solution) -> Mask:
+        """The inequalities that the solution holds otherwise than the last step did."""
+        is_changed: Mask = np.sign(solution.multipliers) != np.sign(self._multipliers)
+        return is_changed & ~self._is_equality

@@ -91,6 +91,10 @@ class ActiveSet:
             is_clear = abs(multipliers) * self.widths > _CLEAR_MULTIPLIER * errors
             is_reached = abs(multipliers) * gaps <= probes.tolerance.margin
             self.is_held = self.is_equality | is_clear & is_reached
+            if self.normals.is_dense and np.count_nonzero(self.is_held & ~self.is_equality):
+                # Where a step is far too short, a small residual can hide a wrong sign.
+                is_reversed = self._balanced(multipliers, self.is_held) * multipliers < 0
+                self.is_held = self.is_equality | self.is_held & ~is_reversed
 
     def close(self) -> None:
         """Release the factorisations."""
@@ -144,6 +148,13 @@ class ActiveSet:
             self.point.lagrangian_gradient(multipliers[:m]) + multipliers[m:]
         ) * self.probes.steps
 
+    def _balanced(self, multipliers: Array, is_used: Mask) -> Array:
+        """The multipliers, of either sign, once these limits have absorbed the residual."""
+        (rows, free), y = self.normals.parts(is_used), multipliers[: self.point.y.size].copy()
+        change = self.normals.projector(is_used).split(-self._residual(multipliers)[free])[1]
+        y[rows] += change / self.widths[: y.size][rows]
+        return np.concatenate((y, -self.point.lagrangian_gradient(y)))
+
     def _dense_fit(self, guess: Array, is_near: Mask) -> Array:
         """The multipliers with the least `|residual|² + Σ (multiplier gap)²`."""
         point, steps, widths = self.point, self.probes.steps, self.widths
@@ -171,13 +182,9 @@ class ActiveSet:
         is_used = self.is_equality | is_reached & ((guess != 0) | (not np.count_nonzero(guess)))
         best, least = guess, np.inf
         for _ in range(_EXCHANGES):
-            (rows, free), multipliers = self.normals.parts(is_used), guess * is_used
             self.normals.close()  # Only the last factorisation can be reused.
-            change = self.normals.projector(is_used).split(-self._residual(multipliers)[free])[1]
-            multipliers[:m][rows] += change / self.widths[:m][rows]
-            multipliers[m:] = 0.0
-            slopes = self.point.lagrangian_gradient(multipliers[:m])
-            multipliers[m:] = -slopes * is_reached[m:] * (~free | (slopes * sides[m:] < 0))
+            multipliers = self._balanced(guess * is_used, is_used)
+            multipliers[m:] *= is_reached[m:] & (is_used[m:] | (multipliers[m:] * sides[m:] > 0))
             is_wrong = multipliers * sides < 0
             multipliers[is_wrong] = 0.0
             residual = self._residual(multipliers)

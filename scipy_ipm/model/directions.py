@@ -67,7 +67,7 @@ class Directions:
             np.maximum(abs(slopes), self._tolerance.rise),
         )
         room = active.below[self._loose], active.above[self._loose]
-        weights = self._nearest(-slopes / metric, metric, room)[0]
+        weights = self._nearest(-slopes / metric, metric, room)
         slope = dot(slopes, weights)
         gains = -weights * (slopes + 0.5 * np.maximum(model.curvatures, 0.0) * weights)
         gain, gap, tolerance = float(gains.sum()), _held_gap(active), self._tolerance
@@ -83,7 +83,7 @@ class Directions:
         if not np.count_nonzero(self._slopes * is_flat):
             return
         for far in (inf, abs(self._normals).sum(axis=1)):
-            weights = self._nearest(-self._slopes, 1.0 * is_flat, self._cone(far))[0]
+            weights = self._nearest(-self._slopes, 1.0 * is_flat, self._cone(far))
             slope = dot(self._slopes, weights)
             if -slope > DEPENDENT * two_norm(self._slopes * is_flat) ** 2:
                 part = _FLAT_FRACTION / max_norm(weights)
@@ -104,9 +104,9 @@ class Directions:
             for sign in (-1.0, 1.0) if dot(start, self._slopes) > 0 else (1.0, -1.0):
                 # Projecting in turn on the limits' cone and on the negative directions finds the
                 # direction in the cone that has the largest share of them.
-                weights, curvature, sides = sign * start, 0.0, None
+                weights, curvature = sign * start, 0.0
                 for _ in range(_PROJECTIONS):
-                    weights, sides = self._nearest(weights * is_negative, every, cone, sides)
+                    weights = self._nearest(weights * is_negative, every, cone)
                     curvature = dot(model.curvatures, weights**2)
                     if curvature < 0 or not (length := two_norm(weights)) > DEPENDENT:
                         break
@@ -137,30 +137,24 @@ class Directions:
         below, above = self._active.below[self._loose], self._active.above[self._loose]
         return np.where(below < far, 0.0, inf), np.where(above < far, 0.0, inf)
 
-    def _nearest(
-        self, target: Array, metric: Array, room: tuple[Array, Array], guess: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The weights nearest to `target` within the room, and the sides on which they touch it.
-
-        They are zero where the `metric` is. A good `guess` of the sides saves time.
-        """
+    def _nearest(self, target: Array, metric: Array, room: tuple[Array, Array]) -> Array:
+        """The weights nearest to `target` within the room. They are zero where the `metric` is."""
         used, (below, above) = np.flatnonzero(metric), room
-        sides = np.zeros(below.size)
         weights, roots = target * (metric > 0), np.sqrt(metric[used])
         changes = self._normals.dot(weights)
         if not np.count_nonzero((changes > above) | (changes < -below)):
-            return weights, sides
+            return weights
         size = max_norm(weights[used] * roots)
         normals = self._normals[:, used] * (size / roots)
         lengths = np.linalg.norm(normals, axis=1)
         rows = np.flatnonzero(lengths * used.size**0.5 > np.minimum(below, above))
         program = QuadraticProgram(
-            np.eye(used.size), -weights[used] * roots / size, normals[rows] / lengths[rows, None],
-            -below[rows] / lengths[rows], above[rows] / lengths[rows], np.ones(rows.size, bool),
+            np.eye(used.size), -weights[used] * roots / size, normals[rows],
+            -below[rows], above[rows], np.zeros(rows.size, bool),
         )  # fmt: skip
-        if (solution := program.solve((sides if guess is None else guess)[rows])) is not None:
-            weights[used], sides[rows] = solution.step * size / roots, solution.sides
-        return weights, sides
+        if (solution := program.solve()) is not None:
+            weights[used] = solution.step * size / roots
+        return weights
 
 
 def steepest(active: ActiveSet) -> Direction:

@@ -130,7 +130,7 @@ def _probe_steps(
     steps = np.where((curvature == 0) & (linear < plausible), linear, np.minimum(steps, linear))
     if point.y.size and largest(steps) > _STEP_SPREAD * (shortest := smallest(steps)):
         # Rows that share an overlong step look dependent, so such a step is cut to their scale.
-        lengths = _row_lengths(point)
+        lengths = _row_lengths(problem, point)
         is_overlong = (steps >= LOCAL * sizes) & (lengths > 0) & (steps > lengths)
         steps = np.where(is_overlong, np.maximum(LOCAL * lengths, shortest), steps)
     steps = np.maximum(steps, problem.precision.shortest(point.x))
@@ -274,7 +274,7 @@ def _stretch(
     threshold = error / ACCEPTABLE if point.y.size else NOISE_MARGIN * error
     has_slope = abs(point.lagrangian_gradient(point.y)) * steps > threshold
     if np.count_nonzero(is_unresolved := (curvature == 0) & ~has_slope):
-        rows, unit = _row_lengths(point), np.maximum(x, 1.0)
+        rows, unit = _row_lengths(context.problem, point), np.maximum(x, 1.0)
         slopes = np.where(abs(point.gradient) * steps > NOISE_MARGIN * error, point.gradient, 0.0)
         lengths = np.minimum(np.where(rows > 0, rows, np.inf), tolerance.scale / abs(slopes))
         lengths = np.maximum(np.fmin(lengths, _MAX_LENGTH * unit), x)
@@ -288,10 +288,11 @@ def _stretch(
     return stretch
 
 
-def _row_lengths(point: Point) -> Array:
+def _row_lengths(problem: Problem, point: Point) -> Array:
     """The least move of each variable that changes a row by all its terms; 0 if it is in none."""
     if not point.y.size:
         return np.zeros(point.x.size)
     terms = absolute(point.jacobian).dot(abs(point.x)) + abs(point.constraints)
+    terms = np.maximum(terms, problem.limit_sizes)  # Its terms may all be near 0 by chance.
     steepest = column_range(point.jacobian, 1 / (terms + np.finfo(float).tiny))[1]
     return np.where(steepest > 0, 1 / steepest, 0.0)

@@ -177,18 +177,17 @@ class Bundle:
         above = (problem.row_upper - centre.constraints)[rows] + slack, problem.upper - x
         normals = np.column_stack((normals * lengths, np.zeros(len(normals))))
         normals[:count, -1] = -unit
-        norms = np.maximum(abs(normals).max(axis=1), np.finfo(float).tiny)
         program = QuadraticProgram(
             np.eye(n + 1),
             np.eye(n + 1)[-1],  # The last variable is the objective's change over `unit`.
-            normals / norms[:, None],
-            np.concatenate((np.full(count, -np.inf), *below)) / norms,
-            np.concatenate((errors, *above)) / norms,
-            np.concatenate((np.ones(count, bool), ~is_equality[rows], np.ones(n, bool))),
+            normals,
+            np.concatenate((np.full(count, -np.inf), *below)),
+            np.concatenate((errors, *above)),
+            np.concatenate((np.zeros(count, bool), is_equality[rows], np.zeros(n, bool))),
         )
-        if (solution := program.solve(np.zeros(len(normals)))) is None:
+        if (solution := program.solve()) is None:
             return None
-        shares, y, z = np.split(solution.multipliers * unit / norms, [count, count + rows.size])
+        shares, y, z = np.split(solution.multipliers * unit, [count, count + rows.size])
         if not (total := shares.sum()) > 0:
             return None
         self._y = scatter(rows, y / total, self._y.size)

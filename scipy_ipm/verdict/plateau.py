@@ -13,7 +13,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask, max_norm
+from ..arrays import EPSILON, Array, Mask, largest, max_norm
 from ..linalg.matrix import column_maxima
 from ..model.active_set import ActiveSet
 from ..model.lagrangian import Lagrangian
@@ -37,7 +37,8 @@ _NO_EFFECT = 1e-3  # A change of this fraction of the rise is no effect.
 def idle_variables(probes: ProbeSteps) -> Mask:
     """The variables that are in no row, and alone change f by under a margin over their radii."""
     point, tolerance = probes.point, probes.tolerance
-    change = (abs(point.gradient) + probes.curvature * probes.radius) * probes.radius
+    # A variable that has yet to move shows no size, so its slope counts over the largest one.
+    change = abs(point.gradient) * largest(probes.radius) + probes.curvature * probes.radius**2
     is_saturated = tolerance.scale < _SATURATED * EPSILON * abs(point.objective)
     idle: Mask = (change <= tolerance.margin) | is_saturated
     return idle & (column_maxima(point.jacobian) == 0) if np.count_nonzero(idle) else idle

@@ -5,30 +5,47 @@ from numpy.testing import assert_allclose
 from scipy_ipm.linalg.qp import QuadraticProgram
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_meets_the_kkt_conditions_from_any_guess(seed):
-    rng, n, m = np.random.default_rng(seed), 5, 12
-    root, normals, gradient = (
-        rng.normal(size=(n + 1, n)),
-        rng.normal(size=(m, n)),
-        9 * rng.normal(size=n),
-    )
-    bounded = np.arange(1, n) if seed % 2 else None
-    if bounded is not None:
-        normals[-bounded.size :] = np.eye(n)[bounded]
+def random_program(rng, n, m):
+    """A feasible program whose first row is an equality."""
+    root, normals = rng.normal(size=(n + 1, n)), rng.normal(size=(m, n))
     below = normals @ rng.normal(size=n) - rng.random(m) * (np.arange(m) > 0)
     above = below + 2 * (np.arange(m) > 0)
-    program = QuadraticProgram(
-        root.T @ root, gradient, normals, below, above, below < above, bounded
-    )
-    step, y, _ = program.solve(np.append(1.0, rng.integers(-1, 2, m - 1)))
-    assert_allclose(root.T @ root @ step + y @ normals, -gradient, atol=1e-9)
+    gradient = 9 * rng.normal(size=n)
+    return QuadraticProgram(root.T @ root, gradient, normals, below, above, below == above)
+
+
+@pytest.mark.parametrize("n", [5, 40])
+@pytest.mark.parametrize("seed", range(10))
+def test_meets_the_kkt_conditions_from_any_guess(seed, n):
+    rng, m = np.random.default_rng(seed), 2 * n + 2
+    hessian, gradient, normals, below, above, _ = program = random_program(rng, n, m)
+    step, y = program.solve(1.0 * rng.integers(-1, 2, m))
+    assert_allclose(hessian @ step + y @ normals, -gradient, atol=1e-9)
     values = normals @ step
     assert np.all((below - 1e-9 <= values) & (values <= above + 1e-9))
     assert_allclose(y * (np.where(y > 0, above, below) - values), 0, atol=1e-8)
 
 
-def test_inconsistent_rows_have_no_solution():
-    limits = np.array([1.0, -np.inf]), np.array([np.inf, 0.0])
-    program = QuadraticProgram(np.eye(1), np.ones(1), np.ones((2, 1)), *limits, np.ones(2, bool))
-    assert program.solve(np.zeros(2)) is None
+@pytest.mark.parametrize("seed", range(5))
+def test_the_units_of_variables_and_rows_do_not_matter(seed):
+    rng = np.random.default_rng(seed)
+    hessian, gradient, normals, below, above, is_equality = program = random_program(rng, 5, 12)
+    units, rows = 10 ** rng.uniform(-12, 12, 5), 10 ** rng.uniform(-12, 12, 12)
+    step, y = QuadraticProgram(
+        hessian * np.outer(units, units), gradient * units, normals * np.outer(rows, units),
+        below * rows, above * rows, is_equality,
+    ).solve()  # fmt: skip
+    assert_allclose(np.r_[step * units, y * rows], np.concatenate(program.solve()), atol=1e-8)
+
+
+def test_repeated_and_empty_rows_do_no_harm():
+    normals, limits = np.array([[1.0, 1.0], [2.0, 2.0], [0.0, 0.0]]), np.array([1.0, 2.0, 0.0])
+    program = QuadraticProgram(np.eye(2), np.ones(2), normals, limits, limits, np.ones(3, bool))
+    assert_allclose(program.solve().step, [0.5, 0.5])
+
+
+@pytest.mark.parametrize("normal", [1.0, 0.0])
+def test_inconsistent_rows_have_no_solution(normal):
+    limits, normals = (np.array([1.0, -np.inf]), np.array([np.inf, 0.0])), np.full((2, 1), normal)
+    program = QuadraticProgram(np.eye(1), np.ones(1), normals, *limits, np.zeros(2, bool))
+    assert program.solve() is None

@@ -85,3 +85,8 @@ def case_sweep_tiny_start(minimize):
 def case_sweep_far_solution(minimize):
     """Random convex programs get true verdicts when the solution lies between 1e6 and 1e12."""
     sweep(minimize, range(40), "far")
+
+
+def case_a_variable_left_near_its_start_is_not_idle(minimize):
+    """One variable is still near 1 while the others have reached 1e10. Its slope must count."""
+    sweep(minimize, (88, 111, 323, 832), "far")
