@@ -14,6 +14,7 @@ Indices: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 
 EPSILON = float(np.finfo(float).eps)
+TINY = 1e-300  # Added to a length, this keeps 0 / 0 from being NaN.
 # Arithmetic on numbers near 1 can leave this much where the exact result is 0.
 ROUND_OFF = 100 * EPSILON
 # Shorter vectors go straight to BLAS, which is several times as quick to call as NumPy. On longer

@@ -16,6 +16,13 @@ from .status import Exit
 from .structure.sparsity import Sparsity
 
 
+class Neighbourhood(NamedTuple):
+    """Where the verdict has found a convex model to hold: within a `margin` of this `objective`."""
+
+    objective: float
+    margin: float
+
+
 class State(NamedTuple):
     """A point of the original problem, and what was learned on the way there.
 
@@ -52,6 +59,8 @@ class State(NamedTuple):
         After NOT_FINITE, a trial point that showed it, or None for the start.
     stage : str
         The name of the stage that has reached the point.
+    tested : Neighbourhood or None
+        Where the verdict has confirmed the method's Hessian, just before the last steps.
     """
 
     point: Point
@@ -69,6 +78,7 @@ class State(NamedTuple):
     sparsity: Sparsity | None = None
     non_finite_x: Array | None = None
     stage: str = "main"
+    tested: Neighbourhood | None = None
 
     def at(self, point: Point) -> State:
         """The same state with another point, or with other derivatives or multipliers."""

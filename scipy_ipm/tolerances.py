@@ -11,3 +11,4 @@ NOISE_MARGIN = 10.0  # Values that differ by less than this times the noise may 
 NEARLY_FEASIBLE = 1e-4  # One projection onto the rows usually removes a violation this small.
 # A differenced Hessian is reused within this relative accuracy, and the verdict allows for it.
 HESSIAN_ERROR = 1e-6
+EXACT = 1e-13  # A scaled violation, or a relative change in f, is only rounding below this.

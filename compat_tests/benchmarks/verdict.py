@@ -5,12 +5,13 @@ The verdict's share of the calls and of the time, over the small problems that e
 
 import time
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
 
 from scipy_ipm import ripopt_method
-from scipy_ipm.solve import driver, newton
+from scipy_ipm.solve import driver, gain, newton
 
 from .settings import SECONDS, SUITE
 from .yardstick import runner, solvers
@@ -18,12 +19,12 @@ from .yardstick import runner, solvers
 
 def shares(problem, mode):
     """The verdict's calls and seconds, and the whole solve's; None unless that succeeds."""
-    spent, verdict = np.zeros(2), driver.judge
+    spent = np.zeros(2)
 
     def used():
         return np.array([problem.f.calls, time.process_time()])
 
-    def measured(*arguments):
+    def measured(verdict, *arguments):
         before = used()
         try:
             return verdict(*arguments)
@@ -31,9 +32,11 @@ def shares(problem, mode):
             spent[:] += used() - before
 
     start = used()
+    judge, test = partial(measured, driver.judge), partial(measured, gain.predicted_neighbourhood)
     with (
-        mock.patch.object(driver, "judge", measured),
-        mock.patch.object(newton, "judge", measured),
+        mock.patch.object(driver, "judge", judge),
+        mock.patch.object(newton, "judge", judge),
+        mock.patch.object(gain, "predicted_neighbourhood", test),
     ):
         answer = solvers.through_minimize(ripopt_method, problem, mode, max_time=SECONDS)
     return (spent, used() - start) if answer.success else None

@@ -39,3 +39,9 @@ def test_verify_tells_the_false_successes_of_slsqp_from_its_true_ones():
     seen, refuted = verify_rates.count(problems)
     assert min(seen.values()) > 30
     assert verify_rates.are_acceptable(seen, refuted), (seen, refuted)
+
+
+@pytest.mark.parametrize("seed", [41, 42])
+def test_a_constant_that_inflates_the_sizes_does_not_widen_the_margin(seed):
+    problem = families.generate("offset_f", seed, 8)
+    assert families.run(problem, ripopt_method, seconds=np.inf)[0] == "solved"

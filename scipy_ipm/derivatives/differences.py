@@ -80,6 +80,7 @@ class Differences:
         self._lengths: Array | float = np.inf  # the function's length scales
         # For each kind of zero derivative, the variables whose zero may be due to rounding.
         self._unchecked_zeros = np.array([~self._is_fixed] * _ZERO_KINDS)
+        self._zeros = 0  # how many the last derivatives had
         self._fitted_steps: Array | None = None
         self._curvature_point: Array | None = None  # where the curvatures were last measured
         self._parabolas: Parabolas | None = None
@@ -123,9 +124,11 @@ class Differences:
         if self._free.size < x.size:
             slopes = np.where(layout.of_columns(self._is_fixed * 1.0) > 0, 0.0, slopes)
         may_be_noisy = self._adapts and self._scheme != "cs" and self._fitted_steps is None
+        # Zeros are checked once each, and so need no new look while their number stays the same.
+        known, self._zeros = self._zeros, slopes.size - int(np.count_nonzero(slopes))
         if (
             may_be_noisy
-            and np.count_nonzero(slopes) < slopes.size
+            and self._zeros not in (0, known)
             and self._hides_a_response(x, value, slopes)
         ):
             self._calibrate(x, value)
@@ -230,7 +233,7 @@ class Differences:
     def _forward_slopes(self, x: Array, value: Array) -> Array:
         precision, steps = self._precision, self._steps(x, FORWARD_STEP)
         moved = x + steps
-        if np.count_nonzero(moved[self._free] > precision.upper[self._free]):
+        if np.count_nonzero(moved > precision.upper) > x.size - self._free.size:
             moved = x + precision.inward(x, steps)
         slopes = self._changes(x, value, moved, self._free) / self._layout.of_columns(moved - x)
         if all_finite(slopes):

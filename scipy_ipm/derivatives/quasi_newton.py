@@ -8,13 +8,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array, all_finite, quotient
+from ..arrays import Array, all_finite, dot, quotient
 from ..linalg.matrix import Matrix, Product, to_dense
 
 _DAMPING = 0.2  # Powell's damping keeps at least this fraction of the curvature along a step.
 _LEAST_SHRINK = 0.1  # Self-scaling multiplies the model by at least the square root of this.
-# Of the two parts of `ReinitialisedBFGS`'s inverse, only the second gets the new pair's term.
-_LEARNED = np.array((0.0, 1.0))
 _SKIP = 1e-8  # An update is skipped below this cosine, where it would divide by round-off.
 # A step to the edge of a pole or a kink changes the gradient by this many times what the model
 # expects. If the model then overestimates a change by the same factor, that update is undone.
@@ -83,10 +81,10 @@ def _damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float,
 
 def _inverse(matrix: Array) -> Array | None:
     """The inverse, or None unless the matrix is positive definite."""
-    factor, failed = lapack.dpotrf(matrix, lower=1)
+    factor, failed = lapack.dpotrf(matrix, 1)
     if failed:
         return None
-    inverse_factor = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+    inverse_factor = lapack.dtrtri(factor, 1)[0]
     inverse: Array = inverse_factor.T.dot(inverse_factor)
     return inverse if all_finite(inverse) else None
 
@@ -141,38 +139,45 @@ class DenseBFGS(_DenseModel):
 class ReinitialisedBFGS(_DenseModel):
     """BFGS with full memory, whose initial matrix is chosen anew at each step as in L-BFGS.
 
-    The inverse is linear in that initial multiple of the identity, so its two parts are updated
+    That is a multiple of `1 / sizes²`. The inverse is linear in it, so its two parts are updated
     separately. Scaling the whole matrix instead would spoil the curvature that it has learned. The
     steps can be long in unexplored directions, so this model needs a trust radius.
     """
 
-    def __init__(self, size: int, initial: float) -> None:
-        super().__init__(size, initial)
+    def __init__(self, sizes: Array, initial: float) -> None:
+        self._squares = sizes * sizes
+        self.matrix = np.diag(initial / self._squares)
         self._forget()
 
     def update(self, step: Array, change: Array) -> None:
-        if not (along := float(step.dot(change))) > 0:
+        if not (along := dot(step, change)) > 0:
             change, along, _ = _damped(step, change, self.matrix.dot(step))
-        length = float(step.dot(step))
-        if not _SKIP * sqrt(length * change.dot(change)) < along < np.inf:
+        length = dot(step, step / self._squares)
+        if not _SKIP * sqrt(length * dot(change, change * self._squares)) < along < np.inf:
             return
         for _ in range(2):  # Retry from a fresh model if rounding has made it indefinite.
-            # H becomes H - w sᵀ - s wᵀ, which is (6.17) of Nocedal and Wright.
-            images = self._parts.dot(change) / along
-            images -= np.multiply.outer((images.dot(change) + _LEARNED) / (2 * along), step)
-            outer = np.multiply.outer(images, step)
-            self._parts -= outer + outer.swapaxes(1, 2)
-            if (matrix := _inverse(length / along * self._parts[0] + self._parts[1])) is not None:
+            for part in self._parts:
+                # H becomes H - w sᵀ - s wᵀ, which is (6.17) of Nocedal and Wright.
+                image = part.dot(change)
+                share = (dot(image, change) / along + (part is self._parts[0])) / 2
+                image = blas.daxpy(step, image, step.size, -share)
+                blas.dger(-1 / along, image, step, 1, 1, part, 0, 0, 1)
+                blas.dger(-1 / along, step, image, 1, 1, part, 0, 0, 1)
+            inverse, *initial = self._parts
+            if (
+                matrix := _inverse(inverse + length / along * initial[0] if initial else inverse)
+            ) is not None:
                 self.matrix = matrix
                 return
             self._forget()
 
     def load(self, exported: Array) -> None:
         if exported.shape == self.matrix.shape and (inverse := _inverse(exported)) is not None:
-            self.matrix, self._parts = exported.copy(), np.array((0 * inverse, inverse))
+            self.matrix, self._parts = exported.copy(), [inverse.T]
 
     def _forget(self) -> None:
-        self._parts = np.multiply.outer(1 - _LEARNED, self._identity)
+        # These are the learned part and the initial one, in the order that BLAS updates in place.
+        self._parts = [np.zeros(self.matrix.shape).T, np.diag(self._squares).T]
 
 
 class DenseSR1(_DenseModel):

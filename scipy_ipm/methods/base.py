@@ -81,11 +81,6 @@ class Method:
         """How many iterations may now pass without progress."""
         raise NotImplementedError
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether another step would not bring the iterate closer to its active limits."""
-        return True
-
     def curvature(self) -> tuple[Array | None, Callable[[Array], Matrix | None] | None]:
         """The `quasi_newton` and the `hessian` of a `State`."""
         raise NotImplementedError

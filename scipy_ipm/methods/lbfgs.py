@@ -13,16 +13,27 @@ import numpy as np
 
 from ..arrays import EPSILON, Array, Mask, max_norm
 from ..derivatives.inverse_pairs import InverseLBFGS
-from ..linalg.qp import Solution
-from ..problem.base import Point, Problem
-from ..tolerances import ROUNDING
-from .armijo import ARMIJO, CUTS, FIRST_RADIUS, LEAST_MERIT_CHANGE, LENGTHENING, TRIALS
+from ..problem.base import Point
+from ..problem.scaled import Scaled
+from ..status import Exit
+from ..tolerances import EXACT, ROUNDING
+from .armijo import ARMIJO, CUTS, TRIALS, least_step
 from .barrier.hessian import first_curvature
+from .base import Method, Observer
 
 _WOLFE = 0.9  # A step that leaves more than this fraction of the slope is too short (Wolfe's c₂).
 _EXPANSION = 4.0  # If the slope has not flattened at all, the next trial is this much longer.
 # If f changes by less than this fraction, slopes judge a step instead of values (Hager and Zhang).
 _NOISE = 1e-11
+_FIRST_RADIUS = 1e-3  # The first trial moves a variable by this fraction of its size, max(|x|, 1).
+_LENGTHENING = 30.0  # Extrapolation by a parabola lengthens a trial by at most this factor.
+_LEAST_MERIT_CHANGE = 1e-6  # A trial must change the merit by this fraction to show its curvature.
+_PATIENCE = 10  # So many steps, and one more for each variable, may pass without progress.
+# The model is of no use once the search has cut so many steps in a row to this fraction.
+_CUT_STEPS, _SHARP_CUT = 3, 0.1
+# So many idle or acceptable steps have met the noise. They converge slowly and unevenly, and so get
+# more where gradients are exact and cheap.
+_NOISE_PATIENCE, _DIFFERENCED_PATIENCE = 14, 2
 
 
 class Trial(NamedTuple):
@@ -35,62 +46,79 @@ class Trial(NamedTuple):
     predicted: float
 
 
-class ProjectedLBFGS:
-    """Steps from points of a scaled problem without rows, with `SequentialQP`'s interface."""
+class ProjectedLBFGS(Method):
+    """Steps from a `point` of a scaled problem without rows."""
 
-    def __init__(self, problem: Problem, point: Point, seed: Array | None, memory: int) -> None:
-        self._problem, self.point, n = problem, point, point.x.size
-        self.outside, self.cut, self._is_first = np.zeros(0), 1.0, seed is None
-        self.model = InverseLBFGS(n, first_curvature(point.gradient, point.x), memory)
+    phase, violation = "active-set", 0.0
+
+    def __init__(self, problem: Scaled, point: Point, seed: Array | None, memory: int) -> None:
+        self.problem, self._is_first, n = problem, seed is None, point.x.size
+        self.noise_patience = _DIFFERENCED_PATIENCE if problem.lacks_gradient else _NOISE_PATIENCE
+        self._model = InverseLBFGS(n, first_curvature(point.gradient, point.x), memory)
         if seed is not None:
-            self.model.load(seed)
+            self._model.load(seed)
         self._is_free: Mask = np.ones(n, bool)
+        self._cut, self._cut_short, self._idle = 1.0, 0, 0
+        self._least_step = least_step(problem)
+        self._move_to(point)
 
-    def direction(self) -> Solution | None:
-        """The L-BFGS step of the free variables. Its multipliers are left to `with_multipliers`."""
-        problem, (x, _, _, gradient, *_) = self._problem, self.point
+    def step(self, monitor: Observer) -> Exit | None:
+        if self._is_unresolved:
+            return Exit.NO_STEP
+        found = self._search(self._direction)
+        if found is None and self._model.forget():
+            found = self._search(self._model.solve(-self._projected))
+        if found is None:
+            return Exit.NO_STEP
+        (trial, gradient), old = found, self.point
+        change = gradient - old.gradient
+        if self.problem.is_bounded:
+            change *= self._is_free
+        self._model.update(trial.step, change)
+        self.previous, self.step_size, self._is_first = old, trial.alpha, False
+        self._cut_short = self._cut_short + 1 if self._cut <= _SHARP_CUT else 0
+        is_idle = abs(old.objective - trial.objective) <= EXACT * abs(trial.objective)
+        self._idle = self._idle + 1 if is_idle and np.count_nonzero(gradient) else 0
+        self._move_to(old._replace(x=trial.x, objective=trial.objective, gradient=gradient))
+        monitor.record()
+        return None
+
+    def recover(self, monitor: Observer) -> Exit | None:
+        # Steps that find no more descent have met noise, which the verdict measures.
+        has_settled = self._is_unresolved or self.previous is not None
+        return Exit.NOISE_FLOOR if has_settled else Exit.STALLED
+
+    def differentiate_again(self) -> None:
+        self._idle = 0
+        self._move_to(self.point._replace(gradient=self.problem.gradient(self.point.x)))
+
+    @property
+    def patience(self) -> float:
+        return -inf if self._cut_short >= _CUT_STEPS else _PATIENCE + self.point.x.size
+
+    def curvature(self) -> tuple[Array, None]:
+        return self._model.export(), None
+
+    @property
+    def _is_unresolved(self) -> bool:
+        """Whether rounding hides the effect of the steps."""
+        if self._least_step and max_norm(self._direction) < self._least_step:
+            return True
+        return self._idle >= self.noise_patience
+
+    def _move_to(self, point: Point) -> None:
+        """Adopt the `point`, hold the bounds that it presses on, and find the next step."""
+        problem, (x, _, _, gradient, *_) = self.problem, point
         if problem.is_bounded:
             is_free = ((x > problem.lower) | (gradient < 0)) & (
                 (x < problem.upper) | (gradient > 0)
             )
             if (held := np.flatnonzero(self._is_free & ~is_free)).size:
-                self.model.hold(held)
+                self._model.hold(held)
             self._is_free, gradient = is_free, gradient * is_free
-        self._projected = gradient
-        return Solution(self.model.solve(-gradient), self.outside)
-
-    def residual(self, solution: Solution) -> float:
-        """The largest entry of the projected gradient."""
-        return max_norm(self._projected)
-
-    def with_multipliers(self, solution: Solution) -> Point:
-        """The iterate with the multipliers of the bounds that are held."""
-        point = self.point
-        return (
-            point._replace(z=self._projected - point.gradient)
-            if self._problem.is_bounded
-            else point
-        )
-
-    def differentiate_again(self) -> None:
-        """Recompute the iterate's gradient, after the finite differences have changed."""
-        self.point = self.point._replace(gradient=self._problem.gradient(self.point.x))
-
-    def step(self, solution: Solution) -> float:
-        """Move along the solution, and return the step size: 0 if the objective does not fall."""
-        found = self._search(solution.step)
-        if found is None and self.model.forget():
-            found = self._search(self.model.solve(-self._projected))
-        if found is None:
-            return 0.0
-        (trial, gradient), old = found, self.point
-        change = gradient - old.gradient
-        if self._problem.is_bounded:
-            change *= self._is_free
-        self.model.update(trial.step, change)
-        self.point = old._replace(x=trial.x, objective=trial.objective, gradient=gradient)
-        self._is_first = False
-        return trial.alpha
+            point = point._replace(z=gradient - point.gradient)
+        self.point, self.merit, self.dual_error = point, point.objective, max_norm(gradient)
+        self._projected, self._direction = gradient, self._model.solve(-gradient)
 
     def _search(self, direction: Array) -> tuple[Trial, Array] | None:
         """A point that meets Wolfe's conditions, or at least the first, and its gradient."""
@@ -99,10 +127,10 @@ class ProjectedLBFGS:
         for _ in range(TRIALS):
             trial = self._trial(direction, alpha)
             if (found := self._accepted(trial, best)) is not None:
-                best, self.cut = found, min(alpha / first, 1.0)
+                best, self._cut = found, min(alpha / first, 1.0)
                 if (left := float(found[1].dot(trial.step)) / trial.predicted) <= _WOLFE:
                     break
-                alpha *= min(1 / (1 - left), LENGTHENING) if left < 1 else _EXPANSION
+                alpha *= min(1 / (1 - left), _LENGTHENING) if left < 1 else _EXPANSION
                 alpha = min(alpha, sqrt(trial.alpha * too_long))
             elif best is not None:
                 too_long, alpha = alpha, sqrt(alpha * best[0].alpha)
@@ -123,7 +151,7 @@ class ProjectedLBFGS:
         is_noise = max(abs(trial.objective - value), -trial.predicted) < _NOISE * abs(value)
         if not (is_noise or (is_lower and (best is None or trial.objective < best[0].objective))):
             return None
-        gradient = self._problem.gradient(trial.x)
+        gradient = self.problem.gradient(trial.x)
         slope = float(gradient.dot(trial.step))
         is_valid = isfinite(slope) and (is_lower or slope < -trial.predicted)
         return (trial, gradient) if is_valid else None
@@ -134,11 +162,11 @@ class ProjectedLBFGS:
             return 1.0
         length = max_norm(direction / np.maximum(abs(self.point.x), 1.0))
         slope = -float(self._projected.dot(direction))
-        visible = LEAST_MERIT_CHANGE * abs(self.point.objective) / slope if slope > 0 else 1.0
-        return min(max(FIRST_RADIUS / length, visible), 1.0) if length else 1.0
+        visible = _LEAST_MERIT_CHANGE * abs(self.point.objective) / slope if slope > 0 else 1.0
+        return min(max(_FIRST_RADIUS / length, visible), 1.0) if length else 1.0
 
     def _trial(self, direction: Array, alpha: float) -> Trial:
-        problem, x = self._problem, self.point.x
+        problem, x = self.problem, self.point.x
         step = direction if alpha == 1 else alpha * direction
         moved = x + step
         if problem.is_bounded:

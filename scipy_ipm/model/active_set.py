@@ -110,7 +110,7 @@ class ActiveSet:
         sizes = np.maximum(problem.precision.scales(point.x), steps / LOCAL)
         # A logarithm curves sharply over its distance to a bound, and is judged over that.
         room = np.minimum(self.below, self.above)[point.y.size :]
-        is_sharp = (room < steps) | (room < _NEAR * steps) & (curvature > 0)
+        is_sharp = (room < steps) | (room < steps / LOCAL) & (curvature > 0)
         sizes = np.where(is_sharp, np.maximum(room, steps), sizes)
         errors = EPSILON * (
             gradient_terms(self.point) + curvature * abs(point.x + problem.precision.offset)

@@ -271,7 +271,8 @@ def _stretch(
         shorter = np.maximum(np.sqrt(tolerance.rise / rise), finest / steps)
         stretch = np.where(is_too_long, np.maximum(shorter, 1 / _MAX_STRETCH), 1.0)
     # With rows, a decrease can be a small difference between slopes, so these need more digits.
-    threshold = error / ACCEPTABLE if point.y.size else NOISE_MARGIN * error
+    # Without rows they need two, as terms that cancel make f's rounding larger than assumed.
+    threshold = error / ACCEPTABLE if point.y.size else NOISE_MARGIN**3 * error
     has_slope = abs(point.lagrangian_gradient(point.y)) * steps > threshold
     if np.count_nonzero(is_unresolved := (curvature == 0) & ~has_slope):
         rows, unit = _row_lengths(context.problem, point), np.maximum(x, 1.0)

@@ -14,16 +14,16 @@ from .context import SolveContext
 
 # An objective that ends at 0 has no size of its own. Its scale is then this fraction of its
 # variation, or of 1 if that is less.
-_VARIATION_FRACTION = 1e-3
+VARIATION_FRACTION = 1e-3
 _FINE_SCALE = 1e-5  # Near f = 0, Newton's steps work to this fraction of the scale.
 # Newton's steps have converged once they predict this fraction of the margin. Along a curved valley
 # each step achieves little, so predicting less than the margin does not show that the end is near.
 _SETTLED = 1e-4
-_CONDITION = 1e3  # The largest gradient that `tol` allows leaves about this times tol² to gain.
+CONDITION = 1e3  # The largest gradient that `tol` allows leaves about this times tol² to gain.
 _MIN_SCALE = 1e-100  # Small fractions of this scale do not yet underflow.
 # The rise is the larger of these multiples of the default tolerance and of the noise, so that
 # probes are local but still give two digits.
-_RISE, _RISE_OVER_NOISE = 0.1, 300.0
+_RISE, RISE_OVER_NOISE = 0.1, 300.0
 _MAX_NOISE = 1e-3  # Noise above this fraction of the objective or its unit hides any minimum.
 _NOTICEABLE_NOISE = 1e-4  # Noise above this fraction of the margin lengthens the probes.
 _DIVERGED = 1e6  # A variable has diverged beyond this multiple of max(|x0|, 1).
@@ -73,7 +73,7 @@ class DecreaseTolerance(NamedTuple):
     @property
     def allows_shorter_probes(self) -> bool:
         """Whether the noise would allow shorter probes."""
-        return self.rise > 2 * _RISE_OVER_NOISE * self.noise
+        return self.rise > 2 * RISE_OVER_NOISE * self.noise
 
 
 def gradient_terms(point: Point) -> Array:
@@ -97,23 +97,25 @@ def decrease_tolerance(
         return max(max_norm((terms + curvature * lengths) * lengths), decrease)
 
     # The sizes of variables near 0 are only guesses, so they may cap the scale but not raise it.
-    variation = variation_over(np.maximum(lengths, context.problem.precision.sizes))
+    variation = variation_over(
+        np.maximum(lengths, np.minimum(context.problem.precision.sizes, 1.0))
+    )
     variation = variation or value or EPSILON
     own, least = min(value, variation), max(EPSILON * min(variation, 1.0), _MIN_SCALE)
     observed = min(variation_over(lengths), 1.0)
-    scale = max(own, _VARIATION_FRACTION * observed, least)
+    scale = max(own, VARIATION_FRACTION * observed, least)
     # A smooth minimum near 0 can be found to many more digits, and a fit's may need them.
-    fine = max(own, _VARIATION_FRACTION * min(max_norm(terms * lengths), 1.0), _FINE_SCALE * scale)
+    fine = max(own, VARIATION_FRACTION * min(max_norm(terms * lengths), 1.0), _FINE_SCALE * scale)
 
     options = context.options
     relative = options.stricter(options.margin, scale, ACCEPTABLE)
     rounding = _rounding(context, point, terms, curvature)
     noise, allowed = max(noise, rounding), relative * scale
-    asked = _CONDITION * options.stricter(options.tol, scale, 0.0) ** 2 * fine
+    asked = CONDITION * options.stricter(options.tol, scale, 0.0) ** 2 * fine
     usual = min(relative, ACCEPTABLE)  # A wider margin leaves the probes as they are.
     settled = min(max(usual * min(fine, _SETTLED * scale), asked), allowed)
     rise = max(
-        _RISE * usual * context.probe_scale * fine, _RISE_OVER_NOISE * noise, context.least_rise
+        _RISE * usual * context.probe_scale * fine, RISE_OVER_NOISE * noise, context.least_rise
     )
 
     has_diverged = largest(abs(point.x) / np.maximum(abs(context.first.x), 1.0)) > _DIVERGED

@@ -13,6 +13,8 @@ from ..arrays import Array, Mask, all_finite, excess, largest, smallest
 from ..derivatives.precision import Precision
 from ..linalg.matrix import Matrix, Product, Sparse, is_finite
 
+_DENSE_UP_TO = 10_000  # An undefined Jacobian with so few entries is quicker to make dense.
+
 
 class Values(NamedTuple):
     """The functions' values at `x`."""
@@ -28,7 +30,7 @@ class Values(NamedTuple):
     def without_derivatives(self) -> Point:
         """The point with NaN for its derivatives, and zero multipliers."""
         m, n = self.constraints.size, self.x.size
-        jacobian = Sparse.undefined(m, n) if m else np.zeros((0, n))
+        jacobian = Sparse.undefined(m, n) if m * n > _DENSE_UP_TO else np.full((m, n), nan)
         return Point(*self, np.full(n, nan), jacobian, np.zeros(m), np.zeros(n))
 
 

@@ -28,6 +28,8 @@ class Solve:
         The edges of the functions' domain, if some have been found.
     is_convex : bool
         Whether the problem is a convex program, in which a restart finds no other answer.
+    has_joint_kink : bool
+        Whether the last search for separable kinks has ended on one that is not.
     """
 
     def __init__(
@@ -38,7 +40,7 @@ class Solve:
         self.detector, self.checker, self.edges = detector, checker, edges
         self.structured: Problem | None = None
         self.bounds: tuple[Array, Array] | None = None
-        self.is_convex = False
+        self.is_convex = self.has_joint_kink = False
 
     @property
     def problem(self) -> Problem:

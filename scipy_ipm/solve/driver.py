@@ -13,6 +13,7 @@ from ..verdict.record import Verdict
 from .attempt import Attempt, Solve
 from .ending import best_failure, stopped
 from .main_method import with_structure
+from .multipliers import without_false_bounds
 from .newton import polished
 from .remedies import Remedies, is_above_the_best
 
@@ -60,6 +61,7 @@ def _judged(run: Solve, ending: State | Verdict, remedies: Remedies) -> Verdict:
         ending = judge(context, state._replace(is_structured=True) if run.structured else state)
         if state.exit in (Exit.NOISE_FLOOR, Exit.STALLED):
             ending = polished(context, ending)
+        ending = without_false_bounds(context, ending)
     assert isinstance(ending, Verdict)
     if (stage := run.progress.stages[-1]) != ending.state.stage:
         ending = ending._replace(state=ending.state._replace(stage=stage))

@@ -66,7 +66,6 @@ class Monitor:
             0.0 if self._seeks_kinks and progress.problem.lacks_curvature else inf
         )
         self._checks = 0
-        self._converged: Point | None = None  # It awaits one more step, onto its active limits.
         self._aim()
 
     def run(self) -> Exit:
@@ -90,7 +89,7 @@ class Monitor:
         point, lifted = method.point, partial(method.problem.lift, method.point)
         self._is_forward = self._is_forward and self._original.precision.is_forward
         violation = infeasibility = 0.0
-        if point.y.size:
+        if point.y.size and (method.violation or method.has_barrier):
             has_slacks = point.x.size != self._original.lower.size
             rows = (
                 lifted().constraints
@@ -131,17 +130,16 @@ class Monitor:
         # Without an objective, any feasible point is optimal, whatever a barrier's multipliers.
         is_near = is_near or (method.has_barrier and not np.count_nonzero(point.gradient))
         is_full_test = not self._checks % _FULL_TEST_EVERY
-        if (
-            is_full_test
-            or self._converged
-            or (is_near and violation <= _FAR_FROM_FEASIBLE * point.y.size)
-        ):
+        if is_full_test or (is_near and violation <= _FAR_FROM_FEASIBLE * point.y.size):
             if ending := self._convergence(False):
                 return ending
-        if self._converged:
-            return None
         if self._is_forward and max(error, violation) <= _CENTRAL_FROM:
             self._original.precision.switch_to_central()
+        return self._setback(error, is_full_test)
+
+    def _setback(self, error: float, is_full_test: bool) -> Exit | None:
+        """What keeps a method with this relative `error` from converging, if anything does."""
+        method = self._method
         if self._checks >= self._next_kink_test and error > _CENTRAL_FROM and self._is_lopsided():
             self._next_kink_test = _KINK_TEST_SPACING * self._checks
             if self._has_crossed_a_kink():
@@ -158,13 +156,8 @@ class Monitor:
         if self._is_forward and errors.meet(options):
             self._switch_to_central()
             errors = self._follow()
-        if self._converged is not None:
-            if not errors.meet(options):  # The last step has only added noise.
-                self._method.point = self._converged
-            return Exit.CONVERGED
         if not self._is_forward and errors.meet(options):
-            self._converged = self._method.point
-            return Exit.CONVERGED if is_last or self._method.is_exact else None
+            return Exit.CONVERGED
         if self._is_forward or not errors.are_acceptable(options):
             return None
         self._acceptable.see(errors.worst)

@@ -32,8 +32,10 @@ _SHRINK = 0.2  # A new search shrinks the radius by this, as kinks may have hidd
 def finish_in_orthants(solve: Solve, state: State) -> State | Verdict:
     """Go on among any separable kinks that are near. The end is a verdict only on success.
 
-    It is the `state` itself if there are no such kinks.
+    It is the `state` itself if there are no such kinks, or they have led to one that is not.
     """
+    if solve.has_joint_kink:
+        return state
     problem, point, patience = solve.progress.problem, state.point, Patience(_PATIENCE, _PROGRESS)
     sizes = problem.precision.scales(point.x)
     kinks, last = Kinks(np.zeros(0, np.intp), sizes[:0], sizes[:0]), state
@@ -64,6 +66,7 @@ def finish_in_orthants(solve: Solve, state: State) -> State | Verdict:
             start, parts = last._replace(point=point, is_warm=True), 1.0 * crosses
         elif verdict := verdict_among_kinks(solve.context, last, kinks, sizes):
             return verdict
+    solve.has_joint_kink = last is not state and last.exit is Exit.KINK
     return last if last is state else last._replace(exit=Exit.STALLED)
 
 

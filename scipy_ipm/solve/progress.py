@@ -11,7 +11,7 @@ from ..kkt.choice import LinearSolver
 from ..log import Entry, print_entry
 from ..options import Options
 from ..problem.base import Point, Problem, Values
-from ..problem.feasibility import limit_units, relative
+from ..problem.feasibility import limit_units
 from ..state import State
 from ..status import BudgetSpent, Status, Stop
 from ..tolerances import NEARLY_FEASIBLE
@@ -89,7 +89,7 @@ class Progress:
         """The largest violation, and the `infeasibility` of a `Visit`."""
         if not constraints.size:
             return 0.0, 0.0
-        error = largest(relative(outside := self.problem.violations(constraints), self.row_units))
+        error = largest((outside := self.problem.violations(constraints)) / self.row_units)
         return largest(outside), 0.0 if error <= self._options.catol else error
 
     def offer(self, point: Point, is_iterate: bool = True) -> None:

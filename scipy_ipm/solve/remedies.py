@@ -35,6 +35,7 @@ _START_OFFSET = 1e-2  # A restart moves x0 by this many sizes, to leave any line
 _LINEARITY_STEP = 0.1  # Rows are tested this many sizes from x0, far enough for curvature to show.
 # A stalled method is restarted only within this part of the budget. The rest is for another method.
 _RESTART_SHARE = 0.75
+_SLIGHT_GAIN = 30.0  # A gain of fewer margins than this is not worth creeping up to an edge for.
 _CONTINUING = "differenced-hessian", "best-point"  # These fallbacks go on instead of restarting.
 
 
@@ -80,7 +81,7 @@ class Remedies:
         is_blocked = verdict.status is Status.NOT_FINITE
         if is_blocked and verdict.state.non_finite_x is None:  # at the start
             return None
-        if is_blocked or verdict.reason is Reason.UNDEFINED:
+        if is_blocked or self._is_at_an_edge(verdict) or verdict.reason is Reason.UNDEFINED:
             if (attempt := self.within_the_domain()) is not None:
                 return attempt
         self._note(verdict)
@@ -222,6 +223,14 @@ class Remedies:
             point = progress.problem.differentiate(visit.point().values, visit.point())
             if point.is_finite() and (feasible := restored(self._solve.context, point)):
                 progress.offer(feasible, is_iterate=False)
+
+    def _is_at_an_edge(self, verdict: Verdict) -> bool:
+        """Whether a solve within the edges that were found has little left to gain beyond them."""
+        if self._solve.bounds is None or not (verdict.lower and verdict.probes):
+            return False
+        gain = verdict.point.objective - verdict.lower.objective
+        is_slight = gain < _SLIGHT_GAIN * verdict.probes.tolerance.margin
+        return is_slight or self._last_remedy is Remedies.restart
 
     def _is_repeated(self, verdict: Verdict) -> bool:
         """Whether the stage has already gone on from such an exit at this objective."""

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Indices, scatter
+from ..arrays import EPSILON, Array, Indices, all_finite, scatter
 from ..derivatives.differences import Differences
 from ..derivatives.layout import GroupedLayout
 from ..derivatives.precision import Precision
 from ..linalg.matrix import Pattern, Sparse, absolute, entries
-from .probe_point import Source, table
+from .probe_point import ProbePoint, Source, table
 
 _ROUNDING = 2 * EPSILON  # A second difference below this fraction of a row's terms counts as zero.
 
@@ -89,6 +89,27 @@ class ColourGroup:
         mixed = self._joint_changes(x, value, moved) - alone[one] - alone[other]
         mixed = np.where(abs(mixed) > rounding[one], mixed / (spans[one] * spans[other]), 0.0)
         return Expansion(x, value, slopes, significant, mixed, steps)
+
+    def reexpansion(
+        self, base: ProbePoint, value: Array, seconds: Array, tolerance: Array
+    ) -> Expansion | None:
+        """The expansion of quadratic rows by one-sided differences, if their `seconds` still hold.
+
+        Those are an earlier expansion's curvatures, and then its mixed derivatives.
+        """
+        (x, steps), columns = base, self.pattern.columns
+        if seconds.size != columns.size + self.pairs[0].size:
+            return None
+        curvatures, mixed = np.split(seconds, [columns.size])
+        known = Expansion(x, value, 0 * curvatures, curvatures, mixed, abs(steps))
+        mean = table(self.sampler, (x + steps, x - steps), 2, value.size).mean(axis=0)
+        errors = mean - self.extrapolated(known, x + steps)[0]
+        if not np.all(abs(errors) <= tolerance * np.sqrt(1 + self.pattern.counts)):
+            return None
+        self._centre, spans = (x, value), steps[columns]
+        moved = self.layout.sample(self._sample, x, x + steps, np.unique(columns))
+        slopes = (moved - value[self.pattern.rows]) / spans - 0.5 * spans * curvatures
+        return known._replace(slopes=slopes) if all_finite(slopes) else None
 
     def extrapolated(self, known: Expansion, x: Array) -> tuple[Array, Array]:
         """The values and the Jacobian's entries at `x`, if the rows are quadratic."""

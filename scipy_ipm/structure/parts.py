@@ -83,7 +83,22 @@ class _Curved(Part):
 
 
 class Quadratic(_Curved):
-    """Quadratic rows, differenced once, and again only if the variables move far from there."""
+    """Quadratic rows, differenced once, and again only if the variables move far from there.
+
+    Attributes
+    ----------
+    earlier : Array or None
+        The `seconds` of an earlier solve, which save over half the calls if they still hold.
+    """
+
+    earlier: Array | None = None
+
+    @property
+    def seconds(self) -> Array:
+        """The unmixed and then the mixed second derivatives, or zeros if none were measured."""
+        if (known := self._known) is None:
+            return np.zeros(self.rows.size + self.group.pairs[0].size)
+        return np.concatenate((known.curvatures, known.mixed))
 
     def slopes(self, x: Array, values: Array) -> Array:
         known, value = self._expansion(x, values[self._own]), values[self._own]
@@ -104,6 +119,10 @@ class Quadratic(_Curved):
         return slopes
 
     def _expansion(self, x: Array, value: Array) -> Expansion:
+        if self._known is None and self.earlier is not None:
+            self._known = self.group.reexpansion(
+                self._base, self._value, self.earlier, self._tolerance
+            )
         if self._known is None:
             self._known = self.group.expansion(self._base.x, self._value, abs(self._base.steps))
         return self._known

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, scatter
+from ..arrays import Array, join, scatter
 from ..derivatives.precision import Precision
 from ..linalg.matrix import Pattern, Sparse
 from .colour_group import ColourGroup
@@ -44,6 +44,17 @@ class ModelledRows:
         self._pattern = Pattern.from_keys((degrees.size, n), keys[self._order])
         self._owners, left, right = np.concatenate([part.second for part in self._parts], axis=1)
         self._square, self._places = Pattern.merging((n, n), left * n + right)
+
+    @property
+    def seconds(self) -> Array:
+        """The quadratic rows' second derivatives, for a later solve to `recall`."""
+        return join([part.seconds for part in self._parts if isinstance(part, Quadratic)])
+
+    def recall(self, seconds: Array) -> None:
+        """Offer an earlier solve's `seconds` to the quadratic rows, which check them."""
+        for part in self._parts:
+            if isinstance(part, Quadratic):
+                part.earlier, seconds = np.split(seconds, [part.seconds.size])
 
     def jacobian(self, x: Array, values: Array) -> Sparse:
         """The Jacobian of all the source's rows, in which those left out are empty."""

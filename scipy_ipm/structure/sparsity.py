@@ -24,11 +24,14 @@ class Sparsity(NamedTuple):
         The structure of the differenced values.
     hessian : tuple or None
         For the functions with a `jac`: `i n + j` for each second derivative, and the dense rows.
+    seconds : Array or None
+        The second derivatives of the differenced values that are quadratic.
     """
 
     positions: Indices
     structure: Structure | None
     hessian: tuple[Indices, Mask] | None
+    seconds: Array | None = None
 
 
 def revalidated(

@@ -8,7 +8,8 @@ from ..arrays import Array, Mask, largest, max_norm, one_norm
 from ..linalg.matrix import absolute, column_range, row_maxima
 from ..model.context import SolveContext
 from ..problem.base import Point, Values
-from ..tolerances import ACCEPTABLE
+from ..problem.feasibility import row_terms
+from ..tolerances import ACCEPTABLE, ROUNDING
 
 DIVERGED_X = 1e20  # A variable has diverged beyond this multiple of max(|x0|, 1).
 DIVERGED_OBJECTIVE = -1e30  # The objective has diverged below this multiple of max(|f(x0)|, 1).
@@ -36,8 +37,7 @@ def is_diverging(context: SolveContext, point: Point) -> bool:
 
 def follow_ray(context: SolveContext, point: Point) -> Values | None:
     """The last point on the ray through `point` at which the objective fell; None if it goes on."""
-    growth, last = _growth(context, point.x), point.values
-    diverging = growth > max(largest(growth) ** _DIVERGING_POWER, _FIRST_FACTOR)
+    diverging, last = _diverging(context, point.x), point.values
     if not np.count_nonzero(diverging):  # The objective has a pole.
         return None
     terms, last_fall = point.gradient * point.x * (diverging & _are_visible(context, point)), 0.0
@@ -59,6 +59,24 @@ def follow_ray(context: SolveContext, point: Point) -> Values | None:
     else:
         return None
     return last
+
+
+def further_out(context: SolveContext, point: Point, margin: float) -> Values | None:
+    """The point twice as far out, if that is as feasible and lower by the `margin`.
+
+    Far enough along a ray, the rounding of x swamps the slopes and passes for a flat minimum.
+    """
+    problem = context.problem
+    probe = problem.probe(np.where(_diverging(context, point.x), _FIRST_FACTOR * point.x, point.x))
+    allowed = problem.violations(point.constraints) + ROUNDING * row_terms(problem, point)
+    is_feasible = (problem.violations(probe.constraints) <= _FIRST_FACTOR * allowed).all()
+    return probe if is_feasible and probe.objective < point.objective - margin else None
+
+
+def _diverging(context: SolveContext, x: Array) -> Mask:
+    growth = _growth(context, x)
+    is_diverging: Mask = growth > max(largest(growth) ** _DIVERGING_POWER, _FIRST_FACTOR)
+    return is_diverging
 
 
 def _growth(context: SolveContext, x: Array) -> Array:

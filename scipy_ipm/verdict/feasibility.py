@@ -14,6 +14,7 @@ from ..problem.probing import noise_at
 from ..tolerances import ACCEPTABLE
 
 _NOISE_UP_TO = 100  # A violation of more tolerances than this is real, however noisy the row.
+_CLEARLY = 1e-3  # A backward error above this is no slight excess.
 
 
 def violated_rows(context: SolveContext, point: Point, longest: Array | float = inf) -> Array:
@@ -30,3 +31,11 @@ def violated_rows(context: SolveContext, point: Point, longest: Array | float = 
         noise = noise_at(problem, point.x, problem.precision.scales(point.x))
         errors = backward_errors(problem, point, first, longest, noise[1:])
     return np.where(errors <= tolerance, 0.0, problem.violations(point.constraints))
+
+
+def rests_on_sizes(context: SolveContext, point: Point) -> bool:
+    """Whether a violation that users would see passes only by the guessed sizes of variables."""
+    problem = context.problem
+    if not (point.y.size and largest(problem.violations(point.constraints)) > ACCEPTABLE):
+        return False
+    return largest(backward_errors(problem, point, context.first, 0.0)) > _CLEARLY

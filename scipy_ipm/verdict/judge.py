@@ -19,9 +19,10 @@ from ..problem.feasibility import backward_errors, is_roughly_feasible, limit_un
 from ..problem.violation import Violation
 from ..state import State, cold_start
 from ..status import Exit, Reason
-from .divergence import follow_ray, has_diverged, is_diverging
+from ..tolerances import ACCEPTABLE
+from .divergence import follow_ray, further_out, has_diverged, is_diverging
 from .farkas import certified, least_violation
-from .feasibility import violated_rows
+from .feasibility import rests_on_sizes, violated_rows
 from .kink import at_a_kink
 from .minimum import examine
 from .newton_round import newton_round
@@ -52,6 +53,12 @@ def judge(
         if claim is Exit.STALLED and np.count_nonzero(violated * context.problem.linear_rows):
             return linear_conflict(context, state)
         return Verdict(Reason.VIOLATED, state, lower=None if claim in _GIVEN_UP else point.values)
+    if context.options.catol <= ACCEPTABLE and rests_on_sizes(context, point):
+        if (feasible := restored(context, point)) is None:
+            return Verdict(Reason.VIOLATED, state)
+        state = state.at(point := feasible)
+    if state.tested and abs(point.objective - state.tested.objective) <= state.tested.margin:
+        return Verdict(Reason.MINIMUM if claim is Exit.CONVERGED else Reason.NOISE_FLOOR, state)
     if claim in _GIVEN_UP and point.y.size:
         # The verdict's tolerance is meant for a converging iteration, so this point is projected.
         point = point._replace(y=point.y * (claim is Exit.STALLED))
@@ -66,6 +73,9 @@ def judge(
         state = state._replace(is_noisy=True)
     found = at_a_kink(context, state) if claim is Exit.BALANCED else None
     found = found or examine(context, state, go_on)
+    if found.reason.confirms and found.probes and (tolerance := found.probes.tolerance).is_far_out:
+        if (lower := further_out(context, found.point, tolerance.margin)) is not None:
+            return found._replace(reason=Reason.SLOPE, lower=lower)
     return _along_the_ray(context, found) if found.reason is Reason.UNBOUNDED else found
 
 

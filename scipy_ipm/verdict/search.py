@@ -158,6 +158,8 @@ class Search:
     def _is_unbounded(self, step: Array, low: Trial, trial: Trial) -> bool:
         """Whether a decrease that has been steady as far as `trial` counts as unbounded."""
         probes, step, fall = self._active.probes, step * trial.length, -trial.change
+        if not fall > self._margin:  # The error in a multiplier gives any flat ray a slight slope.
+            return False
         radii = max_norm(step / probes.radius)
         if radii > _UNBOUNDED or fall > _UNBOUNDED**2 * max(abs(self._point.objective), 1.0):
             return True

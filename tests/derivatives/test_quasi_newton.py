@@ -9,7 +9,11 @@ from numpy.testing import assert_allclose
 from scipy_ipm.derivatives.quasi_newton import DenseBFGS, DenseSR1, LimitedBFGS, ReinitialisedBFGS
 
 MATRIX, STEPS = np.diag([1.0, 2, 3, 4]), np.random.default_rng(0).standard_normal((6, 4))
-POSITIVE = [DenseBFGS, ReinitialisedBFGS, partial(LimitedBFGS, memory=3)]
+POSITIVE = [
+    DenseBFGS,
+    lambda n, initial: ReinitialisedBFGS(np.ones(n), initial),
+    partial(LimitedBFGS, memory=3),
+]
 
 
 def as_matrix(model):

@@ -34,7 +34,7 @@ def runs(monkeypatch):
         calls, original = [], getattr(owner, name)
         with monkeypatch.context() as patch:
             patch.setattr(owner, name, lambda *a, **k: calls.append(0) or original(*a, **k))
-            solve(problem, **options)
+            solve(problem, sqp_start=False, **options)
         return len(calls)
 
     return count
@@ -184,7 +184,7 @@ def test_extrapolation():
     """Newton's step on a quartic goes a third of the way."""
     first = QUARTIC["fun"](np.array(QUARTIC["x0"]))
     assert_allclose(solve(QUARTIC, extrapolation=False).history["objective"][0], first * 16 / 81)
-    assert solve(QUARTIC).history["objective"][0] < first / 50
+    assert solve(QUARTIC, sqp_start=False).history["objective"][0] < first / 50
 
 
 def test_watchdog():

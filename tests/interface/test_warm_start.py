@@ -30,7 +30,9 @@ def compare(problems, **options):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_along_a_frontier(mode):
-    assert compare(lambda step, _: portfolio(20, mode, 0.3 + 0.04 * step)) <= 0.4
+    # With the Hessian, SQP solves each of these quadratic programs in a step or two even when cold.
+    frontier = lambda step, _: portfolio(20, mode, 0.3 + 0.04 * step)  # noqa: E731
+    assert compare(frontier, sqp_start=mode != "hessian") <= 0.4
 
 
 def test_along_a_receding_horizon():

@@ -103,3 +103,18 @@ def test_stored_results_open_whole_and_warm_start(file, name):
     assert stored.success and stored.history["objective"].size == stored.nit
     assert warm.success and warm.nit <= 2
     assert_allclose(warm.x, stored.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 1.0001, 3.0])
+def test_a_quadratics_second_derivatives_are_reused_only_if_they_hold(stiffness):
+    def tracking(load, stiffness):
+        weights = np.r_[stiffness, np.ones(N - 1)]
+        return rod() | {"fun": lambda x: weights @ (x - AIM - load) ** 2 + np.sum(np.diff(x) ** 2)}
+
+    first, problem = solve(tracking(0.0, 1.0)), tracking(0.01, stiffness)
+    unaware = copy.deepcopy(first)
+    del unaware.warm_start["structure"]["seconds"]
+    warm, other = again(problem, first), again(problem, unaware)
+    assert warm.success and warm.structure == first.structure
+    assert_allclose(warm.x, other.x, atol=1e-7)
+    assert warm.nfev < other.nfev - N if stiffness == 1 else warm.nfev <= other.nfev + 2

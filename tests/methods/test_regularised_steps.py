@@ -25,7 +25,9 @@ def quadratic_on_sphere(curvatures, x0):
 @pytest.mark.parametrize("size", [2, 10])
 def test_leaves_a_constrained_maximum_sooner(size):
     problem = quadratic_on_sphere(np.linspace(2, 1, size), np.r_[1, np.full(size - 1, 1e-6)])
-    longer, plain = (solve(problem, fallback=False, extrapolation=on) for on in (True, False))
+    longer, plain = (
+        solve(problem, fallback=False, sqp_start=False, extrapolation=on) for on in (True, False)
+    )
     assert longer.success and plain.success
     assert_allclose([longer.fun, plain.fun], 0.5)
     assert longer.nit < plain.nit

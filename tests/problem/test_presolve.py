@@ -211,8 +211,9 @@ def test_a_warm_start_is_in_the_users_terms(first, second):
     problem = cluttered(3, 30, "hessian")
     earlier = pickle.loads(pickle.dumps(solve(problem, presolve=first)))
     assert_array_equal(earlier.warm_start["multipliers"][: earlier.v[0].size], earlier.v[0])
-    result = solve(problem | {"x0": earlier.x}, presolve=second, warm_start=earlier)
-    assert result.success and result.nit < solve(problem, presolve=second).nit
+    options = {"presolve": second, "sqp_start": False}
+    result = solve(problem | {"x0": earlier.x}, warm_start=earlier, **options)
+    assert result.success and result.nit < solve(problem, **options).nit
     assert_allclose(result.x, earlier.x, atol=1e-6)
 
 

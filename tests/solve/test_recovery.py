@@ -157,8 +157,9 @@ def test_a_limit_during_the_last_newton_step_leaves_the_success(monkeypatch):
         Monitor, "run", lambda self, run=Monitor.run: run(self) and Exit.NOISE_FLOOR
     )
     calls = []
-    assert solve({"fun": fun, "x0": [0.0, 0.0]}).nfev > confirmed_at[0] + 1
-    assert solve({"fun": fun, "x0": [0.0, 0.0]}, maxfun=confirmed_at[0] + 1).success
+    problem = {"fun": fun, "x0": [0.0, 0.0]}
+    assert solve(problem, sqp_start=False).nfev > confirmed_at[0] + 1
+    assert solve(problem, sqp_start=False, maxfun=confirmed_at[0] + 1).success
 
 
 def test_a_nearly_feasible_iterate_is_repaired_before_the_solve_gives_up(monkeypatch):

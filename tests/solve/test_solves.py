@@ -86,7 +86,7 @@ def test_more_equalities_than_variables(gauss_newton):
         lambda x: [x @ x, (x - 1) @ (x - 1), x[0] * x[1] ** 2], [25, 13, 48], [25, 13, 48]
     )
     problem = {"fun": lambda x: x[0], "x0": [2, 5], "constraints": circles}
-    result = alone(problem, gauss_newton=gauss_newton)
+    result = alone(problem, gauss_newton=gauss_newton, sqp_start=False)
     assert result.history["phase"][0] == "restoration"
     assert_allclose(result.x, [3, 4])
 

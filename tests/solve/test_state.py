@@ -15,7 +15,7 @@ def test_a_warm_start_allows_for_dependent_differenced_rows(active_set, monkeypa
     cold, steppers, make = solve(problem), [], Stepper.__init__
     monkeypatch.setattr(Stepper, "__init__", lambda *a: (steppers.append(a[0]), make(*a))[1])
     moved = problem | {"fun": lambda x: x[0] + 3 * x[1], "x0": cold.x}
-    assert solve(moved, warm_start=cold, active_set=active_set).success
+    assert solve(moved, warm_start=cold, active_set=active_set, sqp_start=False).success
     assert steppers[-1].dual_shift > 0
 
 

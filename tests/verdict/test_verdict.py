@@ -227,3 +227,13 @@ def test_a_row_with_tiny_terms_must_hold_relative_to_those():
     assert found.reason is Reason.VIOLATED
     result = minimize(fun, x, method=ripopt_method, constraints=row)
     assert result.success and abs(result.x @ [1, -1]) < 1e-12
+
+
+def test_a_violation_is_not_excused_by_a_size_that_is_far_too_large():
+    """The angle x[1] starts at zero in units of 1e-9, and no angle meets the row."""
+    rows = NonlinearConstraint(
+        lambda x: 1e3 * (np.sin(1e9 * x[1]) - 2), 0, 0, lambda x: [0, 1e12 * np.cos(1e9 * x[1])]
+    )
+    fun, jac = (lambda x: x[0] ** 2), (lambda x: np.array([2 * x[0], 0]))
+    found = judged(Exit.CONVERGED, np.zeros(2), fun, jac, None, rows, [0], np.zeros(2))
+    assert found.status is not Status.SOLVED

@@ -58,10 +58,10 @@ def case_warm_steps_of_a_controller_are_cheap(minimize):
         problem = horizon(*state, coolant, 0.75, 400)
         res = minimize(x0=z, options={"warm_start": res}, **problem)
         assert res.success
-        calls.append(problem["constraints"]["fun"].calls)
+        calls.append((res.nfev, problem["constraints"]["fun"].calls))
         coolant, plan = res.x[40], res.x.reshape(3, 20)
         state, z = (
             reactor(*state, coolant) + rng.normal(0, [1e-3, 0.1]),
             np.c_[plan[:, 1:], plan[:, -1]].ravel(),
         )
-    assert np.median(calls) <= 120, f"{np.median(calls)} calls a step"
+    assert np.all(np.median(calls, axis=0) <= [80, 120]), f"{np.median(calls, axis=0)} calls"

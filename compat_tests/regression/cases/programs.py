@@ -89,4 +89,9 @@ def case_sweep_far_solution(minimize):
 
 def case_a_variable_left_near_its_start_is_not_idle(minimize):
     """One variable is still near 1 while the others have reached 1e10. Its slope must count."""
-    sweep(minimize, (88, 111, 323, 832), "far")
+    sweep(minimize, (88, 111, 323, 832, 2241), "far")
+
+
+def case_a_flat_ray_is_not_unbounded(minimize):
+    """A multiplier of 1e-35 gives the Lagrangian a slope along a ray on which f is constant."""
+    sweep(minimize, (1434, 1995, 2038, 2350), "far")

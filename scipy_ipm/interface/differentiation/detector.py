@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array, Indices, irregular
+from ...arrays import Array, Indices, all_finite, irregular
 from ...methods.barrier.hessian import has_limited_memory
 from ...options import Options
 from ...problem.base import Problem
@@ -42,16 +42,23 @@ class SparsityDetector:
     ----------
     summary : str
         A description of the structure in use, for the result.
-    sparsity : Sparsity or None
-        The structure in use, in the form that a warm start stores.
     """
 
     def __init__(self, user: UserProblem, problem: Problem, options: Options) -> None:
         self._user, self._problem, self._options = user, problem, options
         self._structure: Structure | None = None
         self._coloured: ColouredHessian | None = None
-        self.sparsity: Sparsity | None = None
+        self._sparsity: Sparsity | None = None
+        self._modelled: ModelledRows | None = None
         self.summary, self._mismatches = "", 0
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        """The structure in use, in the form that a warm start stores."""
+        if self._sparsity is None or self._modelled is None:
+            return self._sparsity
+        seconds = self._modelled.seconds
+        return self._sparsity._replace(seconds=seconds if all_finite(seconds) else None)
 
     def find(self, start: State, mismatch: StructureMismatch | None = None) -> Problem | None:
         """The problem with the structure found near the `start`, or None if there is none.
@@ -72,7 +79,7 @@ class SparsityDetector:
     ) -> Structured | None:
         """The user's problem with its structure, and if `is_newton` perhaps with its Hessians."""
         user, options = self._user, self._options
-        self.summary, self.sparsity = "", None
+        self.summary, self._sparsity = "", None
         self._mismatches += mismatch is not None
         if self._mismatches >= _MAX_SEARCHES or not (self._may_pay() and self._has_defaults()):
             return None
@@ -97,7 +104,7 @@ class SparsityDetector:
         self.summary = _summary(source, modelled, coloured, is_newton)
         structure = None if modelled is None else modelled.structure
         hessian = None if coloured is None else (coloured.keys, coloured.is_wide)
-        self.sparsity = Sparsity(source.positions, structure, hessian)
+        self._sparsity, self._modelled = Sparsity(source.positions, structure, hessian), modelled
         user.differences.is_sparse = True
         return structured
 
@@ -174,7 +181,10 @@ class SparsityDetector:
         if (found := revalidated(source, known.structure, x, precision)) is None:
             return None, False
         self._structure = found[0]
-        return ModelledRows(source, *found, precision), is_newton and found[0].pairs is not None
+        modelled = ModelledRows(source, *found, precision)
+        if known.seconds is not None:
+            modelled.recall(known.seconds)
+        return modelled, is_newton and found[0].pairs is not None
 
     def _has_defaults(self) -> bool:
         """Whether the user has left the differences to us."""

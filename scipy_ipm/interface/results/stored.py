@@ -42,6 +42,8 @@ def write_sparsity(sparsity: Sparsity) -> dict[str, Any]:
         data |= sparsity.structure._asdict()
     if sparsity.hessian is not None:
         data |= {"hessian": sparsity.hessian[0], "dense": np.flatnonzero(sparsity.hessian[1])}
+    if sparsity.seconds is not None:
+        data["seconds"] = sparsity.seconds
     return deepcopy(data)
 
 
@@ -56,9 +58,9 @@ def read_sparsity(data: Any, n: int) -> Sparsity | None:
             _indices(data, "hessian", n * n),
             np.isin(np.arange(n), _indices(data, "dense", n)),
         )
-    return Sparsity(
-        positions, _structure(data, positions.size, n) if "rows" in data else None, hessian
-    )
+    structure = _structure(data, positions.size, n) if "rows" in data else None
+    seconds = stored_numbers(data, "seconds") if "seconds" in data else None
+    return Sparsity(positions, structure, hessian, seconds)
 
 
 def stored_numbers(data: Mapping[str, Any], key: str, size: int | None = None) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array, Mask, dot, max_norm, smallest
 from ...patience import Patience
 from ...problem.base import Point
-from ...tolerances import ROUNDING
+from ...tolerances import EXACT, ROUNDING
 from .active_step import KKTStep, guess_active
 from .algorithm import InteriorPoint
 from .form import Iterate, kkt_error
@@ -25,10 +25,8 @@ _WARM_ACTIVE = 1e4  # A bound counts as active within this many times its old mu
 _WARM_ROUNDS = 20  # New data can change much of the active set, in up to so many exchanges.
 _WARM_PATIENCE = 2  # So many steps of a warm start may fail to halve the KKT error.
 _POLISH_ROUNDS = 5  # So many exchanges suffice, as a converged iterate misjudges few bounds.
-_POLISH_STEPS = 25  # A quasi-Newton model may need this many steps to meet the tolerance again.
 _POLISH_RADIUS = 0.1  # A step of more sizes than this shows that the solution is not unique.
 _SURELY_ACTIVE = 1e-4  # A bound is surely active if its distance over its multiplier is below this.
-_EXACT = 1e-13  # A scaled residual below this is only rounding.
 _NEAR_A_BOUND = 1e-3  # If no bound is within this many sizes, none is active.
 
 
@@ -54,16 +52,16 @@ def warm_steps(method: InteriorPoint, it: Iterate) -> Iterator[Iterate]:
 
 def polish(method: InteriorPoint, it: Iterate, is_optimal: Callable[[Point], bool]) -> Iterate:
     """The iterate exactly on its active limits, if that `is_optimal` too: 1e-9 becomes 0."""
-    if not method.options.active_set or (it.is_on_active_set and it.theta <= _EXACT):
+    if not method.options.active_set or (it.is_on_active_set and it.theta <= EXACT):
         return it
-    if not smallest(it.distance, inf) < _NEAR_A_BOUND and max_norm(it.residual) <= _EXACT:
+    if not smallest(it.distance, inf) < _NEAR_A_BOUND and max_norm(it.residual) <= EXACT:
         return it
 
     def is_as_good(exact: Iterate) -> bool:
         return is_optimal(method.form.point(exact, 0.0)) and _is_no_higher(method, it, exact, it.y)
 
     steps = _steps(method, it, guess_active(it), _POLISH_ROUNDS, _POLISH_RADIUS)
-    for step in islice(steps, _POLISH_STEPS if method.hessian.is_learned else 1):
+    for step in islice(steps, 1):
         if is_as_good(step):
             return step
     # The solution may not be unique. Then keep the barrier for all but the surely active bounds.

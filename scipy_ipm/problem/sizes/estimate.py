@@ -117,9 +117,12 @@ def _sizes_from_slopes(
         least, greatest = np.minimum(least, of_rows[0]), np.maximum(greatest, of_rows[1])
     # Where all slopes are lost in the rounding of the values, the model has saturated. Probes would
     # only find the edge of that plateau.
-    is_flat = (greatest == 0) | (largest(greatest * np.maximum(guess, 1.0)) < ROUND_OFF)
+    steepest = largest(effects := greatest * np.maximum(guess, 1.0))
+    is_flat = (greatest == 0) | (steepest < ROUND_OFF)
     looks_small = (least * (SMALL + 2 * abs(point.x - x0)) > 1) & ~is_flat
-    looks_large = (greatest * np.maximum(guess, 1.0) < 1 / INSENSITIVE) & ~is_flat
+    # Among many variables some have a small slope by chance, so it must be far below the steepest.
+    least_effect = min(SMALL * steepest if steepest > 1 / INSENSITIVE else inf, 1 / INSENSITIVE)
+    looks_large = (effects < least_effect) & ~is_flat
     # A small start confirms a small size, or else merely stands for zero.
     doubtful = looks_large | (guess < 1) | (looks_small & (guess == 1))
     sizes = guess.copy()

@@ -1,0 +1,1 @@
+"""Sequential quadratic programming, the first method for small dense problems."""
