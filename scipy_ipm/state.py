@@ -107,9 +107,7 @@ class State(NamedTuple):
             return self.hessian(self.point.y)
         if self.scaling is None or self.quasi_newton is None or self.quasi_newton.ndim != 2:
             return None
-        sizes, weight, _ = self.scaling
-        learned: Array = self.quasi_newton / (weight * sizes * sizes[:, None])
-        return learned
+        return self.scaling.unscaled(self.quasi_newton)
 
 
 def cold_start(problem: Problem, x: Array) -> State:

@@ -164,9 +164,9 @@ class ReinitialisedBFGS(_DenseModel):
                 blas.dger(-1 / along, image, step, 1, 1, part, 0, 0, 1)
                 blas.dger(-1 / along, step, image, 1, 1, part, 0, 0, 1)
             inverse, *initial = self._parts
-            if (
-                matrix := _inverse(inverse + length / along * initial[0] if initial else inverse)
-            ) is not None:
+            if initial:  # A loaded model has no initial part.
+                inverse = inverse + length / along * initial[0]
+            if (matrix := _inverse(inverse)) is not None:
                 self.matrix = matrix
                 return
             self._forget()

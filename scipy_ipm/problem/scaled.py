@@ -28,6 +28,11 @@ class Scaling(NamedTuple):
     objective: float
     rows: Array
 
+    def unscaled(self, hessian: Array) -> Array:
+        """A dense Hessian of the scaled problem, in the original units."""
+        original: Array = hessian / (self.objective * self.sizes * self.sizes[:, None])
+        return original
+
 
 def choose_scaling(problem: Problem, point: Point, sizes: Array, variation: float = 0.0) -> Scaling:
     """Bring each function's gradient at `point` into [1, 100].

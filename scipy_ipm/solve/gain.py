@@ -93,10 +93,10 @@ class GainMonitor(Monitor):
     def _test(self) -> None:
         """Have the verdict test the Hessian, and tell the method the outcome."""
         method, self._tried = self._method, self._method.point
-        sizes, weight, _ = method.problem.scaling
         found = predicted_neighbourhood(
             self._solve.context, method.problem.lift(method.point),
-            method.hessian / (weight * sizes * sizes[:, None]), method.rise / weight, method.probes,
+            method.problem.scaling.unscaled(method.hessian), method.rise / self._weight,
+            method.probes,
         )  # fmt: skip
         if isinstance(found, Neighbourhood):
             self.tested, self._tests_left = found, 0

@@ -30,11 +30,8 @@ class NewtonSQP(SequentialQP):
         return self._hessian
 
     def curvature(self) -> tuple[None, Callable[[Array], Matrix | None] | None]:
-        (sizes, weight, _), hessian = self.problem.scaling, self._hessian
-        return (
-            None,
-            None if self._is_constant else lambda _: hessian / (weight * sizes * sizes[:, None]),
-        )
+        scaling, hessian = self.problem.scaling, self._hessian
+        return None, None if self._is_constant else lambda _: scaling.unscaled(hessian)
 
     def _begin(self, seed: Array | None) -> None:
         self.matrix = np.diag(self.sizes**-2)
