@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import nan
 from typing import NamedTuple
 
@@ -21,6 +21,14 @@ class Neighbourhood(NamedTuple):
 
     objective: float
     margin: float
+
+
+class Cut(NamedTuple):
+    """The values at `x` of the objective followed by the rows, and their gradients."""
+
+    x: Array
+    values: Array
+    slopes: Array
 
 
 class State(NamedTuple):
@@ -61,6 +69,8 @@ class State(NamedTuple):
         The name of the stage that has reached the point.
     tested : Neighbourhood or None
         Where the verdict has confirmed the method's Hessian, just before the last steps.
+    cuts : sequence of Cut
+        The linearisations that the steps at a kink have left behind.
     """
 
     point: Point
@@ -79,6 +89,7 @@ class State(NamedTuple):
     non_finite_x: Array | None = None
     stage: str = "main"
     tested: Neighbourhood | None = None
+    cuts: Sequence[Cut] = ()
 
     def at(self, point: Point) -> State:
         """The same state with another point, or with other derivatives or multipliers."""

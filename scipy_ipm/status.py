@@ -29,6 +29,7 @@ class Exit(Enum):
     NOISE_FLOOR = auto()  # It has converged as far as the noise allows.
     BALANCED = auto()  # It has converged at a kink, where the nearby gradients balance.
     KINK = auto()  # A kink is in its way.
+    NOISE = auto()  # Noise is in its way.
     LEAST_VIOLATION = auto()
     DIVERGED = auto()
     STALLED = auto()
@@ -49,7 +50,6 @@ class Reason(Enum):
 
     # The point is a minimum.
     MINIMUM = auto()
-    NOISE_FLOOR = auto()  # It is one as far as the noise lets the test tell.
     KINK = auto()
     PLATEAU = auto()  # Some variables have no effect there.
     # The point is not a minimum.
@@ -68,13 +68,14 @@ class Reason(Enum):
     UNDEFINED = auto()  # The probes were not finite, or could not be made feasible.
     ROUGH = auto()  # The functions are not smooth, and their gradients do not balance.
     TOO_NOISY = auto()  # The noise is too large for any test to mean anything.
+    NOISY = auto()  # Not even steps that allow for the noise have found a minimum.
     UNRESOLVED = auto()  # A valley or a slope has shown, which the budget could not follow.
     UNSETTLED = auto()  # Newton's steps go on lowering the objective, by less than the margin.
 
     @cached_property
     def confirms(self) -> bool:
         """Whether the point is a minimum."""
-        return self in (Reason.MINIMUM, Reason.NOISE_FLOOR, Reason.KINK, Reason.PLATEAU)
+        return self in (Reason.MINIMUM, Reason.KINK, Reason.PLATEAU)
 
 
 class Stop(Exception):

@@ -12,3 +12,4 @@ NEARLY_FEASIBLE = 1e-4  # One projection onto the rows usually removes a violati
 # A differenced Hessian is reused within this relative accuracy, and the verdict allows for it.
 HESSIAN_ERROR = 1e-6
 EXACT = 1e-13  # A scaled violation, or a relative change in f, is only rounding below this.
+WIDTHS_LEFT = 2.0  # A model of a noisy function may leave this many standard deviations to gain.

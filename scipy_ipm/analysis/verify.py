@@ -55,6 +55,7 @@ _NEAR_ZERO = 5.0
 _OBJECTIVE_FLOOR = 1e-5
 _NO_MINIMUM = "The point is no minimum"
 _UNTESTED = {
+    Reason.NOISY: "noise hides the way down",
     Reason.UNDEFINED: "the functions are not finite around it, or no feasible point is near it",
     Reason.UNRESOLVED: "it lies in a narrow valley, of which too many directions are left to check",
     Reason.TOO_NOISY: "rounding or noise in the functions hides their shape there",
@@ -187,9 +188,13 @@ class _Audit:
             message = f"{_NO_MINIMUM}: the objective falls without limit."
             return _Report("refuted", message, inf, better)
         tolerance = (
-            outcome.probes.tolerance if outcome.probes else decrease_tolerance(context, known)
+            outcome.probes.tolerance
+            if outcome.probes
+            else decrease_tolerance(context, known, 0.0, outcome.noise)
         )
-        if is_feasible and self._is_lower(lowest.values, point.values, tolerance):
+        # Along an asymptote every point has a lower one, so only the margin counts.
+        is_level = outcome.runaway is not None and gain <= tolerance.margin
+        if is_feasible and not is_level and self._is_lower(lowest.values, point.values, tolerance):
             kind = "It is a saddle or on a plateau. " if reason is Reason.SADDLE else ""
             message = (
                 f"{_NO_MINIMUM}. {kind}A feasible point is lower by {gain:.3g}: see `x` and `fun`."

@@ -70,7 +70,7 @@ class QuasiNewton(Protocol):
         """Adopt an exported model, if it is of this kind."""
 
 
-def _damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float, float]:
+def damped(step: Array, change: Array, predicted: Array) -> tuple[Array, float, float]:
     """Powell's blend of the change with the model's prediction, which keeps sᵀy positive."""
     actual, expected = float(step.dot(change)), float(step.dot(predicted))
     if actual >= _DAMPING * expected:
@@ -128,7 +128,7 @@ class DenseBFGS(_DenseModel):
         if 0 < actual < expected:  # BFGS corrects too little curvature much faster than too much
             shrink = sqrt(max(actual / expected, _LEAST_SHRINK))
         if actual < _DAMPING * shrink * expected:
-            change, actual, _ = _damped(step, change, shrink * predicted)
+            change, actual, _ = damped(step, change, shrink * predicted)
         if actual > 0 and expected > 0:
             pair = np.array((change, predicted))
             weights = np.array(((1 / actual,), (-shrink / expected,)))
@@ -151,7 +151,7 @@ class ReinitialisedBFGS(_DenseModel):
 
     def update(self, step: Array, change: Array) -> None:
         if not (along := dot(step, change)) > 0:
-            change, along, _ = _damped(step, change, self.matrix.dot(step))
+            change, along, _ = damped(step, change, self.matrix.dot(step))
         length = dot(step, step / self._squares)
         if not _SKIP * sqrt(length * dot(change, change * self._squares)) < along < np.inf:
             return
@@ -207,7 +207,7 @@ class LimitedBFGS:
         length = sqrt(step.dot(step))
         step, change = step / length, change / length
         if not step.dot(change) > _SKIP * sqrt(change.dot(change)):
-            change = _damped(step, change, self._model.dot(step))[0]
+            change = damped(step, change, self._model.dot(step))[0]
         shift = float(step.dot(change))
         if not shift > _SKIP * sqrt(change.dot(change)):
             return

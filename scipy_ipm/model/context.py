@@ -34,6 +34,8 @@ class SolveContext(NamedTuple):
         Whether multipliers and null spaces need the digits that error bars do, at a higher cost.
     is_singular : bool
         Whether a complete model has failed, as it does along a curved set of equal minima.
+    is_coarse : bool
+        Whether Newton's steps need only come within the margin, as they lead to an asymptote.
     without_multiplier : Mask or None
         Rows that get no multiplier. Trial points must satisfy them all the same.
     """
@@ -49,4 +51,5 @@ class SolveContext(NamedTuple):
     is_precise: bool = False
     iterations: int = 0
     is_singular: bool = False
+    is_coarse: bool = False
     without_multiplier: Mask | None = None

@@ -65,6 +65,11 @@ class LocalModel(NamedTuple):
         return self.evidence is Evidence.COMPLETE
 
     @property
+    def is_convex(self) -> bool:
+        """Whether no direction clearly curves downwards."""
+        return not np.count_nonzero((self.curvatures < 0) & ~self.is_flat)
+
+    @property
     def is_definite(self) -> bool:
         """Whether the Lagrangian is known to curve upwards in every direction."""
         return self.is_quadratic and not np.count_nonzero(self.is_flat | ~(self.curvatures > 0))

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import EPSILON, ROUND_OFF, Array, dot, largest, max_norm
 from ..linalg.matrix import absolute
 from ..problem.base import Point
-from ..tolerances import ACCEPTABLE, NOISE_MARGIN
+from ..tolerances import ACCEPTABLE, NOISE_MARGIN, WIDTHS_LEFT
 from .context import SolveContext
 
 # An objective that ends at 0 has no size of its own. Its scale is then this fraction of its
@@ -19,6 +19,7 @@ _FINE_SCALE = 1e-5  # Near f = 0, Newton's steps work to this fraction of the sc
 # Newton's steps have converged once they predict this fraction of the margin. Along a curved valley
 # each step achieves little, so predicting less than the margin does not show that the end is near.
 _SETTLED = 1e-4
+_COARSELY_SETTLED = 0.5  # Towards an asymptote, they may predict this fraction.
 CONDITION = 1e3  # The largest gradient that `tol` allows leaves about this times tol² to gain.
 _MIN_SCALE = 1e-100  # Small fractions of this scale do not yet underflow.
 # The rise is the larger of these multiples of the default tolerance and of the noise, so that
@@ -26,6 +27,7 @@ _MIN_SCALE = 1e-100  # Small fractions of this scale do not yet underflow.
 _RISE, RISE_OVER_NOISE = 0.1, 300.0
 _MAX_NOISE = 1e-3  # Noise above this fraction of the objective or its unit hides any minimum.
 _NOTICEABLE_NOISE = 1e-4  # Noise above this fraction of the margin lengthens the probes.
+DEFEATS_DIFFERENCES = 1e-3  # Through noise of this many margins, differences cannot reach one.
 _DIVERGED = 1e6  # A variable has diverged beyond this multiple of max(|x0|, 1).
 # An objective within noise that is below this fraction of its decrease has reached 0, and its sign
 # is chance. A run to infinity meets far more noise than that.
@@ -114,6 +116,8 @@ def decrease_tolerance(
     asked = CONDITION * options.stricter(options.tol, scale, 0.0) ** 2 * fine
     usual = min(relative, ACCEPTABLE)  # A wider margin leaves the probes as they are.
     settled = min(max(usual * min(fine, _SETTLED * scale), asked), allowed)
+    if context.is_coarse:
+        fine, settled = scale, _COARSELY_SETTLED * allowed
     rise = max(
         _RISE * usual * context.probe_scale * fine, RISE_OVER_NOISE * noise, context.least_rise
     )
@@ -125,8 +129,9 @@ def decrease_tolerance(
     most = max(_MAX_NOISE * max(value, observed or min(variation, 1.0)), _MIN_SCALE)
     is_zero = value <= noise_band <= ROUND_OFF  # As in a difference of numbers near 1.
     is_too_noisy = (noise > most and not is_zero) or (is_far_out and noise_band > allowed)
+    settled += max(NOISE_MARGIN * rounding, WIDTHS_LEFT * noise)
     return DecreaseTolerance(
-        scale, allowed + noise_band, settled + noise_band, noise, rise, is_far_out, is_too_noisy
+        scale, allowed + noise_band, settled, noise, rise, is_far_out, is_too_noisy
     )
 
 

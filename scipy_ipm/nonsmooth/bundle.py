@@ -5,17 +5,19 @@ A variable's size is the larger of its magnitude and its scale.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, Mask, all_finite, irregular, largest, scatter
+from ..arrays import EPSILON, Array, Mask, all_finite, irregular, largest, max_norm, scatter
 from ..derivatives.differences import Differences
 from ..derivatives.layout import DenseLayout
 from ..linalg.matrix import to_dense
 from ..linalg.qp import QuadraticProgram
-from ..problem.base import Point, Problem
+from ..problem.base import Point, Problem, Values
 from ..problem.probing import inside, values_at
+from ..state import Cut
 from .separable import looks_separable
 
 MAX_BUNDLE_VARIABLES = 300  # A bundle needs as many dense gradients as there are variables.
@@ -40,14 +42,6 @@ _UNEVEN = 0.25  # At a kink, the least second difference is under this fraction 
 _ONE_SIGN = 0.95  # At a kink, the second differences sum to this fraction of their magnitudes' sum.
 _ABOVE_ROUNDING = 1e4 * EPSILON  # A second difference must exceed this fraction of the values.
 _LINEAR = 1e-9  # A row whose slopes differ by a smaller fraction is linear, and needs only one cut.
-
-
-class Cut(NamedTuple):
-    """The values at `x` of the objective followed by the rows, and their gradients."""
-
-    x: Array
-    values: Array
-    slopes: Array
 
 
 class Descent(NamedTuple):
@@ -115,15 +109,59 @@ def is_near_kink(problem: Problem, point: Point, sizes: Array) -> bool:
     return any(has_kink(problem, point, line) for line in lines)
 
 
+def show_a_kink(cuts: Sequence[Cut], point: Point, sizes: Array) -> bool:
+    """Whether two cuts near the point miss each other's values unequally, as no parabola's do."""
+    near = [cut for cut in cuts if max_norm((cut.x - point.x) / sizes) <= _RADII[1]]
+    if not near:
+        return False
+    weights, (points, values, slopes) = (
+        np.append(1.0, point.y),
+        map(np.array, zip(*near, strict=True)),
+    )
+    heights = values.dot(weights)
+    moves = points - points[:, None]
+    misses = heights - heights[:, None] - np.einsum("ijk,ik->ij", moves, weights.dot(slopes))
+    total, least = misses + misses.T, np.minimum(misses, misses.T)
+    is_clear = total > _ABOVE_ROUNDING * largest(abs(values).dot(abs(weights)))
+    return bool(np.any(is_clear & (abs(least) < _UNEVEN * total)))
+
+
+def cut_at(problem: Problem, point: Values, sizes: Array) -> Cut:
+    """The cut at the point itself. Its slopes are NaN where the functions are undefined."""
+    x, values = point.x, np.append(point.objective, point.constraints)
+    if not all_finite(values):
+        return Cut(x, values, np.full((values.size, x.size), np.nan))
+    if not problem.is_differenced:
+        return Cut(x, values, np.vstack((problem.gradient(x), to_dense(problem.jacobian(x)))))
+    layout, steps = DenseLayout(values.size), _STEP * _lengths(problem, x, sizes)
+    differences = Differences(problem.sample, layout, problem.precision, "2-point", None, steps)
+    return Cut(x, values, to_dense(differences(x, values)))
+
+
+def _lengths(problem: Problem, x: Array, sizes: Array) -> Array:
+    """The sizes, but so long that the functions see a difference's step."""
+    return np.maximum(sizes, problem.precision.resolution(x) * _FLOATS / _STEP)
+
+
 class Bundle:
-    """Cuts of a problem whose variables have these `sizes`."""
+    """Cuts of a problem whose variables have these `sizes`.
+
+    Attributes
+    ----------
+    concavity : float
+        The most by which a cut has lain above the objective, over its squared distance in sizes.
+    """
 
     def __init__(self, problem: Problem, sizes: Array) -> None:
-        self._problem, self._sizes = problem, sizes
+        self._problem, self.sizes = problem, sizes
         self._random = np.random.default_rng(0)
         self.cuts: list[Cut] = []
-        self._widening, self._concavity = 1.0, 0.0
+        self._widening, self.concavity = 1.0, 0.0
         self._y: Array = np.zeros(problem.row_lower.size)
+
+    def adopt(self, cuts: Sequence[Cut]) -> None:
+        """Add the valid ones among the last of these cuts, which were taken at iterates."""
+        self.cuts += filter(self._is_valid, cuts[-2 * (self.sizes.size + 1) :])
 
     def sample(self, x: Array) -> bool:
         """Add the cut at a point next to `x`. False if no valid one is found."""
@@ -135,14 +173,14 @@ class Bundle:
             offset = (
                 self._widening
                 * SAMPLE_OFFSET
-                * self._lengths(x)
+                * _lengths(problem, x, self.sizes)
                 * self._random.uniform(-1, 1, x.size)
             )
             is_outside = (x + offset < problem.lower) | (x + offset > problem.upper)
             near = inside(
                 problem, x + problem.precision.on_grid(x, np.where(is_outside, -offset, offset))
             )
-            if (cut := self._cut(near)) is not None:
+            if self._is_valid(cut := cut_at(problem, problem.probe(near), self.sizes)):
                 self.cuts.append(cut)
                 return True
         return False
@@ -156,7 +194,7 @@ class Bundle:
         values = np.concatenate(((centre.objective,), centre.constraints))
         slopes = np.array([cut.slopes for cut in self.cuts])
         misses = np.array([values - cut.values - cut.slopes.dot(x - cut.x) for cut in self.cuts])
-        squares = np.array([np.sum(((cut.x - x) / self._sizes) ** 2) for cut in self.cuts])
+        squares = np.array([np.sum(((cut.x - x) / self.sizes) ** 2) for cut in self.cuts])
         nearest = int(squares.argmin())
         # Equalities cannot be cut, so their curvature goes to the objective.
         is_equality = problem.row_lower == problem.row_upper
@@ -165,7 +203,7 @@ class Bundle:
         gradients = slopes[nearest, 0] + np.einsum("i,kij->kj", weights, changes)
         rounding = abs(gradients).dot(problem.precision.resolution(x))
         errors = self._errors(
-            misses.dot(weights), squares, abs(gradients).dot(self._sizes), rounding
+            misses.dot(weights), squares, abs(gradients).dot(self.sizes), rounding
         )
         is_cut = abs(changes[:, 1:]).dot(lengths) > _LINEAR * abs(slopes[:, 1:]).dot(lengths)
         is_cut = is_cut & ~is_equality
@@ -204,10 +242,6 @@ class Bundle:
             self.cuts = [cut for cut, used in zip(self.cuts, is_used, strict=True) if used]
         return Descent(solution.step[:n] * lengths, -unit * solution.step.item(n), point)
 
-    def _lengths(self, x: Array) -> Array:
-        """The sizes, but so long that the functions see a difference's step."""
-        return np.maximum(self._sizes, self._problem.precision.resolution(x) * _FLOATS / _STEP)
-
     def _errors(self, misses: Array, squares: Array, slopes: Array, rounding: Array) -> Array:
         """Each cut's linearisation error at the centre, from which it has these squared distances.
 
@@ -215,25 +249,19 @@ class Bundle:
         its error is at least the worst concavity seen times its squared distance (Kiwiel).
         """
         is_above = -misses > _SLOPE_ERROR * slopes * (np.sqrt(squares) + _RADII[0]) + rounding
-        self._concavity = max(self._concavity, largest((-misses / squares)[is_above]))
-        errors: Array = np.maximum(abs(misses), self._concavity * squares)
+        self.concavity = max(self.concavity, largest((-misses / squares)[is_above]))
+        errors: Array = np.maximum(abs(misses), self.concavity * squares)
         return errors
 
-    def _cut(self, x: Array) -> Cut | None:
-        problem, values = self._problem, values_at(self._problem, [x])[0]
-        if not all_finite(values):
-            return None
-        if not problem.is_differenced:
-            slopes = np.vstack((problem.gradient(x), to_dense(problem.jacobian(x))))
-            return Cut(x, values, slopes) if all_finite(slopes) else None
-        precision, layout = problem.precision, DenseLayout(values.size)
-        steps = _STEP * self._lengths(x)
-        slopes = to_dense(
-            Differences(problem.sample, layout, precision, "2-point", None, steps)(x, values)
-        )
-        # Differences that straddle a kink mix its two sides, and then predict no other direction.
-        step = inside(problem, x - precision.on_grid(x, steps * irregular(x.size))) - x
+    def _is_valid(self, cut: Cut) -> bool:
+        """Whether the slopes are finite, and no differences have straddled a kink."""
+        problem, (x, values, slopes) = self._problem, cut
+        if not (problem.is_differenced and all_finite(slopes)):
+            return all_finite(slopes)
+        # Those would mix its two sides, and then predict no other direction.
+        steps = _STEP * _lengths(problem, x, self.sizes)
+        step = inside(problem, x - problem.precision.on_grid(x, steps * irregular(x.size))) - x
         error = abs(values_at(problem, [x + step])[0] - values - slopes.dot(step))
         rounding = EPSILON * (x.size + 2) * (abs(values) + abs(slopes).dot(abs(x)))
-        is_valid = error <= self._widening * _SLOPE_ERROR * abs(slopes).dot(steps) + 2 * rounding
-        return Cut(x, values, slopes) if is_valid.all() else None
+        allowed = self._widening * _SLOPE_ERROR * abs(slopes).dot(steps) + 2 * rounding
+        return bool((error <= allowed).all())

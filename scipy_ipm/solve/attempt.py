@@ -30,6 +30,8 @@ class Solve:
         Whether the problem is a convex program, in which a restart finds no other answer.
     has_joint_kink : bool
         Whether the last search for separable kinks has ended on one that is not.
+    has_tried_noise : bool
+        Whether SQP for noisy functions has run, which it does once.
     """
 
     def __init__(
@@ -40,7 +42,7 @@ class Solve:
         self.detector, self.checker, self.edges = detector, checker, edges
         self.structured: Problem | None = None
         self.bounds: tuple[Array, Array] | None = None
-        self.is_convex = self.has_joint_kink = False
+        self.is_convex = self.has_joint_kink = self.has_tried_noise = False
 
     @property
     def problem(self) -> Problem:

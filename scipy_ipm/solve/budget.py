@@ -10,9 +10,6 @@ _VIOLATION_RATIO = 0.5  # Reducing the violation to this fraction renews the bud
 _DECREASE = 1e-3  # Lowering the objective by this fraction of its scale renews the budget.
 # That scale is |f|, but at most this many times the decrease so far, as a constant hides progress.
 _MAX_SCALE_RATIO = 10.0
-# On a rough function every attempt improves a little and none converges. So there the relative
-# decrease must be larger, and the budget shrinks to this fraction.
-_ROUGH_DECREASE, _ROUGH_BUDGET = 0.1, 0.25
 
 
 class RecoveryBudget:
@@ -25,14 +22,12 @@ class RecoveryBudget:
     ----------
     has_conflict : bool
         Whether the verdict has found the constraints in conflict.
-    is_rough : bool
-        Whether the verdict's last finding was that the functions are rough.
     """
 
     def __init__(self, work: int, rank: tuple[float, float], n: int) -> None:
         self._first, self._least = work, max(_LEAST_WORK, _WORK_PER_VARIABLE * n)
         self._renewed_at, self._record = work, rank
-        self.has_conflict = self.is_rough = False
+        self.has_conflict = False
 
     def renew(self, work: int, rank: tuple[float, float], first_objective: float) -> None:
         """Renew the budget if the best point has clearly improved."""
@@ -41,7 +36,7 @@ class RecoveryBudget:
             is_better = violation < _VIOLATION_RATIO * old_violation
         else:
             scale = min(abs(old), _MAX_SCALE_RATIO * abs(first_objective - old))
-            is_better = old - objective > (_ROUGH_DECREASE if self.is_rough else _DECREASE) * scale
+            is_better = old - objective > _DECREASE * scale
         if is_better:
             self.restart(work, rank)
 
@@ -52,5 +47,4 @@ class RecoveryBudget:
     def spent(self, work: int) -> float:
         """The fraction of the budget that has been used since it was last renewed."""
         times = _WITH_ANSWER if self.has_conflict or not self._record[0] else _WITHOUT_ANSWER
-        times *= _ROUGH_BUDGET if self.is_rough else 1.0
         return (work - self._renewed_at) / max(times * self._first, self._least)

@@ -9,6 +9,7 @@ from ..state import State
 from ..status import Blocked, BudgetSpent, Exit, Reason, Status, Stop
 from ..structure.probe_point import StructureMismatch
 from ..verdict.judge import judge, verdict_at_once
+from ..verdict.noise import exceeds_the_margin
 from ..verdict.record import Verdict
 from .attempt import Attempt, Solve
 from .ending import best_failure, stopped
@@ -65,6 +66,8 @@ def _judged(run: Solve, ending: State | Verdict, remedies: Remedies) -> Verdict:
     assert isinstance(ending, Verdict)
     if (stage := run.progress.stages[-1]) != ending.state.stage:
         ending = ending._replace(state=ending.state._replace(stage=stage))
+    if ending.noise:
+        ending = ending._replace(is_limited_by_noise=exceeds_the_margin(run.context, ending))
     if ending.reason.confirms and is_above_the_best(run, ending):
         return ending._replace(reason=Reason.HIGHER, lower=run.progress.best.point().values)
     return ending

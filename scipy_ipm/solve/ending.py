@@ -26,10 +26,15 @@ def best_failure(failures: list[Verdict], progress: Progress) -> Verdict:
     if cause.reason is Reason.UNDEFINED:  # A blocked method shows which function was not finite.
         cause = next((f for f in failures if f.status is Status.NOT_FINITE), cause)
     state = cause.state._replace(point=progress.best.point(), stage=progress.best.stage)
-    status = Status.NOT_FINITE if cause.status is Status.NOT_FINITE else Status.STALLED
-    return Verdict(
-        failures[-1].reason if failures[-1].is_tested else Reason.UNTESTED, state, ending=status
-    )
+    # Undefined values are not the cause if the last attempt has found a way down from lower still.
+    last = failures[-1]
+    is_overtaken = last.lower is not None and last.point.objective < cause.point.objective
+    is_blocked = cause.status is Status.NOT_FINITE and not (is_overtaken and last.is_tested)
+    status = Status.NOT_FINITE if is_blocked else Status.STALLED
+    reason = last.reason if last.is_tested else Reason.UNTESTED
+    is_noisy = last.is_limited_by_noise and reason is not Reason.SLOPE
+    state = state._replace(noise=last.state.noise)
+    return Verdict(reason, state, last.probes, ending=status, is_limited_by_noise=is_noisy)
 
 
 def stopped(status: Status, failures: list[Verdict], progress: Progress) -> Verdict:

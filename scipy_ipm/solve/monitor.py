@@ -65,7 +65,7 @@ class Monitor:
         self._next_kink_test = (
             0.0 if self._seeks_kinks and progress.problem.lacks_curvature else inf
         )
-        self._checks = 0
+        self._checks, self._was_lopsided = 0, False
         self._aim()
 
     def run(self) -> Exit:
@@ -141,6 +141,7 @@ class Monitor:
         """What keeps a method with this relative `error` from converging, if anything does."""
         method = self._method
         if self._checks >= self._next_kink_test and error > _CENTRAL_FROM and self._is_lopsided():
+            self._was_lopsided = True
             self._next_kink_test = _KINK_TEST_SPACING * self._checks
             if self._has_crossed_a_kink():
                 return Exit.KINK

@@ -98,6 +98,11 @@ class Progress:
         self._offer(lambda: point, self.violation(point.constraints)[1], point.objective)
         self.latest = self.latest if is_iterate else latest
 
+    def make_best(self, point: Point) -> None:
+        """Let this point take the place of the best, whose value may have been luck."""
+        self.best, self.unrepaired = self.best._replace(infeasibility=inf, objective=inf), None
+        self.offer(point)
+
     def record(self, entry: Entry, point: Callable[[], Point], infeasibility: float) -> None:
         """Count an iteration."""
         self.allow_iteration()

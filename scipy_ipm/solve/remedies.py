@@ -19,6 +19,7 @@ from ..state import State, cold_start
 from ..status import Exit, Reason, Status
 from ..tolerances import ACCEPTABLE
 from ..verdict.comparison import is_clearly_lower
+from ..verdict.noise import noise_in_the_way
 from ..verdict.projection import restored
 from ..verdict.record import Verdict
 from .attempt import Attempt, Solve
@@ -29,6 +30,7 @@ from .kinks import finish_at_kink
 from .main_method import main_method, with_structure
 from .newton import newton_steps, suits_newton
 from .orthants import finish_in_orthants
+from .rough import solve_rough, suits_rough_sqp
 
 _AGREEING = 3  # If this many methods end with the same failure, the problem itself is the cause.
 _START_OFFSET = 1e-2  # A restart moves x0 by this many sizes, to leave any line of symmetry.
@@ -62,6 +64,8 @@ class Remedies:
         solve, progress = self._solve, self._progress
         if state.exit is Exit.KINK:
             return Attempt(finish_at_kink, state)
+        if state.exit is Exit.NOISE:
+            return Attempt(solve_rough, state)
         if solve.structured is None or solve.structured.lacks_curvature or len(progress.stages) > 1:
             return None
         # Steps that soon stop at a feasible point have met their Hessian's error, and the verdict's
@@ -96,6 +100,8 @@ class Remedies:
 
     def untested_best(self) -> Attempt | None:
         """A test of the best point, so that no solve gives up with an untested answer in hand."""
+        if self.failures and self.failures[-1].reason is Reason.NOISY:
+            return None
         self._repair()
         if not ((best := self._progress.best).is_feasible and best.objective < self._lowest_tested):
             return None
@@ -137,6 +143,17 @@ class Remedies:
             if is_due
             else None
         )
+
+    def noise(self, verdict: Verdict) -> Attempt | None:
+        """Go on with steps that allow for noise, if the verdict has met any or no model fits."""
+        solve, probes, model = self._solve, verdict.probes, verdict.model
+        if solve.has_tried_noise or probes is None or not suits_rough_sqp(solve.problem):
+            return None
+        if not (probes.tolerance.has_noise or (model is not None and not model.is_quadratic)):
+            return None
+        if (noise := noise_in_the_way(solve.context, verdict.point)) is None:
+            return None
+        return Attempt(solve_rough, verdict.state._replace(noise=noise))
 
     def orthants(self, verdict: Verdict) -> Attempt | None:
         """Look for kinks further off, as long steps over several can stall far from any."""
@@ -212,7 +229,6 @@ class Remedies:
                 progress.work, progress.best[:2], n
             )
             budget.has_conflict |= verdict.reason is Reason.INFEASIBLE
-            budget.is_rough = verdict.is_rough
             progress.check_budget(budget)
 
     def _repair(self) -> None:
@@ -290,7 +306,7 @@ class Remedies:
 
 
 Remedy = Callable[[Remedies, Verdict], Attempt | None]
-_FIRST = Remedies.orthants, Remedies.earlier_point, Remedies.kink
+_FIRST = Remedies.orthants, Remedies.earlier_point, Remedies.kink, Remedies.noise
 _OTHERS = Remedies.differences, Remedies.next_fallback
 _SLOPED = *_FIRST, Remedies.newton, Remedies.restart, *_OTHERS
 _DOUBTFUL = *_FIRST, Remedies.restart, *_OTHERS
@@ -301,6 +317,7 @@ REMEDIES: dict[Reason, tuple[Remedy, ...]] = {
     Reason.SADDLE: _DOUBTFUL,
     Reason.ROUGH: _DOUBTFUL,
     Reason.TOO_NOISY: _DOUBTFUL,
+    Reason.NOISY: (),
     Reason.UNDEFINED: _DOUBTFUL,
     Reason.UNRESOLVED: _DOUBTFUL,
     Reason.HIGHER: (Remedies.earlier_point,),
@@ -321,4 +338,4 @@ def is_above_the_best(solve: Solve, verdict: Verdict) -> bool:
     tolerance = (
         verdict.probes.tolerance if verdict.probes else decrease_tolerance(context, verdict.point)
     )
-    return is_clearly_lower(context, best.point(), point, tolerance.scale)
+    return is_clearly_lower(context, best.point(), point, tolerance.scale, verdict.noise)

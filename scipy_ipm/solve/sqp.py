@@ -92,6 +92,8 @@ def solve_by_sqp(stage: Stage, start: State) -> State | Verdict | None:
         monitor = GainMonitor(method, stage.scales, options, stage.solve, deadline)
         ending = monitor.run()
         state = stage.state(scaled.lift(method.point), ending)
+        if ending is Exit.NOISE:
+            return state._replace(noise=monitor.noise)
         if monitor.tested and ending in (Exit.CONVERGED, Exit.NOISE_FLOOR):
             return state._replace(tested=monitor.tested)
     if ending not in (Exit.STALLED, Exit.RESCALE) or progress.iterations >= stage.deadline:

@@ -11,13 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import all_finite
+from ..arrays import all_finite, max_norm
 from ..model.active_set import ActiveSet
 from ..model.directions import Direction, Directions, along_flat_variables, decrement, steepest
 from ..model.lagrangian import Lagrangian
 from ..model.local_model import Evidence, LocalModel, is_resolved
 from ..status import Reason
-from ..tolerances import NOISE_MARGIN
 from .record import Verdict, confirmed
 from .search import Search, SearchResult
 
@@ -25,7 +24,7 @@ _WORTHWHILE = 1e-2  # An unpredicted decrease below this fraction of the margin 
 _WORTHWHILE_PARTIAL = 0.1  # With an incomplete model, a decrease under this many margins is minor.
 # Such a model may leave this part of the margin, if it does so twice running.
 _NEARLY_SETTLED = 0.3
-_UNEXPLAINED = 100.0  # Noise excuses a predicted decrease of this many margins that is not found.
+_FADED = 1e-2  # Towards an asymptote, a slope may be this fraction of the scale over the sizes.
 _EXCESS_FACTOR = 3.0  # A valid model may predict this many times the `settled` decrease.
 
 
@@ -72,7 +71,7 @@ class Assessment:
         if (refuted := self.search(_proposals(self._lagrangian, model, self._down))) is not None:
             return refuted
         best, predicted = self._best, self._predicted
-        is_stationary = active.is_stationary(model.is_quadratic or tolerance.has_noise)
+        is_stationary = active.is_stationary(model.is_quadratic)
         # Where the model fails, as beside a logarithm's bound, small decreases lead nowhere.
         is_minor = (
             best.gain < tolerance.rise / active.context.probe_scale and not model.is_quadratic
@@ -92,25 +91,25 @@ class Assessment:
         if is_doubtful and model.is_quadratic:
             return found._replace(reason=Reason.UNRESOLVED)
         # The searches have found nothing. That counts if the model was valid, or has no slope.
-        is_convex = model.is_quadratic and not np.count_nonzero(
-            (model.curvatures < 0) & ~model.is_flat
+        is_valid = (
+            model.is_quadratic
+            and model.is_convex
+            and predicted <= _EXCESS_FACTOR * tolerance.settled
         )
-        is_valid = is_convex and predicted <= _EXCESS_FACTOR * tolerance.settled
         if np.count_nonzero(model.is_flat):
             is_valid &= is_resolved(self._lagrangian, model)
         has_no_slope = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
-        if model.is_complete and tolerance.has_noise and not tolerance.is_far_out:
-            # Noise that grows along a probe spoils the curvatures, but the slopes still count.
-            has_no_slope |= predicted <= min(tolerance.rise, NOISE_MARGIN * tolerance.margin)
-        # Without noise, a decrease that is predicted but not found suggests a curved valley.
-        unexplained = (_UNEXPLAINED if tolerance.has_noise else 1.0) * tolerance.margin
-        if not is_doubtful and (is_valid or (has_no_slope and predicted <= unexplained)):
-            return (
-                confirmed(found)
-                if predicted <= margin
-                else found._replace(reason=Reason.NOISE_FLOOR)
-            )
-        return found
+        if tolerance.has_noise and not (
+            active.context.problem.is_differenced or tolerance.is_far_out
+        ):
+            # Probes that stand clear of noise may be too long for a parabola. Supplied slopes hold.
+            has_no_slope |= model.is_convex and predicted <= _EXCESS_FACTOR * tolerance.settled
+        if active.context.is_coarse:  # No parabola fits a tail, but its slope must have faded.
+            sizes = active.context.problem.precision.scales(active.point.x)
+            has_no_slope |= max_norm(active.residual * sizes) <= _FADED * tolerance.scale
+        # A decrease that is predicted but not found suggests a curved valley.
+        is_minimum = is_valid or (has_no_slope and predicted <= tolerance.margin)
+        return confirmed(found) if is_minimum and not is_doubtful else found
 
 
 def _proposals(

@@ -15,7 +15,9 @@ _PENALTY = 2.0  # Violation costs this multiple of the multipliers, which are on
 _MAX_NOISE = 1e-2  # A decrease above this fraction of |f| or its scale is never taken for noise.
 
 
-def is_clearly_lower(context: SolveContext, other: Point, point: Point, scale: float) -> bool:
+def is_clearly_lower(
+    context: SolveContext, other: Point, point: Point, scale: float, noise: float
+) -> bool:
     """Whether `other` is feasible, and lower than `point` by more than tolerance and noise explain.
 
     `scale` is the objective's, for where its value is near zero.
@@ -25,7 +27,7 @@ def is_clearly_lower(context: SolveContext, other: Point, point: Point, scale: f
     # `other` may owe its objective to a tolerated violation.
     decrease = point.objective - other.objective - _PENALTY * dot(abs(point.y), outside)
     decrease -= options.stricter(options.margin, scale, ACCEPTABLE) * scale
-    if not decrease > 0:
+    if not decrease > NOISE_MARGIN * noise:
         return False
     if np.count_nonzero(outside):
         other = other if other.is_finite() else problem.differentiate(other.values)

@@ -28,6 +28,7 @@ from .minimum import examine
 from .newton_round import newton_round
 from .projection import restored
 from .record import Verdict
+from .runaway import find_asymptote
 
 _VIOLATION_TOL = 1e-3  # A smaller relative decrease does not count as reducing the violation.
 _GIVEN_UP = Exit.STALLED, Exit.NOT_FINITE, Exit.LEAST_VIOLATION
@@ -58,7 +59,7 @@ def judge(
             return Verdict(Reason.VIOLATED, state)
         state = state.at(point := feasible)
     if state.tested and abs(point.objective - state.tested.objective) <= state.tested.margin:
-        return Verdict(Reason.MINIMUM if claim is Exit.CONVERGED else Reason.NOISE_FLOOR, state)
+        return Verdict(Reason.MINIMUM, state)
     if claim in _GIVEN_UP and point.y.size:
         # The verdict's tolerance is meant for a converging iteration, so this point is projected.
         point = point._replace(y=point.y * (claim is Exit.STALLED))
@@ -72,11 +73,26 @@ def judge(
     if claim is Exit.NOISE_FLOOR or claim is Exit.STALLED:
         state = state._replace(is_noisy=True)
     found = at_a_kink(context, state) if claim is Exit.BALANCED else None
-    found = found or examine(context, state, go_on)
+    found = found or _smooth(context, state, go_on)
     if found.reason.confirms and found.probes and (tolerance := found.probes.tolerance).is_far_out:
         if (lower := further_out(context, found.point, tolerance.margin)) is not None:
             return found._replace(reason=Reason.SLOPE, lower=lower)
     return _along_the_ray(context, found) if found.reason is Reason.UNBOUNDED else found
+
+
+def _smooth(
+    context: SolveContext, state: State, go_on: Callable[[Verdict], Point | None] | None
+) -> Verdict:
+    """The test for a minimum. Towards an asymptote, where no steps settle, the margin suffices."""
+    if asymptote := find_asymptote(context, Verdict(Reason.UNTESTED, state)):
+        first = context.first._replace(objective=max(context.first.objective, asymptote.height))
+        context = context._replace(first=first, is_coarse=True)
+    found = examine(context, state, go_on)
+    if not found.reason.confirms:
+        return found
+    if not asymptote and (found.idle is not None or (found.model and found.model.basis.size)):
+        asymptote = find_asymptote(context, found)
+    return found._replace(runaway=asymptote.variables) if asymptote else found
 
 
 def find_ray(context: SolveContext, state: State) -> Verdict | None:

@@ -7,7 +7,13 @@ import numpy as np
 from ..arrays import Array, dot, max_norm
 from ..model.context import SolveContext
 from ..model.tolerance import decrease_tolerance, gradient_terms
-from ..nonsmooth.bundle import MAX_BUNDLE_VARIABLES, SAMPLE_OFFSET, is_near_kink
+from ..nonsmooth.bundle import (
+    MAX_BUNDLE_VARIABLES,
+    SAMPLE_OFFSET,
+    Bundle,
+    is_near_kink,
+    show_a_kink,
+)
 from ..problem.base import Point
 from ..state import State
 from ..status import Reason
@@ -15,6 +21,9 @@ from .proximal import bundle_steps
 from .record import Verdict
 
 _FIRST_RADIUS = 1e-5  # The first step moves this many sizes, so that its cut is a nearby one.
+# A method's cuts are reused within this many sizes. Further ones may pass through the point by
+# chance, where the functions are not convex.
+_LOCAL = 1e-2
 _SIGNIFICANT = 1e-2  # Variables matter if they change f by this fraction of its scale.
 _NEARBY = 3e-5  # A sample may differ from the point by this fraction of the objective's scale.
 _SHORTENINGS = 8  # The sizes are shortened at most this often, to bring the samples near.
@@ -26,9 +35,13 @@ def at_a_kink(context: SolveContext, state: State) -> Verdict | None:
     point = state.point
     if not context.options.kinks or point.x.size > MAX_BUNDLE_VARIABLES:
         return None
-    if not is_near_kink(context.problem, point, sizes := _sizes(context, point)):
+    problem, sizes = context.problem, _sizes(context, point)
+    scales = problem.precision.scales(point.x)
+    if not (show_a_kink(state.cuts, point, scales) or is_near_kink(problem, point, sizes)):
         return None
-    centre, is_balanced = bundle_steps(context, point, sizes, _FIRST_RADIUS, 1.0)
+    bundle = Bundle(problem, sizes)
+    bundle.cuts = [cut for cut in state.cuts if max_norm((cut.x - point.x) / scales) < _LOCAL]
+    centre, is_balanced = bundle_steps(context, bundle, point, _FIRST_RADIUS, 1.0)
     if is_balanced:
         return Verdict(Reason.KINK, state.at(centre.moved_to(point.values)))
     return Verdict(Reason.ROUGH, state, lower=None if centre.x is point.x else centre.values)

@@ -22,8 +22,6 @@ from .record import Verdict, confirmed
 
 _ROUNDS = 10  # Small decreases over this many Newton steps may add up to the margin.
 _ZOOM = 1e-3  # Where the model fails, the rise is scaled by this, once or twice.
-_ROUGHNESS = 0.3  # A model with errors of this fraction of the rise does not pass as quadratic.
-_SMOOTH_MISFIT = 0.18  # At this misfit per direction, probes miss their rise by a quarter.
 _VANISHED = 1e-6  # Below this fraction of its first value, f is not near 0 by chance.
 _SLOW_PROGRESS = 0.1  # The rounds may lower an objective that has vanished by this fraction.
 
@@ -75,7 +73,7 @@ def _newton_steps(
             state = after_step(found, point, state.exit)
             state = state if state.is_noisy else state._replace(noise=found.state.noise)
         elif _has_vanished(context, found, first):
-            return found._replace(reason=Reason.NOISE_FLOOR)
+            return found._replace(reason=Reason.MINIMUM)
         elif go_on and found.lower and (further := go_on(found)):
             context, first, rounds = usual, further.objective, 0
             state = after_step(found, further)
@@ -98,7 +96,7 @@ def _measured(context: SolveContext, state: State, first: float) -> Verdict:
         return found
     if other := at_a_kink(context, found.state):
         return other
-    return _as_singular(context, found, first) or _probe_wider(context, found, first) or found
+    return _as_singular(context, found, first) or found
 
 
 def _may_need_shorter_probes(context: SolveContext, found: Verdict) -> bool:
@@ -135,22 +133,3 @@ def _as_singular(context: SolveContext, found: Verdict, first: float) -> Verdict
     return (
         again._replace(state=found.state.at(again.point)) if is_confirmed or again.lower else None
     )
-
-
-def _probe_wider(context: SolveContext, found: Verdict, first: float) -> Verdict | None:
-    """The verdict if roughness far below the margin counts as noise; None if that settles nothing.
-
-    A sum over many data can have a slight kink for each. Over longer probes it is smooth again.
-    """
-    model, probes = found.model, found.probes
-    assert model is not None and probes is not None
-    if model.is_quadratic or not (model.is_complete and probes.tolerance.allows_shorter_probes):
-        return None
-    noise = np.append(_ROUGHNESS * probes.tolerance.rise, np.zeros(found.point.y.size))
-    wider = newton_round(context, State(found.point, basis=model.basis, noise=noise), first)
-    wider = wider._replace(state=found.state.at(wider.point))
-    if wider.reason.confirms and (model := wider.model or model).curvatures.size:
-        is_smooth = model.is_quadratic or model.misfit <= _SMOOTH_MISFIT * model.curvatures.size
-        if is_smooth and not np.count_nonzero(model.is_flat | ~(model.curvatures > 0)):
-            return wider._replace(reason=Reason.NOISE_FLOOR)
-    return wider if wider.reason in (Reason.SLOPE, Reason.SADDLE) else None

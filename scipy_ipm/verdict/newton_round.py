@@ -65,6 +65,8 @@ def _holds_despite_noise(found: Verdict) -> bool:
     """Whether the verdict stands whatever the noise."""
     if found.reason in (Reason.UNBOUNDED, Reason.MINIMUM, Reason.PLATEAU):
         is_flat = found.model is not None and bool(np.count_nonzero(found.model.is_flat))
+        if found.probes and found.probes.tolerance.is_noisy and found.reason is Reason.MINIMUM:
+            return False
         return found.model is None or (found.model.is_quadratic and not is_flat)
     if found.reason not in (Reason.SLOPE, Reason.SADDLE) or found.lower is None:
         return False

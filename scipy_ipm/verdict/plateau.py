@@ -90,14 +90,24 @@ class Plateau:
         rays = (
             self._mixed if idle.size > _RAYS else 1.0 * (idle[:, None] == np.arange(found.x.size))
         )
-        for _ in range(_SWEEPS):
-            choices = product(_LENGTHS.tolist(), [*rays, *-rays], (False, True))
-            trials = [self._moved(found, *choice) for choice in choices]
-            lowest = min([found, *filter(None, trials)], key=attrgetter("objective"))
+        for _ in range(min(_SWEEPS, idle.size)):
+            choices = product([*rays, *-rays], (False, True))
+            trials = [self._lowest_along(found, *choice) for choice in choices]
+            lowest = min([found, *trials], key=attrgetter("objective"))
             if lowest is found:
                 break
             found = lowest
         return found
+
+    def _lowest_along(self, start: Values, weights: Array, adds: bool) -> Values:
+        """The lowest point on a ray, before the objective rises."""
+        lowest, margin = start, self._active.probes.tolerance.margin
+        for length in _LENGTHS.tolist():
+            trial = self._moved(start, length, weights, adds)
+            if trial is None or trial.objective > lowest.objective + margin:
+                break
+            lowest = min(lowest, trial, key=attrgetter("objective"))
+        return lowest
 
     def _along(self, weights: Array, adds: bool) -> Values | None:
         """Go outwards, and bisect towards the edge of the plateau once the objective has risen."""

@@ -28,14 +28,15 @@ _PATIENCE, _PATIENCE_PER_VARIABLE, _PROGRESS = 30, 3, (1e-5, 0.5)
 
 
 def bundle_steps(
-    context: SolveContext, centre: Point, sizes: Array, radius: float, share: float,
-    record: Callable[[Point], None] | None = None,
+    context: SolveContext, bundle: Bundle, centre: Point, radius: float, share: float,
+    record: Callable[[Point], None] | None = None, needs_convexity: bool = False,
 ) -> tuple[Point, bool]:  # fmt: skip
     """The last centre, and whether its predicted decrease is under this `share` of the margin.
 
-    With no steps to `record` this is a test of the first centre, which a lower one fails.
+    With no steps to `record` this is a test of the first centre, which a lower one fails. A run
+    that `needs_convexity` ends once a cut lies above the functions.
     """
-    problem, first, bundle = context.problem, centre.values, Bundle(context.problem, sizes)
+    problem, first, sizes = context.problem, centre.values, bundle.sizes
     if not bundle.sample(centre.x):
         return centre, False
     variation = _variation(context, bundle, centre, sizes)
@@ -53,7 +54,8 @@ def bundle_steps(
             weights = np.append(1.0, abs(centre.y))
             slopes = np.max([weights.dot(abs(cut.slopes)) for cut in bundle.cuts], axis=0)
             lengths *= np.clip(variation / (slopes * sizes), 1.0, min(radius, _FINAL_RADIUS))
-        if (descent := bundle.descent(centre, lengths, radius * variation)) is None:
+        descent = bundle.descent(centre, lengths, radius * variation)
+        if descent is None or (needs_convexity and bundle.concavity):
             break
         centre, penalties = descent.point, np.maximum(penalties, 2 * abs(descent.point.y))
         before = merit(centre.values)

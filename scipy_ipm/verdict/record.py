@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..arrays import Mask
+from ..model.estimate import lagrangian_noise
 from ..model.local_model import LocalModel
 from ..model.steps import ProbeSteps
 from ..problem.base import Point, Values
@@ -37,6 +36,12 @@ class Verdict(NamedTuple):
         On a plateau, the variables that have no effect.
     ending : Status or None
         What has ended the solve instead of this verdict, such as a limit.
+    runaway : Mask or None
+        The variables that have no finite best value.
+    checked : int or None
+        How many directions a test through noise has covered, unless it has covered all.
+    is_limited_by_noise : bool
+        Whether noise may hide more than the usual margin. The driver sets this.
     """
 
     reason: Reason
@@ -48,11 +53,22 @@ class Verdict(NamedTuple):
     is_nearly_settled: bool = False
     idle: Mask | None = None
     ending: Status | None = None
+    runaway: Mask | None = None
+    checked: int | None = None
+    is_limited_by_noise: bool = False
 
     @property
     def point(self) -> Point:
         """The point that was judged."""
         return self.state.point
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of the Lagrangian, or 0 if that was not measured."""
+        if self.probes and self.probes.tolerance.is_noisy:
+            return self.probes.tolerance.noise
+        noise = self.state.noise
+        return 0.0 if noise is None else lagrangian_noise(noise, self.point)
 
     @property
     def status(self) -> Status:
@@ -74,16 +90,7 @@ class Verdict(NamedTuple):
         """The lowest point that the test has seen."""
         return self.lower or self.point.values
 
-    @property
-    def is_rough(self) -> bool:
-        """Whether the functions look too noisy or irregular there for further steps to help."""
-        if (model := self.model) is None:
-            return self.reason is Reason.TOO_NOISY
-        return not model.is_quadratic and int(np.count_nonzero(model.curvatures < 0)) > 1
-
 
 def confirmed(found: Verdict) -> Verdict:
-    """The verdict as a minimum: a plain one, on a plateau, or at the noise floor."""
-    assert found.probes is not None
-    reason = Reason.NOISE_FLOOR if found.probes.tolerance.is_noisy else Reason.MINIMUM
-    return Verdict(reason if found.idle is None else Reason.PLATEAU, *found[1:])
+    """The verdict as a minimum, which may lie on a plateau."""
+    return Verdict(Reason.MINIMUM if found.idle is None else Reason.PLATEAU, *found[1:])

@@ -210,12 +210,14 @@ class Search:
 
     def _with_noise(self, trial: Trial, direction: Direction) -> Trial:
         """The trial, discarded if the noise there explains its decrease. Noise may grow with x."""
-        probes = self._active.probes
-        is_noiseless = probes.tolerance.noise < _NEGLIGIBLE_NOISE * self._margin
-        expected = max(
-            probes.tolerance.settled, 2 * direction.gain * (not probes.tolerance.has_noise)
-        )
-        if is_noiseless or trial.point is None or not -trial.change > expected:
+        probes, tolerance = self._active.probes, self._active.probes.tolerance
+        expected = max(tolerance.settled, 2 * direction.gain * (not tolerance.has_noise))
+        if trial.point is None or not -trial.change > expected:
+            return trial
+        # A slight decrease that turns up far away may be rounding, though there is none here.
+        is_suspect = not direction.gain and -trial.change < _NEGLIGIBLE * tolerance.scale
+        is_suspect &= max_norm((trial.point.x - self._point.x) / probes.radius) >= 1
+        if tolerance.noise < _NEGLIGIBLE_NOISE * self._margin and not is_suspect:
             return trial
         sizes = np.minimum(probes.steps / LOCAL, np.maximum(abs(trial.point.x), 1.0))
         noise = noise_at(self._problem, trial.point.x, sizes).item(0)

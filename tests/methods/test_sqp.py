@@ -75,7 +75,7 @@ def test_a_convexified_hessian_keeps_newtons_step_on_the_limits(seed):
 def test_a_measurement_replaces_the_model_along_its_directions(sign):
     directions = 1e-3 * np.random.default_rng(0).normal(size=(2, 4))
     measured = 1e-6 * np.diag([3.0, sign])
-    matrix, is_convex = with_measurement(np.eye(4), directions, measured, np.ones(4), 1e-6)
+    matrix, is_convex, _ = with_measurement(np.eye(4), directions, measured, np.ones(4), 1e-6)
     assert is_convex == (sign > 0) and np.linalg.eigvalsh(matrix)[0] > 0
     assert_allclose(directions @ matrix @ directions.T, abs(measured), atol=1e-10)
 

@@ -91,10 +91,9 @@ def test_the_point_and_all_multipliers_are_restored(seed, n, mode):
 
 
 def test_a_converged_point_is_not_lost_to_a_last_noisy_step():
-    """Rounding decides which runs end at the noise floor: about one in 25."""
     results = [solve(cluttered(seed, 15, "values")) for seed in range(150)]
     assert all(result.success for result in results)
-    assert sum("noise floor" in result.message for result in results) <= 13
+    assert not any("noise" in result.message for result in results)
 
 
 @pytest.mark.parametrize(

@@ -105,10 +105,10 @@ def rough_bowl():
     return {"fun": fun, "x0": [3.0, 2.0, 1.0]}
 
 
-def test_attempts_that_gain_nothing_use_up_one_budget():
-    result, every_fallback = solve(rough_bowl()), solve(rough_bowl(), fallback=list(FALLBACKS))
-    assert not result.success and not every_fallback.success
-    assert result.nfev < 5000 and result.nfev < every_fallback.nfev
+def test_noise_that_hides_the_objective_ends_the_solve_soon():
+    result = solve(rough_bowl())
+    assert not result.success and result.nfev < 500
+    assert "noise" in result.message and "abs, max" not in result.message
 
 
 def test_an_attempt_that_gains_earns_a_new_budget():
@@ -117,13 +117,6 @@ def test_an_attempt_that_gains_earns_a_new_budget():
     assert budget.spent(20_000) == 1
     budget.renew(20_000, (0.0, 90.0), 200.0)
     assert budget.spent(25_000) == 0.5
-
-
-def test_small_gains_on_a_rough_function_do_not_renew_the_budget():
-    budget = RecoveryBudget(10_000, (0.0, 100.0), 5)
-    budget.is_rough = True
-    budget.renew(12_000, (0.0, 99.0), 200.0)
-    assert budget.spent(13_000) > 1
 
 
 def test_a_limit_after_a_conflict_still_names_the_constraints():

@@ -124,13 +124,13 @@ def test_a_bound_with_a_zero_multiplier_is_reached(mode):
 @pytest.mark.parametrize(
     "spoil", [lambda v: float(np.float32(v)), lambda v: v + 1e9, lambda v: round(v, 7)]
 )
-def test_noise_floor_is_a_success_that_says_so(spoil):
+def test_rounding_within_the_margin_is_a_plain_success(spoil):
     centre = np.array([0.3, -0.8, 1.1])
     result = alone(
         {"fun": lambda x: spoil(np.cosh(x - centre).sum() + x.sum() / 3), "x0": np.ones(3)}
     )
     assert_allclose(result.x, centre - np.arcsinh(1 / 3), atol=2e-3)
-    assert "noise floor" in result.message or result.optimality < 1e-6
+    assert result.message == "Optimization terminated successfully." and result.noise < 1e-6
 
 
 def test_quasi_newton_memory_stays_linear_in_n():

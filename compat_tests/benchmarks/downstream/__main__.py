@@ -2,7 +2,7 @@
 
 Runs test modules that installed libraries ship, natively and then with our solver, and prints the
 comparison. The last line has the geometric means over the suites of their ratios to the native
-methods. By default the four known suites run, which need the extras `test` and `clients`.
+methods. By default the six known suites run, which need the extras `test` and `clients`.
 
 DIR keeps each suite's logs, pytest's output and, in NAME.txt, the comparison call by call. A native
 log that is already there is reused.
@@ -29,6 +29,16 @@ SUITES = {
         "arch.tests.univariate.test_mean",
         "arch.tests.univariate.test_arch_in_mean",
         "arch.tests.univariate.test_rescale",
+    ],
+    "sklearn": [
+        "sklearn.linear_model.tests.test_huber",
+        "sklearn.neighbors.tests.test_nca",
+        "sklearn.tests.test_calibration",
+    ],
+    "statsmodels": [
+        "statsmodels.tsa.arima.estimators.tests.test_innovations",
+        "statsmodels.multivariate.tests.test_ml_factor",
+        "statsmodels.tsa.forecasting.tests.test_theta",
     ],
 }
 ENVIRONMENT = {

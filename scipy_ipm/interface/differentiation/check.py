@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ from ..model import UserProblem
 _STEPS = 1e-2 * 0.25 ** np.arange(10)
 # A supplied slope may differ by this fraction, beyond the difference's own error.
 _TOLERANCE = 1e-4
+# A saturated function has lost terms to rounding, which its derivative may still have. So an error
+# of this fraction of its size elsewhere, at the second fraction of x, is none.
+_VANISHED, _NEAR_ORIGIN = 1e-8, 1e-3
 _MAX_GROUPS = 200  # With more variables, groups are checked first and only faulty ones are split.
 _MAX_LISTED = 5  # An error message lists this many wrong entries at most.
 # Derivatives are checked about this far from the point, relative to the variables' sizes. A
@@ -48,10 +51,17 @@ class _Comparison:
     ) -> None:  # fmt: skip
         self._function, self._matrix, self._x = function, matrix.copy(), x
         sizes = user.precision.scales(x) if sizes is None else sizes
+        self._inner = np.clip(_NEAR_ORIGIN * x, user.precision.lower, user.precision.upper)
         self._value = function(x).copy()
         self._direction = user.precision.generic_step(x, _STEPS[0] * sizes) / _STEPS[0]
         self._noise = user.precision.noise(sampler_of(function), x, self._value.size, sizes)
         self._floor = 1e-7 * (abs(self._matrix) @ abs(self._direction)) / x.size
+
+    @cached_property
+    def _usual_sizes(self) -> Array:
+        """The function's magnitudes near the origin, where it has not saturated; at most 1."""
+        sizes: Array = np.minimum(abs(self._function(self._inner)), 1.0)
+        return sizes
 
     def faults(self, columns: Indices) -> list[_Fault]:
         """The rows that disagree along one direction in these variables."""
@@ -71,6 +81,8 @@ class _Comparison:
             5 * errors[best, rows] + _TOLERANCE * abs(differenced) + np.nan_to_num(self._floor)
         )
         wrong = ~(abs(supplied - differenced) <= allowed) & np.isfinite(allowed)
+        if np.count_nonzero(wrong):
+            wrong &= ~(abs(supplied - differenced) <= _VANISHED * self._usual_sizes)
         column, unit = int(columns[0]), direction[columns[0]]
         return [
             _Fault(row, column, supplied[row] / unit, differenced[row] / unit)

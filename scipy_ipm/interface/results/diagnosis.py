@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, all_finite, excess, max_norm
+from ...arrays import Array, Mask, all_finite, excess, max_norm
 from ...model.local_model import Evidence
 from ...problem.base import Point
-from ...status import Exit, Reason, Status, Stop
+from ...status import Reason, Status, Stop
+from ...tolerances import NOISE_MARGIN
 from ...verdict.record import Verdict
 from ..differentiation.check import suspect_derivatives
 from ..model import UserProblem
@@ -40,6 +41,10 @@ _ON_A_PLATEAU = (
     " It lies on a plateau, where these have no effect: {}. "
     "If they should, the model has saturated, and another x0 may lead to a lower point."
 )
+_RUNNING_AWAY = (
+    " These have no finite best value, as the objective levels off while they run away: {}. "
+    "Bound or penalise them, or drop them from the model."
+)
 _PARTLY_CHECKED = (
     " The problem is too large for every direction to be checked. The {} most suspicious ones "
     "were, and showed no way down."
@@ -56,9 +61,25 @@ _OUTSIDE = (
     " Exceptions taken for the edge of a function's domain: {}. "
     "At the first, {}. See the option `domain_errors`."
 )
-_AT_NOISE_FLOOR = (
-    "Optimization terminated successfully, at the noise floor: rounding in the functions or "
-    "their differences allows no more accuracy."
+_WITHIN_NOISE = (
+    "Optimization terminated successfully, as far as noise allows: values vary by about {:.1g}, "
+    "and up to {:.1g} may be left to gain."
+)
+_IN_NOISE = (
+    " The cause is noise: values vary by about {:.1g}, which hides the way down. Tighten the "
+    "simulation's tolerance, draw more samples, or bound the variables where the formula is exact."
+)
+_CAUSES = {
+    Reason.SLOPE: "The objective was still falling, but too slowly to follow. Rescale or bound the "
+    "variables, or continue from this result.",
+    Reason.UNDEFINED: "The functions are undefined, or the constraints cannot be met, right beside "
+    "it. State their domain as bounds, or try another x0.",
+    Reason.VIOLATED: "No step lowered the violation. Check the constraints, or try another x0.",
+    Reason.FAR_OUT: "Some variables have grown huge. Bound them, or try another x0.",
+}
+_CAUSES |= dict.fromkeys((Reason.UNSETTLED, Reason.SADDLE, Reason.HIGHER), _CAUSES[Reason.SLOPE])
+_NOT_SMOOTH = (
+    "Check that the functions are smooth there (no abs, max or rounding), or try another x0."
 )
 
 
@@ -77,12 +98,19 @@ def remarks(user: UserProblem, verdict: Verdict | None, full_x: Callable[[Array]
         text += _OUTSIDE.format(errors.count, errors.first[:_MAX_QUOTED].rstrip("."))
     if verdict is None or not verdict.reason.confirms:
         return text
-    if (model := verdict.model) is not None and model.evidence is Evidence.PARTIAL:
-        text = _PARTLY_CHECKED.format(len(model.basis)) + text
-    if verdict.idle is None:
-        return text
-    idle = np.flatnonzero(np.isnan(full_x(np.where(verdict.idle, np.nan, verdict.point.x))))
-    return _ON_A_PLATEAU.format(_listing([f"x[{j}]" for j in idle.tolist()])) + text
+    is_partial = (model := verdict.model) is not None and model.evidence is Evidence.PARTIAL
+    if checked := len(model.basis) if model and is_partial else verdict.checked:
+        text = _PARTLY_CHECKED.format(checked) + text
+
+    def names(variables: Mask) -> str:
+        marked = np.isnan(full_x(np.where(variables, np.nan, verdict.point.x)))
+        return _listing([f"x[{j}]" for j in np.flatnonzero(marked).tolist()])
+
+    idle = verdict.idle
+    if verdict.runaway is not None:
+        text = _RUNNING_AWAY.format(names(verdict.runaway)) + text
+        idle = None if idle is None else idle & ~verdict.runaway
+    return _ON_A_PLATEAU.format(names(idle)) + text if idle is not None and idle.any() else text
 
 
 def _explained(
@@ -105,14 +133,15 @@ def _explained(
         return _unbounded(user, point), []
     if status is Status.STALLED and verdict.reason is Reason.UNRESOLVED:
         return _UNRESOLVED, []
-    return _stalled(user, point) if status is Status.STALLED else _MESSAGES[status], []
+    return _stalled(user, verdict, point) if status is Status.STALLED else _MESSAGES[status], []
 
 
 def _solved(verdict: Verdict) -> str:
-    if (reason := verdict.reason) is Reason.KINK:
+    if verdict.reason is Reason.KINK:
         return _AT_A_KINK
-    is_noisy = reason is Reason.NOISE_FLOOR or verdict.state.exit is Exit.NOISE_FLOOR
-    return _AT_NOISE_FLOOR if is_noisy else _MESSAGES[Status.SOLVED]
+    if verdict.is_limited_by_noise:
+        return _WITHIN_NOISE.format(verdict.noise, NOISE_MARGIN * verdict.noise)
+    return _MESSAGES[Status.SOLVED]
 
 
 def _listing(names: Sequence[str]) -> str:
@@ -204,9 +233,11 @@ def _unbounded(user: UserProblem, point: Point) -> str:
     )
 
 
-def _stalled(user: UserProblem, point: Point) -> str:
+def _stalled(user: UserProblem, verdict: Verdict, point: Point) -> str:
     violation = max_norm(excess(point.constraints, user.row_lower, user.row_upper))
     head = f"Stalled at a point that is not a confirmed minimum (violation {violation:.2g})."
+    if verdict.is_limited_by_noise:
+        return head + _IN_NOISE.format(verdict.noise)
     suspects: list[str] = []
     with suppress(Stop):
         suspects = suspect_derivatives(user, point.x)
@@ -215,7 +246,5 @@ def _stalled(user: UserProblem, point: Point) -> str:
             f"{head} The likely cause is a wrong derivative: {_listing(suspects)} disagrees with "
             "finite differences. Use the option `check_derivatives` to find the entries."
         )
-    return (
-        f"{head} Check that the functions are smooth there (no abs, max or rounding), "
-        "or try another x0."
-    )
+    reason = Reason.VIOLATED if violation and not verdict.is_tested else verdict.reason
+    return f"{head} {_CAUSES.get(reason, _NOT_SMOOTH)}"

@@ -96,6 +96,7 @@ class Reporter:
         used = [name for solver in progress.solvers for name in solver.used]
         result.update(
             conflicts=conflicts,
+            noise=float(verdict.noise),
             stages=progress.stages,
             stage=verdict.state.stage,
             linear_solver="+".join(dict.fromkeys(used)) or "none",

@@ -5,6 +5,7 @@ The measurement makes the last steps Newton's, and the verdict then only has to 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import sqrt
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import lapack
 from ...arrays import EPSILON, Array, Mask, all_finite, dot, irregular, largest, max_norm
 from ...derivatives.precision import FORWARD_STEP
 from ...derivatives.quasi_newton import ReinitialisedBFGS
+from ...linalg.matrix import Matrix
 from ...model.free_space import LONGEST, FreeSpace, held_limits
 from ...model.local_model import random_signs
 from ...model.steps import BY_VALUES_UP_TO, COMPLETE_UP_TO
@@ -39,6 +41,10 @@ _BIAS = 0.05  # Forward differences may be wrong by this many rises along a dire
 # At the end they may misplace a variable by this many sizes, and leave this gradient in the user's
 # units: half of what SciPy's methods accept.
 _BIASED_MOVE, _BIASED_SLOPE = 5e-6, 5e-6
+# With so many variables the verdict checks a measured Hessian, instead of measuring it again, if
+# the steps since then have moved by at most this many sizes.
+_PASSED_ON_FROM, _STILL_VALID = 10, 1e-2
+_LEVEL = 1e-9  # A slope that changes f by this fraction over the sizes is negligible.
 _STORED_PROBES = 6  # An earlier solve's Hessian gets so many, as it was not measured here.
 _LEAST_CURVATURE = 1e-12  # No measured eigenvalue is left below this fraction of the largest.
 
@@ -50,6 +56,7 @@ class QuasiNewtonSQP(SequentialQP):
     _measurements = _restarts = 0
     _checked: Point | None = None  # the last iterate whose held limits were found
     _is_held: Mask
+    _last_measured: Array | None = None  # the last measured Hessian, before it was made convex
     _directions: Array | None = None  # the conjugate directions after the last measurement
 
     @property
@@ -110,12 +117,19 @@ class QuasiNewtonSQP(SequentialQP):
             self._restarts, self._search.penalties = self._restarts + 1, 0 * self.point.y
             self._solve()
             return None
-        return (
-            Exit.NOISE_FLOOR if self.previous is not None and self._is_feasible(monitor) else ending
-        )
+        # A start whose slope is negligible needs a test, and no other method.
+        is_level = self.dual_error * largest(self.sizes) <= _LEVEL * abs(self.merit)
+        has_settled = self.previous is not None or is_level
+        return Exit.NOISE_FLOOR if has_settled and self._is_feasible(monitor) else ending
 
-    def curvature(self) -> tuple[Array, None]:
-        return self.matrix, None
+    def curvature(self) -> tuple[Array, Callable[[Array], Matrix | None] | None]:
+        measured, scaling = self._last_measured, self.problem.scaling
+        if measured is None or self._measured_at is None or self.problem.is_differenced:
+            return self.matrix, None
+        is_near = max_norm((self.point.x - self._measured_at) / self.sizes) <= _STILL_VALID
+        if not (is_near and self.sizes.size >= _PASSED_ON_FROM):
+            return self.matrix, None
+        return self.matrix, lambda _: scaling.unscaled(measured)
 
     @property
     def _may_measure(self) -> bool:
@@ -153,7 +167,7 @@ class QuasiNewtonSQP(SequentialQP):
         """Put the measured Hessian into the model, unless that would cost or show too much."""
         problem, space = self.problem, self._free_space()
         self._measured_at, self._held, self._early = self.point.x, None, 0.0
-        self._measurements += 1
+        self._measurements, self._last_measured = self._measurements + 1, None
         most = BY_VALUES_UP_TO if problem.lacks_gradient else COMPLETE_UP_TO
         if len(space.basis) > most or RISE_OVER_NOISE * EPSILON * abs(self.merit) > self.rise:
             self._measurements = _MEASUREMENTS
@@ -168,7 +182,7 @@ class QuasiNewtonSQP(SequentialQP):
         measured = space.hessian(directions)
         if not (new := with_measurement(self.matrix, directions, measured, self.sizes, self.rise)):
             return
-        matrix, is_convex = new
+        matrix, is_convex, self._last_measured = new
         if not is_convex and self.gain <= NEARLY_SOLVED * self.scale:
             # The end is flat or a saddle, which the verdict tests. Long steps find only noise.
             self._measurements = _MEASUREMENTS
@@ -227,8 +241,9 @@ class QuasiNewtonSQP(SequentialQP):
 
 def with_measurement(
     matrix: Array, directions: Array, measured: Array, sizes: Array, rise: float
-) -> tuple[Array, bool] | None:
-    """B with the `measured` Hessian W along the `directions` P, and whether W is convex.
+) -> tuple[Array, bool, Array] | None:
+    """B with the `measured` Hessian W along the `directions` P, whether W is convex, and
+    the same matrix with W as it is.
 
     That is `B + C (|W| - PᵀB P) Cᵀ` with `C = B P (PᵀB P)⁻¹`, the block form of BFGS.
     """
@@ -242,4 +257,4 @@ def with_measurement(
     curvatures = 2 * rise * np.maximum(abs(values), _LEAST_CURVATURE * values[-1])
     convex = (vectors * curvatures).dot(vectors.T)
     new = matrix + duals.T.dot(convex - expected).dot(duals)
-    return 0.5 * (new + new.T), values[0] > 0
+    return 0.5 * (new + new.T), values[0] > 0, matrix + duals.T.dot(measured - expected).dot(duals)

@@ -18,8 +18,9 @@ from .probe import LARGE
 _NARROW = 1e-3
 # Probes start at the first fraction of `|x|`, shrink by the second, and stop at the third.
 _FIRST_STEP, _SHORTER, _SHORTEST = _NARROW**2, 1e-2, 1e3 * EPSILON
-# Halving the step must quarter a second difference to this relative error, or it may be noise.
-_PARABOLA_TOLERANCE = 0.2
+# A second difference must shrink with the square of these shares of its step, to this relative
+# error. Noise passes one such test too often.
+_SHARES, _PARABOLA_TOLERANCE = (0.5, 0.3), 0.2
 _MAX_GROUPS = 30  # With more groups of large variables than this, all are probed together.
 
 
@@ -53,8 +54,12 @@ def _curves_sharply(problem: Problem, x: Array, values: Array, moved: Indices) -
     curvatures = _curvatures(problem, x, values, moved, part)
     is_sharp = curvatures != 0
     while is_sharp.any() and part > _SHORTEST:
-        half = _curvatures(problem, x, values, moved, 0.5 * part, 0.0)
-        if (is_sharp & (abs(4 * half - curvatures) < _PARABOLA_TOLERANCE * abs(curvatures))).any():
+        is_parabola = is_sharp.copy()
+        for share in _SHARES:
+            if is_parabola.any():
+                shorter = _curvatures(problem, x, values, moved, share * part, 0.0) / share**2
+                is_parabola &= abs(shorter - curvatures) < _PARABOLA_TOLERANCE * abs(curvatures)
+        if is_parabola.any():
             return True
         part *= _SHORTER
         curvatures = _curvatures(problem, x, values, moved, part, 0.0)
