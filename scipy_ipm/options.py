@@ -46,6 +46,7 @@ class Options:
     warm_start: Any = None
     domain_errors: tuple[type[Exception], ...] = (ValueError, ArithmeticError)
     return_all: bool = False
+    starts: int | Array | None = None
 
     finite_diff_scheme: str = "auto"
     finite_diff_rel_step: Array | None = None
@@ -78,6 +79,8 @@ class Options:
     # The rest are no options, but follow from them or from the method that a program has named.
     margin: float = ACCEPTABLE  # The verdict's margin, as a fraction of the objective's scale.
     absolute_tol: float = inf  # The tolerance that was passed, read in the user's own units.
+    # If this is not 0, it is the margin in the objective's units, and only f is wanted, not x.
+    absolute_margin: float = 0.0
     is_limited_memory: bool = False  # Whether the caller was written for L-BFGS-B.
     needs_dense_inverse: bool = False  # Whether `hess_inv` must be an array at any size.
     discards_imaginary: bool = False  # Whether only the real part of the objective counts.

@@ -21,7 +21,7 @@ HS71_X = np.array([1.0, 4.74299964, 3.82114998, 1.37940829])
 # These fields of `Options` follow from the others, or from the method that a program has named.
 DERIVED_SETTINGS = {
     "margin", "absolute_tol", "is_limited_memory", "needs_dense_inverse", "discards_imaginary",
-    "differences_rows_apart",
+    "differences_rows_apart", "absolute_margin",
 }  # fmt: skip
 
 

@@ -86,6 +86,18 @@ def test_the_sandwich_errors_are_those_of_statsmodels():
     assert_allclose(names["robust"], fit.bse, rtol=1e-4)
 
 
+def test_the_page_on_fitting_prints_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    text, names = (ROOT / "docs/fitting.md").read_text(encoding="utf-8"), {}
+    for snippet in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(snippet, names)
+    for name in "errors", "ends":
+        said = re.findall(r"[\d.]+", re.search(rf"print\({name}.*# (.*)", text)[1])
+        assert_allclose(names[name].ravel(), np.array(said, float), atol=2e-3)
+    assert_allclose(np.interp(names["ends"][1], names["rates"], names["rises"]), 1.92, rtol=0.02)
+
+
 def test_tutorial_runs():
     text, names = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8"), {}
     for snippet in re.findall(r"```python\n(.*?)```", text, re.S):
@@ -95,7 +107,17 @@ def test_tutorial_runs():
     assert names["again"].structure in text
 
 
-@pytest.mark.parametrize("name", ["ripopt_method", "covariance", "sensitivity", "patch_scipy"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ripopt_method",
+        "covariance",
+        "sensitivity",
+        "patch_scipy",
+        "SumOfSquares",
+        "confidence_intervals",
+    ],
+)
 def test_docstring_example(name):
     outcome = doctest.testmod(inspect.getmodule(getattr(scipy_ipm, name)))
     assert outcome.attempted and not outcome.failed
@@ -136,8 +158,10 @@ def test_controller_example():
 
 
 def test_infeasible_example():
-    names = [conflict["name"] for conflict in example("infeasible")["result"].conflicts]
+    result = example("infeasible")["result"]
+    names = [conflict["name"] for conflict in result.conflicts]
     assert names == ["constraints[1] row 1", "bounds[0]", "bounds[1]", "bounds[3]"]
+    assert "bounds[0] (upper)" in result.message and result.conflicts[0]["side"] == "lower"
 
 
 def test_the_files_that_the_architecture_names_exist():

@@ -11,7 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"__init__", "__main__"}, {"switch"}, {"method", "analysis"}, {"interface"}, {"solve"},
+    {"__init__", "__main__"}, {"switch"}, {"method", "analysis"}, {"starts"},
+    {"interface"}, {"solve"},
     {"methods", "verdict"}, {"model", "nonsmooth"}, {"state"}, {"problem", "structure"},
     {"kkt"}, {"derivatives"}, {"linalg"},
     {"interception", "log", "options", "patience", "status"}, {"caller", "tolerances"}, {"arrays"},

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Indices
+from ..arrays import Array
 from ..interface.evaluation.budget import EvaluationBudget
 from ..linalg.memory import require_memory
 from ..options import Options
 from .optimum import Optimum
-from .reading import read_model, read_solution
+from .reading import read_model, read_solution, read_variables
 
 
 def covariance(result: Any, *, variables: ArrayLike | None = None, **model: Any) -> Array:
@@ -35,16 +35,17 @@ def covariance(result: Any, *, variables: ArrayLike | None = None, **model: Any)
     numpy.ndarray
         Of shape (n, n), or with a row and a column for each of `variables`. A variable that a bound
         holds has zeros. One that is not determined has an infinite variance, and NaN beside it.
+        One whose variance cannot be measured to 1% has NaN throughout.
 
     Raises
     ------
     ValueError
-        If `result.x` is no local minimum, or the curvature there cannot be measured to 1%.
+        If `result.x` is no local minimum, or no wanted variance can be measured to 1%.
 
     Warns
     -----
     scipy.optimize.OptimizeWarning
-        Of a weakly active or dependent limit, and of a variable that is not determined.
+        Of a weakly active or dependent limit, and of a variable that gets no finite variance.
 
     Examples
     --------
@@ -56,7 +57,7 @@ def covariance(result: Any, *, variables: ArrayLike | None = None, **model: Any)
     [[0.04]]
     """
     x, budget = read_solution(result), EvaluationBudget(Options())
-    wanted = _read_variables(variables, x.size)
+    wanted = read_variables(variables, x.size)
     require_memory(wanted.size, wanted.size, "The covariance", "Choose fewer `variables`.")
     with budget.solving(), closing(Optimum(read_model(model, x, budget), x, budget)) as optimum:
         matrix, free = np.zeros((wanted.size, wanted.size)), optimum.reduced.free
@@ -66,20 +67,11 @@ def covariance(result: Any, *, variables: ArrayLike | None = None, **model: Any)
             slopes = 1.0 * is_pushed if basis is None else basis[:, is_pushed].ravel()
             move = optimum.inverse.response(slopes)
             matrix[place] = optimum.reduced.all_variables(move, 0.0)[wanted]
-    optimum.warn()
+    optimum.report(wanted)
     symmetric: Array = 0.5 * (matrix + matrix.T)
     np.fill_diagonal(symmetric, np.maximum(symmetric.diagonal(), 0.0))
     lost = np.flatnonzero(np.isin(wanted, optimum.undetermined))
-    symmetric[lost], symmetric[:, lost] = np.nan, np.nan
+    unknown = np.append(lost, np.flatnonzero(np.isin(wanted, optimum.unsure)))
+    symmetric[unknown], symmetric[:, unknown] = np.nan, np.nan
     symmetric[lost, lost] = np.inf
     return symmetric
-
-
-def _read_variables(variables: Any, n: int) -> Indices:
-    every = np.arange(n)
-    if variables is None:
-        return every
-    try:
-        return np.ravel(every[variables if isinstance(variables, slice) else np.asarray(variables)])
-    except IndexError as error:
-        raise ValueError(f"variables must index the {n} entries of result.x: {error}.") from None

@@ -11,11 +11,14 @@ from ..arrays import Array, max_norm
 from ..interface.differentiation.detector import SparsityDetector
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
-from ..linalg.matrix import Matrix
+from ..linalg.matrix import Matrix, to_dense
 from ..model.context import SolveContext
+from ..model.steps import COMPLETE_UP_TO
 from ..options import Options
 from ..problem.base import Point, Problem, Values
+from ..problem.scaled import Scaling
 from ..problem.sizes.estimate import estimate_sizes, guess_sizes
+from ..problem.sizes.fit import sized_point
 from ..solve.protocols import DerivativeChecker
 from ..state import State, cold_start
 from ..status import Exit
@@ -36,9 +39,10 @@ def prepared(
     context = SolveContext(problem, options, budget.threads, given._replace(objective=0.0))
     context = context._replace(wrong_derivatives=checker.suspects)
     with suppress(StructureMismatch):
-        if (
-            structured := SparsityDetector(user, problem, options).find(cold_start(problem, x))
-        ) is not None:
+        structured = SparsityDetector(user, problem, options).find(cold_start(problem, x))
+        if structured is not None and structured.is_fit:
+            return context, _of_fit(structured, given)
+        if structured is not None:
             precision.resize(np.ones(x.size))
             hessian = None if structured.lacks_curvature else partial(_hessian, structured, x)
             return context, State(structured.differentiate(given), Exit.CONVERGED, hessian=hessian)
@@ -49,6 +53,22 @@ def prepared(
         precision.resize(np.maximum(estimate_sizes(problem, point, x, sizes), sizes))
         point = problem.differentiate(given)
     return context, State(point, Exit.CONVERGED)
+
+
+def _of_fit(fit: Problem, given: Values) -> State:
+    """The state with a sparse fit's Hessian, or else with `JᵀJ` as a guess of it."""
+    fit.precision.switch_to_central()
+    sizes = sized_point(fit, given.x, 0.0)[1]
+    state = State(point := fit.differentiate(given), Exit.CONVERGED)
+    if not point.is_finite():
+        return state
+    if not (frozen := fit.frozen_at(point.x)).lacks_curvature:
+        return state._replace(hessian=partial(_hessian, frozen, point.x))
+    if point.x.size > COMPLETE_UP_TO:
+        return state
+    square = to_dense(fit.linearised(point.x).square())
+    scaling = Scaling(sizes, 1.0, np.ones(point.y.size))
+    return state._replace(scaling=scaling, quasi_newton=square * sizes * sizes[:, None])
 
 
 def _hessian(structured: Problem, x: Array, y: Array) -> Matrix | None:

@@ -6,6 +6,7 @@ it, and the rise is the second difference that such a probe aims at.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NoReturn, Protocol
 
 import numpy as np
@@ -15,11 +16,12 @@ from ..linalg.matrix import Matrix
 from ..linalg.memory import require_memory
 from ..model.active_set import ActiveSet
 from ..model.curvature import complete_model
-from ..model.lagrangian import LONG, Lagrangian
-from ..model.local_model import LocalModel, in_steps, random_signs
+from ..model.lagrangian import Lagrangian
+from ..model.local_model import in_steps, random_signs, room_along
 from ..model.subspace import kkt_system
 from ..state import State
 from ..tolerances import NOISE_MARGIN
+from .precise import USABLE, PreciseModel, precise_model
 
 # With more free directions than this, a known Hessian is factorised instead of being modelled along
 # each direction.
@@ -30,6 +32,9 @@ _CHECKS = 3  # The curvature is checked against values along this many direction
 # Hessian is differenced rather than supplied.
 _FLAT = {False: 1e-12, True: 1e-8}
 _NULL_SHARE = 1e-3  # A variable with a larger share in a flat direction is undetermined.
+_LONGEST = 1e3  # So is one that it moves by that share of this many steps.
+# A flat direction is conjugate only within its error, and so may seem to add this many variances.
+_MISALIGNED = 30.0
 _INVERSE_ITERATIONS = 6  # This many steps isolate a vector's part in the null space.
 # An entry of 1 that inverse iteration shrinks below this is outside the null space.
 _NULL_FLOOR = 1e-4
@@ -43,13 +48,19 @@ class InverseCurvature(Protocol):
 
     Attributes
     ----------
+    active : ActiveSet
+        That of the point at which the curvature was measured.
     undetermined : Mask
         The variables that move along directions with no curvature. Such directions are left out.
+    unsure : Mask
+        The other variables whose response cannot be measured to 1%.
     basis : Array or None
         The directions that have curvature, as rows, if they are few.
     """
 
+    active: ActiveSet
     undetermined: Mask
+    unsure: Mask
     basis: Array | None
 
     def response(self, slopes: Array) -> Array:
@@ -59,10 +70,13 @@ class InverseCurvature(Protocol):
         """Release any factorisation."""
 
 
-def inverse_curvature(active: ActiveSet, hessian: Matrix | None) -> InverseCurvature:
+def inverse_curvature(
+    active: ActiveSet, state: State, hessian: Matrix | None, moved: Callable[[Array], ActiveSet]
+) -> InverseCurvature:
     """The inverse, from the verdict's complete model or from a factorisation of `hessian`.
 
-    The model is used if there are few free directions, or no `hessian`.
+    The model is used if there are few free directions, or no `hessian`. It may need the active set
+    at a point that has `moved` a little.
     """
     n = active.point.x.size
     if (basis := active.basis(_COMPLETE_UP_TO)) is None and hessian is not None:
@@ -71,32 +85,39 @@ def inverse_curvature(active: ActiveSet, hessian: Matrix | None) -> InverseCurva
         require_memory(n, n, "The curvature", "Give a `hess` that returns a sparse matrix.")
         basis = active.basis(n)
     assert basis is not None
-    lagrangian = Lagrangian(active)
-    return _Conjugate(
-        lagrangian, complete_model(lagrangian, basis, hessian, State(active.point), True)
-    )
+    model = complete_model(Lagrangian(active), basis, hessian, state)
+    if not all_finite(model.curvatures):
+        raise ValueError("The functions have no finite second derivatives at result.x.")
+    if not len(basis):
+        return _Conjugate(PreciseModel(active, basis, model.curvatures, model.curvatures))
+    return _Conjugate(precise_model(active, model, moved))
 
 
 class _Conjugate:
     """`H⁻¹ = Σ s sᵀ / (sᵀH s)`, over the model's conjugate directions s."""
 
-    def __init__(self, lagrangian: Lagrangian, model: LocalModel) -> None:
-        if not all_finite(model.curvatures):
-            raise ValueError("The functions have no finite second derivatives at result.x.")
-        lengths, is_known = in_steps(lagrangian, model.basis), model.curvatures > 0
-        soft = np.flatnonzero(is_known & (model.is_flat | (lengths > LONG)))
-        is_known[soft] = _are_parabolas(lagrangian, model.basis[soft], model.curvatures[soft])
-        # Over less than a step, the second difference is too small to be told from zero.
-        moves = abs(model.basis[~is_known]) / lagrangian.active.probes.steps
-        least = np.clip(
-            _NULL_SHARE * lengths[~is_known], 1 / LONG, 0.5 * moves.max(axis=1, initial=0)
-        )
-        self.undetermined: Mask = np.asarray((moves > least[:, None]).any(axis=0))
-        self._directions, self._curvatures = model.basis[is_known], model.curvatures[is_known]
+    def __init__(self, model: PreciseModel) -> None:
+        self.active, basis, curvatures, errors = model
+        is_known = errors < USABLE * curvatures
+        self._directions, self._curvatures = basis[is_known], curvatures[is_known]
         self.basis: Array | None = self._directions
-        if (count := len(self._directions)) > 0:
-            signs = random_signs(min(_CHECKS, count), count) / count**0.5
-            _check(lagrangian, signs.dot(self._directions), (signs**2).dot(self._curvatures))
+        shares = self._directions**2 / self._curvatures[:, None]
+        variances = shares.sum(axis=0)
+        # Each other direction adds at least this much to each variance, and perhaps without limit.
+        others, most = basis[~is_known], (abs(curvatures) + errors)[~is_known]
+        lagrangian, probes = Lagrangian(self.active), self.active.probes
+        lengths = in_steps(lagrangian, others)
+        added = others**2 / most[:, None]
+        is_moved = ~(added <= 0.3 * _MAX_ERROR * variances)
+        is_moved &= (
+            abs(others) / probes.steps > _NULL_SHARE * np.minimum(lengths, _LONGEST)[:, None]
+        )
+        is_flat = most < _FLAT[True] * lagrangian.rise * lengths**2
+        is_flat |= most * room_along(lagrangian, others) ** 2 < probes.tolerance.margin
+        is_moved[is_flat] &= (added > _MISALIGNED * variances)[is_flat]
+        self.undetermined: Mask = is_moved[is_flat].any(axis=0)
+        is_rough = (errors / curvatures)[is_known].dot(shares) > _MAX_ERROR * variances
+        self.unsure: Mask = (is_rough | is_moved.any(axis=0)) & ~self.undetermined
 
     def response(self, slopes: Array) -> Array:
         move: Array = (slopes / self._curvatures).dot(self._directions)
@@ -110,7 +131,7 @@ class _Factorised:
     """One factorisation of the KKT matrix, with a diagonal shift (ridge) that refinement undoes."""
 
     def __init__(self, lagrangian: Lagrangian, hessian: Matrix) -> None:
-        active = self._active = lagrangian.active
+        active = self.active = lagrangian.active
         self._lagrangian, self._hessian, self._checks = lagrangian, hessian, _CHECKS
         self._free = ~active.is_held[active.point.y.size :]
         self._ridge = _FLAT[active.context.problem.lacks_curvature]
@@ -121,10 +142,11 @@ class _Factorised:
         part = abs(self._null_part(random_signs(1, int(self._free.sum()))[0]))
         self.undetermined: Mask = self._free.copy()
         self.undetermined[self._free] = part > max(_NULL_FLOOR, _NULL_SHARE * max_norm(part))
+        self.unsure: Mask = np.zeros(self._free.size, bool)
         self.basis: Array | None = None
 
     def response(self, slopes: Array) -> Array:
-        probes = self._active.probes
+        probes = self.active.probes
         force = (slopes * probes.steps)[self._free] / probes.tolerance.rise
         if np.count_nonzero(self.undetermined):
             force = force - self._null_part(force)
@@ -135,7 +157,7 @@ class _Factorised:
                 break
         else:
             _refuse("the problem is too close to singular")
-        move = self._active.normals.moves(scaled, self._active.is_held)
+        move = self.active.normals.moves(scaled, self.active.is_held)
         if self._checks and (curvature := dot(move, self._hessian.dot(move))) > 0:
             self._checks -= 1
             part = min(
@@ -155,19 +177,6 @@ class _Factorised:
         for _ in range(_INVERSE_ITERATIONS):
             vector = self._solve(self._ridge * vector)
         return vector
-
-
-def _are_parabolas(lagrangian: Lagrangian, directions: Array, curvatures: Array) -> Mask:
-    """Whether each curvature also holds over half its direction, and is more than rounding."""
-    problem, tolerance = lagrangian.active.context.problem, lagrangian.active.probes.tolerance
-    errors = abs(
-        4 * lagrangian.second_differences(lagrangian.on_grid(0.5 * directions)) - curvatures
-    )
-    noise = 4 * NOISE_MARGIN * tolerance.noise
-    least = _FLAT[problem.lacks_curvature] * tolerance.rise * in_steps(lagrangian, directions) ** 2
-    is_resolved = (_MAX_ERROR * curvatures > noise) | (curvatures > least)
-    are_parabolas: Mask = is_resolved & (errors <= NOISE_MARGIN * _MAX_ERROR * curvatures + noise)
-    return are_parabolas
 
 
 def _check(lagrangian: Lagrangian, directions: Array, curvatures: Array) -> None:

@@ -4,26 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import closing
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from ..arrays import Array, Indices, irregular
+from ..arrays import Array, Indices, irregular, max_norm
 from ..caller import warn_caller
 from ..interface.differentiation.check import JacobianChecker
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.model import UserProblem
 from ..interface.reducing import without_fixed_variables
+from ..model.active_set import ActiveSet
 from ..model.context import SolveContext
 from ..model.estimate import estimate_active_set, lagrangian_noise, measure_noise
+from ..model.steps import COMPLETE_UP_TO
 from ..options import Options
 from ..problem.base import Point
+from ..problem.probing import noise_at
 from ..problem.reduced import Reduced
 from ..state import State
 from ..status import Reason
-from ..verdict.minimum import examine
+from ..verdict.judge import judge
 from ..verdict.record import Verdict
+from ..verdict.runaway import lone_runaways
 from .given import is_beside_origin, name_of, prepared, worst_violation
 from .inverse import inverse_curvature
 
@@ -41,6 +46,7 @@ _ACTIVE_DISTANCE = 0.03
 # A row is dependent if it has more than this share in a combination of rows that cancels.
 _DEPENDENT_SHARE = 1e-3
 _MAX_NAMES = 8  # A warning lists this many names, and only counts the rest.
+_TOO_ROUGH = "the functions are too noisy, or too far from quadratic, to measure it to 1%"
 _CAUSES = {
     Reason.KINK: "the functions have a kink there",
     Reason.WRONG_DERIVATIVE: "a supplied derivative disagrees with the values; see `verify`",
@@ -61,32 +67,50 @@ class Optimum:
     """
 
     def __init__(self, user: UserProblem, x: Array, budget: EvaluationBudget) -> None:
-        self._user, options = user, Options(catol=_MAX_VIOLATION)
-        problem = self.reduced = without_fixed_variables(user)
-        first = problem.probe(user.start[problem.free])
-        if not first.are_finite():
-            raise ValueError("result.x is no minimum: the functions are not finite there.")
-        checker = JacobianChecker(user, problem)
-        context, state = prepared(user, problem, first, options, checker, budget)
-        if not (point := state.point).is_finite():
-            budget.domain_errors.raise_if_in_the_way()
-            raise ValueError("The functions have no finite derivatives at result.x.")
-        if (violation := worst_violation(user, x, context, point)) is not None:
-            raise ValueError(f"result.x is no minimum: it {violation}.")
-        if point.x.size:
-            context, point = _minimum_near(context, state, problem, budget)
+        self._user, self._runaway = user, np.zeros(x.size, bool)
+        is_fixed = self._runaway.copy()
+        # The others are judged with a variable that runs away fixed, as if its limit were reached.
+        while True:
+            problem = self.reduced = without_fixed_variables(user, is_fixed)
+            context, state = _prepared(user, problem, x, budget)
+            point, running = state.point, np.zeros(problem.free.size, bool)
+            if 0 < running.size <= COMPLETE_UP_TO and max_norm(point.x) > 1:
+                noise = noise_at(problem, point.x, problem.precision.scales(point.x))
+                coarse = context._replace(options=replace(context.options, margin=_MAX_DECREASE))
+                running = lone_runaways(coarse, point, noise.item(0))
+            is_fixed[problem.free[running]] = True
+            if running.size and not running.any():
+                context, found = _minimum_near(context, state, problem, budget)
+                if (point := found.point) and found.runaway is not None:
+                    is_fixed[problem.free[np.argmax(abs(point.x) * (running := found.runaway))]] = (
+                        True
+                    )
+            if not running.any():
+                break
+            self._runaway[problem.free[running]] = True
         context = context._replace(is_precise=True)
         with closing(active := estimate_active_set(context, state.at(point))[0]):
             noise, tolerance = measure_noise(active), active.probes.tolerance
         level = max(lagrangian_noise(noise, active.point), tolerance.noise)
         context = context._replace(least_rise=_RISE_OVER_NOISE * level)
-        active, hessian = estimate_active_set(
-            context, state._replace(point=active.point, noise=noise)
-        )
+        state = state._replace(point=active.point, noise=noise)
+        active, hessian = estimate_active_set(context, state)
         is_active = np.minimum(active.below, active.above) <= _ACTIVE_DISTANCE * active.widths
         self._weak = np.flatnonzero(is_active & ~active.is_held & (active.widths > 0))
-        active.is_held = active.is_held | is_active
-        self.active, self.inverse = active, inverse_curvature(active, hessian)
+        is_held = active.is_held = active.is_held | is_active
+
+        def moved(x: Array) -> ActiveSet:
+            there = state.at(problem.differentiate(problem.probe(x), active.point))
+            if not there.point.is_finite():
+                return active
+            with closing(other := estimate_active_set(context, there)[0]):
+                other.is_held, other.probes = is_held, active.probes._replace(point=other.point)
+                other.normals = active.normals
+            return other
+
+        with closing(active):
+            self.inverse = inverse_curvature(active, state, hessian, moved)
+        self.active = self.inverse.active
         self._dependent = self._dependent_rows()
 
     def close(self) -> None:
@@ -97,16 +121,27 @@ class Optimum:
     @property
     def undetermined(self) -> Indices:
         """The user's variables that can move with no change in the objective."""
-        return self.reduced.free[self.inverse.undetermined]
+        return np.union1d(
+            self.reduced.free[self.inverse.undetermined], np.flatnonzero(self._runaway)
+        )
 
-    def warn(self) -> None:
-        """Warn the user of weakly active or dependent limits, and of undetermined variables."""
+    @property
+    def unsure(self) -> Indices:
+        """The other variables of the user's for which the curvature cannot be measured to 1%."""
+        return np.setdiff1d(self.reduced.free[self.inverse.unsure], self.undetermined)
+
+    def report(self, wanted: Indices) -> None:
+        """Warn of doubtful limits and `wanted` variables. Raise if none of those can be trusted."""
+        unsure, lost = (np.intersect1d(own, wanted) for own in (self.unsure, self.undetermined))
+        if unsure.size and np.isin(wanted, np.append(unsure, lost)).all():
+            raise ValueError(f"The curvature at result.x cannot be trusted: {_TOO_ROUGH}.")
         doubts = {
             "Weakly active, so that the answer holds on one side only": self._names(self._weak),
             "Dependent on other active limits, so that they cannot move alone": self._names(
                 self._dependent
             ),
-            "Not determined by the problem": [f"x[{j}]" for j in self.undetermined],
+            "Not determined by the problem": [f"x[{j}]" for j in lost],
+            f"Given as NaN, because {_TOO_ROUGH}": [f"x[{j}]" for j in unsure],
         }
         for text, names in doubts.items():
             if names:
@@ -129,9 +164,25 @@ class Optimum:
         return rows[abs(found - given) > _DEPENDENT_SHARE]
 
 
+def _prepared(
+    user: UserProblem, problem: Reduced, x: Array, budget: EvaluationBudget
+) -> tuple[SolveContext, State]:
+    """The context and the state at `x`, unless it is plainly no minimum."""
+    if not (first := problem.probe(user.start[problem.free])).are_finite():
+        raise ValueError("result.x is no minimum: the functions are not finite there.")
+    options, checker = Options(catol=_MAX_VIOLATION), JacobianChecker(user, problem)
+    context, state = prepared(user, problem, first, options, checker, budget)
+    if not state.point.is_finite():
+        budget.domain_errors.raise_if_in_the_way()
+        raise ValueError("The functions have no finite derivatives at result.x.")
+    if (violation := worst_violation(user, x, context, state.point)) is not None:
+        raise ValueError(f"result.x is no minimum: it {violation}.")
+    return context, state
+
+
 def _minimum_near(
     context: SolveContext, state: State, problem: Reduced, budget: EvaluationBudget
-) -> tuple[SolveContext, Point]:
+) -> tuple[SolveContext, Verdict]:
     """The confirmed point that Newton's steps reach with negligible decrease, and its context."""
     first, steps = state.point.values, iter(range(_MAX_NEWTON_STEPS))
 
@@ -147,7 +198,7 @@ def _minimum_near(
             return None
         return problem.differentiate(found.lowest, found.point)
 
-    found = examine(context, state, go_on)
+    found = judge(context, state, go_on)
     if found.reason in (Reason.SADDLE, Reason.UNBOUNDED) or found.probes is None:
         _refuse(found)
     lowest = found.lowest
@@ -165,7 +216,7 @@ def _minimum_near(
     if not found.reason.confirms:
         budget.domain_errors.raise_if_in_the_way()
         _refuse(found)
-    return context, found.point
+    return context, found
 
 
 def _refuse(found: Verdict) -> NoReturn:

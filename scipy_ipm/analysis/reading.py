@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from ..arrays import Array, all_finite
+from ..arrays import Array, Indices, all_finite
 from ..interface.arguments.options import read_error_types
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.evaluation.coerce import as_floats
 from ..interface.model import UserProblem
+from ..interface.session import Arguments
 from ..options import Options
 
-_ARGUMENTS = {"fun", "args", "jac", "hess", "hessp", "bounds", "constraints"}
+_ARGUMENTS = set(Arguments._fields)
 _SOLVER_ARGUMENTS = {"tol", "callback", "options"}  # These are accepted, but define no problem.
 
 
@@ -40,8 +42,27 @@ def _vector(x: Any, name: str) -> Array:
     return point
 
 
+def read_variables(variables: Any, n: int) -> Indices:
+    """The indices of the variables that are wanted."""
+    every = np.arange(n)
+    if variables is None:
+        return every
+    try:
+        return np.ravel(every[variables if isinstance(variables, slice) else np.asarray(variables)])
+    except IndexError as error:
+        raise ValueError(f"variables must index the {n} entries of result.x: {error}.") from None
+
+
 def read_model(model: Any, x: Array, budget: EvaluationBudget) -> UserProblem:
-    """The problem with its start at `x`. SciPy unpacks ``jac=True`` as it does for a solve."""
+    """The problem with its start at `x`."""
+    arguments, options = read_arguments(model, x), model.get("options")
+    if isinstance(options, Mapping) and (types := options.get("domain_errors")) is not None:
+        budget.domain_errors.types = read_error_types("domain_errors", types)
+    return arguments.problem(x, budget, Options())
+
+
+def read_arguments(model: Any, x: Array) -> Arguments:
+    """The arguments that a method would get. SciPy unpacks ``jac=True`` as it does for a solve."""
     if not (isinstance(model, Mapping) and "fun" in model):
         raise TypeError("The model must be keyword arguments of `minimize`, with `fun` among them.")
     if unknown := sorted(set(model) - _ARGUMENTS - _SOLVER_ARGUMENTS):
@@ -49,18 +70,9 @@ def read_model(model: Any, x: Array, budget: EvaluationBudget) -> UserProblem:
             f"The model takes the arguments of `minimize` but x0 and method: {unknown}."
         )
 
-    options = model.get("options")
-    if isinstance(options, Mapping) and (types := options.get("domain_errors")) is not None:
-        budget.domain_errors.types = read_error_types("domain_errors", types)
-
     def method(fun: Any, x0: Array, **given: Any) -> OptimizeResult:
-        parts = (given[name] for name in ("args", "jac", "hess", "hessp", "bounds", "constraints"))
-        args, jac, hess, hessp, bounds, constraints = parts
-        problem = UserProblem(
-            fun, x, args, jac, hess, hessp, bounds, constraints, budget, Options()
-        )
-        return OptimizeResult(problem=problem)
+        return OptimizeResult(read=Arguments(fun, *(given[name] for name in Arguments._fields[1:])))
 
     arguments = {name: value for name, value in model.items() if name in _ARGUMENTS}
-    user: UserProblem = minimize(x0=x, method=method, **arguments).problem
-    return user
+    read: Arguments = minimize(x0=x, method=method, **arguments).read
+    return read

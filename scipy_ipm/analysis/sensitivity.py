@@ -92,8 +92,8 @@ def sensitivity(
         conditions = _Conditions(optimum, user, problem, values)
         for k in range(values.size):
             change.x[:, k], change.fun[k] = conditions.derivative(k)
-    optimum.warn()
-    change.x[optimum.undetermined] = np.nan
+    optimum.report(np.arange(x.size))
+    change.x[np.append(optimum.undetermined, optimum.unsure)] = np.nan
     return change
 
 
@@ -186,7 +186,8 @@ class _Conditions:
         lower, upper = np.append(user.row_lower, user.lower), np.append(user.row_upper, user.upper)
         if lower.size != self._is_held.size:
             raise ValueError("model must give the same number of constraint rows for every p.")
-        return np.where(self._is_held, np.where(self._is_upper, upper, lower), 0.0)
+        limits = np.where(self._is_upper, upper, lower)
+        return np.where(self._is_held & np.isfinite(limits), limits, 0.0)
 
     def _slopes(self, user: UserProblem, x: Array) -> Array:
         """The Lagrangian's slopes along the inverse's basis, or along the variables without one."""

@@ -52,9 +52,10 @@ class Differences:
     def __init__(
         self, sampler: Sampler, layout: Layout, precision: Precision, scheme: str,
         relative_step: Array | None = None, absolute_step: Array | None = None,
-        has_objective: bool = False,
+        has_objective: bool = False, residuals: int = 0,
     ) -> None:  # fmt: skip
         self._has_objective = has_objective  # If so, it is the first row.
+        self._residuals = residuals  # So many of the first rows are a fit's, and share one unit.
         self._sampler, self._layout, self._precision = sampler, layout, precision
         self._scheme = scheme
         self._relative_step, self._absolute_step = relative_step, absolute_step
@@ -331,6 +332,9 @@ class Differences:
         layout, precision = self._layout, self._precision
         magnitudes, scales = absolute(layout.matrix(slopes)), self._precision.scales(x)
         variation = magnitudes.dot(scales)
+        if count := self._residuals:  # A few of them may well be constant, or have saturated.
+            if 2 * np.count_nonzero(variation[:count]) > count:
+                variation[:count] = max_norm(variation[:count])
         is_row = np.arange(value.size) >= self._has_objective
         zeros = (
             magnitudes.T.dot(1.0 * ~is_row) == 0 if self._has_objective else False,
@@ -344,12 +348,14 @@ class Differences:
             length = _FAR_STEP * scales * irregular(x.size) * suspect
             step = precision.inward(x, length)
             far = abs(self._value_at(x + step, value.size) - value) * (magnitudes.dot(length) == 0)
+            far[:count] *= far[:count] > _NEAR_STEP * max_norm(variation[:count])
             if np.count_nonzero(far > 0):
                 near = abs(self._value_at(x + _NEAR_STEP * step, value.size) - value)
                 far *= ~((near > 0) & (near < _NEAR_STEP**1.5 * far))
             if np.count_nonzero(far > 0):
                 noise = precision.noise(self._sampler, x, value.size, scales)
                 noise = np.maximum(noise, EPSILON * abs(value))
+                variation[:count] = max_norm(variation[:count])
                 is_noisy = (far > 0) & (noise > _NOISY * (far / _FAR_STEP + variation))
                 self._is_noisy = bool(np.count_nonzero(is_noisy))
                 return self._is_noisy

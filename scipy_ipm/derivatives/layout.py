@@ -154,6 +154,8 @@ def responses(sampler: Sampler, x: Array, value: Array, moved: Array) -> Sparse:
 
 def group_columns(pattern: Pattern) -> Indices:
     """Give each column in turn the first group that none of its rows uses yet."""
+    if pattern.colours is not None:
+        return pattern.colours
     by_column = Sparse(pattern, np.ones(pattern.columns.size)).csr.tocsc()
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
     used = [0] * pattern.shape[0]  # each row's groups, as bits
@@ -176,4 +178,5 @@ def group_columns(pattern: Pattern) -> Indices:
                 used[row] |= bit
             else:
                 overflow.add((row, group))
+    pattern.colours = groups
     return groups

@@ -24,7 +24,9 @@ from .evaluation.budget import EvaluationBudget
 from .evaluation.coerce import as_floats
 from .evaluation.evaluator import Evaluator
 from .evaluation.functions import Function, Objective
+from .evaluation.misfit import Misfit
 from .evaluation.workers import Workers
+from .sum_of_squares import SumOfSquares
 
 # Limits this large count as infinite. Users write them to mean none, and scaling would overflow.
 _INFINITE_LIMIT = 1e300
@@ -76,7 +78,8 @@ class UserProblem(Problem):
         if finite is not x0:
             self.given_start = np.where(np.isfinite(x0), self.start, np.nan)
         self.precision, self._options = Precision(self.lower, self.upper, np.ones(n)), options
-        self.cost = Objective(fun, args, jac, hess, hessp, n, budget, options)
+        kind = Misfit if type(fun).__call__ is SumOfSquares.__call__ else Objective
+        self.cost = kind(fun, args, jac, hess, hessp, n, budget, options)
         with budget.unlimited(is_charged=True):  # so that there is always a point to return
             self.blocks, values = read_constraints(constraints, self.start, self.cost, options)
             self.evaluator = Evaluator(self.cost, self.blocks, self.start, values, budget, workers)
@@ -84,6 +87,8 @@ class UserProblem(Problem):
                 function.recognise_operator(self.start)
         self.replaced: list[str] = []
         self._describe_rows()
+        if isinstance(self.cost, Misfit) and self.cost.is_fit:
+            self._colour_residuals(self.cost)
         self._arrange_derivatives(self.evaluator.functions)
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
@@ -110,7 +115,7 @@ class UserProblem(Problem):
 
     def has_derivatives_at(self, x: Array) -> bool:
         """Whether the Jacobian at `x` is cached, and so would cost no call."""
-        return self._derived == (x.tobytes(), self.is_differenced * self.precision.revision)
+        return self._derived == (x.tobytes(), self._is_revised * self.precision.revision)
 
     def objective(self, x: Array) -> float:
         return self.evaluator.stacked(x).item(0)
@@ -200,6 +205,15 @@ class UserProblem(Problem):
                     self._differenced_hessians = np.zeros(m + 1)
                 self._differenced_hessians[place] = 1.0
 
+    def _colour_residuals(self, cost: Misfit) -> None:
+        """With a declared pattern a gradient costs few calls, and so counts as supplied."""
+        vector, evaluator = cost.vector, self.evaluator
+        if vector.spec is not None and vector.spec.sparsity is not None:
+            given = evaluator.group([vector]), np.arange(vector.size), self.precision, self._options
+            own = JointDifferences(*given).differences
+            vector.differenced_by(lambda x: own(x, evaluator.residuals(x)), (own, slice(None)))
+            cost.jac, cost.spec, self.lacks_gradient = vector.jac, None, False
+
     def _arrange_derivatives(self, functions: list[Function]) -> None:
         m, n = self.row_lower.size, self.lower.size
         self.functions, self.jacobians = functions, Jacobians(self.evaluator, functions, n)
@@ -207,6 +221,7 @@ class UserProblem(Problem):
             self.evaluator, self.jacobians, functions, self.precision, self._options
         )
         self.is_differenced = bool(self.differences.of_all)
+        self._is_revised = self.is_differenced or self.cost.returns_vector
         self._has_jac = any(function.jac for function in functions)
         self._hessians = Joiner((n, n), n + m)
         self._derived = b"", 0  # The cached derivatives' point, and the revision of their steps.
@@ -214,18 +229,25 @@ class UserProblem(Problem):
         self._jacobian: Matrix | None = None
 
     def _derive(self, x: Array, functions: list[Function], joints: list[JointDifferences]) -> None:
-        """Compute and cache the first derivatives of `functions` at `x`.
-
-        The supplied ones come first, since differences move the user's model away from `x`.
-        """
-        parts = self.jacobians.supplied(x, functions) if self._has_jac else {}
-        for joint in joints:
-            parts |= joint.split(joint.differences(x, self.evaluator.stacked(x)[joint.positions]))
-            for function in joint.group.functions:
-                function.derivative_count += 1
+        """Compute and cache the first derivatives of `functions` at `x`."""
+        parts = self._parts(x, functions, joints)
         self._gradient = parts[self.cost][0] if self.cost in parts else None
-        if self.cost not in self.functions[:1]:
+        if not (self.functions and self.functions[0].is_objective):
             self._gradient = np.zeros(x.size)
         constant = self.jacobians.constant
         self._jacobian = self.jacobians.stack(parts) if constant is None else constant
-        self._derived = x.tobytes(), self.is_differenced * self.precision.revision
+        self._derived = x.tobytes(), self._is_revised * self.precision.revision
+
+    def _parts(
+        self, x: Array, functions: list[Function], joints: list[JointDifferences]
+    ) -> dict[Function, Any]:
+        """Each function's Jacobian. The supplied come first, as differences move the model."""
+        parts = self.jacobians.supplied(x, functions) if self._has_jac else {}
+        for joint in joints:
+            parts |= joint.split(joint.differences(x, self._base_values(x, joint)))
+            for function in joint.group.functions:
+                function.derivative_count += 1
+        return parts
+
+    def _base_values(self, x: Array, joint: JointDifferences) -> Array:
+        return self.evaluator.stacked(x)[joint.positions]

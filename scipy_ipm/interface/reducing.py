@@ -8,7 +8,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..arrays import ROUND_OFF, Array, Indices, all_finite, max_norm
+from ..arrays import ROUND_OFF, Array, Indices, Mask, all_finite, max_norm
 from ..options import Options
 from ..problem.base import Problem, Values
 from ..problem.feasibility import limit_units, relative
@@ -44,9 +44,18 @@ def options_for(problem: Problem, options: Options) -> Options:
     return replace(options, x_scale=options.x_scale[problem.free])
 
 
-def without_fixed_variables(user: UserProblem) -> Reduced:
-    """The problem in the variables whose bounds differ, with all its rows."""
+def without_fixed_variables(user: UserProblem, is_fixed: Mask | None = None) -> Reduced:
+    """The problem in the variables whose bounds differ, with all its rows.
+
+    Those for which `is_fixed` holds stay at their start too.
+    """
     reduction = Reduction.of(user)
+    if is_fixed is not None:
+        held = np.append(
+            np.full(user.row_lower.size, np.nan), np.where(is_fixed, user.start, np.nan)
+        )
+        lower, upper = np.fmax(reduction.lower, held), np.fmin(reduction.upper, held)
+        reduction = reduction._replace(lower=lower, upper=upper)
     if np.count_nonzero(user.linear_rows):
         reduction = reduction.with_constants(_linear_entries(user))
     return Reduced(user, reduction)

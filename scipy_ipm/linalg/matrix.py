@@ -23,6 +23,7 @@ class Pattern:
         self.shape, self.indptr, self.columns = shape, indptr, columns
         self._shells: dict[bool, Any] = {}
         self._rows: Indices | None = None
+        self.colours: Indices | None = None  # These are kept by `group_columns`.
 
     @classmethod
     def from_keys(cls, shape: tuple[int, int], keys: Indices) -> Pattern:

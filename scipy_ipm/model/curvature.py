@@ -44,12 +44,9 @@ _FLAT_MISFIT = 1e-6  # Only this misfit is allowed if a direction is flat, as an
 
 
 def complete_model(
-    lagrangian: Lagrangian, basis: Array, hessian: Matrix | None, state: State, is_exact: bool
+    lagrangian: Lagrangian, basis: Array, hessian: Matrix | None, state: State
 ) -> LocalModel:
-    """The model over the `basis`, from the best source of curvature that agrees with the values.
-
-    With `is_exact` no cross term is taken to be small without being measured.
-    """
+    """The model over the `basis`, from the best source of curvature that agrees with the values."""
     problem, count = lagrangian.active.context.problem, len(basis)
     model = LocalModel(basis, basis.dot(lagrangian.active.residual), *np.zeros((2, count)))
     model = model._replace(is_flat=np.ones(count, bool))
@@ -59,20 +56,17 @@ def complete_model(
     if hessian is not None:
         model = from_matrix(lagrangian, model, basis.dot(hessian.dot(basis.T)))[0]
         model, doubtful = _checked(lagrangian, model, problem.lacks_curvature)
-        if is_exact and problem.lacks_curvature:
-            doubtful = np.arange(count)
     # The noise in a supplied gradient is unknown, and that in the values is measured.
     is_noisy = lagrangian.active.probes.tolerance.is_noisy and count <= BY_VALUES_UP_TO
     if doubtful.size and not (problem.lacks_gradient or is_noisy):
-        model = _by_gradients(lagrangian, model, doubtful, is_exact)
+        model = _by_gradients(lagrangian, model, doubtful)
         if not problem.is_differenced:
             return validated(lagrangian, model)
         model, doubtful = _checked(lagrangian, model, True)
-        doubtful = np.arange(count) if is_exact and lagrangian.active.point.y.any() else doubtful
     elif hessian is None:
         model = model._replace(basis=_conjugate_by_guess(lagrangian, basis, state))
-    if doubtful.size and (is_exact or hessian is None or doubtful.size <= BY_VALUES_UP_TO):
-        model = _by_values(lagrangian, model, doubtful, is_exact)
+    if doubtful.size and (hessian is None or doubtful.size <= BY_VALUES_UP_TO):
+        model = _by_values(lagrangian, model, doubtful)
     return model
 
 
@@ -116,9 +110,7 @@ def _conjugate_by_guess(lagrangian: Lagrangian, basis: Array, state: State) -> A
     return shortened
 
 
-def _by_gradients(
-    lagrangian: Lagrangian, model: LocalModel, doubtful: Indices, is_exact: bool
-) -> LocalModel:
+def _by_gradients(lagrangian: Lagrangian, model: LocalModel, doubtful: Indices) -> LocalModel:
     """Measure the `doubtful` directions by one gradient each, over steps that stay local."""
     probes, has_rows = (
         lagrangian.active.probes,
@@ -132,9 +124,6 @@ def _by_gradients(
             parts = 1 / in_steps(lagrangian, basis[doubtful])
         basis[doubtful] = lagrangian.on_grid(basis[doubtful] * parts[:, None])
         products = np.array([lagrangian.product(row, has_rows) for row in basis[doubtful]])
-        if is_exact:
-            products -= [lagrangian.product(-row, has_rows) for row in basis[doubtful]]
-            products /= 2
         matrix, rows = np.diag(model.curvatures), products.dot(basis.T)
         matrix[:, doubtful] = rows.T
         matrix[doubtful] = rows
@@ -149,54 +138,29 @@ def _by_gradients(
     return model
 
 
-def _by_values(
-    lagrangian: Lagrangian, model: LocalModel, doubtful: Indices, is_exact: bool
-) -> LocalModel:
+def _by_values(lagrangian: Lagrangian, model: LocalModel, doubtful: Indices) -> LocalModel:
     """Measure the `doubtful` directions by values, and their cross terms unless those are small."""
     noise, every = lagrangian.active.probes.tolerance.noise, np.ones(len(model.basis), bool)
     for attempt in range(_ROUNDS):
         model = _diagonal(lagrangian, model, doubtful)
         if not all_finite(model.curvatures):
             return model
-        is_last = is_exact and attempt > 0 and doubtful.size == every.size
         allowed = _FLAT_MISFIT + NOISE_MARGIN * noise / lagrangian.rise * every.size**0.5
         allowed = allowed if np.count_nonzero(model.is_flat) else MISFIT
         if every.size == 1:
             return validated(lagrangian, model)
-        if not is_last and misfit_of(lagrangian, model, every, PROBES) <= allowed:
-            if not is_exact:
-                return model._replace(is_quadratic=True)
-            doubtful, is_last = np.flatnonzero(every), True
+        if misfit_of(lagrangian, model, every, PROBES) <= allowed:
+            return model._replace(is_quadratic=True)
         if doubtful.size < every.size:  # Errors in the other curvatures would spoil cross terms.
             model = _diagonal(lagrangian, model, np.delete(np.flatnonzero(every), doubtful))
-        matrix = _with_cross_terms(lagrangian, model, doubtful, attempt > 0 or is_last)
+        matrix = _with_cross_terms(lagrangian, model, doubtful, attempt > 0)
         model, factors = from_matrix(lagrangian, model, matrix, noise)
         is_unsure = (model.curvatures <= 0) & ~model.is_flat | is_short(lagrangian, model)
         doubtful = np.flatnonzero((factors > _VALUE_TOL**-0.5) | is_unsure & (factors > AMPLITUDE))
-        if is_exact and not (is_last and not doubtful.size):
-            doubtful = np.flatnonzero(every)
-        if is_exact:
-            model = _principal_axes(lagrangian, model)
-        is_enough = not is_exact and is_resolved(lagrangian, model)
+        is_enough = is_resolved(lagrangian, model)
         if not doubtful.size or (is_enough and _has_no_slope(lagrangian, model.basis[doubtful])):
             break
     return validated(lagrangian, model)
-
-
-def _principal_axes(lagrangian: Lagrangian, model: LocalModel) -> LocalModel:
-    """The same model, with its curved directions orthogonal in steps as well as conjugate.
-
-    Any rotation of equal curvatures is conjugate. This one keeps a long direction, which may rise
-    by its fourth power alone, apart from the others.
-    """
-    curved = np.flatnonzero(~model.is_flat & (model.curvatures > 0))
-    basis, slopes, curvatures = model.basis.copy(), model.slopes.copy(), model.curvatures.copy()
-    factors = np.sqrt(lagrangian.rise / curvatures[curved])
-    scaled = factors[:, None] * basis[curved] / lagrangian.active.probes.steps
-    rotation = np.linalg.svd(scaled, full_matrices=False)[0].T * factors
-    basis[curved], slopes[curved] = rotation.dot(basis[curved]), rotation.dot(slopes[curved])
-    curvatures[curved] = lagrangian.rise
-    return model._replace(basis=basis, slopes=slopes, curvatures=curvatures)
 
 
 def _diagonal(lagrangian: Lagrangian, model: LocalModel, columns: Indices) -> LocalModel:

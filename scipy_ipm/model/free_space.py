@@ -5,6 +5,7 @@ SQP measures its Hessian along these directions, and the verdict tests that matr
 
 from __future__ import annotations
 
+from copy import copy
 from math import sqrt
 
 import numpy as np
@@ -74,15 +75,21 @@ class FreeSpace:
             self._factors = right[:rank] / units, singular[:rank], moves[:rank]
             self.basis = moves[rank:]
 
-    def directions(self, hessian: Array) -> Array | None:
+    def on(self, problem: Problem) -> FreeSpace:
+        """The same moves, probed on another problem that agrees with this one at the point."""
+        other = copy(self)
+        other._problem = problem
+        return other
+
+    def directions(self, hessian: Array, longest: float = LONGEST) -> Array | None:
         """Conjugate free moves, along each of which the `hessian` rises by the rise.
 
-        They are None if it has negative curvature.
+        None is more than `longest` sizes long. They are None if it has negative curvature.
         """
         if not (count := len(basis := self.basis)):
             return basis
         reduced = basis.dot(hessian).dot(basis.T)
-        reduced.flat[:: count + 1] += 2 * self._rise / LONGEST**2
+        reduced.flat[:: count + 1] += 2 * self._rise / longest**2
         factor, failed = lapack.dpotrf(reduced, 1, 1)
         if failed:
             return None

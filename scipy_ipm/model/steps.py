@@ -155,8 +155,10 @@ def _by_gradient(
     problem, point, n = context.problem, probes.point, probes.steps.size
     step = problem.precision.generic_step(point.x, steps)
     change, probe = _gradient_change(problem, point, step)
-    if not all_finite(change):
-        return np.zeros(n), 0.0, 0.0
+    if not all_finite(change):  # A slope near zero may have suggested far too long a step.
+        local = np.minimum(steps, LOCAL * problem.precision.scales(point.x))
+        is_same = np.array_equal(local, steps)
+        return (np.zeros(n), 0.0, 0.0) if is_same else _by_gradient(context, probes, local)
     step, before = probe.x - point.x, point.lagrangian_gradient(point.y)
     error = probe.objective - point.objective - dot(before + 0.5 * change, step)
     if problem.is_differenced:  # Only the objective's gradient is being checked.

@@ -20,6 +20,7 @@ _FINE_SCALE = 1e-5  # Near f = 0, Newton's steps work to this fraction of the sc
 # each step achieves little, so predicting less than the margin does not show that the end is near.
 _SETTLED = 1e-4
 _COARSELY_SETTLED = 0.5  # Towards an asymptote, they may predict this fraction.
+_VALUE_SETTLED = 0.03  # Where only the objective's value is wanted, they may predict this one.
 CONDITION = 1e3  # The largest gradient that `tol` allows leaves about this times tol² to gain.
 _MIN_SCALE = 1e-100  # Small fractions of this scale do not yet underflow.
 # The rise is the larger of these multiples of the default tolerance and of the noise, so that
@@ -112,10 +113,12 @@ def decrease_tolerance(
     options = context.options
     relative = options.stricter(options.margin, scale, ACCEPTABLE)
     rounding = _rounding(context, point, terms, curvature)
-    noise, allowed = max(noise, rounding), relative * scale
+    noise, allowed = max(noise, rounding), options.absolute_margin or relative * scale
     asked = CONDITION * options.stricter(options.tol, scale, 0.0) ** 2 * fine
     usual = min(relative, ACCEPTABLE)  # A wider margin leaves the probes as they are.
     settled = min(max(usual * min(fine, _SETTLED * scale), asked), allowed)
+    if options.absolute_margin:
+        settled = _VALUE_SETTLED * allowed
     if context.is_coarse:
         fine, settled = scale, _COARSELY_SETTLED * allowed
     rise = max(

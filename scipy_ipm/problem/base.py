@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from math import isfinite, nan
+from math import isfinite, nan, prod
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Mask, all_finite, excess, largest, smallest
+from ..arrays import Array, Mask, all_finite, excess, largest, scatter, smallest
 from ..derivatives.precision import Precision
-from ..linalg.matrix import Matrix, Product, Sparse, is_finite
+from ..linalg.matrix import Matrix, Product, Sparse, from_scipy, is_finite, to_dense
 
 _DENSE_UP_TO = 10_000  # An undefined Jacobian with so few entries is quicker to make dense.
+_FULL = 0.1  # From this density a dense product is the quicker.
 
 
 class Values(NamedTuple):
@@ -88,6 +89,37 @@ class Stencil(NamedTuple):
     rounding: float
 
 
+class Linearisation(NamedTuple):
+    """The residuals r of an objective `|r|² / 2` at a point, and their Jacobian.
+
+    Attributes
+    ----------
+    given, weights
+        The user's residuals, and the derivatives of r by them. They differ under a robust loss.
+    """
+
+    residuals: Array
+    jacobian: Matrix
+    given: Array
+    weights: Array | float = 1.0
+
+    def square(self) -> Matrix:
+        """`JᵀJ`, which is dense if J nearly is."""
+        jacobian = self.jacobian
+        if isinstance(jacobian, Sparse) and jacobian.data.size < _FULL * prod(jacobian.shape):
+            return from_scipy(jacobian.T @ jacobian.csr)
+        dense = to_dense(jacobian)
+        square: Array = dense.T.dot(dense)
+        return square
+
+    def norms(self) -> Array:
+        """The length of each column of J."""
+        if isinstance(jacobian := self.jacobian, Sparse):
+            return np.sqrt(scatter(jacobian.pattern.columns, jacobian.data**2, jacobian.shape[1]))
+        norms: Array = np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian))
+        return norms
+
+
 class Problem:
     """What the algorithms know of a problem. Nobody modifies the arrays that it returns.
 
@@ -103,6 +135,8 @@ class Problem:
         The parts of the Hessian that `hessian` and `product` leave out.
     has_products : bool
         Whether `product` gives any part of the Hessian.
+    is_fit : bool
+        Whether the objective is known by its `residuals`.
     is_differenced, lacks_gradient : bool
         Whether any first derivative, and whether the objective's, comes from finite differences.
     linear_constants, constant_terms
@@ -124,7 +158,7 @@ class Problem:
     lacks_row_hessians: Mask
     is_differenced: bool
     precision: Precision
-    has_products = False
+    has_products = is_fit = False
     linear_constants: float | Array = 0.0
     constant_terms: float | Array = 0.0
     added_curvature: float | Array = 0.0
@@ -165,6 +199,21 @@ class Problem:
     def product(self, x: Array, y: Array, weight: float) -> Product | None:
         """The part of the Hessian of `weight f + yᵀc` known only by products. None means zero."""
         return None
+
+    def residuals(self, x: Array) -> Array:
+        """The residuals of a fit, as the user gives them."""
+        raise NotImplementedError
+
+    def linearised(self, x: Array) -> Linearisation:
+        """The residuals of a fit, with their Jacobian."""
+        raise NotImplementedError
+
+    def frozen_at(self, x: Array, rest: Problem | None = None) -> Problem:
+        """A problem with this fit's Hessian at `x`, which its probes measure more truly.
+
+        The `rest` is for a wrapper to pass on itself, if it knows more of the rows.
+        """
+        raise NotImplementedError
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
         """Central differences of `weight f + yᵀc`, with the last steps there times `stretch`."""
@@ -278,6 +327,16 @@ class View(Wrapper):
     def __init__(self, inner: Problem) -> None:
         super().__init__(inner)
         self.linear_constants, self.constant_terms = inner.linear_constants, inner.constant_terms
+        self.is_fit = inner.is_fit
+
+    def residuals(self, x: Array) -> Array:
+        return self.inner.residuals(x)
+
+    def linearised(self, x: Array) -> Linearisation:
+        return self.inner.linearised(x)
+
+    def frozen_at(self, x: Array, rest: Problem | None = None) -> Problem:
+        return self.inner.frozen_at(x, rest or self)
 
     def values(self, x: Array) -> tuple[float, Array]:
         return self.inner.values(x)

@@ -18,6 +18,9 @@ class Narrowed(View):
         self.lower, self.upper = lower, upper
         self.precision = SharedPrecision(inner.precision, lower, upper)
 
+    def frozen_at(self, x: Array, rest: Problem | None = None) -> Problem:
+        return Narrowed(self.inner.frozen_at(x), self.lower, self.upper)
+
 
 @contextmanager
 def confined(problem: Problem, lower: Array, upper: Array) -> Iterator[Narrowed]:

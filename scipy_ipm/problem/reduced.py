@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..derivatives.precision import SharedPrecision
 from ..linalg.maps import Selector
 from ..linalg.matrix import Matrix, Product, Sparse, absolute, from_scipy, to_scipy
-from .base import Point, Problem, Stencil, Values, Wrapper
+from .base import Linearisation, Point, Problem, Stencil, Values, Wrapper
 from .reduction import Reduction
 
 # In a proof of infeasibility, a fixed variable's multiplier counts as zero if it is below this
@@ -45,6 +45,7 @@ class Reduced(Wrapper):
         self.lacks_row_hessians = inner.lacks_row_hessians[rows]
         self.block = Selector(rows if rows.size < m else None, self.free)
         self._square = Selector(self.free, self.free)
+        self._columns, self.is_fit = Selector(None, self.free), inner.is_fit
 
     def inner_x(self, x: Array) -> Array:
         lower, upper = self.reduction.lower[self._m :], self.reduction.upper[self._m :]
@@ -82,6 +83,17 @@ class Reduced(Wrapper):
     def product(self, x: Array, y: Array, weight: float) -> Product | None:
         inner = super().product(x, self.all_rows(y), weight)
         return None if inner is None else lambda v: inner(self.all_variables(v, 0.0))[self.free]
+
+    def residuals(self, x: Array) -> Array:
+        return self.inner.residuals(self.inner_x(x))
+
+    def linearised(self, x: Array) -> Linearisation:
+        fit = self.inner.linearised(self.inner_x(x))
+        is_whole = self.free.size == self.inner.lower.size
+        return fit if is_whole else fit._replace(jacobian=self._columns(fit.jacobian))
+
+    def frozen_at(self, x: Array, rest: Problem | None = None) -> Problem:
+        return Reduced(self.inner.frozen_at(self.inner_x(x)), self.reduction)
 
     def stencil(self, point: Point, weight: float, stretch: Array | None) -> Stencil:
         stretch = None if stretch is None else self.all_variables(stretch, 1.0)

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array, dot, irregular, max_norm, power_of_two, quotient
 from ..linalg.maps import Scaler
 from ..linalg.matrix import Matrix, Product, row_maxima
-from .base import Point, Problem, Wrapper
+from .base import Linearisation, Point, Problem, Wrapper
 
 _MAX_SLOPE = 100.0  # Gradients are scaled down to this (§3.8), and up to at least 1.
 # An objective whose slope is below this fraction of its value or of its curvature is taken to be
@@ -74,7 +74,7 @@ class Scaled(Wrapper):
 
     def __init__(self, inner: Problem, scaling: Scaling) -> None:
         super().__init__(inner)
-        self.scaling = scaling
+        self.scaling, self.is_fit = scaling, inner.is_fit
         sizes, self._weight, self._rows = scaling
         self._sizes = sizes if np.count_nonzero(sizes != 1) else None
         # A plain scaling leaves the variables and the rows alone, but may scale the objective.
@@ -132,6 +132,15 @@ class Scaled(Wrapper):
     def product(self, x: Array, y: Array, weight: float) -> Product | None:
         inner, sizes = super().product(x, self._rows * y, self._weight * weight), self._sizes
         return inner if inner is None or sizes is None else lambda v: sizes * inner(sizes * v)
+
+    def residuals(self, x: Array) -> Array:
+        return self.inner.residuals(self.inner_x(x))
+
+    def linearised(self, x: Array) -> Linearisation:
+        residuals, jacobian, given, weights = self.inner.linearised(self.inner_x(x))
+        factor = self._weight**0.5
+        jacobian = Scaler(np.full(given.size, factor), self._sizes)(jacobian)
+        return Linearisation(factor * residuals, jacobian, given, factor * weights)
 
     def project(self, point: Point) -> Point:
         """The inner problem's point in this problem's units."""

@@ -106,7 +106,7 @@ def new_barrier(
         start.mu or options.initial_barrier_parameter or FIRST_MU,
     )
     barrier = (ProbingBarrier if is_program else Barrier)(
-        options, mu, 0.0, not scaled.lacks_curvature
+        options, mu, 0.0, scaled.is_fit or not scaled.lacks_curvature
     )
     core = InteriorPoint(
         form, stage.linear_solver, options, barrier, it, FullSteps if is_program else LineSearch
@@ -140,7 +140,11 @@ def finished(
         variation = stage.scales.variation(point) * stage.scaling.objective
         is_convex = shift * max(max_norm(it.x), 1.0) ** 2 <= _FLAT * variation
     point = with_idle_variables_reset(stage.progress, stage.problem.lift(first), point)
-    return stage.state(point, ending)._replace(is_convex=is_convex)
+    state = stage.state(point, ending)._replace(is_convex=is_convex)
+    if stage.problem.is_fit and not (frozen := stage.problem.frozen_at(point.x)).lacks_curvature:
+        hessian = frozen.hessian(point.x, point.y, 1.0)  # The steps have known only JᵀJ.
+        return state._replace(hessian=lambda _: hessian, quasi_newton=None)
+    return state
 
 
 def _solve_warm(stage: Stage, start: State) -> State | Verdict:

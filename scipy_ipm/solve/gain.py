@@ -71,6 +71,8 @@ class GainMonitor(Monitor):
             violation = method.violation if method.violation > self._options.catol else inf
             self._patience.see(method.gain, violation, method.merit)
         gain = method.gain / method.scale
+        if margin := self._options.absolute_margin:
+            method.near, self._checks_bias = _NEAR * margin * self._weight / method.scale, False
         if self._checks_bias and gain <= NEARLY_SOLVED and method.is_measured:
             self._checks_bias = False
             if self._is_strict or method.is_biased:
@@ -86,7 +88,7 @@ class GainMonitor(Monitor):
         method, options = self._method, self._options
         scale = method.scale / self._weight
         near = _NEAR * max(options.stricter(options.margin, scale, ACCEPTABLE), ACCEPTABLE)
-        if gain > near:
+        if gain > near and not options.absolute_margin:
             return False
         if self._tests_left and not (method.is_measured or method.wants_measurement):
             self._tests_left = 0
@@ -96,6 +98,8 @@ class GainMonitor(Monitor):
         has_room = self._progress.iterations < options.maxiter
         if self._tests_left and self._tried is not method.point and method.is_measured:
             self._test()
+            if self.tested and options.absolute_margin and self._is_feasible():
+                return True
             # The probes have moved the user's model. The call that brings it back takes a step.
             if self.tested and method.length > EXACT and has_room:
                 return False
@@ -114,10 +118,11 @@ class GainMonitor(Monitor):
     def _test(self) -> None:
         """Have the verdict test the Hessian, and tell the method the outcome."""
         method, self._tried = self._method, self._method.point
+        context = self._solve.context
         found = predicted_neighbourhood(
-            self._solve.context, method.problem.lift(method.point),
-            method.problem.scaling.unscaled(method.hessian), method.rise / self._weight,
-            method.probes,
+            context._replace(problem=method.probed or context.problem),
+            method.problem.lift(method.point), method.problem.scaling.unscaled(method.hessian),
+            method.rise / self._weight, method.probes,
         )  # fmt: skip
         if isinstance(found, Neighbourhood):
             self.tested, self._tests_left = found, 0
@@ -149,8 +154,15 @@ class GainMonitor(Monitor):
         is_kink = is_steep and is_held_up and method.violation <= NEARLY_FEASIBLE
         return Exit.KINK if ending is Exit.STALLED and is_kink else ending
 
+    def _is_lopsided(self) -> bool:
+        # Along a curved valley a fit's slopes jump too, but its first trials succeed.
+        is_valley = self._original.is_fit and self._method.step_size == 1
+        return not is_valley and super()._is_lopsided()
+
     def _has_drifted(self, is_full_test: bool) -> bool:
         # SQP follows the sizes itself, so only a run that may be unbounded needs another look.
+        if self._original.is_fit:
+            return False
         old, merit = self._method.previous, self._method.merit
         fall = inf if old is None else old.objective - merit
         is_levelling = (

@@ -44,7 +44,7 @@ def _iteration_allowance(solve: Solve, problem: Problem) -> float:
     """The iterations allowed. On a small problem, some are left for the fallbacks."""
     allowance, n, original = inf, problem.lower.size, solve.progress.problem
     if solve.options.fallback and n <= DIFFERENCED_UP_TO:
-        is_brief = may_difference_hessian(solve.options, original)
+        is_brief = may_difference_hessian(solve.options, original) and not problem.is_fit
         allowance = ITERATIONS + _STEPS_TO_LEARN * n if is_brief else MANY_ITERATIONS
     if solve.structured and original.lacks_curvature and not problem.lacks_curvature:
         allowance = min(allowance, ITERATIONS if problem.is_differenced else MANY_ITERATIONS)

@@ -25,6 +25,10 @@ class Calls(Protocol):
 class StructureDetector(Protocol):
     """Finds sparsity, and linear or quadratic rows, in the user's functions."""
 
+    @property
+    def summary(self) -> str:
+        """A description of the structure in use, which is empty if there is none."""
+
     def find(self, start: State, mismatch: StructureMismatch | None = None) -> Problem | None:
         """The problem with the structure found near the `start`, or None if there is none."""
 

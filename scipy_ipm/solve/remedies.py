@@ -257,7 +257,11 @@ class Remedies:
         """The stage's method from `point`. The detected sparsity is kept only after a saddle."""
         solve, name = self._solve, self._progress.stages[-1]
         self._progress.allow_iteration()
-        solve.structured = solve.structured if verdict.reason is Reason.SADDLE else None
+        # A fit's residuals were not detected, and so cannot be what has misled the method.
+        is_kept = verdict.reason is Reason.SADDLE or (
+            solve.problem.is_fit and not solve.detector.summary
+        )
+        solve.structured = solve.structured if is_kept else None
         name = "best-point" if name in ("sqp", "augmented-lagrangian") else name
         return Attempt(fallback(name, solve) or main_method, self._resumed(point))
 

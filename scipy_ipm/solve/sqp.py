@@ -9,6 +9,7 @@ import numpy as np
 from ..methods.barrier.hessian import has_limited_memory
 from ..methods.base import Method
 from ..methods.lbfgs import ProjectedLBFGS
+from ..methods.sqp.gauss_newton import GaussNewtonSQP
 from ..methods.sqp.newton import NewtonSQP
 from ..methods.sqp.quasi_newton import QuasiNewtonSQP
 from ..options import Options
@@ -36,6 +37,7 @@ _BARRIER_OPTIONS = (
     "gauss_newton",
 )  # fmt: skip
 _STEPS, _STEPS_PER_VARIABLE = 100, 20  # SQP fails beyond these. The second are for learning.
+_FIT_STEPS = 1000  # No other method follows a fit's curved valley as well.
 _PAIRS = 10  # L-BFGS stores this many pairs, unless `maxcor` is given.
 # Above 100 variables L-BFGS may go first. After 2n steps a dense model would know the Hessian.
 _LBFGS_FROM, _LBFGS_STEPS = 100, 2
@@ -52,6 +54,8 @@ def suits_sqp(problem: Problem, options: Options) -> bool:
     n, m = problem.lower.size, problem.row_lower.size
     if m and np.count_nonzero(problem.kept_rows):
         return False
+    if problem.is_fit:
+        return n <= _MAX_VARIABLES and m <= _MAX_ROWS
     if not problem.lacks_curvature:
         is_small = n <= _MAX_NEWTON_VARIABLES and m <= _MAX_NEWTON_ROWS
         return is_small and not (problem.is_differenced or problem.has_products)
@@ -79,16 +83,15 @@ def solve_by_sqp(stage: Stage, start: State) -> State | Verdict | None:
     is_learned = problem.lacks_curvature
     is_limited = is_learned and has_limited_memory(problem, options)
     method: Method
-    if is_limited or (is_learned and _prefers_lbfgs(problem, options)):
+    if not problem.is_fit and (is_limited or (is_learned and _prefers_lbfgs(problem, options))):
         method = ProjectedLBFGS(scaled, first, model, options.maxcor or _PAIRS)
         ending = stage.monitor(method, True, True, inf if is_limited else _LBFGS_STEPS * n).run()
         state = stage.state(scaled.lift(method.point), ending)
     else:
-        kind = QuasiNewtonSQP if is_learned else NewtonSQP
+        kind = GaussNewtonSQP if problem.is_fit else QuasiNewtonSQP if is_learned else NewtonSQP
         method = stage.method = kind(scaled, first, model, stage.linear_solver)
-        deadline = min(
-            stage.deadline, progress.iterations + _STEPS + _STEPS_PER_VARIABLE * n * is_learned
-        )
+        steps = _FIT_STEPS if problem.is_fit else _STEPS + _STEPS_PER_VARIABLE * n * is_learned
+        deadline = min(stage.deadline, progress.iterations + steps)
         monitor = GainMonitor(method, stage.scales, options, stage.solve, deadline)
         ending = monitor.run()
         state = stage.state(scaled.lift(method.point), ending)

@@ -15,6 +15,7 @@ from ..problem.feasibility import first_units
 from ..problem.interior import interior_point
 from ..problem.scaled import Scaling, choose_scaling
 from ..problem.sizes.estimate import estimate_sizes, guess_sizes, updated_sizes, without_round_off
+from ..problem.sizes.fit import sized_point
 from ..state import State
 from ..status import Exit
 from .attempt import Solve
@@ -60,6 +61,11 @@ class Stage:
             sizes = start.scaling.sizes if start.is_warm else updated_sizes(start.scaling.sizes, x)
         elif options.x_scale is not None:
             sizes = np.append(power_of_two(options.x_scale), np.ones(x.size - options.x_scale.size))
+        elif options.scaling and problem.is_fit:
+            point, sizes = sized_point(problem, x, push)
+            if point.is_finite():
+                self.begin_at(point, self.scaling_at(point, sizes, point.objective))
+            return point
         elif options.scaling:
             sizes = guess_sizes(problem, x := without_round_off(problem, x))
         else:

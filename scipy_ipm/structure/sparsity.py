@@ -26,12 +26,15 @@ class Sparsity(NamedTuple):
         For the functions with a `jac`: `i n + j` for each second derivative, and the dense rows.
     seconds : Array or None
         The second derivatives of the differenced values that are quadratic.
+    residuals : Structure or None
+        The structure of a fit's residuals.
     """
 
     positions: Indices
     structure: Structure | None
     hessian: tuple[Indices, Mask] | None
     seconds: Array | None = None
+    residuals: Structure | None = None
 
 
 def revalidated(

@@ -13,6 +13,7 @@ from ..caller import warn_caller
 from ..interception import current_handler, intercepting
 from ..interface.arguments.options import SIZED_READERS, read_options
 from ..interface.model import read_start
+from ..interface.session import Arguments
 from ..method import run_solver
 from .calls import read_request, returned
 from .conventions import restate, restated_callback
@@ -65,11 +66,11 @@ class Switch:
 
         def solve(fun: Any, x0: Any, callback: Any, constraints: Any, **model: Any) -> Any:
             settings = read_settings(METHODS[method], arguments, x0.size, self.options)
+            constraints = as_slsqp_reads(constraints) if method == "slsqp" else constraints
+            problem = Arguments(fun, constraints=constraints, **model)
             return run_solver(
-                settings, fun, read_start(x0), callback=restated_callback(method, callback),
-                constraints=as_slsqp_reads(constraints) if method == "slsqp" else constraints,
-                **model,
-            )  # fmt: skip
+                settings, problem, read_start(x0), restated_callback(method, callback)
+            )
 
         # SciPy reads `x0`, `args` and `jac=True`, as it does for any method.
         result = minimize(**arguments | {"method": solve, "tol": None, "options": None})

@@ -28,7 +28,7 @@ from .minimum import examine
 from .newton_round import newton_round
 from .projection import restored
 from .record import Verdict
-from .runaway import find_asymptote
+from .runaway import find_asymptote, from_height
 
 _VIOLATION_TOL = 1e-3  # A smaller relative decrease does not count as reducing the violation.
 _GIVEN_UP = Exit.STALLED, Exit.NOT_FINITE, Exit.LEAST_VIOLATION
@@ -85,8 +85,7 @@ def _smooth(
 ) -> Verdict:
     """The test for a minimum. Towards an asymptote, where no steps settle, the margin suffices."""
     if asymptote := find_asymptote(context, Verdict(Reason.UNTESTED, state)):
-        first = context.first._replace(objective=max(context.first.objective, asymptote.height))
-        context = context._replace(first=first, is_coarse=True)
+        context = from_height(context, state.point, asymptote.height)._replace(is_coarse=True)
     found = examine(context, state, go_on)
     if not found.reason.confirms:
         return found

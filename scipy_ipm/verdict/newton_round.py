@@ -104,7 +104,7 @@ def _tested(active: ActiveSet, hessian: Matrix | None, margin: float, found: Ver
     most = min(COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO, _MAX_ENTRIES // active.widths.size)
     if (active.normals.is_dense or hessian is None) and not is_singular:
         if (basis := active.basis(most)) is not None:
-            model = complete_model(Lagrangian(active), basis, hessian, state, False)
+            model = complete_model(Lagrangian(active), basis, hessian, state)
             return Assessment(active, found, margin).of(model)
     gain = dot(active.residual, active.residual / flat_curvature(active))
     if state.is_convex and gain < active.probes.tolerance.margin:

@@ -43,6 +43,8 @@ def predicted_neighbourhood(
     """
     problem, x = context.problem, point.x
     tolerance = decrease_tolerance(context, point, abs(hessian.diagonal()))
+    if problem.is_fit and point.objective <= _LEFT * tolerance.margin:  # No square is below zero.
+        return Neighbourhood(point.objective, tolerance.margin)
     most = min(tolerance.margin, ACCEPTABLE * tolerance.scale)
     rise = max(min(rise, most), RISE_OVER_NOISE * tolerance.noise)
     sizes = problem.precision.scales(x)

@@ -47,6 +47,23 @@ def find_asymptote(context: SolveContext, found: Verdict) -> Asymptote | None:
     return None
 
 
+def lone_runaways(context: SolveContext, point: Point, noise: float) -> Mask:
+    """The variables along each of which, alone, the objective levels off."""
+    problem, x = context.problem, point.x
+    is_running = (abs(x) > _GROWN) & np.isinf(np.where(x > 0, problem.upper, problem.lower))
+    for j in np.flatnonzero(is_running):
+        is_running[j] = _height(context, point, x * (np.arange(x.size) == j), noise) is not None
+    return is_running
+
+
+def from_height(context: SolveContext, point: Point, height: float) -> SolveContext:
+    """The context of a solve that has come down from this `height`, if that is further."""
+    is_higher = height - point.objective > abs(context.first.objective - point.objective)
+    return (
+        context._replace(first=context.first._replace(objective=height)) if is_higher else context
+    )
+
+
 def _rays(context: SolveContext, found: Verdict, scale: float, most: float) -> Iterator[Array]:
     """The parts of x that may be running away, the most likely first."""
     point, offset = found.point, context.problem.precision.offset
@@ -72,8 +89,7 @@ def _height(context: SolveContext, point: Point, ray: Array, noise: float) -> fl
         return inf if (outside > 0).any() else probe.objective - point.objective
 
     def margin_below(height: float) -> float:
-        first = context.first._replace(objective=max(context.first.objective, height))
-        return decrease_tolerance(context._replace(first=first), point, 0.0, noise).margin
+        return decrease_tolerance(from_height(context, point, height), point, 0.0, noise).margin
 
     if not (ahead := change(_AHEAD[0])) <= margin_below(-inf):
         return None

@@ -3,11 +3,12 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, OptimizeWarning, minimize
 
-from scipy_ipm import covariance, ripopt_method
+from compat_tests.problems import fits
+from scipy_ipm import SumOfSquares, covariance, ripopt_method
 from tests.problems import MODES
 
 pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
@@ -160,3 +161,67 @@ def test_names_a_bad_argument(result, arguments, culprit):
 )
 def test_a_minimum_of_zero_at_the_origin(fun, x):
     assert_allclose(covariance(OptimizeResult(x=x), fun=fun), np.eye(2), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", fits.MODELS)
+@pytest.mark.parametrize("source", ["values", "gradient", "residuals", "offset", "redundant"])
+def test_generated_fits_agree_with_their_exact_hessians(name, source):
+    fit = fits.make(name, 11)
+    squares = SumOfSquares(fit.residuals)
+    x = minimize(SumOfSquares(fit.residuals, fit.jacobian), fit.truth, method=ripopt_method).x
+    for _ in range(3):
+        units = np.outer(*[fit.hessian(x).diagonal() ** -0.5] * 2)
+        exact = np.linalg.inv(fit.hessian(x) * units) * units
+        x = x - exact @ (fit.residuals(x) @ fit.jacobian(x))
+    errors = np.sqrt(exact.diagonal())
+    if source == "redundant":  # The first parameter becomes a product of two.
+        with pytest.warns(OptimizeWarning, match="Not determined"):
+            found = covariance(
+                {"x": np.append(x, 1.0)}, fun=lambda p: squares(np.r_[p[0] * p[-1], p[1:-1]])
+            )
+        assert np.isinf(found.diagonal()[[0, -1]]).all()
+        found, exact, errors = found[1:-1, 1:-1], exact[1:, 1:], errors[1:]
+    else:
+        model = {
+            "values": dict(fun=squares.__call__),
+            "gradient": dict(
+                fun=squares.__call__, jac=lambda p: fit.residuals(p) @ fit.jacobian(p)
+            ),
+            "residuals": dict(fun=squares),
+            "offset": dict(fun=lambda p: squares(p) + 1e6),
+        }[source]
+        found = covariance({"x": x + 1e-4 * np.linalg.cholesky(exact).sum(axis=1)}, **model)
+    assert abs((found - exact) / np.outer(errors, errors)).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_weak_degrees_of_freedom_leave_the_location_alone(seed):
+    data = np.random.default_rng(seed).normal(20, 4, 200)
+    model = dict(
+        fun=lambda p: -stats.t.logpdf(data, p[2], p[0], p[1]).sum(),
+        bounds=[(None, None), (1e-3, None), (2, None)],
+    )
+    best = minimize(x0=[15, 3, 5.0], method=ripopt_method, **model)
+    found = covariance(best, variables=[0], **model)
+    assert found.item() == pytest.approx(data.var() / 200, rel=0.1 if best.x[2] < 2000 else 0.01)
+    if "no finite best value" in best.message:
+        with pytest.warns(OptimizeWarning, match=r"Not determined by the problem: x\[2\]"):
+            assert covariance(best, **model)[2, 2] == np.inf
+
+
+def test_a_variable_that_cannot_be_measured_is_refused_alone():
+    model = dict(fun=lambda x: 0.5 * x[0] ** 2 + 1e3 * (x[1] ** 2 + abs(x[1]) ** 2.2) + 1)
+    with pytest.warns(OptimizeWarning, match=r"Given as NaN.*x\[1\]"):
+        found = covariance({"x": [0.0, 0.0]}, **model)
+    assert found[0, 0] == pytest.approx(1, rel=1e-3) and np.isnan(found.ravel()[1:]).all()
+    with pytest.raises(ValueError, match="cannot be trusted"):
+        covariance({"x": [0.0, 0.0]}, variables=[1], **model)
+
+
+def test_a_large_sparse_fit_has_the_residuals_curvature_too():
+    fit, jacobian = fits.smoother(500)
+    squares = SumOfSquares(fit.residuals, jac_sparsity=jacobian(fit.start))
+    x = minimize(squares, fit.start, method=ripopt_method).x
+    hessian = (jacobian(x).T @ jacobian(x)).toarray() + np.diag(fit.residuals(x)[:500] * np.exp(x))
+    found = covariance({"x": x}, variables=[0, 250], fun=squares)
+    assert found.diagonal() == pytest.approx(np.linalg.inv(hessian).diagonal()[[0, 250]], rel=1e-3)

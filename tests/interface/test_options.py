@@ -68,6 +68,7 @@ ITERATES = {
     "fallback": (False, rosenbrock() | {"hess": lambda x: 1e7 * np.eye(2)}, {}),
 }
 TESTED_ELSEWHERE = {
+    "starts",
     "max_time",
     "verbose",
     "progress",

@@ -1,6 +1,10 @@
+import importlib
 import multiprocessing
 import os
+import signal
+import sys
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -49,11 +53,12 @@ def test_a_map_gets_the_differences_of_all_functions(options):
     assert len(functions) == 3
 
 
-def test_a_count_of_processes_uses_them_and_leaves_none_behind(tmp_path):
-    before = multiprocessing.active_children()
+def test_a_count_of_processes_uses_them_and_keeps_them_for_the_next_solve(tmp_path):
     spread = solve(PROBLEM | {"fun": rosen_that_signs, "args": (tmp_path,)}, workers=2)
     assert 1 <= len({int(file.name) for file in tmp_path.iterdir()} - {os.getpid()}) <= 2
-    assert multiprocessing.active_children() == before
+    kept = set(multiprocessing.active_children())
+    assert solve(PROBLEM | {"fun": lambda x: 2 * rosen(x)}, workers=2).success
+    assert set(multiprocessing.active_children()) == kept
     serial = solve(PROBLEM)
     assert_array_equal(serial.x, spread.x)
     assert (serial.nfev, serial.constr_nfev) == (spread.nfev, spread.constr_nfev)
@@ -152,3 +157,72 @@ def test_a_dask_cluster():
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
         assert_same_as_serial(client.get_executor(pure=False).map, maxiter=5)
         assert any(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_kept_processes_are_replaced_when_they_are_stale_or_dead(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    source = "def fun(x):\n    return ((x - {}) ** 2).sum()\n"
+    (tmp_path / "edited_model.py").write_text(source.format(1))
+    module = importlib.import_module("edited_model")
+    for centre in 1, 20.5, 300.25:
+        (tmp_path / "edited_model.py").write_text(source.format(centre))
+        with warnings.catch_warnings(action="error"):
+            res = solve({"fun": importlib.reload(module).fun, "x0": [0.0, 0.0]}, workers=2)
+        assert res.x == pytest.approx([centre] * 2)
+        for child in multiprocessing.active_children() if centre > 1 else ():
+            os.kill(child.pid, signal.SIGTERM)
+            child.join(5)
+
+
+@pytest.mark.parametrize(
+    "workers",
+    [
+        lambda fun, points: rosen(np.array(list(points)).T),
+        lambda fun, points: np.array([fun(x) for x in points]),
+        lambda fun, points: (float(fun(x)) for x in points),
+    ],
+    ids=["ignores fun", "array", "floats"],
+)
+def test_a_map_that_gives_only_the_objective_as_for_scipy(workers):
+    serial, batched = solve(PROBLEM), solve(PROBLEM, workers=workers)
+    assert batched.x == pytest.approx(serial.x, abs=1e-6) and batched.success
+    supplied = solve(PROBLEM | {"jac": rosen_der}, workers=workers)
+    assert supplied.x == pytest.approx(serial.x, abs=1e-5)
+
+
+def test_a_vectorised_map_gets_the_differences_and_the_probes():
+    sizes = []
+
+    def together(_, points):
+        sizes.append(len(points))
+        return rosen(np.array(points).T)
+
+    res = solve({"fun": rosen, "x0": np.zeros(6)}, workers=together)
+    assert res.success and sum(sizes) > 0.7 * res.nfev and max(sizes) == 21
+
+
+def test_a_vectorised_map_of_another_function_or_length_is_named():
+    with pytest.warns(OptimizeWarning, match="fun gave other values"):
+        assert solve(PROBLEM, workers=lambda _, points: [1 + rosen(x) for x in points]).success
+    with pytest.raises(ValueError, match="returned 1 values for 3 points"):
+        solve(PROBLEM, workers=lambda _, points: [0.0])
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("is_dict", [False, True])
+def test_a_constraint_may_return_its_jacobian_too(workers, is_dict):
+    calls = []
+
+    def both(x):
+        calls.append(x)
+        return ball(x), -2 * x
+
+    given = {"type": "ineq", "fun": both, "jac": True}
+    given = given if is_dict else NonlinearConstraint(both, 0, np.inf, jac=True)
+    res = solve(PROBLEM | {"constraints": given}, workers=workers)
+    apart = solve(PROBLEM | {"constraints": {"type": "ineq", "fun": ball, "jac": lambda x: -2 * x}})
+    assert_array_equal(res.x, apart.x)
+    assert len(calls) <= res.constr_nfev[0]
+    with pytest.raises(TypeError, match="jac=True"):
+        solve(PROBLEM | {"constraints": {"type": "ineq", "fun": ball, "jac": True}})

@@ -12,13 +12,43 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from scipy.sparse import csr_array, issparse
 
 from ...arrays import Array, Mask, join
-from ...linalg.matrix import Pattern
 from ...options import Options
 from ..evaluation.block import Block
 from ..evaluation.budget import Call, EvaluationBudget
-from ..evaluation.coerce import as_floats, as_vector, broadcast
+from ..evaluation.coerce import as_floats, as_pattern, as_vector, broadcast
 from ..evaluation.functions import Function, Objective
 from .bounds import uncrossed
+
+
+class StartOutside(ValueError):
+    """The start violates a row that has `keep_feasible`."""
+
+
+class _Together:
+    """A function that returns its Jacobian too, as two that share the last call."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._last: tuple[bytes, Any] = b"", None
+
+    def __call__(self, x: Array, *args: Any) -> Any:
+        return self._both(x, args)[0]
+
+    def jacobian(self, x: Array, *args: Any) -> Any:
+        key, jacobian = self._last
+        return jacobian if key == x.tobytes() else self._both(x, args)[1]
+
+    def _both(self, x: Array, args: tuple[Any, ...]) -> Any:
+        key, both = x.tobytes(), self._function(x, *args)
+        if not (isinstance(both, tuple | list) and len(both) == 2):
+            raise TypeError("With jac=True, a constraint must return its value and its Jacobian.")
+        self._last = key, both[1]
+        return both
+
+
+def _apart(fun: Any, jac: Any) -> tuple[Any, Any]:
+    """A constraint's function and its `jac`, also where that is True."""
+    return (both := _Together(fun), both.jacobian) if jac is True and callable(fun) else (fun, jac)
 
 
 def read_constraints(
@@ -44,7 +74,7 @@ def read_constraints(
         if (kept := getattr(constraint, "keep_feasible", False)) is not False and np.any(kept)
     }
     budget.calls += 1
-    blocks, values, offset = [], [cost.read_value(cost.fun(x.copy()))], 0
+    blocks, values, offset = [], [cost.first_value(x)], 0
     for index, constraint in enumerate(given):
         block, value = read.get(index) or _read(
             constraint, f"constraints[{index}]", x, budget, options
@@ -112,25 +142,16 @@ def _linear(constraint: Any, name: str, n: int) -> Block:
 def _nonlinear(
     constraint: Any, name: str, x: Array, budget: EvaluationBudget, options: Options
 ) -> tuple[Block, Array]:
-    function, value = _function(constraint.fun, name, (), x, budget)
+    fun, jac = _apart(constraint.fun, constraint.jac)
+    function, value = _function(fun, name, (), x, budget)
     size, step, sparsity = value.size, constraint.finite_diff_rel_step, None
     if step is not None:
         step = abs(broadcast(step, f"{name}.finite_diff_rel_step", x.size))
-    if constraint.finite_diff_jac_sparsity is not None:
-        sparsity = _pattern(constraint.finite_diff_jac_sparsity, name, (size, x.size))
-    function.derive(constraint.jac, f"{name}.jac", options, step, sparsity)
+    if (given := constraint.finite_diff_jac_sparsity) is not None:
+        sparsity = as_pattern(given, f"{name}.finite_diff_jac_sparsity", (size, x.size))
+    function.derive(jac, f"{name}.jac", options, step, sparsity)
     function.curve(constraint.hess, f"{name}.hess")
     return Block(name, function, None, *_limits(constraint, name, size)), value
-
-
-def _pattern(sparsity: Any, name: str, shape: tuple[int, int]) -> Pattern:
-    matrix = csr_array(sparsity if issparse(sparsity) else np.atleast_2d(sparsity))
-    if matrix.shape != shape:
-        raise ValueError(
-            f"{name}.finite_diff_jac_sparsity has shape {matrix.shape}, expected {shape}."
-        )
-    rows, columns = matrix.nonzero()
-    return Pattern.merging(shape, rows.astype(np.int64) * shape[1] + columns)[0]
 
 
 def _dictionary(
@@ -149,9 +170,10 @@ def _dictionary(
         args = tuple(constraint.get("args", ()))
     except TypeError:
         raise TypeError(f"{name}['args'] must be a sequence, not {constraint['args']!r}.") from None
-    function, value = _function(constraint["fun"], name, args, x, budget)
+    fun, jac = _apart(constraint["fun"], constraint.get("jac"))
+    function, value = _function(fun, name, args, x, budget)
     size = value.size
-    function.derive(constraint.get("jac"), f"{name}.jac", options)
+    function.derive(jac, f"{name}.jac", options)
     upper = np.full(size, 0.0 if kind.lower() == "eq" else inf)
     return Block(name, function, None, np.zeros(size), upper, np.zeros(size, bool)), value
 
@@ -160,7 +182,7 @@ def _require_feasible_start(block: Block, value: Array) -> None:
     outside = block.kept & ((value < block.lower) | (value > block.upper))
     if outside.any():
         row = int(outside.argmax())
-        raise ValueError(
+        raise StartOutside(
             f"`x0` is infeasible with respect to {block.row_name(row)}, which has keep_feasible "
             f"set: {value[row]} lies outside [{block.lower[row]}, {block.upper[row]}]."
         )

@@ -152,11 +152,24 @@ def _inverse(name: str, value: Any, n: int) -> Array:
     return matrix
 
 
+def _starts(name: str, value: Any, n: int) -> int | Array:
+    if isinstance(value, int | np.integer) and not isinstance(value, bool) and value >= 1:
+        return int(value)
+    points = np.zeros(0) if np.isscalar(value) else as_floats(value, f"Option {name!r} holds")
+    points = points[:, None] if n == 1 and points.ndim == 1 and points.size else points
+    if not (points.ndim == 2 and points.shape[1] == n and np.isfinite(points).all()):
+        raise ValueError(
+            f"Option {name!r} must be a positive integer, or finite points as rows of {n} entries."
+        )
+    return points
+
+
 # The readers of these options also need the number of variables.
-SIZED_READERS: dict[str, Callable[[str, Any, int], Array | None]] = {
+SIZED_READERS: dict[str, Callable[[str, Any, int], Any]] = {
     "eps": _steps,
     "finite_diff_rel_step": _steps,
     "hess_inv0": _inverse,
+    "starts": _starts,
     "x_scale": _scales,
 }
 READERS: dict[str, Callable[[str, Any], Any]] = {

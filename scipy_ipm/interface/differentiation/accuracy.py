@@ -42,7 +42,7 @@ class UserDifferences:
         self.of_all = list(map(joint, group_by_spec(functions)))
         # Restoration needs no gradient of the objective, so the rows can be differenced alone.
         self.of_rows = self.of_all
-        if self.of_all and self.of_all[0].has_objective:
+        if self.of_all and self.of_all[0].group.functions[0].is_objective:
             others = list(self.of_all[0].group.functions[1:])
             self.of_rows = self.of_all[1:] + ([joint(others)] if others else [])
         self._coloured: list[tuple[ColourGroup, Indices]] = []

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Array, Indices, all_finite, irregular
+from ...linalg.memory import require_memory
 from ...methods.barrier.hessian import has_limited_memory
 from ...options import Options
 from ...problem.base import Problem
@@ -20,8 +21,11 @@ from ...structure.probe_point import StructureMismatch
 from ...structure.rows import ModelledRows
 from ...structure.sparsity import Sparsity, revalidated
 from ..evaluation.functions import DerivativeSpec, Function
+from ..evaluation.misfit import Misfit
+from ..fit import UserFit
 from ..model import UserProblem
 from .products import WithProducts
+from .residuals import ResidualSearch
 from .source import Rows
 from .structured import Structured, weighted_gradient
 
@@ -36,13 +40,7 @@ _DEFAULT_SPEC = DerivativeSpec("auto", None, None)
 
 
 class SparsityDetector:
-    """Looks for structure in `user`, of which `problem` is the part that the solver sees.
-
-    Attributes
-    ----------
-    summary : str
-        A description of the structure in use, for the result.
-    """
+    """Looks for structure in `user`, of which `problem` is the part that the solver sees."""
 
     def __init__(self, user: UserProblem, problem: Problem, options: Options) -> None:
         self._user, self._problem, self._options = user, problem, options
@@ -50,47 +48,78 @@ class SparsityDetector:
         self._coloured: ColouredHessian | None = None
         self._sparsity: Sparsity | None = None
         self._modelled: ModelledRows | None = None
-        self.summary, self._mismatches = "", 0
+        self._residuals: ResidualSearch | None = None
+        self._summary, self._mismatches = "", 0
+
+    @property
+    def summary(self) -> str:
+        """A description of the structure in use, for the result."""
+        own = self._residuals.summary if self._residuals else ""
+        return "; ".join(filter(None, (own, self._summary)))
 
     @property
     def sparsity(self) -> Sparsity | None:
         """The structure in use, in the form that a warm start stores."""
-        if self._sparsity is None or self._modelled is None:
-            return self._sparsity
-        seconds = self._modelled.seconds
-        return self._sparsity._replace(seconds=seconds if all_finite(seconds) else None)
+        sparsity = self._sparsity
+        if sparsity and self._modelled and all_finite(seconds := self._modelled.seconds):
+            sparsity = sparsity._replace(seconds=seconds)
+        if self._residuals and self._residuals.summary:
+            sparsity = sparsity or Sparsity(np.zeros(0, np.intp), None, None)
+            return sparsity._replace(residuals=self._residuals.structure)
+        return sparsity
 
     def find(self, start: State, mismatch: StructureMismatch | None = None) -> Problem | None:
         """The problem with the structure found near the `start`, or None if there is none.
 
         After a `mismatch`, the search is made where the last structure was contradicted.
         """
-        user, problem = self._user, self._problem
+        problem, self._mismatches = self._problem, self._mismatches + (mismatch is not None)
+        user = self._fit(start, mismatch) or self._user
         has_products = any(function.operator for function in user.functions)
-        view: Problem | None = self._structured(start, mismatch, not has_products)
+        view: Problem | None = self._structured(user, start, mismatch, not has_products)
         if has_products:
             view = WithProducts(view or user, user.evaluator)
+        view = view or (user if user.is_fit else None)
         if view is None or not isinstance(problem, Reduced):
             return view
         return Reduced(view, problem.reduction)
 
+    def _fit(self, start: State, mismatch: StructureMismatch | None) -> UserFit | None:
+        """The user's problem with its residuals and their structure, if it is a fit."""
+        user, options, n = self._user, self._options, self._problem.lower.size
+        if not (isinstance(cost := user.cost, Misfit) and cost.is_fit):
+            return None
+        vector, known = None, start.sparsity and start.sparsity.residuals
+        is_due = options.structure and n >= _BY_VALUES_FROM and options.eps is None
+        is_due &= _is_default(cost.vector.spec) and self._mismatches < _MAX_SEARCHES
+        if is_due and (known or not (start.is_warm and start.quasi_newton is not None)):
+            is_parallel = options.workers is not None
+            self._residuals = self._residuals or ResidualSearch(user, cost.vector, is_parallel)
+            x = self._prepare(start) if mismatch is None else mismatch.x
+            vector = self._residuals.coloured(x, known)
+        else:
+            self._residuals = None
+        if vector is None and cost.vector.spec is not None:
+            remedy = "Give a `jac` that returns a sparse matrix, or `jac_sparsity`."
+            require_memory(cost.vector.size, user.lower.size, "The residuals' Jacobian", remedy)
+        return UserFit(user, vector or cost.vector)
+
     def _structured(
-        self, start: State, mismatch: StructureMismatch | None, is_newton: bool
+        self, user: UserProblem, start: State, mismatch: StructureMismatch | None, is_newton: bool
     ) -> Structured | None:
         """The user's problem with its structure, and if `is_newton` perhaps with its Hessians."""
-        user, options = self._user, self._options
-        self.summary, self._sparsity = "", None
-        self._mismatches += mismatch is not None
+        options, functions = self._options, user.functions[user.is_fit :]
+        self._summary, self._sparsity = "", None
         if self._mismatches >= _MAX_SEARCHES or not (self._may_pay() and self._has_defaults()):
             return None
-        source = Rows(user, [f for f in user.functions if f.spec], options.workers is not None)
+        source = Rows(user, [f for f in functions if f.spec], options.workers is not None)
         known = start.sparsity
         if known is not None and not np.array_equal(known.positions, source.positions):
             known = None
         if known is None and start.is_warm and start.quasi_newton is not None:
             return None  # The earlier solve found none, or its quasi-Newton model serves as well.
         x = self._prepare(start) if mismatch is None else self._mark_general(mismatch)
-        with_jac = [f for f in user.functions if f.jac and not f.has_hessian]
+        with_jac = [f for f in functions if f.jac and not f.has_hessian]
         is_newton &= options.quasi_newton == "auto" and options.maxcor is None
         is_newton &= options.hess_inv0 is None and not any(f.has_hessian for f in source.functions)
         if known is None:
@@ -101,11 +130,11 @@ class SparsityDetector:
             return None
         coloured = self._coloured if with_jac and is_newton else None
         structured = Structured(user, source, modelled, with_jac, coloured, is_newton)
-        self.summary = _summary(source, modelled, coloured, is_newton)
+        self._summary = _summary(source, modelled, coloured, is_newton)
         structure = None if modelled is None else modelled.structure
         hessian = None if coloured is None else (coloured.keys, coloured.is_wide)
         self._sparsity, self._modelled = Sparsity(source.positions, structure, hessian), modelled
-        user.differences.is_sparse = True
+        self._user.differences.is_sparse = True
         return structured
 
     def _may_pay(self) -> bool:
@@ -193,7 +222,11 @@ class SparsityDetector:
             return False
         if any(function.differences_hessian for function in self._user.functions):
             return False
-        return all(r.relative_step is None and r == _DEFAULT_SPEC for r in specs)
+        return all(map(_is_default, specs))
+
+
+def _is_default(spec: DerivativeSpec | None) -> bool:
+    return spec is not None and spec.relative_step is None and spec == _DEFAULT_SPEC
 
 
 def _rows_to_search(source: Rows, seen: LinearityTest, is_newton: bool) -> Indices:

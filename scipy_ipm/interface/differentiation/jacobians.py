@@ -27,7 +27,7 @@ class Jacobians:
 
     def __init__(self, evaluator: Evaluator, functions: list[Function], n: int) -> None:
         self._evaluator, self._n = evaluator, n
-        self.row_functions = [function for function in functions if function is not evaluator.cost]
+        self.row_functions = [function for function in functions if not function.is_objective]
         m = sum(block.lower.size for block in evaluator.blocks)
         self._joiner = Joiner((m, n), n + m)
         self.constant: Matrix | None = None
@@ -39,10 +39,9 @@ class Jacobians:
         for function in functions:
             if function.jac is None:
                 continue
-            if not parts:
-                evaluator.visit(x)
-            if evaluator.guard and function is evaluator.cost and evaluator.objective_was_skipped:
-                parts[function] = np.full((1, x.size), np.nan)
+            evaluator.visit(x)
+            if evaluator.guard and function.is_objective and evaluator.objective_was_skipped:
+                parts[function] = np.full((function.size, x.size), np.nan)
             else:
                 parts[function] = function.jacobian(x, evaluator.visit)
         return parts

@@ -15,6 +15,7 @@ from ...linalg.matrix import Matrix, Sparse
 from ...options import Options
 from ..evaluation.functions import Function, Objective
 from ..evaluation.group import FunctionGroup
+from ..evaluation.misfit import Residuals
 
 
 class JointDifferences:
@@ -34,7 +35,8 @@ class JointDifferences:
         scheme, step, sparsity = group.functions[0].spec
         layout: Layout = DenseLayout(group.size) if sparsity is None else GroupedLayout(sparsity)
         self.has_objective = isinstance(group.functions[0], Objective)
-        self._settings = precision, scheme, step, options.eps, self.has_objective
+        residuals = group.functions[0].size * isinstance(group.functions[0], Residuals)
+        self._settings = precision, scheme, step, options.eps, self.has_objective, residuals
         self.differences = Differences(group.sample, layout, *self._settings)
         self._is_large = sparsity is None and group.size * precision.lower.size > TABLE_ENTRIES
         self._local: tuple[Array, Differences] | None = None

@@ -56,13 +56,13 @@ class Structured(View):
         is_linear = np.zeros(m + 1, bool)
         if modelled is not None:
             is_linear[source.positions[rows[modelled.structure.degrees[rows] == LINEAR]]] = True
-        self.lacks_objective_hessian &= not is_newton
+        self.lacks_objective_hessian &= self.is_fit or not is_newton
         self.lacks_row_hessians = self.lacks_row_hessians & ~(is_linear[1:] | is_newton)
         self.linear_rows = self.linear_rows | is_linear[1:]
         self._jacobians, self._hessians = Joiner((m, n), n + m), Joiner((n, n), n + m)
         self._slopes: tuple[tuple[bytes, int], Array, Matrix] | None = None
         self._pattern: Pattern | None = None
-        if is_newton:
+        if is_newton and not (self.is_fit and modelled is None):
             self.precision.switch_to_central()  # These also give the Hessian's diagonal.
 
     def gradient(self, x: Array) -> Array:

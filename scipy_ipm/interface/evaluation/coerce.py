@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import LinearOperator
 
 from ...arrays import Array
+from ...linalg.matrix import Pattern
 from ...linalg.memory import require_memory
 
 _FLOAT = np.dtype(float)
@@ -90,6 +91,15 @@ def as_matrix(value: Any, name: str, shape: tuple[int, int]) -> Any:
         if value.shape == shape or is_vector or value.size == 0 == shape[0]:
             return np.ascontiguousarray(value.reshape(shape))
     raise ValueError(f"{name} returned shape {value.shape}, expected {shape}.")
+
+
+def as_pattern(sparsity: Any, name: str, shape: tuple[int, int]) -> Pattern:
+    """The entries that are not zero in a matrix from the user's arguments."""
+    matrix = csr_array(sparsity if issparse(sparsity) else np.atleast_2d(sparsity))
+    if matrix.shape != shape:
+        raise ValueError(f"{name} has shape {matrix.shape}, expected {shape}.")
+    rows, columns = matrix.nonzero()
+    return Pattern.merging(shape, rows.astype(np.int64) * shape[1] + columns)[0]
 
 
 def broadcast(value: Any, name: str, size: int) -> Array:

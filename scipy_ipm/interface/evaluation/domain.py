@@ -105,6 +105,11 @@ class DomainErrors:
         if self.obstacle is not None:
             raise self.obstacle.error
 
+    def marks_an_edge(self, error: Exception) -> bool:
+        """Whether an exception that has ended a solve came from its start, or blocked its way."""
+        is_obstacle = self.obstacle is not None and self.obstacle.error is error
+        return is_obstacle or (isinstance(error, self.types) and not self.good)
+
     def _raises(self, name: str, repeat: Callable[[Array], object], x: Array) -> bool:
         raised = self._raised = []
         try:

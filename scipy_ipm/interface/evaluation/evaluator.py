@@ -17,6 +17,7 @@ from .block import Block
 from .budget import EvaluationBudget
 from .functions import Function, Objective
 from .group import FunctionGroup
+from .misfit import Misfit
 from .workers import Workers
 
 
@@ -50,7 +51,9 @@ class Evaluator:
                 self.places[block.function] = slice(block.rows.start + 1, block.rows.stop + 1)
         self._budget, self._workers, self._size = budget, workers, values.size
         self._values, self._key, self._visited = values, start.tobytes(), budget.points
-        self._previous = b"", values
+        self._misfit = cost if isinstance(cost, Misfit) else None
+        self._residuals = self._misfit.residuals if self._misfit else values
+        self._previous = b"", values, values
         budget.domain_errors.note_good(self._key)
         kept = [block for block in self.blocks if np.count_nonzero(block.kept)]
         self.guard = (lambda x: all(block.keeps(x) for block in kept)) if kept else None
@@ -58,7 +61,10 @@ class Evaluator:
         self._group = FunctionGroup(self.functions, budget, workers, self.guard)
         self._called = self.positions(self.functions)
         if workers is not None:
-            workers.adopt(self.functions, start, [values[place] for place in self.places.values()])
+            known = [values[place] for place in self.places.values()]
+            workers.adopt(
+                self.functions, start, [self._residuals, *known[1:]] if self._misfit else known
+            )
 
     @property
     def objective_was_skipped(self) -> bool:
@@ -70,10 +76,10 @@ class Evaluator:
         return FunctionGroup(functions, self._budget, self._workers, self.guard)
 
     def positions(self, functions: list[Function]) -> Indices:
-        """The indices of these functions' values in `stacked`."""
-        if len(functions) > len(self.blocks):
+        """The indices of these functions' values in `stacked`. Residuals would follow it."""
+        if len(functions) > len(self.blocks) and functions[0] is self.cost:
             return np.arange(self._size)
-        places = (self.places[function] for function in functions)
+        places = (self.places.get(f, slice(self._size, self._size + f.size)) for f in functions)
         return np.concatenate([np.arange(place.start, place.stop) for place in places])
 
     def stacked(self, x: Array) -> Array:
@@ -85,13 +91,20 @@ class Evaluator:
         budget, called = self._budget, np.empty((1, self._group.size))
         count = budget.domain_errors.count
         if self._key:  # `visit` clears it to force a call.
-            self._previous = self._key, self._values
+            self._previous = self._key, self._values, self._residuals
         budget.timed(self._group.fill, (x,), called)
         values = self._with_linear_rows(x, called[0]) if self._linear else called[0]
         self._values, self._key, self._visited = values, key, budget.points
+        if self._misfit:
+            last = self._misfit.residuals
+            self._residuals = last if isfinite(values[0]) else np.full(last.size, np.nan)
         if budget.domain_errors.count == count and isfinite(values[0]):
             budget.domain_errors.note_good(key)
         return values
+
+    def residuals(self, x: Array) -> Array:
+        """The residuals of a sum of squares at `x`; all NaN where their cost is not finite."""
+        return self._residuals if self.stacked(x) is self._values else self._previous[2]
 
     def visit(self, x: Array) -> None:
         """Call the functions at `x`, so that the user's model is there, unless it is already."""
@@ -100,7 +113,7 @@ class Evaluator:
                 return
             self._key = b""
         if key == self._previous[0]:
-            self._previous = b"", self._values
+            self._previous = b"", self._values, self._values
         self.stacked(x)
 
     def keeping_at(self, x: Array) -> Callable[[], None]:
@@ -126,6 +139,17 @@ class Evaluator:
         self._group.sample(points, called)
         for row, point in enumerate(points):
             values[row] = self._with_linear_rows(point, called[row])
+
+    def sample_residuals(self, points: list[Array], values: Array | None) -> Array:
+        """The residuals at each point. The rows, but not the cost, are written into `values`."""
+        assert self._misfit is not None
+        functions = [self._misfit.vector, *self.functions[1:] * (values is not None)]
+        group, count = self.group(functions), functions[0].size
+        group.sample(points, table := np.empty((len(points), group.size)))
+        if values is not None and self._size > 1:
+            for row, point in enumerate(points):
+                values[row] = self._with_linear_rows(point, table[row, count - 1 :])
+        return table[:, :count]
 
     def _with_linear_rows(self, x: Array, called: Array) -> Array:
         """The functions' values, with those of the linear rows between them."""

@@ -14,7 +14,7 @@ from ...linalg.matrix import Pattern, Product, Sparse, with_data
 from ...linalg.memory import require_memory
 from ...options import Options
 from .budget import OUTSIDE, Call, EvaluationBudget
-from .coerce import as_matrix, as_scalar, as_vector
+from .coerce import as_matrix, as_scalar, as_vector, plain
 
 SCHEMES = ("2-point", "3-point", "cs")
 # A Hessian given as products is assembled for up to this many variables. With more, conjugate
@@ -39,7 +39,16 @@ class Function:
     """A vector function of `n` variables. It has either a `jac` or a `spec`.
 
     Its second derivative may come from `hess` as a matrix, or from `operator` as products.
+
+    Attributes
+    ----------
+    is_objective : bool
+        Whether its calls are those of `fun`, which `maxfun` limits.
+    returns_vector : bool
+        Whether `fun` returns something that only `read_value` can turn into the function's value.
     """
+
+    is_objective = returns_vector = False
 
     def __init__(self, fun: Call, size: int, n: int) -> None:
         self.fun, self.size, self._n = fun, size, n
@@ -63,6 +72,10 @@ class Function:
     def read_value(self, value: Any) -> Array:
         """What `fun` returned, as a vector."""
         return as_vector(value, self.fun.name, self.size)
+
+    def read_complex(self, value: Any) -> Any:
+        """What `fun` returned at a complex point."""
+        return np.ravel(plain(value))
 
     def jacobian(self, x: Array, visit: Visit) -> Any:
         """The supplied Jacobian at `x`: an array, or a CSR array that may be the user's own."""
@@ -161,6 +174,8 @@ class Function:
 class Objective(Function):
     """The objective, as a function with one row."""
 
+    is_objective = True
+
     def __init__(
         self, fun: Any, args: tuple[Any, ...], jac: Any, hess: Any, hessp: Any,
         n: int, budget: EvaluationBudget, options: Options,
@@ -172,6 +187,10 @@ class Objective(Function):
         self._by_products = hess is None and hessp is not None
         if self._by_products:
             self.hess = Call("hessp", hessp, args, budget)
+
+    def first_value(self, x: Array) -> Array:
+        """Make the first call."""
+        return self.read_value(self.fun(x.copy()))
 
     def read_value(self, value: Any) -> Array:
         return np.array((as_scalar(value, "fun", self._discards_imaginary),))

@@ -12,8 +12,7 @@ from scipy.linalg.blas import dasum
 from ...arrays import Array
 from ...status import Status, Stop
 from .budget import EvaluationBudget
-from .coerce import plain
-from .functions import Function, Objective
+from .functions import Function
 from .task import Miss
 from .workers import Workers
 
@@ -50,10 +49,12 @@ class FunctionGroup:
         self.functions, self._budget, self._workers = functions, budget, workers
         ends = list(accumulate((function.size for function in functions), initial=0))
         self.places, self.size = list(map(slice, ends, ends[1:])), ends[-1]
-        self._cost = int(bool(functions) and isinstance(functions[0], Objective))
+        self._cost = int(bool(functions) and functions[0].is_objective)
         self.guard = guard if self._cost else None
         self._members = [
-            (f.fun, place, place.start if f.size == 1 else None, (f.size,), f.read_value)
+            (f.fun, place, None, None, f)
+            if f.returns_vector
+            else (f.fun, place, place.start if f.size == 1 else None, (f.size,), f)
             for f, place in zip(functions, self.places, strict=True)
         ]
 
@@ -83,9 +84,9 @@ class FunctionGroup:
                 row[:] = nan
                 continue
             if self.guard is not None and not self.guard(point.real):
-                members, cost, row[0] = members[1:], 0, inf
+                members, cost, row[self.places[0]] = members[1:], 0, inf
             budget.calls += cost
-            for call, place, index, shape, read in members:
+            for call, place, index, shape, function in members:
                 call.count += 1
                 try:
                     value = call.function(point.copy(), *call.args)
@@ -98,14 +99,15 @@ class FunctionGroup:
                 elif type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
                     row[place] = value
                 else:
-                    row[place] = np.ravel(plain(value)) if is_complex else read(value)
+                    read = function.read_complex if is_complex else function.read_value
+                    row[place] = read(value)
 
     def _absorb(self, error: Exception, name: str, point: Array) -> None:
         errors, unused = self._budget.domain_errors, np.empty((1, self.size), point.dtype)
         errors.absorb(error, name, point, errors.good, lambda at: self.fill((at,), unused))
 
     def _fill_in_parallel(self, batch: list[Array], values: Array) -> None:
-        budget, guard = self._budget, self.guard
+        budget, guard, is_complex = self._budget, self.guard, values.dtype.kind == "c"
         assert self._workers is not None
         budget.admit(self._cost)
         budget.points += len(batch)
@@ -125,16 +127,24 @@ class FunctionGroup:
                 continue
             pending.remove(row)
             budget.calls += self._cost
-            for (call, place, _, _, read), value in zip(self._members, result, strict=True):
+            if others := self.functions[len(result.parts) :]:  # The map gives only `fun`.
+                rest = values[row : row + 1, self.places[len(result.parts)].start :]
+                FunctionGroup(others, budget).fill((batch[row],), rest)
+                budget.points -= 1  # It was counted with its batch.
+            for (call, place, _, _, function), value in zip(
+                self._members, result.parts, strict=False
+            ):
                 call.count += 1
                 if isinstance(value, Exception):
                     values[row, place] = nan
                     undefined.append((value, call.name, batch[row]))
                 else:
-                    values[row, place] = value.ravel() if values.dtype.kind == "c" else read(value)
+                    read = function.read_complex if is_complex else function.read_value
+                    values[row, place] = read(value)
         for error, name, point in undefined:  # after all the calls above have been counted
             self._absorb(error, name, point)
         if is_late:
             raise Stop(Status.TIME_LIMIT)
+        budget.points -= len(pending)
         for row in sorted(pending):
             self.fill((batch[row],), values[row : row + 1])

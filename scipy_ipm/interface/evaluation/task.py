@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from contextvars import Context
-from math import inf
+from math import inf, nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +24,32 @@ class Model(NamedTuple):
     ----------
     handler : Handler or None
         The handler of an enclosing `patch_scipy`, since a model may itself call `minimize`.
+    job : callable or None
+        A longer piece of work, such as a whole solve.
     """
 
     functions: list[tuple[Callable[..., Any], tuple[Any, ...]]]
     settings: dict[str, Any]
     domain_errors: tuple[type[Exception], ...]
     handler: Handler | None
+    job: Callable[[Any], Any] | None = None
+
+
+class Reply(float):
+    """What a worker has got from each function, or from a job.
+
+    To a user's `map` it is the first function's value, as under SciPy's methods.
+    """
+
+    parts: list[Any]
+
+    @classmethod
+    def of(cls, parts: list[Any]) -> Reply:
+        """The reply with these `parts`."""
+        is_number = isinstance(first := parts[0], np.ndarray) and first.size == 1
+        reply = cls(first.item().real if is_number and first.dtype.kind in "fci" else nan)
+        reply.parts = parts
+        return reply
 
 
 class Miss(NamedTuple):
@@ -40,15 +60,16 @@ class Miss(NamedTuple):
 
 
 class Task:
-    """Calls the `wanted` functions of a model. In a thread it runs in a copy of the `context`.
+    """Calls the `wanted` functions of a model, or its job if they are None.
 
-    It is pickled with the bytes that `pack` makes of the model. Those are unpickled only within the
-    call, since a failure in a pool's own code would kill or hang its worker. The `deadline` of
-    `max_time` is on the wall clock, which processes share.
+    In a thread it runs in a copy of the `context`. It is pickled with the bytes that `pack` makes
+    of the model. Those are unpickled only within the call, since a failure in a pool's own code
+    would kill or hang its worker. The `deadline` of `max_time` is on the wall clock, which
+    processes share.
     """
 
     def __init__(
-        self, model: Model | bytes, wanted: list[int], deadline: float = inf,
+        self, model: Model | bytes, wanted: list[int] | None, deadline: float = inf,
         context: Context | None = None, pack: Callable[[], bytes] | None = None,
     ) -> None:  # fmt: skip
         self.model, self.wanted, self._context, self._pack = model, wanted, context, pack
@@ -61,7 +82,7 @@ class Task:
             self.deadline,
         )
 
-    def __call__(self, x: Array) -> list[Any] | Exception | Miss:
+    def __call__(self, x: Any) -> Reply | Exception | Miss:
         if isinstance(self.model, bytes):
             try:
                 self.model = pickle.loads(self.model)
@@ -71,7 +92,7 @@ class Task:
             self._values(x) if self._context is None else self._context.copy().run(self._values, x)
         )
 
-    def _values(self, x: Array) -> list[Any] | Exception | Miss:
+    def _values(self, x: Any) -> Reply | Exception | Miss:
         model = self.model
         assert isinstance(model, Model)
         if time.time() > self.deadline:
@@ -79,7 +100,11 @@ class Task:
         patch = nullcontext() if model.handler is None else intercepting(model.handler)
         try:
             with np.errstate(**model.settings), patch:
-                return [_value(*model.functions[i], x, model.domain_errors) for i in self.wanted]
+                if self.wanted is None:
+                    assert model.job is not None
+                    return Reply.of([model.job(x)])
+                calls = (model.functions[index] for index in self.wanted)
+                return Reply.of([_value(*call, x, model.domain_errors) for call in calls])
         except Exception as error:
             return error if _survives_pickling(error) else Miss(False)
 

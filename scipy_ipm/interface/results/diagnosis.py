@@ -154,6 +154,7 @@ def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
     outside, conflicts = abs(excess(point.constraints, user.row_lower, user.row_upper)), []
     involved = point.y != 0 if point.y.any() else outside > 0
     involved |= user.row_lower > user.row_upper
+    pushes = np.where(point.y, point.y, excess(point.constraints, user.row_lower, user.row_upper))
     for index, block in enumerate(user.blocks):
         for row in np.flatnonzero(involved[block.rows]).tolist():
             violation = float(outside[block.rows][row])
@@ -163,6 +164,7 @@ def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
                     "kind": "constraint",
                     "index": index,
                     "row": row,
+                    "side": "upper" if pushes[block.rows][row] > 0 else "lower",
                     "violation": violation,
                 }
             )
@@ -173,6 +175,7 @@ def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
                 "kind": "bound",
                 "index": index,
                 "row": None,
+                "side": "upper" if point.z[index] > 0 else "lower",
                 "violation": 0.0,
             }
         )
@@ -181,7 +184,7 @@ def _conflicts(user: UserProblem, point: Point) -> list[Conflict]:
 
 def _infeasible(conflicts: list[Conflict], is_fixed: bool) -> str:
     worst = max((conflict["violation"] for conflict in conflicts), default=np.nan)
-    names = _listing([conflict["name"] for conflict in conflicts])
+    names = _listing([f"{conflict['name']} ({conflict['side']})" for conflict in conflicts])
     if is_fixed:
         return (
             f"{_FIXED}, but there they violate {names}, by up to {worst:.3g}. "
@@ -215,7 +218,7 @@ def _non_finite_function(user: UserProblem, known: Point | None, x: Array) -> st
         if not all_finite(values[block.rows]):
             return block.row_name(int(np.argmin(np.isfinite(values[block.rows]))))
     if not isfinite(known.objective if known else user.objective(x)):
-        return "fun"
+        return user.cost.fun.name
     for function in user.functions:
         jacobian = user.jacobian_of(function, x)
         if not all_finite(jacobian if isinstance(jacobian, np.ndarray) else jacobian.data):

@@ -23,6 +23,7 @@ from ...verdict.record import Verdict
 from ..differentiation.detector import SparsityDetector
 from ..evaluation.block import Block
 from ..evaluation.budget import EvaluationBudget
+from ..evaluation.misfit import Misfit
 from ..model import UserProblem
 from .diagnosis import explain
 from .inverse import inverse_hessian
@@ -78,7 +79,10 @@ class Reporter:
         if all_finite(point.x):
             with self._budget.unlimited():
                 self._user.evaluator.visit(point.x)  # frameworks read their answer from the model
-        return self._result(verdict, point, message, conflicts, progress)
+        result = self._result(verdict, point, message, conflicts, progress)
+        if isinstance(cost := self._user.cost, Misfit):
+            result.residuals = cost.residuals.copy()
+        return result
 
     def _warm_start(self, verdict: Verdict, whole: Point) -> dict[str, Any]:
         with np.errstate(all="ignore"):  # a callback may ask for it, under the user's settings

@@ -44,6 +44,8 @@ def write_sparsity(sparsity: Sparsity) -> dict[str, Any]:
         data |= {"hessian": sparsity.hessian[0], "dense": np.flatnonzero(sparsity.hessian[1])}
     if sparsity.seconds is not None:
         data["seconds"] = sparsity.seconds
+    if sparsity.residuals is not None:
+        data["residuals"] = sparsity.residuals._asdict()
     return deepcopy(data)
 
 
@@ -60,7 +62,10 @@ def read_sparsity(data: Any, n: int) -> Sparsity | None:
         )
     structure = _structure(data, positions.size, n) if "rows" in data else None
     seconds = stored_numbers(data, "seconds") if "seconds" in data else None
-    return Sparsity(positions, structure, hessian, seconds)
+    if (residuals := data.get("residuals")) is not None:
+        require(isinstance(residuals, Mapping), "residuals", "is not a dict")
+        residuals = _structure(residuals, stored_numbers(residuals, "degrees").size, n)
+    return Sparsity(positions, structure, hessian, seconds, residuals)
 
 
 def stored_numbers(data: Mapping[str, Any], key: str, size: int | None = None) -> Array:

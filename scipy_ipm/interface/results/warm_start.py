@@ -19,7 +19,7 @@ from ...verdict.record import Verdict
 from ..model import UserProblem
 from .stored import read_sparsity, require, stored_numbers, write_sparsity
 
-VERSION = 3  # Version 2 adds the key 'structure' to version 1, and version 3 'seconds' within it.
+VERSION = 3  # Version 2 adds the key 'structure', and version 3 'seconds' and 'residuals' in that.
 _MAX_FACTOR = 1e300  # Every scale factor that a solve stores lies between this and its inverse.
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 from ...kkt.choice import LinearSolver
 from ...options import Options
 from .form import Form, Iterate
+from .gauss_newton import GaussNewtonModel
 from .hessian import HessianModel
 from .line_search import LineSearch
 from .parameter import Barrier
@@ -24,7 +25,9 @@ class InteriorPoint:
     ) -> None:  # fmt: skip
         self.form, self.solver, self.options, self.barrier = form, solver, options, barrier
         self.stepper = Stepper(form, solver)
-        self.hessian = HessianModel(form.problem, options)
+        self.hessian = (GaussNewtonModel if form.problem.is_fit else HessianModel)(
+            form.problem, options
+        )
         self.line_search = search(self.stepper, options, start.theta)
 
     def step(self, it: Iterate) -> tuple[Iterate | None, Step | None]:

@@ -44,6 +44,7 @@ class HessianModel:
         lacking = np.count_nonzero(problem.lacks_row_hessians)
         self._learns_rows = lacking > 0
         self._learns_all_rows = lacking == problem.lacks_row_hessians.size
+        self._learns_objective = problem.lacks_objective_hessian and not problem.is_fit
         self.is_learned = problem.lacks_curvature
         self.memory: QuasiNewton | None = None
         self.seed: Array | None = None
@@ -57,7 +58,7 @@ class HessianModel:
         if known is not None and not is_finite(known):
             known = None  # The inertia correction supplies a multiple of the identity.
         product = problem.product(it.x, it.y, 1.0) if problem.has_products else None
-        if not self.is_learned:
+        if not (self._learns_objective or self._learns_rows):
             self.supplied, self.is_evaluated = known, True
             return Curvature(known, problem.added_curvature, product=product)
         if self.memory is None:
@@ -77,9 +78,7 @@ class HessianModel:
         if self.memory is None:
             return
         problem, step = self._problem, new.x - old.x
-        change = (
-            new.gradient - old.gradient if problem.lacks_objective_hessian else np.zeros(step.size)
-        )
+        change = new.gradient - old.gradient if self._learns_objective else np.zeros(step.size)
         if self._learns_rows and new.jacobian is not old.jacobian:
             y = new.y if self._learns_all_rows else new.y * problem.lacks_row_hessians
             change += new.jacobian.T.dot(y) - old.jacobian.T.dot(y)
@@ -107,7 +106,7 @@ class HessianModel:
         return had_learned
 
     def _new_memory(self, it: Iterate) -> QuasiNewton:
-        n, options, whole = it.x.size, self._options, self._problem.lacks_objective_hessian
+        n, options, whole = it.x.size, self._options, self._learns_objective
         initial = first_curvature(it.gradient, it.x) if whole else 0.0
         if has_limited_memory(self._problem, options):
             return LimitedBFGS(n, initial, options.maxcor or _PAIRS[n > _FEW_PAIRS_FROM])

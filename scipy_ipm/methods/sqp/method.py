@@ -12,13 +12,13 @@ from ...kkt.choice import LinearSolver
 from ...linalg.matrix import to_dense
 from ...model.tolerance import VARIATION_FRACTION
 from ...options import Options
-from ...problem.base import Point
+from ...problem.base import Point, Problem
 from ...problem.scaled import Scaled
 from ...status import Exit
 from ...tolerances import ACCEPTABLE, EXACT
 from ..armijo import least_step
 from ..base import Method, Observer
-from .search import NEARLY_EXACT, LineSearch
+from .search import NEARLY_EXACT, LineSearch, Trial
 from .subproblem import Step, Subproblem
 
 _PATIENCE = 10  # So many steps, and one more for each variable, may pass without progress.
@@ -91,6 +91,11 @@ class SequentialQP(Method):
         return self.matrix
 
     @property
+    def probed(self) -> Problem | None:
+        """A problem with the same Hessian at the iterate, if that suits probes better."""
+        return None
+
+    @property
     def is_measured(self) -> bool:
         """Whether the Hessian is known along all moves that the active limits leave free."""
         return True
@@ -146,8 +151,10 @@ class SequentialQP(Method):
                 jacobian = to_dense(new)
                 change += old.y.dot(jacobian - to_dense(old.jacobian))
         if not isfinite(dot(move, change)):
-            self._search.radius = _RETREAT * trial.alpha * self.length
+            self._retreat(trial, _RETREAT)
             self._undefined += 1
+            return None
+        if not is_last and self._takes_back(trial):
             return None
         is_idle = abs(old.objective - trial.objective) <= EXACT * abs(old.objective)
         if is_idle and self.violation:
@@ -199,6 +206,14 @@ class SequentialQP(Method):
 
     def _is_feasible(self, monitor: Observer) -> bool:
         return self.violation <= Options.catol or monitor.infeasibility(self.point) <= Options.catol
+
+    def _retreat(self, trial: Trial, fraction: float) -> None:
+        """Let the next step be at most this fraction of the one to the `trial`."""
+        self._search.radius = fraction * trial.alpha * self.length
+
+    def _takes_back(self, trial: Trial) -> bool:
+        """Retreat if the derivatives at the `trial` show it to be a trap, and say whether it is."""
+        return False
 
     def _begin(self, seed: Array | None) -> None:
         """Set the first `matrix`, perhaps from an earlier solve's."""

@@ -85,14 +85,11 @@ class QuasiNewtonSQP(SequentialQP):
             directions = self._free_space().directions(self.matrix)
         if directions is None or self._least_step:  # Offsets lengthen the differences' steps.
             return True
-        bias, (sizes, weight, _) = self._bias(directions), self.problem.scaling
-        if not bias.size:
+        if not (bias := self._bias(directions)).size:
             return False
-        slope = max(max_norm(self.point.gradient / sizes), weight)
-        if largest(self._errors() / sizes) > _BIASED_SLOPE * slope:
-            return True
         return (
-            largest(bias) > _BIAS
+            self._has_biased_slopes
+            or largest(bias) > _BIAS
             or largest(bias.dot(abs(directions)) / self.sizes) > 2 * _BIASED_MOVE
         )
 
@@ -132,6 +129,13 @@ class QuasiNewtonSQP(SequentialQP):
         return self.matrix, lambda _: scaling.unscaled(measured)
 
     @property
+    def _has_biased_slopes(self) -> bool:
+        """Whether the error of forward differences would show in the user's own units."""
+        sizes, weight, _ = self.problem.scaling
+        slope = max(max_norm(self.point.gradient / sizes), weight)
+        return largest(self._errors() / sizes) > _BIASED_SLOPE * slope
+
+    @property
     def _may_measure(self) -> bool:
         if self._measurements >= _MEASUREMENTS or self._is_constant or self.is_finishing:
             return False
@@ -168,8 +172,8 @@ class QuasiNewtonSQP(SequentialQP):
         problem, space = self.problem, self._free_space()
         self._measured_at, self._held, self._early = self.point.x, None, 0.0
         self._measurements, self._last_measured = self._measurements + 1, None
-        most = BY_VALUES_UP_TO if problem.lacks_gradient else COMPLETE_UP_TO
-        if len(space.basis) > most or RISE_OVER_NOISE * EPSILON * abs(self.merit) > self.rise:
+        is_hidden = RISE_OVER_NOISE * EPSILON * abs(self.merit) > self.rise
+        if is_hidden or len(space.basis) > self._most_measured:
             self._measurements = _MEASUREMENTS
             return
         directions = space.directions(self.matrix)
@@ -179,7 +183,7 @@ class QuasiNewtonSQP(SequentialQP):
             directions = (space := self._free_space()).directions(self.matrix)
         if directions is None or not len(directions):
             return
-        measured = space.hessian(directions)
+        measured = self._measured(space, directions)
         if not (new := with_measurement(self.matrix, directions, measured, self.sizes, self.rise)):
             return
         matrix, is_convex, self._last_measured = new
@@ -192,6 +196,14 @@ class QuasiNewtonSQP(SequentialQP):
         self._directions = space.directions(matrix)
         self._solve()
         self._nudge()
+
+    @property
+    def _most_measured(self) -> float:
+        """How many directions a measurement can afford."""
+        return BY_VALUES_UP_TO if self.problem.lacks_gradient else COMPLETE_UP_TO
+
+    def _measured(self, space: FreeSpace, directions: Array) -> Array:
+        return space.hessian(directions)
 
     def _nudge(self) -> None:
         """Turn the next step off any plane of symmetry, on which it could lead to a saddle."""

@@ -83,8 +83,7 @@ class LineSearch:
                     return None
                 (weights, slope), self._last = found, None
             else:
-                y = abs(step.y)
-                weights = np.maximum(_PENALTY_FACTOR * y, 0.5 * (self.penalties + y))
+                weights = self._raised(self.penalties, step)
                 self.penalties, slope = weights, slope - dot(weights, outside)
             merit = reference = merit + dot(weights, outside)
             # The rows' curvature can make a good step raise the merit (the Maratos effect). So a
@@ -120,6 +119,12 @@ class LineSearch:
             if alpha * length < shortest or 0 < -alpha * slope < CUTS[0] * rounding:
                 break
         return None
+
+    @staticmethod
+    def _raised(penalties: Array, step: Step) -> Array:
+        """Powell's penalties, which exceed the step's multipliers and fall only slowly."""
+        raised: Array = np.maximum(_PENALTY_FACTOR * (y := abs(step.y)), 0.5 * (penalties + y))
+        return raised
 
     def _retried(
         self, point: Point, step: Step, trial: Trial, least: float, weights: Array, longest: float

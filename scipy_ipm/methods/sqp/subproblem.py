@@ -38,7 +38,15 @@ class Step(NamedTuple):
 
 
 class Subproblem:
-    """Minimises quadratic models under the linearised limits of a `problem`."""
+    """Minimises quadratic models under the linearised limits of a `problem`.
+
+    Attributes
+    ----------
+    is_scaled : bool
+        Whether the models' diagonals are of about one size, so that they need no scaling here.
+    """
+
+    is_scaled = True
 
     def __init__(self, problem: Problem, first: Point) -> None:
         self._problem, self._lower, self._upper = problem, problem.row_lower, problem.row_upper
@@ -82,7 +90,8 @@ class Subproblem:
             else:
                 self._equalities = spare
         program = QuadraticProgram(hessian, gradient, jacobian, below, above, is_equality)
-        if not (solution := program.solve_unscaled(self._guess) or program.solve(None, True)):
+        solution = program.solve_unscaled(self._guess) if self.is_scaled else None
+        if not (solution := solution or program.solve(None, True)):
             return None
         direction, multipliers, has_conflict = solution
         if has_conflict and outside is not None:  # There is no room inside.

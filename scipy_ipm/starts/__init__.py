@@ -1,0 +1,1 @@
+"""The option `starts`: several solves, and the distinct minima that they reach."""
