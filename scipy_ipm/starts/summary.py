@@ -82,7 +82,7 @@ def _rank(result: Any) -> tuple[float, float]:
 def _counted(minima: list[Any], tally: Tally) -> str:
     starts = f"{tally.done} start{'s' * (tally.done != 1)}"
     if not minima:
-        text = f"None of {starts} reached a minimum."
+        text = f"No minimum was found from {starts}."
     elif len(minima) == 1:
         text = f"One minimum was found, by {minima[0].starts} of {starts}."
     else:

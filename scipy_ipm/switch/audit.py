@@ -17,6 +17,7 @@ import numpy as np
 
 from ..analysis.verify import read_allowance
 from ..caller import PACKAGE
+from ..interface.evaluation.pools import end_idle_processes
 from ..method import ripopt_method, ripopt_shgo
 from .calls import answered_natively, read_request
 from .isolation import Interpreter, NoCopy, can_fork, in_fork
@@ -86,6 +87,7 @@ class Audit:
 
     def _tested(self, trial: Trial, place: str) -> Doubt | None:
         """What the trial finds in a fork, or else in a new interpreter."""
+        end_idle_processes()  # Their thread would rule out a fork.
         if place not in self._unforkable and can_fork():
             with suppress(NoCopy):
                 return in_fork(partial(trial.run, is_whole_copy=True))

@@ -24,6 +24,7 @@ _AHEAD = 0.1, 0.3, 0.7, 2.0  # The ray is probed at these multiples of the varia
 _BACK = 0.5, 0.99, 0.9999  # Within these fractions of the way to zero, the objective must rise.
 _LEVEL = 0.1  # Further out it may rise by this fraction of the margin, for the error in the ray.
 _MOVES = 0.05  # A variable runs away if it takes this share of the ray, for its magnitude.
+_AT_ZERO = 1e-6  # One that is within this many sizes of zero does not, whatever its share.
 _GROWN = 5.0  # A variable is suspected alone once it is this multiple of max(|x0|, 1).
 
 
@@ -41,7 +42,8 @@ def find_asymptote(context: SolveContext, found: Verdict) -> Asymptote | None:
     noise = max(tolerance.noise, found.noise)
     for ray in _rays(context, found, tolerance.scale, _SOFT * (tolerance.margin + noise)):
         ray = ray * np.isinf(np.where(ray > 0, problem.upper, problem.lower))
-        variables = ray / (point.x + problem.precision.offset) > _MOVES
+        x = point.x + problem.precision.offset
+        variables = (ray / x > _MOVES) & (abs(x) > _AT_ZERO * problem.precision.sizes)
         if variables.any() and (height := _height(context, point, ray, noise)) is not None:
             return Asymptote(variables, height)
     return None

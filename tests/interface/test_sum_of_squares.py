@@ -204,6 +204,11 @@ def test_keep_feasible_fixed_variables_and_args():
     assert res.success and res.x == pytest.approx([0.5, 0.5, 5], abs=1e-6)
 
 
+def test_only_the_variable_that_runs_away_is_named():
+    res = solve(SumOfSquares(lambda x: [1 + np.exp(-x[0]), x[1]]), [1.0, 1.0])
+    assert res.success and "run away: x[0]." in res.message
+
+
 def test_a_date_as_a_variable():
     days = 2460000 + np.linspace(0, 0.5, 60)
 

@@ -150,7 +150,7 @@ def test_failures_are_counted_and_a_lower_one_is_mentioned():
     assert res.success and "1 with status 12" in res.message and "got lower" in res.message
     rows = LinearConstraint([[1], [1]], [2, -INF], [INF, 1])
     res = solve(np.sum, [0.0], constraints=rows, starts=3)
-    assert res.status == 4 and res.minima == [] and "None of 3 starts" in res.message
+    assert res.status == 4 and res.minima == [] and "No minimum was found from 3" in res.message
 
 
 @pytest.mark.parametrize("workers", [1, map])

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import scipy.optimize as so
 
+from scipy_ipm import ripopt
 from scipy_ipm.interception import intercepting
 from scipy_ipm.switch import trial
 from scipy_ipm.switch.audit import Audit
@@ -97,6 +98,13 @@ def test_each_function_keeps_its_answer_and_is_reported(call):
     with auditing() as audit:
         assert np.array_equal(call(), native)
     assert f"{__file__}:" in audit.report() and "1 were at no minimum" in audit.report()
+
+
+def test_idle_workers_do_not_prevent_a_fork():
+    so.minimize(so.rosen, [0.0, 0.0], method=ripopt, options={"workers": 2})
+    with auditing() as audit:
+        so.fmin_tnc(faint, [0.0], approx_grad=True, disp=0, pgtol=1e-5)
+    assert "1 were at no minimum" in audit.report()
 
 
 def test_loops_are_summed_up():

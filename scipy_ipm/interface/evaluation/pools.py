@@ -103,6 +103,13 @@ class Processes:
         Path(self._path).unlink(missing_ok=True)
 
 
+def end_idle_processes() -> None:
+    """End the processes that wait for the next solve, and with them the thread that serves them."""
+    with suppress(IndexError):
+        if (pool := _idle.pop()).settings[0] == os.getpid():
+            _end(pool, False)
+
+
 def _answers(pool: _Pool) -> bool:
     """Whether the processes are still there."""
     with suppress(BrokenExecutor):
