@@ -123,6 +123,12 @@ def test_docstring_example(name):
     assert outcome.attempted and not outcome.failed
 
 
+def test_the_reference_is_that_of_the_docstrings():
+    writer = runpy.run_path(str(ROOT / "docs" / "write_reference.py"))
+    assert (ROOT / "docs" / "reference.md").read_text(encoding="utf-8") == writer["page"]()
+    assert set(scipy_ipm.__all__) - set(writer["NAMES"]) == {"ripopt", "ripopt_shgo"}
+
+
 def example(name):
     return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
 

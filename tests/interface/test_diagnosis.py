@@ -25,7 +25,10 @@ def test_infeasible_names_the_conflict_and_nothing_else(mode):
     assert result.status == 4 and [conflict["name"] for conflict in result.conflicts] == names
     sides = [conflict["side"] for conflict in result.conflicts]
     assert sides == ["lower", "upper", "upper"]
-    assert ", ".join(map("{} ({})".format, names, sides)) + " together" in result.message and "Relax" in result.message
+    assert (
+        ", ".join(map("{} ({})".format, names, sides)) + " together" in result.message
+        and "Relax" in result.message
+    )
     assert sum(conflict["violation"] for conflict in result.conflicts) == pytest.approx(2, abs=1e-5)
     assert f"{result.constr_violation:.3g}" in result.message
 
