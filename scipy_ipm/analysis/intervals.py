@@ -28,12 +28,16 @@ from ..options import Options
 from ..problem.probing import noise_at
 from ..problem.reduced import Reduced
 from ..status import Status
+from ..verdict.runaway import lone_runaways
 from .profile import Guess, Sample, distance_to_level
 from .reading import read_arguments, read_solution, read_variables
 
 _MARGIN = 4e-3  # Each solve is confirmed to this much of the log-likelihood, and is far nearer.
 _LOWER = 1e-2  # A point that is lower by this much, beyond any noise, is another minimum.
 _WIDTHS = 10.0  # Noise explains a decrease of up to this many of its widths.
+_LOST = (
+    1e3  # Where noise has grown by this factor a formula has lost its digits, and may be biased.
+)
 _EARLY_STOP = 1e-5  # Other methods may stop this fraction of the objective above the minimum.
 _FIRST = 0.7  # The first solve is at most this many sizes away, and so keeps a variable's sign.
 _UNDETERMINED = 1e2  # An error of more sizes than this is the model's floor, and no measurement.
@@ -159,8 +163,12 @@ def _minimum_near(arguments: Arguments, options: Options, x: Array) -> _Minimum:
     free: Indices | slice = problem.free if isinstance(problem, Reduced) else slice(None)
     point, (sizes, pulls, runaway) = verdict.point, np.zeros((3, x.size))
     sizes[free], pulls[free] = problem.precision.scales(point.x), point.z
-    if verdict.runaway is not None:
-        runaway[free] = verdict.runaway * np.sign(result.x[free])
+    is_running = verdict.runaway
+    if is_running is None and verdict.state.tested is None and point.is_finite():
+        with EvaluationBudget(options).solving():
+            is_running = lone_runaways(context, point)
+    if is_running is not None:
+        runaway[free] = is_running * np.sign(result.x[free])
     minimum = _Minimum(
         result.x,
         result.fun,
@@ -267,7 +275,8 @@ class _Side:
             return Sample(distance, inf, start, status)
         sample = Sample(distance, rise, result.x, status)
         if -rise > _LOWER + _WIDTHS * max(result.noise, minimum.noise):
-            if not -rise > _LOWER + _WIDTHS * self.noise(sample):
+            noise, usual = self.noise(sample), self.noise(sample._replace(x=minimum.x))
+            if not (-rise > _LOWER + _WIDTHS * noise and noise < max(_LOWER, _LOST * usual)):
                 return Sample(distance, inf, result.x, Status.STALLED)
             fall = f"`fun` is lower by {-rise:.3g} at x[{j}] = {lower[j]:.6g}"
             raise _refusal(f"result.x is not the lowest minimum: {fall}.", result)

@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from ..arrays import Array, Indices, irregular, max_norm
+from ..arrays import Array, Indices, irregular
 from ..caller import warn_caller
 from ..interface.differentiation.check import JacobianChecker
 from ..interface.evaluation.budget import EvaluationBudget
@@ -19,10 +19,8 @@ from ..interface.reducing import without_fixed_variables
 from ..model.active_set import ActiveSet
 from ..model.context import SolveContext
 from ..model.estimate import estimate_active_set, lagrangian_noise, measure_noise
-from ..model.steps import COMPLETE_UP_TO
 from ..options import Options
 from ..problem.base import Point
-from ..problem.probing import noise_at
 from ..problem.reduced import Reduced
 from ..state import State
 from ..status import Reason
@@ -73,11 +71,8 @@ class Optimum:
         while True:
             problem = self.reduced = without_fixed_variables(user, is_fixed)
             context, state = _prepared(user, problem, x, budget)
-            point, running = state.point, np.zeros(problem.free.size, bool)
-            if 0 < running.size <= COMPLETE_UP_TO and max_norm(point.x) > 1:
-                noise = noise_at(problem, point.x, problem.precision.scales(point.x))
-                coarse = context._replace(options=replace(context.options, margin=_MAX_DECREASE))
-                running = lone_runaways(coarse, point, noise.item(0))
+            coarse = context._replace(options=replace(context.options, margin=_MAX_DECREASE))
+            running = lone_runaways(coarse, point := state.point)
             is_fixed[problem.free[running]] = True
             if running.size and not running.any():
                 context, found = _minimum_near(context, state, problem, budget)

@@ -21,7 +21,7 @@ _GROWTH, _FAST_GROWTH, _LOW = 3.0, 30.0, 0.05  # t grows by these, the second wh
 # and t is within the variable's size.
 # The profile is level once a step adds this fraction of the rise that is missing, and less than the
 # second fraction of what the step before it added.
-_LEVEL, _SLOWING = 1e-3, 0.7
+_LEVEL, _SLOWING = 1e-2, 0.7
 _FAR = 1e6  # A profile that has never risen is followed for this many of the variable's sizes.
 _NOISY = 3e-3  # Noise of this fraction of a rise makes it meaningless.
 _BESIDE = 1e-6  # A solve at the edge of the feasible set stays this fraction of t inside it.
@@ -93,6 +93,7 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
     samples, room = [inside := Sample(0.0, 0.0, guess.x)], guess.room
     outside: Sample | None = None
     distance, limit = min(guess.first, room), guess.room
+    was_level = False
     for _ in range(_SOLVES if room else 0):
         sample = profile.at(distance, _predicted(samples, guess, distance))
         if not sample.is_confirmed and sample.root > level:  # The prediction may have been wild.
@@ -102,6 +103,11 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
                 return limit
             distance = min(distance, room)
             continue
+        # Far out on a level profile, formulas tend to overflow or lose their digits.
+        was_level = was_level or _has_stayed(samples, level)
+        if was_level and not abs(sample.rise - inside.rise) < _NOISY * level**2:
+            if not profile.noise(sample) < _LEVEL * _NOISY:
+                return limit
         if sample.root < level:
             if (inside := sample).distance >= room:
                 return limit
@@ -115,9 +121,6 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
                 )
         else:
             outside = sample
-            # Far out on a level profile, formulas tend to overflow or lose their digits.
-            if _has_stayed(samples, level) and not profile.noise(sample) < _NOISY * level**2:
-                return limit
         samples += [sample] * (sample.is_confirmed or sample is inside)
         estimate, error = _interpolated(samples, guess.error, level)
         is_accurate = (

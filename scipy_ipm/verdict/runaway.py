@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from math import inf, isnan
 from typing import NamedTuple
 
@@ -21,10 +22,12 @@ from .record import Verdict
 # variables' magnitudes. An exponential's does so by about 400 times what is left to gain.
 _SOFT = 1e3
 _AHEAD = 0.1, 0.3, 0.7, 2.0  # The ray is probed at these multiples of the variables' magnitudes.
-_BACK = 0.5, 0.99, 0.9999  # Within these fractions of the way to zero, the objective must rise.
+# Within these fractions of the way to zero, the objective must rise.
+_BACK = 0.5, 0.99, 1 - 1e-4, 1 - 1e-10
 _LEVEL = 0.1  # Further out it may rise by this fraction of the margin, for the error in the ray.
 _MOVES = 0.05  # A variable runs away if it takes this share of the ray, for its magnitude.
 _AT_ZERO = 1e-6  # One that is within this many sizes of zero does not, whatever its share.
+_LOST = 100.0  # A formula is losing its digits where its noise has grown by this factor.
 _GROWN = 5.0  # A variable is suspected alone once it is this multiple of max(|x0|, 1).
 
 
@@ -49,10 +52,13 @@ def find_asymptote(context: SolveContext, found: Verdict) -> Asymptote | None:
     return None
 
 
-def lone_runaways(context: SolveContext, point: Point, noise: float) -> Mask:
-    """The variables along each of which, alone, the objective levels off."""
+def lone_runaways(context: SolveContext, point: Point) -> Mask:
+    """The variables along each of which, alone, the objective levels off. No start is needed."""
     problem, x = context.problem, point.x
     is_running = (abs(x) > _GROWN) & np.isinf(np.where(x > 0, problem.upper, problem.lower))
+    if x.size > COMPLETE_UP_TO or not is_running.any():
+        return np.zeros(x.size, bool)
+    noise = noise_at(problem, x, problem.precision.scales(x)).item(0)
     for j in np.flatnonzero(is_running):
         is_running[j] = _height(context, point, x * (np.arange(x.size) == j), noise) is not None
     return is_running
@@ -90,6 +96,9 @@ def _height(context: SolveContext, point: Point, ray: Array, noise: float) -> fl
         outside = problem.violations(probe.constraints) - problem.violations(point.constraints)
         return inf if (outside > 0).any() else probe.objective - point.objective
 
+    def noise_along(multiple: float) -> float:
+        return noise_at(problem, x := point.x + multiple * ray, abs(x)).item(0)
+
     def margin_below(height: float) -> float:
         return decrease_tolerance(from_height(context, point, height), point, 0.0, noise).margin
 
@@ -106,12 +115,15 @@ def _height(context: SolveContext, point: Point, ray: Array, noise: float) -> fl
             break
     if not rise > (margin := margin_below(height := point.objective + rise)):
         return None
-    for multiple in _AHEAD:
-        found, x = ahead if multiple == _AHEAD[0] else change(multiple), point.x + multiple * ray
+    for before, multiple in pairwise((0.0, *_AHEAD)):
+        found = change(multiple) if before else ahead
         if not -margin <= found <= _LEVEL * margin + NOISE_MARGIN * noise:
             # Far out, a formula may overflow or lose its digits, and then shows nothing more.
-            is_lost = isnan(found) or abs(found) <= NOISE_MARGIN * noise_at(problem, x, abs(x))[0]
-            return height if is_lost else None
+            # Its error may be a bias, or so large that the values are constant again.
+            if isnan(found) or abs(found) <= NOISE_MARGIN * (there := noise_along(multiple)):
+                return height
+            lost = max(_LOST * noise, _LEVEL**2 * margin)
+            return height if before and (there > lost or noise_along(before) > lost) else None
     return height
 
 

@@ -25,7 +25,7 @@ def assert_ends(found, wanted):
     """Each end is right to 0.2% of its interval, and an open one exactly."""
     wanted = np.array(wanted, float)
     widths = np.nan_to_num(np.ptp(wanted, axis=1, keepdims=True), posinf=1.0)
-    assert np.isclose(found, wanted, rtol=0, atol=2e-3 * widths).all(), found
+    assert np.allclose(found / widths, wanted / widths, rtol=0, atol=2e-3), found
 
 
 @pytest.mark.parametrize("level", [0.5, 0.95, 0.9999])
@@ -120,7 +120,7 @@ def test_only_a_product_is_determined():
     assert_ends(found, [[0.5, np.inf], [0, 2 * (2 + Z / 10)], [1 - Z, 1 + Z]])
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 14, 20, 21])
 def test_a_dispersion_that_may_be_absent_has_no_upper_end(seed):
     """Far out, `gammaln` loses all its digits. That must pass for no minimum, and for no end."""
     counts = np.random.default_rng(seed).poisson(4, 60)
