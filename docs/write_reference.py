@@ -15,7 +15,8 @@ HEAD = """# Reference
 
 Everything is imported from `scipy_ipm`. `ripopt` is `ripopt_method`, and `ripopt_shgo` is the same
 method for use inside `scipy.optimize.shgo`. The [options](options.md) and the
-[fields of a result](results.md) have their own pages. `python docs/write_reference.py` writes this one.
+[fields of a result](results.md) have their own pages.
+`python docs/write_reference.py` writes this one.
 """
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from scipy.special import ndtri
 
-from ..arrays import Array, Indices
+from ..arrays import EPSILON, Array, Indices
 from ..caller import warn_caller
 from ..interface.arguments.options import read_options
 from ..interface.evaluation.budget import EvaluationBudget
@@ -38,6 +38,7 @@ _WIDTHS = 10.0  # Noise explains a decrease of up to this many of its widths.
 _LOST = (
     1e3  # Where noise has grown by this factor a formula has lost its digits, and may be biased.
 )
+_ROUNDED = 1e-2  # An end may be off by this fraction through rounding.
 _EARLY_STOP = 1e-5  # Other methods may stop this fraction of the objective above the minimum.
 _FIRST = 0.7  # The first solve is at most this many sizes away, and so keeps a variable's sign.
 _UNDETERMINED = 1e2  # An error of more sizes than this is the model's floor, and no measurement.
@@ -215,7 +216,13 @@ class _Search(NamedTuple):
             return bound
         guess = self._guess(j, side, abs(bound - minimum.x.item(j)))
         distance = distance_to_level(_Side(self, j, side), guess, self.level)
-        return bound if distance >= guess.room else minimum.x.item(j) + side * distance
+        if distance >= guess.room:
+            return bound
+        found = minimum.x.item(j) + side * distance
+        is_lost = EPSILON * distance > _ROUNDED * max(
+            abs(found), 1.0
+        )  # in the rounding of that sum
+        return nan if is_lost else found
 
     def _guess(self, j: int, side: int, room: float) -> Guess:
         minimum, covariance = self.minimum, self.minimum.covariance
@@ -229,7 +236,8 @@ class _Search(NamedTuple):
             first = self.level**2 / (slope + sqrt(slope**2 + curvature * self.level**2))
         if minimum.runaway[j] or not first < _UNDETERMINED * max(size, 1.0):
             error = nan
-        return Guess(minimum.x, tangent, error, min(first, _FIRST * size), size, room)
+        outward = max(-2 * side * minimum.x.item(j), 0.0)
+        return Guess(minimum.x, tangent, error, min(first, _FIRST * size), size, room, outward)
 
 
 class _Side:
@@ -265,7 +273,7 @@ class _Side:
             start = nearest.x
         budget = EvaluationBudget(self._options)
         try:
-            result = solve_once(arguments, start, self._options, budget=budget).result
+            result, _, context, _ = solve_once(arguments, start, self._options, budget=budget)
         except Exception as error:
             if not budget.domain_errors.marks_an_edge(error):
                 raise
@@ -273,7 +281,7 @@ class _Side:
         rise, status = result.fun - minimum.objective, Status(result.status)
         if not (isfinite(rise) and (result.success or not result.maxcv)):
             return Sample(distance, inf, start, status)
-        sample = Sample(distance, rise, result.x, status)
+        sample = Sample(distance, rise, result.x, status, context.first.objective - result.fun)
         if -rise > _LOWER + _WIDTHS * max(result.noise, minimum.noise):
             noise, usual = self.noise(sample), self.noise(sample._replace(x=minimum.x))
             if not (-rise > _LOWER + _WIDTHS * noise and noise < max(_LOWER, _LOST * usual)):

@@ -76,10 +76,10 @@ class Optimum:
             is_fixed[problem.free[running]] = True
             if running.size and not running.any():
                 context, found = _minimum_near(context, state, problem, budget)
-                if (point := found.point) and found.runaway is not None:
-                    is_fixed[problem.free[np.argmax(abs(point.x) * (running := found.runaway))]] = (
-                        True
-                    )
+                point = found.point
+                if found.runaway is not None:  # One is enough to stop them all.
+                    running = found.runaway
+                    is_fixed[problem.free[np.argmax(abs(point.x) * running)]] = True
             if not running.any():
                 break
             self._runaway[problem.free[running]] = True

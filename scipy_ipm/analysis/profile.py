@@ -11,11 +11,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..status import Status
 
-_ACCURACY = 5e-4  # An end is found to this fraction of its distance from the minimum.
-_REACH = 0.03  # It is interpolated only from a point within this fraction of that distance.
+_ACCURACY = 3e-4  # An end is found to this fraction of its distance from the minimum.
+_REACH = 0.03  # It is interpolated only from a point whose t and z are within this fraction.
+_PREDICTED = 0.1  # A good prediction leaves at most this fraction of the rise to gain.
 _SOLVES = 60  # An end may take so many.
 _GROWTH, _FAST_GROWTH, _LOW = 3.0, 30.0, 0.05  # t grows by these, the second while z is this low
 # and t is within the variable's size.
@@ -24,6 +25,7 @@ _GROWTH, _FAST_GROWTH, _LOW = 3.0, 30.0, 0.05  # t grows by these, the second wh
 _LEVEL, _SLOWING = 1e-2, 0.7
 _FAR = 1e6  # A profile that has never risen is followed for this many of the variable's sizes.
 _NOISY = 3e-3  # Noise of this fraction of a rise makes it meaningless.
+_LOST = 10.0  # A formula is losing its digits where its noise has grown by this factor.
 _BESIDE = 1e-6  # A solve at the edge of the feasible set stays this fraction of t inside it.
 
 
@@ -36,12 +38,15 @@ class Sample(NamedTuple):
         The objective less its minimum. It is infinite where no feasible, finite point was found.
     status : Status
         That of the solve. Without a success the profile may lie lower.
+    gain : float
+        How much the solve has lowered the objective from its predicted start.
     """
 
     distance: float
     rise: float
     x: Array
     status: Status = Status.SOLVED
+    gain: float = 0.0
 
     @property
     def is_confirmed(self) -> bool:
@@ -78,6 +83,8 @@ class Guess(NamedTuple):
         The standard error, or NaN if the profile is not quadratic at the minimum.
     first, size, room : float
         The distance to try first, the variable's size, and the distance to its bound.
+    outward : float
+        The distance beyond which the variable is further from zero than at the minimum.
     """
 
     x: Array
@@ -86,6 +93,7 @@ class Guess(NamedTuple):
     first: float
     size: float
     room: float
+    outward: float
 
 
 def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
@@ -104,9 +112,9 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
             distance = min(distance, room)
             continue
         # Far out on a level profile, formulas tend to overflow or lose their digits.
-        was_level = was_level or _has_stayed(samples, level)
+        was_level |= inside.distance > guess.outward and _has_stayed(samples, level)
         if was_level and not abs(sample.rise - inside.rise) < _NOISY * level**2:
-            if not profile.noise(sample) < _LEVEL * _NOISY:
+            if not profile.noise(sample) < _LEVEL * _NOISY + _LOST * profile.noise(samples[0]):
                 return limit
         if sample.root < level:
             if (inside := sample).distance >= room:
@@ -114,40 +122,52 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
             # A failure may have come from a poor start, and so is repeated from this nearer one.
             is_near = outside is not None and outside.distance < (1 + _REACH) * distance
             if outside is not None and is_near and not outside.is_confirmed:
-                outside = (
-                    again
-                    if (again := profile.at(outside.distance, sample.x)).root > level
-                    else None
-                )
+                again = profile.at(outside.distance, sample.x)
+                outside = again if again.root > level else None
         else:
             outside = sample
         samples += [sample] * (sample.is_confirmed or sample is inside)
-        estimate, error = _interpolated(samples, guess.error, level)
-        is_accurate = (
-            error <= _ACCURACY * distance and abs(estimate - distance) <= _REACH * distance
-        )
-        if sample.is_confirmed and is_accurate:
+        # The model's standard error counts only where the model has predicted the other variables.
+        is_predicted = len(samples) > 2 or sample.gain < _PREDICTED * sample.rise
+        estimate, error = _interpolated(samples, guess.error if is_predicted else nan, level)
+        # After a long flat stretch, the profile's own length is far less than the distance.
+        length = min(distance, level * abs(estimate - distance) / (abs(sample.root - level) + TINY))
+        is_near = abs(estimate - distance) <= _REACH * length
+        is_near &= abs(sample.root - level) <= _REACH * level
+        if sample.is_confirmed and is_near and error <= _ACCURACY * length:
             return min(estimate, limit)
         if outside is None:
-            if _is_level(samples, guess, level):
-                if room == inf:
-                    return inf
-                estimate = distance = room
-            furthest = _GROWTH * distance
-            if inside.root < _LOW * level:
-                furthest = max(furthest, min(_FAST_GROWTH * distance, guess.size))
-            distance = min(estimate if estimate > inside.distance else inf, furthest, room)
-        elif outside.distance - inside.distance <= _ACCURACY * inside.distance:
+            if not _is_level(samples, guess, level):
+                distance = min(_further(inside, estimate, guess, level), room)
+            elif (distance := room) == inf:
+                return inf
+        elif outside.distance - inside.distance <= _ACCURACY * _extent(inside, guess):
             # The profile jumps here, or its domain ends.
             is_jump = outside.is_confirmed and profile.noise(outside) < _NOISY * outside.rise
             return inside.distance if is_jump or outside.status is Status.NOT_FINITE else nan
         elif inside.distance < estimate < outside.distance:
             distance = estimate
         else:
-            distance = (
-                0.5 * inside.distance + (0.5 if inside.distance else 1 / _GROWTH) * outside.distance
-            )
+            distance = 0.5 * (inside.distance + outside.distance)
+            distance = distance if inside.distance else outside.distance / _GROWTH
     return nan if room else 0.0
+
+
+def _further(inside: Sample, estimate: float, guess: Guess, level: float) -> float:
+    """The next distance, while all samples are below the level."""
+    distance = inside.distance
+    furthest = _GROWTH * distance
+    if inside.root < _LOW * level:
+        furthest = max(furthest, min(_FAST_GROWTH * distance, guess.size))
+    if (magnitude := 0.5 * guess.outward - distance) > 1:  # It may be coming back from far away.
+        furthest = min(furthest, distance + (1 - 1 / _FAST_GROWTH) * magnitude)
+    return min(estimate, furthest) if estimate > distance else furthest
+
+
+def _extent(inside: Sample, guess: Guess) -> float:
+    """The length to which an end's accuracy refers: its distance, or its magnitude if less."""
+    magnitude = abs(inside.distance - 0.5 * guess.outward)
+    return min(inside.distance, max(magnitude, _BESIDE * min(inside.distance, 1.0)))
 
 
 def _predicted(samples: list[Sample], guess: Guess, distance: float) -> Array:
@@ -187,7 +207,9 @@ def _has_stayed(samples: list[Sample], level: float) -> bool:
     if (last := max(samples, key=lambda sample: sample.distance)).root > level:
         return False
     earlier = [one.rise for one in samples if one.distance < _SLOWING * last.distance]
-    return bool(earlier) and last.rise - max(earlier) < _NOISY * level**2
+    added = last.rise - max(earlier, default=-inf)
+    is_slowing = added < last.rise / _GROWTH if last.rise > _NOISY else last.distance > 1
+    return is_slowing and added < _LEVEL * level**2
 
 
 def _is_level(samples: list[Sample], guess: Guess, level: float) -> bool:

@@ -112,9 +112,9 @@ class _Tally:
         if width < DEFEATS_DIFFERENCES * method.finding.tolerance.margin:
             self._quiet += method.point.x.size
         is_hidden = self.idle and hides_the_objective(
-            objective, context.first.objective - objective, width
+            context, objective, context.first.objective - objective, width
         )
-        if is_hidden and not hides_the_objective(objective, method.variation, width):
+        if is_hidden and not hides_the_objective(context, objective, method.variation, width):
             is_hidden = _has_grown(context, method.point.x)
         self._hopeless = self._hopeless + 1 if is_hidden else 0
 
@@ -144,7 +144,7 @@ def _confirmed(context: SolveContext, method: RoughSQP, start: State) -> State |
     problem, width, tolerance = context.problem, method.width, method.finding.tolerance
     point = (state := _state(context, method, start)).point
     is_far_out = decrease_tolerance(context, point, 0.0, width).is_far_out
-    if hides_the_objective(point.objective, method.variation, width) or is_far_out:
+    if hides_the_objective(context, point.objective, method.variation, width) or is_far_out:
         return _failure(context, method, start)
     if context.options.kinks and width < NOISE_MARGIN * tolerance.margin:
         if is_near_kink(problem, point, problem.precision.scales(point.x)):

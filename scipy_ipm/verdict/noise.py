@@ -47,9 +47,13 @@ def shows_a_minimum(context: SolveContext, finding: Finding, idle: int) -> bool:
     return bool(np.linalg.eigvalsh(convex(curvature) + granted)[0] > _ENOUGH * rise)
 
 
-def hides_the_objective(objective: float, variation: float, width: float) -> bool:
+def hides_the_objective(
+    context: SolveContext, objective: float, variation: float, width: float
+) -> bool:
     """Whether noise of this `width` is too large for a minimum to mean anything."""
-    return width > max(_OF_VALUE * abs(objective), _OF_VARIATION * variation)
+    return width > max(
+        _OF_VALUE * abs(objective), _OF_VARIATION * variation, context.options.absolute_margin
+    )
 
 
 def exceeds_the_margin(context: SolveContext, found: Verdict) -> bool:

@@ -139,6 +139,27 @@ def test_a_dispersion_that_may_be_absent_has_no_upper_end(seed):
     assert at_the_end - least == pytest.approx(RISE, rel=0.01)
 
 
+def test_the_way_back_from_an_asymptote_has_an_end():
+    """The first long steps find the profile level, and the next one leaves the domain."""
+    found = intervals([5.0], fun=lambda x: 400 + 30 / math.sqrt(x[0]) ** 2)
+    assert found[0] == pytest.approx([30 / RISE, np.inf], rel=1e-2)
+    found = intervals([0.0], fun=lambda x: 4 * np.logaddexp(0, -x[0]))
+    assert found[0] == pytest.approx([special.logit(np.exp(-RISE / 4)), np.inf], rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e5])
+@pytest.mark.parametrize("centre", [0.0, 3.0, 1e3])
+@pytest.mark.parametrize("height", [1.5, 2.1])
+def test_a_profile_that_levels_off_just_below_or_above_the_level(unit, centre, height):
+    def fun(x):
+        move = x[0] / unit - centre
+        return 500 + height * move**2 / (1 + move**2) + 0.5 * (x[1] - move) ** 2
+
+    half = (RISE / (height - RISE)) ** 0.5 if height > RISE else np.inf
+    found = confidence_intervals({"x": [centre * unit, 0.0]}, variables=[0], fun=fun)
+    assert found[0] / unit - centre == pytest.approx([-half, half], rel=5e-3)
+
+
 def test_an_undeclared_domain_ends_an_interval():
     found = intervals([1.0], fun=lambda x: 0.5 * (math.sqrt(x[0] - 0.1) - 1) ** 2)
     assert_ends(found, [[0.1, 0.1 + (1 + Z) ** 2]])
