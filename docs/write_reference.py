@@ -41,7 +41,7 @@ def section(name):
     blocks = [f"## {name}", f"```text\n{signature(name)}\n```", summary.strip()]
     for title, body in zip(parts[::2], parts[1::2], strict=True):
         if title == "Examples":
-            blocks.append(f"```pycon\n{body.strip()}\n```")
+            blocks.append(f"```text\n{body.strip()}\n```")
         else:
             blocks += [
                 f"**{title}**",
