@@ -35,9 +35,8 @@ from .reading import read_arguments, read_solution, read_variables
 _MARGIN = 4e-3  # Each solve is confirmed to this much of the log-likelihood, and is far nearer.
 _LOWER = 1e-2  # A point that is lower by this much, beyond any noise, is another minimum.
 _WIDTHS = 10.0  # Noise explains a decrease of up to this many of its widths.
-_LOST = (
-    1e3  # Where noise has grown by this factor a formula has lost its digits, and may be biased.
-)
+# Where noise has grown by this factor a formula has lost its digits, and may be biased.
+_LOST = 1e3
 _ROUNDED = 1e-2  # An end may be off by this fraction through rounding.
 _EARLY_STOP = 1e-5  # Other methods may stop this fraction of the objective above the minimum.
 _FIRST = 0.7  # The first solve is at most this many sizes away, and so keeps a variable's sign.
@@ -219,9 +218,8 @@ class _Search(NamedTuple):
         if distance >= guess.room:
             return bound
         found = minimum.x.item(j) + side * distance
-        is_lost = EPSILON * distance > _ROUNDED * max(
-            abs(found), 1.0
-        )  # in the rounding of that sum
+        # An end near zero, reached from far away, is lost in the rounding of that sum.
+        is_lost = EPSILON * distance > _ROUNDED * max(abs(found), 1.0)
         return nan if is_lost else found
 
     def _guess(self, j: int, side: int, room: float) -> Guess:
