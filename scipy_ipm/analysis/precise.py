@@ -18,6 +18,7 @@ from ..model.lagrangian import Lagrangian
 from ..model.local_model import LocalModel, in_steps, random_signs, room_along
 
 _GOAL = 1e-3  # Each source of error should stay below this fraction of a curvature.
+_SETTLED = 1e-5  # A model that predicts sums of its directions this well is not measured again.
 _ROUNDS = 7  # The model is measured at most this often.
 _BOLD_ROUNDS = 1, 2  # After these it steps along valleys too, since it has not settled without.
 _LENGTHS, _FACTOR = 12, 3.0  # A direction is tried at up to so many lengths, this factor apart.
@@ -61,8 +62,31 @@ def precise_model(
             break
         basis, moves, expected, coupling = _conjugated(lines, count in _BOLD_ROUNDS)
         active = moved(active.point.x + moves.dot(basis))
+        if lines.has_gradients and (error := _error_in_sums(active, basis, expected)) < _SETTLED:
+            return PreciseModel(active, basis, expected, error * expected)
     errors = np.maximum(errors, drift) + misfit * abs(curvatures)
     return PreciseModel(active, lines.basis, curvatures, errors)
+
+
+def _error_in_sums(active: ActiveSet, basis: Array, curvatures: Array) -> float:
+    """A model's relative error, from a few sums of all its directions.
+
+    The errors of all its entries add up in each sum, and so do the walls of any valley.
+    """
+    if not np.all(curvatures > 0):
+        return np.inf
+    lagrangian, count = Lagrangian(active), len(basis)
+    units = basis * np.sqrt(lagrangian.rise / count / curvatures)[:, None]
+    lines = _Lines(lagrangian, (weights := _mixtures(count)).dot(units))
+    level, gain = lagrangian.rise / count, (basis.dot(active.residual) ** 2 / curvatures).sum()
+    errors = abs(lines.curvatures - level * lines.factors**2 * (weights**2).sum(axis=1))
+    errors += lines.errors + 2 * np.sqrt(lines.walls * gain)
+    return largest(errors / lines.factors**2) / level
+
+
+def _mixtures(count: int) -> Array:
+    """The weights of a few sums of so many directions."""
+    return random_signs(_MIXTURES, count) * irregular(_MIXTURES * count).reshape(-1, count)
 
 
 def _principal_axes(active: ActiveSet, model: LocalModel) -> Array:
@@ -93,16 +117,17 @@ class _Lines:
 
     def __init__(self, lagrangian: Lagrangian, given: Array) -> None:
         self.lagrangian, count = lagrangian, len(given)
-        self._has_gradients = not lagrangian.active.context.problem.is_differenced
+        self.has_gradients = not lagrangian.active.context.problem.is_differenced
         self._noise = _NOISE_GAIN * lagrangian.active.probes.tolerance.noise
         room = room_along(lagrangian, given)
         self.factors, self.basis = np.minimum(room, 1.0), given.copy()
         self.slopes, self.curvatures, self.walls = np.zeros((3, count))
         self.errors = np.full(count, np.inf)
+        self._hessian_times = np.zeros(given.shape)  # each direction, if there are gradients
         tried, ratios, searching = self.factors.copy(), np.ones(count), np.arange(count)
         for attempt in range(_LENGTHS):
             basis = 4 * lagrangian.on_grid(0.25 * given[searching] * tried[searching, None])
-            slopes, curvatures, walls, errors = self._extrapolated(basis)
+            slopes, curvatures, walls, errors, products = self._extrapolated(basis)
             is_better = (
                 2 * errors * self.factors[searching] ** 2 < (self.errors * tried**2)[searching]
             )
@@ -110,6 +135,7 @@ class _Lines:
             self.basis[better], self.factors[better] = basis[is_better], tried[better]
             self.slopes[better], self.curvatures[better] = slopes[is_better], curvatures[is_better]
             self.walls[better], self.errors[better] = walls[is_better], errors[is_better]
+            self._hessian_times[better] = products[is_better]
             # The search begins with longer lines if noise is in the way, and turns back only once.
             is_done = self.errors <= _GOAL * abs(self.curvatures)
             if not attempt:
@@ -139,9 +165,8 @@ class _Lines:
     def matrix(self) -> Array:
         """The Hessian in the `basis`."""
         basis, diagonal = self.basis, self.curvatures
-        if self._has_gradients:
-            whole, half = (self._products(part * basis).dot(basis.T) / part for part in (1, 0.5))
-            matrix = (4 * half - whole) / 3
+        if self.has_gradients:
+            matrix = self._hessian_times.dot(basis.T)
             # Along a long direction the higher terms are large, so the shorter one counts.
             lengths = in_steps(self.lagrangian, basis)
             matrix = np.where(lengths[:, None] < lengths, matrix, matrix.T)
@@ -160,8 +185,7 @@ class _Lines:
             return 0.0
         curvatures = self.curvatures[is_used]
         level = max(float(np.median(curvatures)), self.lagrangian.rise)
-        weights = random_signs(_MIXTURES, count) * irregular(_MIXTURES * count).reshape(-1, count)
-        weights *= np.minimum(np.sqrt(level / curvatures), 1.0)
+        weights = _mixtures(count) * np.minimum(np.sqrt(level / curvatures), 1.0)
         found = self._by_values(self.lagrangian.on_grid(weights.dot(self.basis[is_used])))
         errors = np.maximum(abs(found - (weights**2).dot(curvatures)) - self._noise, 0.0)
         misfit = np.sqrt(np.mean(errors**2) / count) / min(level, float(np.median(curvatures)))
@@ -180,23 +204,25 @@ class _Lines:
         products: Array = 0.5 * (ahead - behind)
         return products
 
-    def _extrapolated(self, directions: Array) -> tuple[Array, Array, Array, Array]:
-        """Slopes, curvatures and walls from two lengths, and the errors from a third."""
+    def _extrapolated(self, directions: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Slopes, curvatures, walls and any products from two lengths, and errors from a third."""
         parts = np.array([1.0, 0.5, 0.25])[:, None]
         moves = np.concatenate([part * directions for part in parts])
-        if self._has_gradients:
-            curvatures = np.einsum("ij,ij->i", self._products(moves), moves)
+        if self.has_gradients:
+            curvatures = np.einsum("ij,ij->i", products := self._products(moves), moves)
             slopes = moves.dot(self.lagrangian.active.residual)
         else:
             slopes, curvatures = self.lagrangian.differences(moves)
+            products = np.zeros(moves.shape)
+        whole, half, _ = np.split(products, 3)
         slopes, curvatures = slopes.reshape(3, -1) / parts, curvatures.reshape(3, -1) / parts**2
         coarse, fine = (4 * curvatures[1:] - curvatures[:-1]) / 3
         rise, walls = self.lagrangian.rise, abs(curvatures[0] - coarse)
         errors = abs(coarse - fine) + ROUND_OFF * rise * in_steps(self.lagrangian, directions) ** 2
-        if not self._has_gradients:  # Noise also hides how far the point lies from the floor.
+        if not self.has_gradients:  # Noise also hides how far the point lies from the floor.
             errors += self._noise * (1 + _SLOPE_NOISE * np.sqrt(walls / rise))
         errors[np.isnan(errors)] = np.inf
-        return (4 * slopes[1] - slopes[0]) / 3, coarse, walls, errors
+        return (4 * slopes[1] - slopes[0]) / 3, coarse, walls, errors, (8 * half - whole) / 3
 
 
 def _conjugated(lines: _Lines, is_bold: bool) -> tuple[Array, Array, Array, float]:
