@@ -7,11 +7,11 @@ import numpy as np
 from ..arrays import Array
 from ..linalg.feral import Feral
 from ..linalg.matrix import Pattern, Sparse
-from ..linalg.superlu import SuperLU
+from ..linalg.qdldl import Qdldl
 from .formulation import Inertia, judge_inertia
 from .sparse_base import SparseFormulation
 
-# SuperLU's diagonals are at least this, about √ε, which balances the bias against the growth of
+# QDLDL's diagonals are at least this, about √ε, which balances the bias against the growth of
 # unpivoted factors.
 _FLOOR = 1e-8
 
@@ -53,12 +53,12 @@ class SparseAugmented(_Augmented):
 
 
 class SparseRegularised(_Augmented):
-    """The whole system by SuperLU, with floors under both diagonals for refinement to remove."""
+    """The whole system by QDLDL, with floors under both diagonals for refinement to remove."""
 
-    name, is_exact, threaded = "superlu", False, ("scipy",)
+    name, is_exact, threaded = "qdldl", False, None
 
     def _analyse(self, jacobian: Sparse) -> None:
-        self._factor = SuperLU(self._pattern(jacobian))
+        self._factor = Qdldl(self._pattern(jacobian))
 
     def factor(self, primal: Array, dual: Array) -> Inertia:
         values = self._values(np.maximum(primal, _FLOOR), np.maximum(dual, _FLOOR))

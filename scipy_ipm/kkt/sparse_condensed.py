@@ -60,9 +60,8 @@ class SparseCondensed(SparseFormulation):
         condensed, targets = self._merge(n, keys)
         starts = np.concatenate(([0], np.cumsum(pairs))).astype(np.int32)
         self._pairs = Pattern((pairs.size, self._entry_count), starts, targets)
-        if (library := sparse_cholesky(condensed)) is not None:
-            self._factor, self.name = library.factor, library.name
-            self.threaded = self._threaded(condensed, library.package)
+        self._factor, self.name, package = sparse_cholesky(condensed)
+        self.threaded = self._threaded(condensed, package)
         self._loaded: Sparse | None = None
 
     def _threaded(self, condensed: Pattern, package: str | None) -> tuple[str, ...] | None:

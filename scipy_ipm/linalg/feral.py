@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, all_finite, dot
+from ..arrays import Array, all_finite
 from .factor import SINGULAR
 from .fill import require_room_for_factor
 from .matrix import Pattern
@@ -24,10 +24,9 @@ def find_feral() -> Any:
         return None
 
 
-def feral_cost(pattern: Pattern) -> float:
-    """What factorising this upper triangle would cost, in flops at LAPACK's speed."""
-    counts = np.array(_analysis(_matrix(pattern)).col_counts, float)
-    return FERAL_SLOWNESS * dot(counts, counts)
+def column_counts(pattern: Pattern) -> Array:
+    """The number of entries in each column of this upper triangle's factor."""
+    return np.array(_analysis(_matrix(pattern)).col_counts, float)
 
 
 def _matrix(pattern: Pattern) -> Any:

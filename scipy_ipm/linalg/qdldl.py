@@ -1,59 +1,59 @@
-"""SciPy's SuperLU restricted to diagonal pivots, which makes it an LDLᵀ that gives the inertia."""
+"""QDLDL's sparse LDLᵀ, which goes column by column and does not pivot."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import spilu, splu
+import qdldl
+from scipy.sparse import csc_matrix, eye
+from scipy.sparse.linalg import spilu
 
 from ..arrays import Array, Indices, all_finite
 from .factor import SINGULAR
 from .fill import require_room_for_factor
 from .matrix import Pattern
 
-# Each entry of the factor, as counted under COLAMD, needs this much. Both triangles are stored,
-# with their indices.
+# Each entry of the factor, as counted under COLAMD, needs this much. Reading the pivots copies it.
 _BYTES_PER_ENTRY = 30
 
 
-class SuperLU:
+class Qdldl:
     """Factorises matrices whose upper triangle has the given CSR pattern.
 
-    With diagonal pivots it is stable only for matrices that are definite, or definite by blocks.
+    Without pivoting it is stable only for matrices that are definite, or definite by blocks.
     """
 
     def __init__(self, pattern: Pattern) -> None:
-        rows, columns, size = pattern.rows.astype(np.int64), pattern.columns, pattern.shape[0]
-        keys = np.concatenate((pattern.keys(), columns.astype(np.int64) * size + rows))
-        self._whole, positions = Pattern.merging(pattern.shape, keys)
-        self._sources = np.empty(self._whole.columns.size, np.intp)
-        self._sources[positions] = np.tile(np.arange(rows.size), 2)
+        by_column = pattern.filled(np.arange(pattern.columns.size)).tocsc()
+        self._matrix, self._sources = csc_matrix(by_column, dtype=float), by_column.data
+        self._solver: Any = None
         require_room_for_factor(pattern, _BYTES_PER_ENTRY, self._ordering)
 
     def factor(self, values: Array) -> int:
-        if not all_finite(values):
+        self._matrix.data = values.take(self._sources)
+        if self._solver is not None:
+            self._solver.update(self._matrix, upper=True)
+        else:
+            try:
+                self._solver = qdldl.Solver(self._matrix, upper=True)
+            except RuntimeError:  # A pivot was zero.
+                return SINGULAR
+        pivots = self._solver.factors()[1]
+        if not all_finite(pivots) or np.count_nonzero(pivots) < pivots.size:
             return SINGULAR
-        whole = self._whole
-        matrix = csc_array((values[self._sources], whole.columns, whole.indptr), whole.shape)
-        try:
-            self._factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:
-            return SINGULAR
-        if not np.array_equal(self._factor.perm_r, self._factor.perm_c):  # a pivot was zero
-            return SINGULAR
-        return int(np.count_nonzero(self._factor.U.diagonal() < 0))
+        return int(np.count_nonzero(pivots < 0))
 
     def solve(self, rhs: Array) -> Array:
-        solution: Array = self._factor.solve(rhs)
+        solve = self._solver.solve
+        solution: Array = solve(rhs) if rhs.ndim == 1 else np.array(list(map(solve, rhs.T))).T
         return solution
 
     def _ordering(self) -> Indices:
-        """The COLAMD order, by factorising a diagonal, since SuperLU has no separate analysis.
+        """The COLAMD order, by factorising a diagonal, since QDLDL has no separate analysis.
 
-        COLAMD fills about twice as much as the order in `factor`, but that one takes minutes where
-        the fill is heavy.
+        COLAMD fills about twice as much as QDLDL's own order.
         """
-        whole = self._whole
-        diagonal = 1.0 * (whole.rows == whole.columns)
-        matrix = csc_array((diagonal, whole.columns, whole.indptr), whole.shape)
-        return np.argsort(spilu(matrix, 1.0, 1.0, permc_spec="COLAMD").perm_c)
+        whole = (self._matrix + self._matrix.T + eye(self._matrix.shape[0])).tocoo()
+        whole.data = 1.0 * (whole.row == whole.col)
+        return np.argsort(spilu(whole.tocsc(), 1.0, 1.0, permc_spec="COLAMD").perm_c)

@@ -41,10 +41,10 @@ class ColouredHessian:
         self.keys, self.is_wide, self._precision = keys, is_wide, precision
         row, column = np.divmod(keys, n)
         is_narrow = ~(is_wide[row] | is_wide[column])
-        narrow = np.union1d(keys[is_narrow], (column * n + row)[is_narrow])
+        narrow = _union(keys[is_narrow], (column * n + row)[is_narrow])
         colours = group_columns(Pattern.from_keys((n, n), narrow))
         colours[wide] = colours.max() + 1 + np.arange(wide.size)
-        measured = np.union1d(narrow, (np.arange(n)[:, None] * n + wide).ravel())
+        measured = _union(narrow, (np.arange(n)[:, None] * n + wide).ravel())
         self.layout = GroupedLayout(Pattern.from_keys((n, n), measured), colours)
         row, column = np.divmod(measured, n)
         self._shares = np.where(is_wide[row] == is_wide[column], 0.5, 1.0)
@@ -105,8 +105,14 @@ def coloured_hessian(
         return None
     keys, is_wide = found[0].keys(), found[1]
     if earlier is not None:
-        keys, is_wide = np.union1d(keys, earlier.keys), is_wide | earlier.is_wide
+        keys, is_wide = _union(keys, earlier.keys), is_wide | earlier.is_wide
     return ColouredHessian(keys, is_wide, precision)
+
+
+def _union(left: Indices, right: Indices) -> Indices:
+    """As `np.union1d`, whose hashing takes many times as long on keys that are nearly sorted."""
+    keys = np.sort(np.concatenate((left, right)), kind="stable")
+    return keys[np.diff(keys, prepend=-1) > 0]
 
 
 def _looks_dense(responds: Callable[[Mask], Mask], free: Indices, n: int, widest: int) -> bool:

@@ -41,6 +41,24 @@ def test_without_scikit_sparse(without_cholmod):
         solve(problem, linear_solver="cholmod")
 
 
+def test_a_factor_without_large_blocks_goes_to_qdldl(without_cholmod):
+    n = 2000
+    children = np.arange(1, n)  # A tree has no fill, and no narrow band.
+    ends = np.c_[(children - 1) // 2, children].ravel()
+    tree = sparse.csr_array((np.resize([1.0, -1], ends.size), ends, np.arange(0, 2 * n - 1, 2)))
+    weights = np.linspace(1, 2, n)
+    problem = {
+        "fun": lambda x: np.cosh(x - weights).sum(),
+        "jac": lambda x: np.sinh(x - weights),
+        "hess": lambda x: sparse.diags_array(np.cosh(x - weights)),
+        "x0": np.zeros(n),
+        "constraints": LinearConstraint(tree, -0.1, 0.1),
+    }
+    result = solve(problem)
+    assert result.success and result.linear_solver == "qdldl-condensed"
+    assert_allclose(result.x, solve(problem, linear_solver="feral").x, atol=1e-6)
+
+
 def test_many_inequalities_are_condensed():
     angles = np.linspace(0, 2 * np.pi, 2000, endpoint=False)
     polygon = LinearConstraint(np.c_[np.cos(angles), np.sin(angles)], ub=1)

@@ -17,7 +17,8 @@ from scipy_ipm.problem.base import Problem
 MU = 0.01
 
 
-DIRECT = ["dense", "dense-condensed", "cholmod", "banded", "feral-condensed", "feral"]
+WITHOUT_CHOLMOD = "banded", "feral-condensed", "qdldl-condensed"
+DIRECT = ["dense", "dense-condensed", "cholmod", *WITHOUT_CHOLMOD, "feral"]
 
 
 @pytest.fixture(params=[*DIRECT, "dense-condensed+cg", "banded+cg", "feral+cg"])
@@ -28,9 +29,11 @@ def path(request, monkeypatch):
         monkeypatch.setattr(newton, "_ROUGH_TARGET", 1e-9)
     if request.param == "cholmod":
         request.getfixturevalue("cholmod")
-    elif request.param.startswith(("banded", "feral-condensed")):
+    elif request.param.startswith(WITHOUT_CHOLMOD):
         request.getfixturevalue("without_cholmod")
     if request.param == "feral-condensed":
+        monkeypatch.setattr(cholesky, "_BLOCKS_PAY_FROM", 0.0)
+    if request.param in WITHOUT_CHOLMOD[1:]:
         monkeypatch.setattr(cholesky, "banded_factor", lambda *_: None)
     return request.param
 
@@ -90,7 +93,7 @@ def check(path, curvature, n, m=None, extra=None, penalty=0.0, is_sparse=False):
     if form_of_hessian:
         curvature = Curvature(product=curvature.dot)
     with ThreadLimit() as threads:
-        requested = "condensed" if path in ("banded", "feral-condensed") else path
+        requested = "condensed" if path in WITHOUT_CHOLMOD else path
         solver = LinearSolver(requested, n, m, m // 3, threads)
         stepper = Stepper(form, solver)
         assert stepper.factor(it, curvature, MU)

@@ -10,10 +10,11 @@ from scipy_ipm.linalg.cholmod import Cholmod
 from scipy_ipm.linalg.factor import INDEFINITE, SINGULAR
 from scipy_ipm.linalg.feral import Feral
 from scipy_ipm.linalg.matrix import Pattern
+from scipy_ipm.linalg.qdldl import Qdldl
 
-COUNTING = ("ldl", "ldl without dsytrs", "feral")
+COUNTING = ("ldl", "ldl without dsytrs", "feral", "qdldl")
 BANDS = ("banded", "diagonal", "shuffled", "bordered")
-SPARSE = {"cholmod": Cholmod, "feral": Feral} | dict.fromkeys(BANDS, banded_factor)
+SPARSE = {"cholmod": Cholmod, "feral": Feral, "qdldl": Qdldl} | dict.fromkeys(BANDS, banded_factor)
 
 
 @pytest.fixture(params=[*COUNTING, "cholesky", "cholmod", *BANDS])

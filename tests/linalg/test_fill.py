@@ -9,7 +9,7 @@ from scipy_ipm.linalg import fill, memory
 from scipy_ipm.linalg.cholmod import Cholmod
 from scipy_ipm.linalg.feral import Feral
 from scipy_ipm.linalg.matrix import Pattern
-from scipy_ipm.linalg.superlu import SuperLU
+from scipy_ipm.linalg.qdldl import Qdldl
 from tests.problems import solve
 
 
@@ -43,7 +43,7 @@ def little_memory(monkeypatch):
         monkeypatch.setattr(module, "available_memory", lambda: 2**21)
 
 
-@pytest.mark.parametrize("library", [Cholmod, Feral, SuperLU])
+@pytest.mark.parametrize("library", [Cholmod, Feral, Qdldl])
 def test_each_library_refuses_heavy_fill_but_no_tree(library, little_memory, request):
     if library is Cholmod:
         request.getfixturevalue("cholmod")
