@@ -45,7 +45,7 @@ def backward_errors(
     floor = np.minimum(_START_FRACTION * abs(first.constraints), 1.0)
     units = np.fmax(np.maximum(units, problem.limit_sizes), floor)
     rounding = _ROUNDING * np.maximum(row_terms(problem, point), problem.limit_sizes)
-    if largest(rounding / units) > ACCEPTABLE**2:
+    if np.count_nonzero(rounding > ACCEPTABLE**2 * units):  # An empty row has no unit to divide by.
         natural = np.maximum(
             abs(first.x + problem.precision.offset), _natural_length(problem, point, first, slopes)
         )

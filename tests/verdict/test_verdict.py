@@ -127,6 +127,16 @@ def test_a_drift_excuses_no_violation_where_there_is_no_objective():
     assert far.status is Status.STALLED
 
 
+def test_a_drift_excuses_no_violation_beside_an_empty_row():
+    rows = {
+        "type": "eq",
+        "fun": lambda x: [x[0] + x[1] + x[2] - 30, 0.0],
+        "jac": lambda x: [np.ones(3), np.zeros(3)],
+    }
+    given = {"constraints": rows, "start": np.ones(3)}
+    assert judged(Exit.CONVERGED, [3e18, -3e18, 1], lambda x: 0.0, **given).status is Status.STALLED
+
+
 def test_a_small_violation_of_large_variables_is_no_conflict():
     row = {"type": "eq", "fun": lambda x: x[0] * x[1], "jac": lambda x: x[::-1]}
     given = {"bounds": [(0, 1e6)] * 2, "constraints": row, "start": np.full(2, 5e5)}
