@@ -152,9 +152,21 @@ def responses(sampler: Sampler, x: Array, value: Array, moved: Array) -> Sparse:
     return Sparse(pattern, np.concatenate(changes)[order])
 
 
+def _full_band(pattern: Pattern) -> int | None:
+    """The number of entries in the fullest row, if no row's entries span more columns."""
+    starts, ends = pattern.indptr[:-1], pattern.indptr[1:]
+    if not (is_filled := ends > starts).any():
+        return None
+    spans = pattern.columns[ends[is_filled] - 1] - pattern.columns[starts[is_filled]]
+    return width if spans.max() < (width := int(pattern.counts.max())) else None
+
+
 def group_columns(pattern: Pattern) -> Indices:
     """Give each column in turn the first group that none of its rows uses yet."""
     if pattern.colours is not None:
+        return pattern.colours
+    if (width := _full_band(pattern)) is not None:
+        pattern.colours = np.arange(pattern.shape[1]) % width
         return pattern.colours
     by_column = Sparse(pattern, np.ones(pattern.columns.size)).csr.tocsc()
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()

@@ -25,8 +25,8 @@ class Qdldl:
     """
 
     def __init__(self, pattern: Pattern) -> None:
-        by_column = pattern.filled(np.arange(pattern.columns.size)).tocsc()
-        self._matrix, self._sources = csc_matrix(by_column, dtype=float), by_column.data
+        by_column = pattern.filled(np.arange(1.0, pattern.columns.size + 1)).tocsc()
+        self._matrix, self._sources = csc_matrix(by_column), by_column.data.astype(np.intp) - 1
         self._solver: Any = None
         require_room_for_factor(pattern, _BYTES_PER_ENTRY, self._ordering)
 

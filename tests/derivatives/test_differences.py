@@ -136,3 +136,10 @@ def test_nor_is_a_high_power_of_a_variable_in_a_tiny_unit():
         Precision(-np.ones(1), np.ones(1), np.ones(1)).noise(power, np.zeros(1), 1, np.ones(1))
         < 1e-14
     )
+
+
+@pytest.mark.parametrize(("offsets", "count"), [((-1, 0, 1), 3), ((0, 1), 2), ((-3, 0, 3), 3)])
+def test_the_columns_of_a_band_get_the_fewest_colours(offsets, count):
+    matrix = sum(np.eye(30, 40, offset) for offset in offsets)
+    colours = group_columns(Pattern.from_keys(matrix.shape, np.flatnonzero(matrix)))
+    assert colours.max() + 1 == count and (matrix @ np.eye(count)[colours]).max() == 1
