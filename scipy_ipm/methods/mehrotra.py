@@ -23,6 +23,9 @@ _LEAST_TAU, _LEAST_GAP = 0.995, 1e-6  # The fraction to the boundary τ lies in 
 # μ may fall to this fraction of its usual floor, because where no point is strictly inside the
 # bounds, the violation falls only as fast as μ does.
 _FLOOR_FRACTION = 1e-4
+# Below the first fraction of the dual error, μ falls by at most the second factor. Far below it,
+# the systems are too ill-conditioned to remove that error.
+_MU_PER_DUAL_ERROR, _LAGGING_SIGMA = 1e-3, 0.1
 _MAX_CONVEX_SHIFT = 1e-4  # A larger δ_w shows negative curvature, and a smaller one only rounding.
 _RIDGE = 1e-8  # This regularises the start's least squares for dependent rows and free variables.
 # Mehrotra's start shifts a vector by 1.5 times its most negative entry, and by at least 1.
@@ -51,9 +54,9 @@ class ProbingBarrier(Barrier):
 
     def step(self, stepper: Stepper, it: Iterate) -> Step:
         mean, affine = dot(it.z, it.distance) / it.z.size, stepper.direction(0.0, 0.0, rough=True)
-        self.mu = mu = max(
-            min(probing_sigma(it, affine, mean)[0], 1.0) * mean, _FLOOR_FRACTION * self.floor
-        )
+        least = min(_LAGGING_SIGMA * mean, _MU_PER_DUAL_ERROR * it.dual_error)
+        sigma = min(probing_sigma(it, affine, mean)[0], 1.0)
+        self.mu = mu = max(sigma * mean, least, _FLOOR_FRACTION * self.floor)
         self.tau = max(_LEAST_TAU, 1 - max(mean, _LEAST_GAP))
         step = stepper.direction(mu, mu - affine.distance * affine.z)
         return correct_centrality(
@@ -63,6 +66,8 @@ class ProbingBarrier(Barrier):
 
 class FullSteps(LineSearch):
     """Goes as far as the bounds allow, in the variables and in the multipliers separately."""
+
+    resets_multipliers = False  # Their growth is how an infeasible program shows.
 
     def search(self, it: Iterate, step: Step, mu: float, tau: float) -> Iterate | None:
         if not all_finite(step.w) or self._regularization.primal > _MAX_CONVEX_SHIFT:

@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
 from ..arrays import EPSILON, Array, dot, irregular, power_of_two
+from ..linalg.dense import DenseCholesky
 from ..linalg.equilibration import ruiz_factors
-from ..linalg.matrix import Matrix, Sparse, absolute, row_maxima, to_scipy
+from ..linalg.matrix import Matrix, Sparse, absolute, row_maxima, to_dense, to_scipy
 from .base import Point, Problem
 from .scaled import Scaling
 
@@ -63,6 +64,14 @@ def looks_like_a_program(problem: Problem, hessian: Matrix | None, point: Point)
             return False
     probe = x + problem.precision.inward(x, length)
     return is_quadratic_between(problem, hessian, point, probe)
+
+
+def is_semidefinite(hessian: Matrix) -> bool:
+    """Whether a matrix of moderate size has no negative eigenvalue beyond its rounding."""
+    used = np.flatnonzero(row_maxima(hessian, np.ones(hessian.shape[0])))
+    block = to_dense(hessian)[np.ix_(used, used)]
+    block[np.diag_indices(used.size)] *= 1 + _ROUNDING
+    return not (used.size and DenseCholesky().factor(block))
 
 
 def equilibrated(problem: Problem, hessian: Matrix | None, point: Point) -> Scaling:

@@ -13,9 +13,8 @@ from ..problem.base import Problem
 from ..problem.interior import PUSH, interior_point
 from ..problem.programs import equilibrated, is_quadratic_between, looks_like_a_program
 from ..state import State
-from ..status import Exit, Reason
-from ..verdict.feasibility import violated_rows
-from ..verdict.judge import linear_conflict
+from ..status import Exit
+from ..verdict.judge import find_conflict
 from ..verdict.record import Verdict
 from .barrier import finished, new_barrier
 from .stage import Stage
@@ -61,13 +60,9 @@ def solve_program(stage: Stage, x: Array) -> State | Verdict | None:
     method.begin(is_warm=False)
     if (ending := monitor.run()).is_convergence:
         return finished(stage, method, monitor, ending, point)
-    last, context = stage.state(method.problem.lift(method.point), Exit.STALLED), solve.context
-    if (
-        last.point.is_finite()
-        and (violated_rows(context, last.point) * context.problem.linear_rows).any()
-    ):
-        if (verdict := linear_conflict(context, last)).reason is Reason.INFEASIBLE:
-            return verdict
+    last = stage.state(method.problem.lift(method.point), Exit.STALLED)
+    if (verdict := find_conflict(solve.context, last)) is not None:
+        return verdict
     is_convex = not method.core.stepper.system.regularization.primal
     solve.is_convex = is_convex and is_quadratic_between(problem, hessian, point, last.point.x)
     return None

@@ -20,7 +20,7 @@ from ..problem.sizes.estimate import updated_sizes
 from ..state import State
 from ..status import Exit
 from ..tolerances import ACCEPTABLE, NEARLY_FEASIBLE
-from ..verdict.judge import find_ray
+from ..verdict.judge import find_conflict, find_ray
 from ..verdict.record import Verdict
 from .barrier import iterate_from, solve_by_barrier
 from .gain import GainMonitor
@@ -113,7 +113,8 @@ def _go_on_with_the_barrier(
         # After so small a change in f, the trouble is most likely due to noise.
         if abs(old.objective - method.merit) < ACCEPTABLE * abs(old.objective):
             return state._replace(exit=Exit.NOISE_FLOOR)
-    if (verdict := find_ray(stage.solve.context, state)) is not None:
+    context = stage.solve.context
+    if (verdict := find_conflict(context, state) or find_ray(context, state)) is not None:
         return verdict
     unit = max(abs(method.merit), stage.scaling.objective)
     if max(method.dual_error / unit, method.violation) <= _NEARLY_SOLVED:

@@ -111,6 +111,15 @@ def find_ray(context: SolveContext, state: State) -> Verdict | None:
     return None if found.reason is Reason.UNDEFINED else found
 
 
+def find_conflict(context: SolveContext, state: State) -> Verdict | None:
+    """INFEASIBLE, if a method has given up outside linear rows that prove to conflict."""
+    point, is_linear = state.point, context.problem.linear_rows
+    if not (is_linear.any() and point.is_finite()):
+        return None
+    is_outside = (violated_rows(context, point) * is_linear).any()
+    return _hidden_conflict(context, state) if is_outside else None
+
+
 def verdict_at_once(problem: Problem, first: Values, options: Options) -> Verdict | None:
     """The verdict on the user's own start, if there is nothing to iterate on."""
     lower, upper, y = problem.row_lower, problem.row_upper, 0 * problem.limit_sizes

@@ -18,6 +18,7 @@ from ..model.lagrangian import Lagrangian
 from ..model.products import Products, clear_of_noise
 from ..model.steps import BY_VALUES_UP_TO, COMPLETE_UP_TO, LOCAL
 from ..model.subspace import by_factorisation, flat_curvature, no_descent
+from ..problem.programs import is_semidefinite, looks_like_a_program
 from ..state import State
 from ..status import Reason
 from .assessment import Assessment
@@ -102,7 +103,8 @@ def _tested(active: ActiveSet, hessian: Matrix | None, margin: float, found: Ver
     state, is_singular = found.state, active.context.is_singular
     is_cheap = hessian is not None or not active.context.problem.lacks_gradient
     most = min(COMPLETE_UP_TO if is_cheap else BY_VALUES_UP_TO, _MAX_ENTRIES // active.widths.size)
-    if (active.normals.is_dense or hessian is None) and not is_singular:
+    is_modelled = (active.normals.is_dense or hessian is None) and not is_singular
+    if is_modelled and not (state.is_convex and _is_convex_program(active, hessian)):
         if (basis := active.basis(most)) is not None:
             model = complete_model(Lagrangian(active), basis, hessian, state)
             return Assessment(active, found, margin).of(model)
@@ -123,6 +125,14 @@ def _tested(active: ActiveSet, hessian: Matrix | None, margin: float, found: Ver
     active.is_held = is_firm  # A saddle may lie behind a limit whose multiplier is nearly zero.
     freed = _at_any_size(Assessment(active, found, margin), hessian, state, Effort.BRIEF)
     return freed if freed.reason in (Reason.SADDLE, Reason.SLOPE, Reason.UNBOUNDED) else held
+
+
+def _is_convex_program(active: ActiveSet, hessian: Matrix | None) -> bool:
+    """Whether a convex quadratic is minimised under linear rows, which leaves no saddle."""
+    problem, is_linear = active.context.problem, active.context.problem.linear_rows
+    if hessian is None or problem.lacks_curvature or not (is_linear.size and is_linear.all()):
+        return False
+    return is_semidefinite(hessian) and looks_like_a_program(problem, hessian, active.point)
 
 
 def _at_any_size(

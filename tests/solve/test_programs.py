@@ -92,3 +92,27 @@ def test_an_objective_that_is_quadratic_only_near_the_start():
         "hess": lambda x: np.diag(1 + 24 * far(x) ** 2),
     }
     assert_allclose(solve(problem | {"bounds": Bounds(0), "constraints": LOOSE}).x, 3, atol=1e-7)
+
+
+def test_conflicting_linear_rows_of_a_small_problem_are_proved_without_the_barrier():
+    rows = LinearConstraint([[1, 1, 0], [0, 1, 1], [1, 2, 1]], [4, 4, -np.inf], [9, 9, 7])
+    result = solve({"fun": lambda x: np.cosh(x).sum(), "x0": np.zeros(3), "constraints": rows})
+    assert result.status == 4 and set(result.history["phase"]) == {"active-set"}
+
+
+def test_a_saddle_behind_bounds_is_no_convex_program():
+    """Each pair of the first three variables is convex, and their sum is not."""
+    n = 70
+    hessian = np.eye(n)
+    hessian[:3, :3] = 1.6 * np.eye(3) - 0.6
+    problem = {
+        "fun": lambda x: 0.5 * x @ hessian @ x,
+        "jac": lambda x: hessian @ x,
+        "hess": lambda x: hessian,
+        "x0": np.zeros(n),
+        "bounds": Bounds(0, 1),
+        "constraints": LinearConstraint(np.arange(n) >= 3, 1, 1),
+    }
+    result = solve(problem)
+    assert result.success
+    assert_allclose(result.x[:3], 1, atol=1e-7)

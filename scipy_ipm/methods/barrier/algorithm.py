@@ -39,7 +39,7 @@ class InteriorPoint:
         step = barrier.step(stepper, it)
         trial = self.line_search.search(it, step, barrier.mu, barrier.tau)
         if trial is not None:
-            if stepper.system.has_huge_multipliers:
+            if stepper.system.has_huge_multipliers and self.line_search.resets_multipliers:
                 estimate_multipliers(stepper, trial)
             hessian.update(it, trial)
         return trial, step

@@ -55,7 +55,11 @@ class LineSearch:
     ----------
     non_finite : Array or None
         The last trial point since the last full step at which something was not finite.
+    resets_multipliers : bool
+        Whether y is estimated anew after a huge step in it, which dependent rows can cause.
     """
+
+    resets_multipliers = True
 
     def __init__(self, stepper: Stepper, options: Options, first_theta: float) -> None:
         self._stepper, self._form, self._options = stepper, stepper.form, options
