@@ -15,18 +15,15 @@ from pathlib import Path
 from . import profiles, tables
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
-LARGE = "large --jobs 1 --solvers scipy_ipm,scipy_ipm-no-cholmod"
+OURS = "scipy_ipm,scipy_ipm-no-cholmod"
+LARGE = f"large --jobs 1 --solvers {OURS}"
 LARGE_GRADIENT = "large --jobs 1 --modes gradient --solvers scipy_ipm,ipopt --limit 60"
-MEDIUM = "medium --jobs 1 --limit 10 --solvers scipy_ipm,ipopt,pounce --modes"
+MEDIUM = f"medium --jobs 1 --limit 10 --solvers {OURS},ipopt,pounce --modes"
 PEERS = "ipopt,ipopt-adaptive,ipopt-casadi,pounce,trust-constr"
 
 # part: (module, its arguments, its environment)
 PARTS = {
-    "hessian": (
-        "yardstick",
-        "small --jobs 1 --solvers scipy_ipm,ipopt,pounce,uno,ripopt-rust",
-        ONE_THREAD,
-    ),
+    "hessian": ("yardstick", "small --jobs 1 --solvers scipy_ipm,pounce", ONE_THREAD),
     "gradient": (
         "yardstick",
         "small --jobs 1 --modes gradient --solvers scipy_ipm,slsqp",
@@ -37,14 +34,14 @@ PARTS = {
     "everyday": ("everyday", "--solvers scipy_ipm,slsqp", ONE_THREAD),
     "programs": (
         "yardstick",
-        "programs --jobs 1 --limit 10 --solvers scipy_ipm,ipopt,piqp",
+        f"programs --jobs 1 --limit 10 --solvers {OURS},ipopt,piqp",
         ONE_THREAD,
     ),
     "medium": ("yardstick", f"{MEDIUM} hessian", ONE_THREAD),
     "medium-gradient": ("yardstick", f"{MEDIUM} gradient", ONE_THREAD),
     "grids": (
         "yardstick",
-        "grids --jobs 1 --limit 60 --solvers scipy_ipm,ipopt-casadi",
+        f"grids --jobs 1 --limit 60 --solvers {OURS},ipopt-casadi",
         ONE_THREAD,
     ),
     # No problem takes the fastest peer as long as this limit.
@@ -52,6 +49,8 @@ PARTS = {
     "large-one-thread": ("yardstick", f"{LARGE},{PEERS} --limit 15", ONE_THREAD),
     "large-gradient": ("yardstick", LARGE_GRADIENT, {}),
     "large-gradient-one-thread": ("yardstick", LARGE_GRADIENT, ONE_THREAD),
+    "floor": ("floor", "", ONE_THREAD),
+    "interfaces": ("interfaces", "", ONE_THREAD),
     "paths": ("paths", "", ONE_THREAD),
     "sizes": ("iterations", "", ONE_THREAD),
     "threads": ("threads", "", {}),

@@ -27,6 +27,7 @@ from ..problems import jobs
 from .tables import markdown
 
 Work = Callable[[], object]
+THOROUGH = {"ftol": 1e-9, "maxiter": 3000}  # The defaults would stop SLSQP far too early.
 SECONDS = 0.5  # Each work is repeated for this long.
 
 
@@ -107,7 +108,7 @@ def sensitivities(inputs: Inputs, size: int) -> tuple[Work, Work]:
         return without_start(inputs.model(jobs.advertising, size, budget=budget[0]))
 
     result = minimize(x0=np.full(size, 10.0), **model([20.0]), method=ripopt_method)
-    again = partial(minimize, x0=result.x, method="SLSQP", tol=1e-9)
+    again = partial(minimize, x0=result.x, method="SLSQP", options=THOROUGH)
     return (
         partial(scipy_ipm.sensitivity, model, [20.0], result),
         lambda: [again(**model([budget])) for budget in (19.99, 20.01)],
@@ -139,7 +140,7 @@ def fitting(inputs: Inputs, size: int) -> tuple[Work, Work]:
 def starts(inputs: Inputs, size: int) -> tuple[Work, Work]:
     model = inputs.model(jobs.antenna_array, size)
     points = qmc.scale(qmc.Sobol(size, seed=0).random(32), *np.transpose(model["bounds"]))
-    again = partial(minimize, **without_start(model), method="SLSQP", tol=1e-9)
+    again = partial(minimize, **without_start(model), method="SLSQP", options=THOROUGH)
     return (
         partial(minimize, **model, method=ripopt_method, options={"starts": 32}),
         lambda: [again(x0=x0) for x0 in points],

@@ -43,7 +43,7 @@ def _against(runs: list[dict], subject: str, peers: list[str]) -> str:
 def summary(name: str, mode: str, runs: list[dict]) -> str:
     """Verdicts, and our ratios to each peer. Peers that were not run have their recorded counts."""
     groups, rows = by_solver(runs), []
-    peers = [peer for peer in ("ipopt", "ipopt-casadi", "pounce") if peer in groups]
+    peers = [peer for peer in groups if peer not in (OURS, NO_CHOLMOD)]
     suite = json.loads((Path(report.__file__).parent / "suites" / f"{name}.json").read_text())
     for problem, entry in suite.items():
         for solver, values in entry.get(mode, {}).items():
@@ -55,7 +55,8 @@ def summary(name: str, mode: str, runs: list[dict]) -> str:
     text = markdown(
         ["solver", *report.VERDICTS[:3], "our time", "our iterations", "our calls of `fun`"], rows
     )
-    return text + (f"\n\n{_against(runs, OURS, peers)}" if peers else "")
+    subjects = [subject for subject in (OURS, NO_CHOLMOD) if subject in groups and peers]
+    return "\n\n".join([text, *(_against(runs, subject, peers) for subject in subjects)])
 
 
 def large(runs: list[dict]) -> str:
