@@ -237,10 +237,12 @@ class ConjugateTest:
                 LONGEST if basis.ridge == _LEAST_RIDGE else max(_SHORTER * basis.ridge**-0.5, 1.0)
             )
             product = products.measure(direction, length, longest)
-            self._count, self._is_finite = self._count + 1, is_finite(product)
+            # A direction shorter than the resolution of x is rounded to zero, and shows nothing.
+            square = dot(product.direction, product.direction)
+            self._count, self._is_finite = self._count + 1, is_finite(product) and square > 0
             if not self._is_finite:
                 return
-            curvature = product.curvature / dot(product.direction, product.direction)
+            curvature = product.curvature / square
             if curvature + 0.5 * basis.ridge > _LEAST_RIDGE and products.is_quadratic(product):
                 basis.append(product)
             else:

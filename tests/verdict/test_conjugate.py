@@ -102,3 +102,12 @@ def test_a_minimum_that_is_flat_under_rigid_motions_is_a_success():
 
     result = solve({"fun": misfit, "x0": (places + rng.normal(size=(35, 2))).ravel()})
     assert result.success and result.fun < misfit(places.ravel())
+
+
+def test_a_direction_that_is_rounded_to_zero_confirms_nothing(monkeypatch):
+    def rounded_away(self, scaled):
+        return 0 * scaled, self.move(0 * scaled)
+
+    saddle = with_spectrum(np.r_[-5, np.geomspace(10, 100, 229)], True)
+    monkeypatch.setattr(conjugate.Products, "_on_grid", rounded_away)
+    assert not verify(np.ones(230), **saddle).success
