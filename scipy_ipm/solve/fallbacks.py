@@ -45,7 +45,7 @@ def fallback(name: str, solve: Solve) -> Callable[[Solve, State], State | Verdic
         return partial(_barrier, newton, options, ITERATIONS)
     if name == "other-scaling":
         options = replace(options, scaling=not options.scaling, x_scale=None)
-        return partial(_barrier, newton, options, ITERATIONS)
+        return partial(_with_other_scaling, newton, options)
     if name == "quasi-newton" and not problem.lacks_objective_hessian:
         return partial(_barrier, WithoutHessian(problem), options, ITERATIONS)
     if name == "sqp" and n + problem.row_lower.size <= _SQP_UP_TO:
@@ -72,6 +72,17 @@ def _barrier(
     if isinstance(problem, DifferencedHessian):
         problem.precision.switch_to_central()
     return solve_by_barrier(Stage(solve, problem, options, iterations), start)
+
+
+def _with_other_scaling(
+    problem: Problem, options: Options, solve: Solve, start: State
+) -> State | Verdict:
+    """The verdict keeps any small sizes, as over long probes a shape would pass for noise."""
+    sizes = problem.precision.sizes
+    ending = _barrier(problem, options, ITERATIONS, solve, start)
+    if not options.scaling:
+        problem.precision.resize(np.minimum(sizes, problem.precision.sizes))
+    return ending
 
 
 def _with_slacks(

@@ -167,3 +167,16 @@ def test_a_nearly_feasible_iterate_is_repaired_before_the_solve_gives_up(monkeyp
     disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
     result = solve({"fun": lambda x: x[0], "x0": [0.0, 0.0], "constraints": disc})
     assert result.fun == pytest.approx(-1) and result.constr_violation < 1e-8
+
+
+def test_the_verdict_keeps_small_sizes_after_a_method_without_scaling(monkeypatch):
+    sizes = []
+
+    def refusing(context, state):
+        sizes.append(context.problem.precision.sizes[0])
+        return Verdict(Reason.VIOLATED, state)
+
+    monkeypatch.setattr(driver, "judge", refusing)
+    metres = {"fun": lambda x: (1e9 * x[0] - 2) ** 2 + x[1] ** 2, "x0": [1e-9, 1.0]}
+    result = solve(metres, fallback=["other-scaling"])
+    assert "other-scaling" in result.stages and max(sizes) < 1e-6
