@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import dot
+from ..arrays import Mask, dot
 from ..linalg.matrix import Matrix
 from ..model.active_set import ActiveSet
 from ..model.conjugate import ConjugateTest, Effort
@@ -20,7 +20,7 @@ from ..model.steps import BY_VALUES_UP_TO, COMPLETE_UP_TO, LOCAL
 from ..model.subspace import by_factorisation, flat_curvature, no_descent
 from ..problem.programs import is_semidefinite, looks_like_a_program
 from ..state import State
-from ..status import Reason
+from ..status import Exit, Reason
 from .assessment import Assessment
 from .plateau import Plateau, idle_variables
 from .record import Verdict, confirmed
@@ -116,6 +116,9 @@ def _tested(active: ActiveSet, hessian: Matrix | None, margin: float, found: Ver
         abs(active.multipliers) * active.widths > _WEAK * active.probes.tolerance.rise
     )
     is_weak = (active.multipliers != 0) & ~is_firm
+    if state.exit is not Exit.CONVERGED:  # The multipliers may be far off, and the steps too short.
+        is_pressed = ~_is_left(active)
+        is_firm, is_weak = is_firm & is_pressed, is_weak & is_pressed
     active.is_held = is_firm | is_weak
     # An earlier test that has found a way down is a reason to look harder.
     effort = Effort.EXTENDED if state.basis is not None or is_singular else Effort.USUAL
@@ -125,6 +128,13 @@ def _tested(active: ActiveSet, hessian: Matrix | None, margin: float, found: Ver
     active.is_held = is_firm  # A saddle may lie behind a limit whose multiplier is nearly zero.
     freed = _at_any_size(Assessment(active, found, margin), hessian, state, Effort.BRIEF)
     return freed if freed.reason in (Reason.SADDLE, Reason.SLOPE, Reason.UNBOUNDED) else held
+
+
+def _is_left(active: ActiveSet) -> Mask:
+    """The bounds whose multipliers the unbalanced gradient would reverse."""
+    point = active.point
+    is_reversed = (point.z - active.residual) * point.z < 0
+    return np.append(np.zeros(point.y.size, bool), is_reversed) & ~active.is_equality
 
 
 def _is_convex_program(active: ActiveSet, hessian: Matrix | None) -> bool:

@@ -1,7 +1,7 @@
 """Linear and convex quadratic programs."""
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 from .helpers import INF, INFEASIBLE, UNBOUNDED, close, quadratic
@@ -95,3 +95,23 @@ def case_a_variable_left_near_its_start_is_not_idle(minimize):
 def case_a_flat_ray_is_not_unbounded(minimize):
     """A multiplier of 1e-35 gives the Lagrangian a slope along a ray on which f is constant."""
     sweep(minimize, (1434, 1995, 2038, 2350), "far")
+
+
+def case_a_far_solution_among_many_variables(minimize):
+    """A solve that stalls beside a bound leaves a multiplier there that has the wrong sign."""
+    for seed in (6, 20, 22, 32):
+        H, c, rows, bounds, x0, best, _ = random_program(seed, "far")
+        extra = 420  # variables, which put the problem beyond the complete model
+        H, c = sparse.block_diag((H, sparse.eye(extra)), "csr"), np.pad(c, (0, extra))
+        res = minimize(
+            lambda x: 0.5 * x @ (H @ x) + c @ x,
+            np.append(x0, np.ones(extra)),
+            jac=lambda x: H @ x + c,
+            hess=lambda x: H,
+            bounds=Bounds(np.append(bounds.lb, np.full(extra, -INF)), INF),
+            constraints=LinearConstraint(np.pad(rows.A, ((0, 0), (0, extra))), rows.lb, rows.ub),
+            options={"maxiter": 300, "convex_programs": False},
+        )
+        best = np.pad(best, (0, extra))
+        assert res.success
+        close(res.fun, 0.5 * best @ (H @ best) + c @ best, 1e-4)
