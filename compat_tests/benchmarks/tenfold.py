@@ -18,6 +18,8 @@ from scipy.optimize import LinearConstraint, OptimizeWarning, minimize
 
 from scipy_ipm import covariance, ripopt_method, sensitivity, verify
 
+from ..problems import jobs
+from . import interfaces
 from .everyday import wide
 from .memory import added_megabytes
 from .yardstick import large, solvers
@@ -78,6 +80,22 @@ def after_a_solve(function: Callable, size: int) -> Work:
     return lambda: (checks[function](), 1)
 
 
+def of_an_interface(build: Callable, size: int) -> Work:
+    work = build(interfaces.Inputs(0), size)[0]
+    return lambda: (work() is not None, 1)
+
+
+def searched(size: int) -> Work:
+    model = jobs.seismic_trace(size, np.random.default_rng(0))
+    return partial(_solve, **model, options={"starts": 8})
+
+
+def noisy(size: int) -> Work:
+    """A likelihood that is computed in single precision."""
+    model = jobs.insurance_claims(size, np.random.default_rng(0))
+    return partial(_solve, fun=lambda x: float(np.float32(model["fun"](x))), x0=model["x0"])
+
+
 # what is measured: how to build the work for a size, and the usual size
 WORKS = {
     "`chain`, Hessians": (partial(family, "chain", "hessian"), 20_000),
@@ -91,6 +109,10 @@ WORKS = {
     "`verify`": (partial(after_a_solve, verify), 20_000),
     "`covariance`": (partial(after_a_solve, covariance), 20_000),
     "`sensitivity`": (partial(after_a_solve, sensitivity), 20_000),
+    "`confidence_intervals`": (partial(of_an_interface, interfaces.intervals), 20),
+    "`SumOfSquares`": (partial(of_an_interface, interfaces.fitting), 50_000),
+    "`starts`": (searched, 2000),
+    "noise": (noisy, 10),
 }
 
 

@@ -137,3 +137,16 @@ def test_a_linear_return_under_a_cap_on_gross_exposure(seed):
     model |= {"bounds": (-unit, unit), "cap": 2 * unit}
     result, least = as_written(np.zeros(n), False, **model), restated(**model)
     assert result.success and abs(result.fun - least) < 1e-5 * abs(least)
+
+
+def test_slopes_that_only_the_verdict_minds_are_crossed_without_a_smooth_test():
+    n = 20_000
+    seen = np.sin(np.arange(n) / 40) + np.random.default_rng(0).normal(0, 0.2, n)
+
+    def fun(x):
+        steps = np.diff(x)
+        slope = x - seen - 2 * np.diff(np.r_[0, steps, 0]) + 0.3 * np.sign(x)
+        return (x - seen) @ (x - seen) / 2 + steps @ steps + 0.3 * abs(x).sum(), slope
+
+    result = minimize(fun, np.zeros(n), jac=True, method=ripopt_method)
+    assert result.success and result.nfev < 1500

@@ -61,11 +61,13 @@ def finish_in_orthants(solve: Solve, state: State) -> State | Verdict:
         if not last.exit.is_convergence or (far := far_side(problem, point, kinks, sizes)) is None:
             continue
         crosses = far.should_cross(sizes, decrease_tolerance(context, point).margin)
+        if not np.count_nonzero(crosses):
+            if verdict := verdict_among_kinks(solve.context, last, kinks, sizes):
+                return verdict
+            crosses = far.rises < 0  # The verdict weighs the slopes over longer moves.
         if np.count_nonzero(crosses):
             point = point._replace(x=np.where(crosses, far.point.x, point.x), z=point.z * ~crosses)
             start, parts = last._replace(point=point, is_warm=True), 1.0 * crosses
-        elif verdict := verdict_among_kinks(solve.context, last, kinks, sizes):
-            return verdict
     solve.has_joint_kink = last is not state and last.exit is Exit.KINK
     return last if last is state else last._replace(exit=Exit.STALLED)
 
