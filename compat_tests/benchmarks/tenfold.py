@@ -112,7 +112,7 @@ WORKS = {
     "`confidence_intervals`": (partial(of_an_interface, interfaces.intervals), 20),
     "`SumOfSquares`": (partial(of_an_interface, interfaces.fitting), 50_000),
     "`starts`": (searched, 2000),
-    "noise": (noisy, 10),
+    "noise": (noisy, 5),
 }
 
 
