@@ -193,7 +193,7 @@ def test_the_callback_sees_all_starts_and_its_errors_pass():
         seen.append(xk)
 
     assert solve(himmelblau, **BOX, starts=100, callback=stop).nit == 41
-    with pytest.raises(ValueError, match="math domain|positive input"):
+    with pytest.raises(ValueError, match=r"math domain|positive input"):
         solve(himmelblau, **BOX, starts=9, callback=lambda xk: math.log(xk[0]))
 
 
