@@ -23,9 +23,10 @@ _LEAST_TAU, _LEAST_GAP = 0.995, 1e-6  # The fraction to the boundary τ lies in 
 # μ may fall to this fraction of its usual floor, because where no point is strictly inside the
 # bounds, the violation falls only as fast as μ does.
 _FLOOR_FRACTION = 1e-4
-# Near the end, μ falls by at most the second factor once below the first part of the dual error.
-# Far below that error, the systems are too ill-conditioned to remove it.
+# Once μ is below this fraction of the dual error, it falls by at most this factor, since far below
+# that error the systems are too ill-conditioned to remove it.
 _MU_PER_DUAL_ERROR, _LAGGING_SIGMA = 1e-3, 0.1
+_NEAR_THE_END = 1e-6  # A larger μ is not held back, as the dual error may still be far from small.
 _MAX_CONVEX_SHIFT = 1e-4  # A larger δ_w shows negative curvature, and a smaller one only rounding.
 _RIDGE = 1e-8  # This regularises the start's least squares for dependent rows and free variables.
 # Mehrotra's start shifts a vector by 1.5 times its most negative entry, and by at least 1.
@@ -54,7 +55,7 @@ class ProbingBarrier(Barrier):
 
     def step(self, stepper: Stepper, it: Iterate) -> Step:
         mean, affine = dot(it.z, it.distance) / it.z.size, stepper.direction(0.0, 0.0, rough=True)
-        least = min(_LAGGING_SIGMA * mean, _MU_PER_DUAL_ERROR * it.dual_error, _LEAST_GAP)
+        least = min(_LAGGING_SIGMA * mean, _MU_PER_DUAL_ERROR * it.dual_error, _NEAR_THE_END)
         sigma = min(probing_sigma(it, affine, mean)[0], 1.0)
         self.mu = mu = max(sigma * mean, least, _FLOOR_FRACTION * self.floor)
         self.tau = max(_LEAST_TAU, 1 - max(mean, _LEAST_GAP))

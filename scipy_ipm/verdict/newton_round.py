@@ -117,7 +117,7 @@ def _tested(active: ActiveSet, hessian: Matrix | None, margin: float, found: Ver
     )
     is_weak = (active.multipliers != 0) & ~is_firm
     if state.exit is not Exit.CONVERGED:  # The multipliers may be far off, and the steps too short.
-        is_pressed = ~_is_left(active)
+        is_pressed = ~_reversed_bounds(active)
         is_firm, is_weak = is_firm & is_pressed, is_weak & is_pressed
     active.is_held = is_firm | is_weak
     # An earlier test that has found a way down is a reason to look harder.
@@ -130,7 +130,7 @@ def _tested(active: ActiveSet, hessian: Matrix | None, margin: float, found: Ver
     return freed if freed.reason in (Reason.SADDLE, Reason.SLOPE, Reason.UNBOUNDED) else held
 
 
-def _is_left(active: ActiveSet) -> Mask:
+def _reversed_bounds(active: ActiveSet) -> Mask:
     """The bounds whose multipliers the unbalanced gradient would reverse."""
     point = active.point
     is_reversed = (point.z - active.residual) * point.z < 0
