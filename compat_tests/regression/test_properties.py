@@ -88,6 +88,14 @@ def test_finds_the_known_kkt_point(seed, mode):
     assert_allclose(result.x, point, atol=1e-5)
 
 
+@pytest.mark.parametrize("mode", ["values", "gradient"])
+def test_the_last_steps_at_degenerate_limits_keep_the_multipliers_and_reach_the_limits(mode):
+    """About one problem in a hundred ends with steps of rounding size, or beside an idle bound."""
+    for seed in range(500, 900):
+        case = around_kkt_point(seed)[0]
+        assert_kkt(case, case.solve(mode))
+
+
 @seeded
 @given(seeds, modes, st.sampled_from((1e-3, 1.0, 100.0)))
 def test_never_succeeds_when_infeasible(seed, mode, gap):

@@ -207,11 +207,15 @@ class QuasiNewtonSQP(SequentialQP):
 
     def _nudge(self) -> None:
         """Turn the next step off any plane of symmetry, on which it could lead to a saddle."""
-        step, directions = self._step, self._directions
+        step, directions, problem = self._step, self._directions, self.problem
         if step and directions is not None and self.gain > _NUDGE_FROM * self.rise:
             if (count := len(directions)) > 1:
                 weights = irregular(count) * random_signs(2, count)[1] / sqrt(count)
-                self._step = step._replace(direction=step.direction + weights.dot(directions))
+                x = self.point.x + step.direction + (nudge := weights.dot(directions))
+                # A nudge that is clipped to a bound breaks the rows, and then no step descends.
+                clipped = nudge * ((x < problem.lower) | (x > problem.upper) | (step.z != 0))
+                if not (step.y.size and np.count_nonzero(clipped)):
+                    self._step = step._replace(direction=step.direction + nudge)
 
     def _errors(self) -> Array:
         """The errors of forward differences, from truncation and from rounding."""
@@ -234,7 +238,17 @@ class QuasiNewtonSQP(SequentialQP):
             remainder += dot(old.y, new.constraints - old.constraints - old.jacobian.dot(move))
         return min(max(4 - 6 * remainder / mean, 1 / _CUBIC_RANGE), _CUBIC_RANGE)
 
+    def _is_lost_in_differences(self, move: Array, change: Array) -> bool:
+        """Whether the slopes' errors exceed both the expected and the seen change along a `move`.
+
+        An update would divide those errors by the move's length, and spoil the multipliers.
+        """
+        error = FORWARD_STEP * dot(abs(move), abs(self.point.gradient))
+        return abs(dot(move, change)) < error and dot(move, self.matrix.dot(move)) < error
+
     def _learn(self, move: Array, change: Array) -> None:
+        if self.problem.is_differenced and self._is_lost_in_differences(move, change):
+            return
         if self._held is not None and self._step is not None:
             expected, is_differenced = dot(move, self.matrix.dot(move)), self.problem.is_differenced
             agrees = expected / _AGREEMENT < dot(move, change) < _AGREEMENT * expected
