@@ -129,7 +129,7 @@ def test_kinks_that_only_look_separable_give_no_false_success(seed, has_jac):
     assert result.success and abs(result.fun - least) < 1e-5 * abs(least)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(60))
 def test_a_linear_return_under_a_cap_on_gross_exposure(seed):
     rng, n = np.random.default_rng(seed), 4 + seed % 3
     terms, unit = (np.eye(n), np.zeros(n), 10 ** rng.uniform(-1, 1, n)), 10.0 ** (seed % 5)

@@ -159,7 +159,11 @@ class Remedies:
         """Look for kinks further off, as long steps over several can stall far from any."""
         solve, state = self._solve, verdict.state
         is_smooth = verdict.model is not None and verdict.model.is_definite
-        if state.exit is not Exit.STALLED or is_smooth or self._last_remedy is Remedies.orthants:
+        # Cutting planes that end twice at one refuted point have stalled too.
+        has_stalled = state.exit is Exit.STALLED or (
+            state.exit is Exit.BALANCED and self._is_repeated(verdict)
+        )
+        if not has_stalled or is_smooth or self._last_remedy is Remedies.orthants:
             return None
         if not (solve.options.kinks and solve.progress.problem.lacks_curvature):
             return None
