@@ -30,6 +30,11 @@ def scatter(indices: Indices, values: Array, size: int) -> Array:
     return cast("Array", np.bincount(indices, values, size)) if indices.size else np.zeros(size)
 
 
+def squared(value: float) -> float:
+    """The square, which is infinite where Python's `**` would raise OverflowError."""
+    return value * value
+
+
 def quotient(numerator: float, denominator: float) -> float:
     """Division as NumPy does it, where Python would raise: by zero it gives an infinity or NaN."""
     return numerator / denominator if denominator else float(np.divide(numerator, denominator))

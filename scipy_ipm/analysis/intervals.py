@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from scipy.special import ndtri
 
-from ..arrays import EPSILON, Array, Indices
+from ..arrays import EPSILON, Array, Indices, squared
 from ..caller import warn_caller
 from ..interface.arguments.options import read_options
 from ..interface.evaluation.budget import EvaluationBudget
@@ -231,7 +231,7 @@ class _Search(NamedTuple):
             first = self.level * error
         elif minimum.hessian is not None and minimum.hessian[j, j] > 0:  # A limit holds it.
             slope, curvature = abs(minimum.pulls.item(j)), minimum.hessian.item(j, j)
-            first = self.level**2 / (slope + sqrt(slope**2 + curvature * self.level**2))
+            first = self.level**2 / (slope + sqrt(squared(slope) + curvature * self.level**2))
         if minimum.runaway[j] or not first < _UNDETERMINED * max(size, 1.0):
             error = nan
         outward = max(-2 * side * minimum.x.item(j), 0.0)

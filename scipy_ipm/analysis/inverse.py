@@ -11,7 +11,7 @@ from typing import NoReturn, Protocol
 
 import numpy as np
 
-from ..arrays import Array, Mask, all_finite, dot, max_norm
+from ..arrays import Array, Mask, all_finite, dot, max_norm, squared
 from ..linalg.matrix import Matrix
 from ..linalg.memory import require_memory
 from ..model.active_set import ActiveSet
@@ -163,7 +163,7 @@ class _Factorised:
             part = min(
                 (probes.tolerance.rise / curvature) ** 0.5, 1 / max_norm(move / probes.radius)
             )
-            _check(self._lagrangian, part * move[None], np.array([part**2 * curvature]))
+            _check(self._lagrangian, part * move[None], np.array([squared(part) * curvature]))
         return move
 
     def close(self) -> None:

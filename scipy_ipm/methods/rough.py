@@ -240,7 +240,7 @@ class RoughSQP:
     def _spurious_gain(self) -> float:
         """What the noise in the slopes makes the model promise, on average."""
         variances = np.where(self._frame.is_central, _CENTRAL, _ONE_SIDED * (self.point.z == 0))
-        return self.width**2 * dot(variances, np.linalg.inv(self._convex).diagonal()) / 2
+        return self.width * dot(variances, self.width * np.linalg.inv(self._convex).diagonal()) / 2
 
     def _across_the_limits(self) -> Array:
         """A curvature across each active limit, at which a probe that leaves it costs the rise."""

@@ -82,6 +82,8 @@ class _Search:
 
     def run(self, matrix: Array) -> Values | None:
         """A point that meets both of Wolfe's conditions, or at least the first."""
+        if not self._length:
+            return None
         problem, point, step = self._problem, self._point, self._step
         gaps = np.where(step > 0, problem.upper - point.x, problem.lower - point.x)
         longest = min(smallest((gaps / step)[step != 0], inf), _FURTHEST)

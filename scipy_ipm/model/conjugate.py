@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array, dot, two_norm
+from ..arrays import Array, dot, squared, two_norm
 from ..status import Reason
 from .directions import Direction
 from .lagrangian import LONG, Lagrangian
@@ -79,7 +79,7 @@ class _Status(NamedTuple):
     @property
     def unseen(self) -> float:
         """What the other directions can add to the gain."""
-        return max(self.trace, 1.0) * self.slope**2
+        return max(self.trace, 1.0) * squared(self.slope)
 
 
 class Basis:
@@ -256,7 +256,7 @@ class ConjugateTest:
         now, halfway = course[-1], course[len(course) // 2]
         if now.gain > self._worthwhile:
             recent = now.trace - course[-1 - _RECENT :][0].trace
-            left = min(len(course) * max(recent, 1.0) * now.slope**2, now.unseen)
+            left = min(len(course) * max(recent, 1.0) * squared(now.slope), now.unseen)
             is_done = self._count >= self._budget or not left > _FORCING * now.gain
             return Evidence.DOUBTFUL if is_done else None
         is_spanned = self._basis.rank >= self._products.dimension

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, dot, max_norm, two_norm
+from ..arrays import Array, dot, max_norm, squared, two_norm
 from ..linalg.qp import QuadraticProgram
 from ..tolerances import NOISE_MARGIN
 from .active_set import ActiveSet
@@ -85,7 +85,7 @@ class Directions:
         for far in (inf, abs(self._normals).sum(axis=1)):
             weights = self._nearest(-self._slopes, 1.0 * is_flat, self._cone(far))
             slope = dot(self._slopes, weights)
-            if -slope > DEPENDENT * two_norm(self._slopes * is_flat) ** 2:
+            if -slope > DEPENDENT * squared(two_norm(self._slopes * is_flat)):
                 part = _FLAT_FRACTION / max_norm(weights)
                 yield Direction(part * weights.dot(self._model.basis), 0.0, part * slope)
             if not np.count_nonzero(np.minimum(active.below, active.above)[self._loose] > 0):

@@ -12,7 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, Indices, Mask, all_finite, dot, largest, max_norm, scatter
+from ..arrays import (
+    TINY,
+    Array,
+    Indices,
+    Mask,
+    all_finite,
+    dot,
+    largest,
+    max_norm,
+    power_of_two,
+    scatter,
+)
 from ..linalg.matrix import to_dense
 from ..problem.base import Problem, Values
 from ..problem.probing import inside, values_at
@@ -254,6 +265,7 @@ def noise_within(
 
 def _deviations(positions: Array, table: Array) -> Array:
     """Each column's standard deviation about a cubic, unless that comes from its shape."""
+    table = table / (units := power_of_two(abs(table).max(axis=0) + TINY))  # Squares may overflow.
     cubic, quintic = (
         np.sqrt(np.polyfit(positions, table, degree, full=True)[1] / (positions.size - degree - 1))
         for degree in (3, 5)
@@ -262,7 +274,7 @@ def _deviations(positions: Array, table: Array) -> Array:
     bends = np.diff(np.diff(table, axis=0) / np.diff(positions)[:, None], axis=0)
     bends -= np.median(bends, axis=0)
     is_kink = abs(bends.sum(axis=0)) > _ONE_WAY * abs(bends).sum(axis=0)
-    return np.where(is_kink, 0.0, np.where(quintic < _SMOOTH * cubic, quintic, cubic))
+    return np.where(is_kink, 0.0, units * np.where(quintic < _SMOOTH * cubic, quintic, cubic))
 
 
 def _by_gradients(
@@ -298,9 +310,8 @@ def _by_conjugate_gradients(
         if not (all_finite(unit) and (along := dot(unit, image := product(unit))) > 0):
             break
         expected = hessian.dot(unit)
-        hessian += np.outer(image, image) / along - np.outer(expected, expected) / dot(
-            unit, expected
-        )
+        hessian += np.outer(image, image / along)
+        hessian -= np.outer(expected, expected / dot(unit, expected))
         residual = residual - dot(residual, unit) / along * image * is_free
     return hessian
 

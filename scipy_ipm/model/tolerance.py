@@ -22,7 +22,7 @@ _SETTLED = 1e-4
 _COARSELY_SETTLED = 0.5  # Towards an asymptote, they may predict this fraction.
 _VALUE_SETTLED = 0.03  # Where only the objective's value is wanted, they may predict this one.
 CONDITION = 1e3  # The largest gradient that `tol` allows leaves about this times tol² to gain.
-_MIN_SCALE = 1e-100  # Small fractions of this scale do not yet underflow.
+_MIN_SCALE = 1e-280  # Small fractions of this scale do not yet underflow.
 # The rise is the larger of these multiples of the default tolerance and of the noise, so that
 # probes are local but still give two digits.
 _RISE, RISE_OVER_NOISE = 0.1, 300.0

@@ -7,7 +7,7 @@ from math import inf
 
 import numpy as np
 
-from ..arrays import Array, max_norm
+from ..arrays import Array, max_norm, squared
 from ..methods.barrier.active_set import polish
 from ..methods.barrier.algorithm import InteriorPoint
 from ..methods.barrier.form import Form
@@ -138,7 +138,7 @@ def finished(
     is_convex = is_exact and method.previous is not None and point.x.size == it.x.size
     if is_convex and (shift := core.stepper.system.regularization.primal):
         variation = stage.scales.variation(point) * stage.scaling.objective
-        is_convex = shift * max(max_norm(it.x), 1.0) ** 2 <= _FLAT * variation
+        is_convex = shift * squared(max(max_norm(it.x), 1.0)) <= _FLAT * variation
     point = with_idle_variables_reset(stage.progress, stage.problem.lift(first), point)
     state = stage.state(point, ending)._replace(is_convex=is_convex)
     if stage.problem.is_fit and not (frozen := stage.problem.frozen_at(point.x)).lacks_curvature:

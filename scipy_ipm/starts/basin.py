@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, Mask, all_finite, dot, max_norm, two_norm
+from ..arrays import TINY, Array, Mask, all_finite, dot, max_norm, squared, two_norm
 from ..linalg.matrix import to_dense
 from ..model.free_space import FreeSpace
 from ..model.steps import COMPLETE_UP_TO
@@ -98,7 +98,7 @@ class Basin(NamedTuple):
 
     def _is_level(self, move: Array, tolerance: float, across: float) -> bool:
         is_along = max_norm(self.across.dot(self._changes(move)[self.is_held])) <= across
-        return is_along and 0.5 * two_norm(self.duals.dot(move)) ** 2 <= tolerance
+        return is_along and 0.5 * squared(two_norm(self.duals.dot(move))) <= tolerance
 
     def _changes(self, move: Array) -> Array:
         return np.concatenate((move, self.point.jacobian.dot(move)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import EPSILON, Array, dot, max_norm
+from ..arrays import EPSILON, Array, dot, max_norm, squared
 from ..linalg.matrix import absolute
 from ..model.active_set import ActiveSet
 from ..model.directions import ANGLE_ERROR, Direction
@@ -167,7 +167,7 @@ class Search:
             return False
         # A singular quadratic has the curvature that the rounding of its coefficients leaves. So
         # the ray need only be straight to that accuracy, until the rounding rivals the decrease.
-        rounding = NOISE_MARGIN * EPSILON * dot(np.sqrt(probes.curvature), abs(step)) ** 2
+        rounding = NOISE_MARGIN * EPSILON * squared(dot(np.sqrt(probes.curvature), abs(step)))
         nonlinearity = abs(trial.change - low.change * trial.length / low.length)
         if not (nonlinearity <= rounding and _MUCH_LONGER * rounding > _NEGLIGIBLE * fall):
             return False

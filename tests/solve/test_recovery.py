@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 from scipy_ipm.options import FALLBACKS
-from scipy_ipm.solve import driver, remedies
+from scipy_ipm.solve import driver, kinks, remedies
 from scipy_ipm.solve.barrier import solve_by_barrier
 from scipy_ipm.solve.budget import RecoveryBudget
 from scipy_ipm.solve.monitor import Monitor
@@ -109,6 +109,24 @@ def test_noise_that_hides_the_objective_ends_the_solve_soon():
     result = solve(rough_bowl())
     assert not result.success and result.nfev < 500
     assert "noise" in result.message and "abs, max" not in result.message
+
+
+@pytest.mark.parametrize("unit", [1e-250, 1e-120, 1e160, 1e200])
+def test_noise_is_recognised_at_any_magnitude_of_the_objective(unit):
+    def fun(x):
+        bowl = 1 + (x - [1, 2, 3]) ** 2 @ [1, 3, 10]
+        return unit * bowl * (1 + 1e-6 * zlib.crc32(x.tobytes()) / 2**32)
+
+    result = solve({"fun": fun, "x0": [0.5, 0.5, 0.5]})
+    assert result.success
+    assert_allclose(result.x, [1, 2, 3], atol=1e-2)
+
+
+def test_a_search_at_a_kink_ends_where_the_subproblem_gives_no_step(monkeypatch):
+    monkeypatch.setattr(kinks, "bundle_steps", lambda _, __, centre, *a, **k: (centre, False))
+    monkeypatch.setattr(Monitor, "run", lambda _: Exit.KINK)
+    corner = {"fun": lambda x: abs(x - 2).sum(), "x0": [1.0, 1.0], "bounds": [(0, 1)] * 2}
+    assert solve(corner).x.tolist() == [1, 1]
 
 
 def test_an_attempt_that_gains_earns_a_new_budget():

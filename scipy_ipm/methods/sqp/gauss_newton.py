@@ -7,7 +7,7 @@ from math import inf, sqrt
 import numpy as np
 from scipy.linalg import lapack
 
-from ...arrays import EPSILON, TINY, Array, Mask, dot, largest, max_norm, two_norm
+from ...arrays import EPSILON, TINY, Array, Mask, dot, largest, max_norm, squared, two_norm
 from ...derivatives.precision import CENTRAL_STEP, FORWARD_STEP
 from ...linalg.matrix import to_dense
 from ...model.free_space import FreeSpace
@@ -70,7 +70,7 @@ class GaussNewtonSQP(QuasiNewtonSQP):
     def wants_measurement(self) -> bool:
         """An early measurement may be outdated at the end, so it waits if that is one step away."""
         near = self.near * self.scale
-        is_due = self.gain <= near or self.gain**2 > near * self._last_gain
+        is_due = self.gain <= near or squared(self.gain) > near * self._last_gain
         return is_due and super().wants_measurement
 
     @property
@@ -91,7 +91,7 @@ class GaussNewtonSQP(QuasiNewtonSQP):
     @property
     def _variation(self) -> float:
         """The cost of residuals as large as their terms. It stays positive if x tends to 0."""
-        return max(0.5 * self._terms**2, _LEAST_TERMS**2 * self._first_objective)
+        return max(0.5 * squared(self._terms), _LEAST_TERMS**2 * self._first_objective)
 
     @property
     def _rounding(self) -> float:
