@@ -91,19 +91,16 @@ class Assessment:
         if is_doubtful and model.is_quadratic:
             return found._replace(reason=Reason.UNRESOLVED)
         # The searches have found nothing. That counts if the model was valid, or has no slope.
-        is_valid = (
-            model.is_quadratic
-            and model.is_convex
-            and predicted <= _EXCESS_FACTOR * tolerance.settled
-        )
+        is_spent = model.is_convex and predicted <= _EXCESS_FACTOR * tolerance.settled
         if np.count_nonzero(model.is_flat):
-            is_valid &= is_resolved(self._lagrangian, model)
+            is_spent &= is_resolved(self._lagrangian, model)
+        is_valid = model.is_quadratic and is_spent
         has_no_slope = is_stationary and (model.is_quadratic or not tolerance.is_far_out)
         if tolerance.has_noise and not (
             active.context.problem.is_differenced or tolerance.is_far_out
         ):
             # Probes that stand clear of noise may be too long for a parabola. Supplied slopes hold.
-            has_no_slope |= model.is_convex and predicted <= _EXCESS_FACTOR * tolerance.settled
+            has_no_slope |= is_spent
         if active.context.is_coarse:  # No parabola fits a tail, but its slope must have faded.
             sizes = active.context.problem.precision.scales(active.point.x)
             has_no_slope |= max_norm(active.residual * sizes) <= _FADED * tolerance.scale

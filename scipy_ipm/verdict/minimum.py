@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import all_finite, max_norm
 from ..model.context import SolveContext
 from ..model.lagrangian import LONG
+from ..model.local_model import Evidence
 from ..model.steps import LOCAL
 from ..problem.base import Point
 from ..state import State
@@ -130,6 +131,8 @@ def _as_singular(context: SolveContext, found: Verdict, first: float) -> Verdict
     state = found.state._replace(quasi_newton=None, basis=None, is_convex=False)
     again = newton_round(context._replace(is_singular=True), state, first)
     is_confirmed = again.reason.confirms and again.model is not None and again.model.is_definite
+    # The complete model has failed, so a test of only some directions cannot overrule it.
+    is_confirmed &= again.model is not None and again.model.evidence is Evidence.SUFFICIENT
     return (
         again._replace(state=found.state.at(again.point)) if is_confirmed or again.lower else None
     )
