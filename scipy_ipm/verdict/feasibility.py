@@ -9,9 +9,9 @@ import numpy as np
 from ..arrays import Array, largest
 from ..model.context import SolveContext
 from ..problem.base import Point
-from ..problem.feasibility import backward_errors
+from ..problem.feasibility import backward_errors, limit_units
 from ..problem.probing import noise_at
-from ..tolerances import ACCEPTABLE
+from ..tolerances import ACCEPTABLE, ROUNDING
 
 _NOISE_UP_TO = 100  # A violation of more tolerances than this is real, however noisy the row.
 _CLEARLY = 1e-3  # A backward error above this is no slight excess.
@@ -39,3 +39,19 @@ def rests_on_sizes(context: SolveContext, point: Point) -> bool:
     if not (point.y.size and largest(problem.violations(point.constraints)) > ACCEPTABLE):
         return False
     return largest(backward_errors(problem, point, context.first, 0.0)) > _CLEARLY
+
+
+def rests_on_secants(context: SolveContext, point: Point) -> bool:
+    """Whether a clear violation passes only by differences that are far steeper than its row.
+
+    A step that is too long for an exponential makes any violation look like the rounding of x.
+    """
+    problem, x = context.problem, point.x
+    if not (point.y.size and problem.is_differenced):
+        return False
+    is_clear = problem.violations(point.constraints) > _CLEARLY * limit_units(problem)
+    if not np.count_nonzero(is_clear):
+        return False
+    step = problem.precision.generic_step(x, ROUNDING * problem.precision.scales(x))
+    changes = problem.probe(x + step).constraints - point.constraints
+    return bool((abs(changes) < _CLEARLY * abs(point.jacobian.dot(step)))[is_clear].any())

@@ -22,7 +22,7 @@ from ..status import Exit, Reason
 from ..tolerances import ACCEPTABLE
 from .divergence import follow_ray, further_out, has_diverged, is_diverging
 from .farkas import certified, least_violation
-from .feasibility import rests_on_sizes, violated_rows
+from .feasibility import rests_on_secants, rests_on_sizes, violated_rows
 from .kink import at_a_kink
 from .minimum import examine
 from .newton_round import newton_round
@@ -54,6 +54,8 @@ def judge(
         if claim is Exit.STALLED and np.count_nonzero(violated * context.problem.linear_rows):
             return linear_conflict(context, state)
         return Verdict(Reason.VIOLATED, state, lower=None if claim in _GIVEN_UP else point.values)
+    if rests_on_secants(context, point):
+        return Verdict(Reason.VIOLATED, state)
     if context.options.catol <= ACCEPTABLE and rests_on_sizes(context, point):
         if (feasible := restored(context, point)) is None:
             return Verdict(Reason.VIOLATED, state)

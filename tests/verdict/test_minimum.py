@@ -199,6 +199,36 @@ def test_an_offset_changes_neither_the_answer_nor_the_order_of_the_cost(mode, of
     assert_allclose(moved.v[0], plain.v[0], rtol=1e-3)
 
 
+def growth_since(start, rate):
+    """A culture has grown since a time stamp. A step in proportion to that stamp overflows."""
+
+    def balance(x):
+        with np.errstate(over="ignore"):
+            return np.exp(rate * (x[0] - start)) + x[1] - 3
+
+    row = {"type": "eq", "fun": balance}
+    return {"fun": lambda x: (x[1] - 1) ** 2, "x0": [start, 0.0], "constraints": row}
+
+
+@pytest.mark.parametrize(("start", "rate"), [(4e8, 5), (1.7e9, 5), (1.7e9, 40)])
+def test_an_offset_is_found_where_the_first_probe_overflows(start, rate):
+    result = solve(growth_since(start, rate))
+    assert result.success
+    assert_allclose([rate * (result.x[0] - start), result.x[1]], [np.log(2), 1], atol=1e-4)
+
+
+@pytest.mark.parametrize("start", [4e8, 1.7e9])
+def test_differences_that_are_far_too_steep_excuse_no_violation(start):
+    result = solve(growth_since(start, 5), scaling=False)
+    assert not result.success or result.maxcv < 1e-4
+
+
+@pytest.mark.parametrize(("start", "width"), [(1.7e9, 1e-3), (1.7e12, 1.0)])
+def test_a_pulse_of_a_few_thousand_floats_is_no_noise(start, width):
+    result = solve({"fun": lambda t: -np.exp(-(((t[0] - start) / width - 0.7) ** 2)), "x0": start})
+    assert result.fun < -1 + 1e-4
+
+
 @pytest.mark.parametrize("n", [20, 120])
 def test_a_term_that_cancels_to_zero_hides_no_saddle(n):
     """A straight column under 1.5 times Euler's load buckles. Its energy starts at exactly 0."""

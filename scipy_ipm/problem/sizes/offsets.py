@@ -17,7 +17,7 @@ from .probe import LARGE
 # fraction of `|x|`.
 _NARROW = 1e-3
 # Probes start at the first fraction of `|x|`, shrink by the second, and stop at the third.
-_FIRST_STEP, _SHORTER, _SHORTEST = _NARROW**2, 1e-2, 1e3 * EPSILON
+_FIRST_STEP, _SHORTER, _SHORTEST = _NARROW**2, 1e-2, 30 * EPSILON
 # A second difference must shrink with the square of these shares of its step, to this relative
 # error. Noise passes one such test too often.
 _SHARES, _PARABOLA_TOLERANCE = (0.5, 0.3), 0.2
@@ -54,7 +54,7 @@ def _curves_sharply(problem: Problem, x: Array, values: Array, moved: Indices) -
     curvatures = _curvatures(problem, x, values, moved, part)
     is_sharp = curvatures != 0
     while is_sharp.any() and part > _SHORTEST:
-        is_parabola = is_sharp.copy()
+        is_parabola = is_sharp & ~np.isnan(curvatures)
         for share in _SHARES:
             if is_parabola.any():
                 shorter = _curvatures(problem, x, values, moved, share * part, 0.0) / share**2
@@ -69,17 +69,19 @@ def _curves_sharply(problem: Problem, x: Array, values: Array, moved: Indices) -
 def _curvatures(
     problem: Problem, x: Array, values: Array, moved: Indices, part: float, least: float = _NARROW
 ) -> Array:
-    """Each function's second difference; 0 where it is small beside the value or the change."""
+    """Each function's second difference; 0 where it is small beside the value or the change.
+
+    It is NaN where the function overflows or ends within the step, which suggests a fine scale too.
+    """
     lengths = np.zeros(x.size)
     lengths[moved] = part * abs(x[moved]) * irregular(moved.size)
-    step = problem.precision.inward(x, 2 * lengths) / 2
+    step = problem.precision.on_grid(x, problem.precision.inward(x, 2 * lengths) / 2)
     if np.all((problem.lower <= x - step) & (x - step <= problem.upper)):
         behind, ahead = values_at(problem, (x - step, x + step))
         middle = values
     else:
         behind, (middle, ahead) = values, values_at(problem, (x + step, x + 2 * step))
-    curvatures = np.nan_to_num(ahead - 2 * middle + behind, posinf=0.0, neginf=0.0)
-    significant: Array = curvatures * (
-        abs(curvatures) > np.maximum(least**2 * abs(values), least * abs(ahead - behind))
-    )
-    return significant
+    curvatures = ahead - 2 * middle + behind
+    curvatures[np.isinf(curvatures)] = np.nan
+    is_small = abs(curvatures) <= np.maximum(least**2 * abs(values), least * abs(ahead - behind))
+    return np.where(is_small, 0.0, curvatures)
