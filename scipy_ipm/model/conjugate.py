@@ -174,7 +174,8 @@ class ConjugateTest:
         affordable = min(_MAX_ENTRIES // size, isqrt(_MAX_OPERATIONS // size))
         self._most = min(_EXTENSION * extended, max(affordable, _LEAST_BUDGET))
         # Errors in the products can waste a direction, so there may be twice as many as variables.
-        self._most = min(self._most, _LEAST_BUDGET if effort is Effort.BRIEF else 2 * size)
+        spanning = 0 if effort is Effort.BRIEF else 2 * size
+        self._most = min(self._most, max(spanning, _LEAST_BUDGET))
         self._extended = min(extended, self._most)
         earned = int(_SHARE * lagrangian.active.context.iterations)
         self._budget = (
