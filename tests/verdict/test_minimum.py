@@ -229,6 +229,26 @@ def test_a_pulse_of_a_few_thousand_floats_is_no_noise(start, width):
     assert result.fun < -1 + 1e-4
 
 
+@pytest.mark.parametrize("mode", ["values", "gradient"])
+@pytest.mark.parametrize(("centre", "width"), [(632.816, 1e-4), (632.816, 1e-6), (6.3e-7, 1e-14)])
+def test_a_narrow_line_is_fitted_at_any_magnitude_of_its_centre(mode, centre, width):
+    grid = np.linspace(-5, 5, 41)
+
+    def parts(x):
+        detuning = grid - (x[0] - centre) / width
+        shape = 1 / (1 + detuning**2)
+        return detuning, shape, x[1] * shape + x[2] - 2 / (1 + (grid - 0.4) ** 2) - 0.1
+
+    def jac(x):
+        detuning, shape, misses = parts(x)
+        return 2 * misses @ np.c_[2 * x[1] * detuning * shape**2 / width, shape, shape**0]
+
+    problem = in_mode(mode, lambda x: np.sum(parts(x)[2] ** 2), jac, None)
+    result = solve(problem | {"x0": [centre, 1, 0]})
+    assert result.success
+    assert_allclose([(result.x[0] - centre) / width, *result.x[1:]], [0.4, 2, 0.1], atol=1e-4)
+
+
 @pytest.mark.parametrize("n", [20, 120])
 def test_a_term_that_cancels_to_zero_hides_no_saddle(n):
     """A straight column under 1.5 times Euler's load buckles. Its energy starts at exactly 0."""

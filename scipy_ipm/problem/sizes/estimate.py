@@ -43,7 +43,10 @@ def guess_sizes(problem: Problem, x: Array) -> Array:
     """Sizes from the starting point and the bounds alone."""
     # A tiny start on a bound usually stands for zero.
     shows_size = (x != 0) & ((x != problem.lower) & (x != problem.upper) | (abs(x) > 1))
-    return _snapped(np.where(shows_size, abs(x), np.minimum(problem.upper - problem.lower, 1.0)))
+    usual = np.minimum(problem.upper - problem.lower, 1.0)
+    if np.count_nonzero(offset := problem.precision.offset):  # An offset dwarfs the size.
+        usual = np.where(offset, np.minimum(usual, SMALL * np.abs(offset)), usual)
+    return _snapped(np.where(shows_size, abs(x), usual))
 
 
 def without_round_off(problem: Problem, x: Array) -> Array:

@@ -6,9 +6,11 @@ for as its distance from the start.
 
 from __future__ import annotations
 
+from math import sqrt
+
 import numpy as np
 
-from ...arrays import EPSILON, Array, Indices, irregular, max_norm
+from ...arrays import EPSILON, Array, Indices, Mask, dot, irregular, max_norm
 from ..base import Problem, Values
 from ..probing import values_at
 from .probe import LARGE
@@ -21,7 +23,11 @@ _FIRST_STEP, _SHORTER, _SHORTEST = _NARROW**2, 1e-2, 30 * EPSILON
 # A second difference must shrink with the square of these shares of its step, to this relative
 # error. Noise passes one such test too often.
 _SHARES, _PARABOLA_TOLERANCE = (0.5, 0.3), 0.2
-_MAX_GROUPS = 30  # With more groups of large variables than this, all are probed together.
+# A variable that is not large is probed only if the first step changes a function by this fraction.
+# Slighter features there are more often ripples, which should count as noise.
+_STEEP = 1e-2
+_SLOPES_UP_TO = 60  # With so few variables SQP begins at the start, whose slopes then cost nothing.
+_MAX_GROUPS = 30  # With more groups of variables than this, all are probed together.
 
 
 def offsets(problem: Problem, first: Values, scales: Array | None) -> Array:
@@ -29,36 +35,70 @@ def offsets(problem: Problem, first: Values, scales: Array | None) -> Array:
 
     The user's `scales`, if given, take the place of all probes.
     """
-    x, found = first.x, np.zeros(first.x.size)
+    x = first.x
     if scales is not None:
         return np.where(scales < _NARROW * abs(x), x, 0.0)
-    if max_norm(x) < LARGE:
-        return found
-    large = np.flatnonzero(abs(x) >= LARGE)
+    found, is_steep = np.zeros(x.size), _is_steep(problem, first)
+    if max_norm(x) >= LARGE:
+        found += _among(problem, first, np.flatnonzero(abs(x) >= LARGE), _NARROW)
+    if is_steep and (others := np.flatnonzero((abs(x) < LARGE) & (x != 0))).size:
+        found += _among(problem, first, others, sqrt(_STEEP))
+    return found
+
+
+def _is_steep(problem: Problem, first: Values) -> bool:
+    """Whether a function changes by much of its value over a probe of the variables not large."""
+    if not np.count_nonzero(lengths := _FIRST_STEP * abs(x := first.x) * (abs(x) < LARGE)):
+        return False
+    changes: Array
+    if problem.is_differenced or x.size > _SLOPES_UP_TO:
+        probe = problem.probe(x + problem.precision.generic_step(x, lengths))
+        change, changes = probe.objective - first.objective, probe.constraints - first.constraints
+    else:
+        gradient, jacobian = problem.slopes(x)
+        change, changes = dot(abs(gradient), lengths), jacobian.dot(lengths)
+    # A row is often 0 by design, so its unit stands in for that value.
+    is_level = not changes.size or max_norm(changes / (abs(first.constraints) + 1)) <= _STEEP
+    return not (is_level and abs(change) <= _STEEP * abs(first.objective))
+
+
+def _among(problem: Problem, first: Values, probed: Indices, least: float) -> Array:
+    """The offsets of the `probed` variables. See `_curvatures` for `least`."""
+    x, found = first.x, np.zeros(first.x.size)
     is_narrow = problem.upper - problem.lower < _NARROW * abs(x)
     values = np.append(first.objective, first.constraints)
     # Variables that start at nearly the same value form a group, like the dates of a schedule.
-    large = large[np.argsort(x[large])]
-    groups = np.split(large, 1 + np.flatnonzero(np.diff(x[large]) > _NARROW * abs(x[large[1:]])))
-    if len(groups) > 1 and not _curvatures(problem, x, values, large, _FIRST_STEP).any():
+    probed = probed[np.argsort(x[probed])]
+    gaps = np.diff(x[probed]) > _NARROW * abs(x[probed[1:]])
+    groups = np.split(probed, 1 + np.flatnonzero(gaps))
+    if len(groups) > 1 and not _curvatures(problem, x, values, probed, _FIRST_STEP, least).any():
         groups = [group for group in groups if is_narrow[group].any()]
-    for group in groups if len(groups) <= _MAX_GROUPS else [large]:
-        if is_narrow[group].any() or _curves_sharply(problem, x, values, group):
+    for group in groups if len(groups) <= _MAX_GROUPS else [probed]:
+        if is_narrow[group].any() or _curves_sharply(problem, x, values, group, least):
             found[group] = x[group]
     return found
 
 
-def _curves_sharply(problem: Problem, x: Array, values: Array, moved: Indices) -> bool:
+def _curves_sharply(
+    problem: Problem, x: Array, values: Array, moved: Indices, least: float
+) -> bool:
     """Whether some function has high curvature in the `moved` variables that is not just noise."""
     part = _FIRST_STEP
-    curvatures = _curvatures(problem, x, values, moved, part)
+    curvatures = _curvatures(problem, x, values, moved, part, least)
     is_sharp = curvatures != 0
+
+    def agrees(share: float) -> Mask:
+        other = _curvatures(problem, x, values, moved, share * part, 0.0) / share**2
+        return abs(other - curvatures) < _PARABOLA_TOLERANCE * abs(curvatures)
+
+    if least > _NARROW and is_sharp.any():
+        # Beside a minimum of 0 any function is steep, but it stays a parabola over longer steps.
+        is_sharp &= ~agrees(1 / _SHORTER)
     while is_sharp.any() and part > _SHORTEST:
         is_parabola = is_sharp & ~np.isnan(curvatures)
         for share in _SHARES:
             if is_parabola.any():
-                shorter = _curvatures(problem, x, values, moved, share * part, 0.0) / share**2
-                is_parabola &= abs(shorter - curvatures) < _PARABOLA_TOLERANCE * abs(curvatures)
+                is_parabola &= agrees(share)
         if is_parabola.any():
             return True
         part *= _SHORTER
@@ -67,9 +107,9 @@ def _curves_sharply(problem: Problem, x: Array, values: Array, moved: Indices) -
 
 
 def _curvatures(
-    problem: Problem, x: Array, values: Array, moved: Indices, part: float, least: float = _NARROW
+    problem: Problem, x: Array, values: Array, moved: Indices, part: float, least: float
 ) -> Array:
-    """Each function's second difference; 0 where it is small beside the value or the change.
+    """Each function's second difference; 0 below `least` times the change, or `least²` the value.
 
     It is NaN where the function overflows or ends within the step, which suggests a fine scale too.
     """
