@@ -32,7 +32,8 @@ def reduce(user: UserProblem, budget: EvaluationBudget, options: Options) -> tup
     is_scaled = options.scaling or scales is not None
     if is_scaled and all_finite(first.x) and isfinite(first.objective):
         with suppress(Stop):  # `maxfun` or `max_time` may allow no second point.
-            if np.count_nonzero(origin := offsets(problem, first, scales)):
+            origin = offsets(problem, first, scales, user.cost.returns_vector)
+            if np.count_nonzero(origin):
                 return _shifted(user, problem, origin, entries), first._replace(x=first.x - origin)
     return problem, first
 

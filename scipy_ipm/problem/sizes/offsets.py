@@ -13,6 +13,7 @@ import numpy as np
 from ...arrays import EPSILON, Array, Indices, Mask, dot, irregular, max_norm
 from ..base import Problem, Values
 from ..probing import values_at
+from .estimate import guess_sizes
 from .probe import LARGE
 
 # A variable has an offset if its range, or the distance over which a function curves, is below this
@@ -26,11 +27,11 @@ _SHARES, _PARABOLA_TOLERANCE = (0.5, 0.3), 0.2
 # A variable that is not large is probed only if the first step changes a function by this fraction.
 # Slighter features there are more often ripples, which should count as noise.
 _STEEP = 1e-2
-_SLOPES_UP_TO = 60  # With so few variables SQP begins at the start, whose slopes then cost nothing.
+_SLOPES_BELOW = 30  # With fewer variables, SQP begins with the slopes at the start in any case.
 _MAX_GROUPS = 30  # With more groups of variables than this, all are probed together.
 
 
-def offsets(problem: Problem, first: Values, scales: Array | None) -> Array:
+def offsets(problem: Problem, first: Values, scales: Array | None, is_fit: bool) -> Array:
     """The start of each variable that has an offset, and 0 for the others.
 
     The user's `scales`, if given, take the place of all probes.
@@ -38,7 +39,7 @@ def offsets(problem: Problem, first: Values, scales: Array | None) -> Array:
     x = first.x
     if scales is not None:
         return np.where(scales < _NARROW * abs(x), x, 0.0)
-    found, is_steep = np.zeros(x.size), _is_steep(problem, first)
+    found, is_steep = np.zeros(x.size), _is_steep(problem, first, is_fit)
     if max_norm(x) >= LARGE:
         found += _among(problem, first, np.flatnonzero(abs(x) >= LARGE), _NARROW)
     if is_steep and (others := np.flatnonzero((abs(x) < LARGE) & (x != 0))).size:
@@ -46,12 +47,16 @@ def offsets(problem: Problem, first: Values, scales: Array | None) -> Array:
     return found
 
 
-def _is_steep(problem: Problem, first: Values) -> bool:
+def _is_steep(problem: Problem, first: Values, is_fit: bool) -> bool:
     """Whether a function changes by much of its value over a probe of the variables not large."""
     if not np.count_nonzero(lengths := _FIRST_STEP * abs(x := first.x) * (abs(x) < LARGE)):
         return False
     changes: Array
-    if problem.is_differenced or x.size > _SLOPES_UP_TO:
+    # Differences with other sizes than 1, as a fit's have, could not be used again.
+    is_resized = problem.is_differenced and (
+        is_fit or np.count_nonzero(guess_sizes(problem, x) - 1)
+    )
+    if is_resized or x.size >= _SLOPES_BELOW:
         probe = problem.probe(x + problem.precision.generic_step(x, lengths))
         change, changes = probe.objective - first.objective, probe.constraints - first.constraints
     else:
