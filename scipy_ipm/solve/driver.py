@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -12,8 +13,9 @@ from ..verdict.judge import judge, verdict_at_once
 from ..verdict.noise import exceeds_the_margin
 from ..verdict.record import Verdict
 from .attempt import Attempt, Solve
+from .cancellation import where_digits_hold
 from .ending import best_failure, stopped
-from .main_method import with_structure
+from .main_method import main_method, with_structure
 from .multipliers import without_false_bounds
 from .newton import polished
 from .remedies import Remedies, is_above_the_best
@@ -27,9 +29,19 @@ def solve(run: Solve, warm_start: State | None = None) -> Verdict:
     progress = run.progress
     if (settled := verdict_at_once(progress.problem, progress.first, run.options)) is not None:
         return settled
-    remedies = Remedies(run)
     start = warm_start or State(progress.first.without_derivatives())
-    attempt: Attempt | None = Attempt(with_structure, start)
+    verdict = _attempts(run, with_structure, start)
+    with suppress(Stop):
+        return where_digits_hold(run, verdict, partial(_attempts, run, main_method))
+    return verdict
+
+
+def _attempts(
+    run: Solve, method: Callable[[Solve, State], State | Verdict], start: State
+) -> Verdict:
+    """The verdict on the `method`, or on the last of the remedies that follow it."""
+    progress, remedies = run.progress, Remedies(run)
+    attempt: Attempt | None = Attempt(method, start)
     try:
         while attempt is not None:
             try:

@@ -11,13 +11,13 @@ from ..model.estimate import lagrangian_noise
 from ..model.steps import COMPLETE_UP_TO
 from ..model.tolerance import DEFEATS_DIFFERENCES, decrease_tolerance
 from ..nonsmooth.bundle import is_near_kink
-from ..problem.base import Problem
+from ..problem.base import Point, Problem
 from ..problem.probing import noise_at
 from ..problem.scaled import Scaling
 from ..state import State
 from ..status import Exit, Reason
 from ..tolerances import ACCEPTABLE, NOISE_MARGIN, WIDTHS_LEFT
-from ..verdict.noise import hides_the_objective, shows_a_minimum
+from ..verdict.noise import hides_the_objective, noise_in_the_way, shows_a_minimum
 from ..verdict.record import Verdict
 from ..verdict.runaway import find_asymptote
 from .attempt import Solve
@@ -115,7 +115,7 @@ class _Tally:
             context, objective, context.first.objective - objective, width
         )
         if is_hidden and not hides_the_objective(context, objective, method.variation, width):
-            is_hidden = _has_grown(context, method.point.x)
+            is_hidden = _has_grown(context, method.point, width)
         self._hopeless = self._hopeless + 1 if is_hidden else 0
 
 
@@ -126,17 +126,23 @@ def _is_lucky(context: SolveContext, state: State) -> bool:
     factor = 1.0 if context.problem.is_differenced else _GROWN
     is_large = noise > factor * decrease_tolerance(context, state.point).margin
     is_large &= noise > ACCEPTABLE * (context.first.objective - state.point.objective)
-    return is_large and _has_grown(context, state.point.x)
+    return is_large and _has_grown(context, state.point, noise)
 
 
-def _has_grown(context: SolveContext, x: Array) -> bool:
-    """Whether the objective's noise at `x` is far larger than at the user's start."""
-    problem, first = context.problem, context.first
+def _has_grown(context: SolveContext, point: Point, width: float) -> bool:
+    """Whether the objective's noise, last seen at this `width`, far exceeds that at the start."""
+    problem, first, x = context.problem, context.first, point.x
     sizes = problem.precision.scales(first.x)
     if not (first.are_finite() and max_norm((x - first.x) / sizes) > _MOVED):
         return False
     here, there = (noise_at(problem, at, problem.precision.scales(at))[0] for at in (x, first.x))
-    return bool(here > _GROWN * max(there, EPSILON * abs(first.objective)))
+    there = max(there, EPSILON * abs(first.objective))
+    # A formula with hardly a digit left moves in rare jumps, which one short line may miss.
+    fall = first.objective - point.objective
+    if here <= _GROWN * there and hides_the_objective(context, point.objective, fall, width):
+        jumps = noise_in_the_way(context, point.moved_to(first))
+        here, there = width, there if jumps is None else max(there, jumps[0])
+    return bool(here > _GROWN * there)
 
 
 def _confirmed(context: SolveContext, method: RoughSQP, start: State) -> State | Verdict:

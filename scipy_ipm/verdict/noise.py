@@ -73,7 +73,9 @@ def noise_in_the_way(
     # Noise may have spoiled the gradient, which therefore has no say in the objective's scale.
     problem = context.problem
     tolerance = decrease_tolerance(context, point._replace(gradient=0 * point.x))
-    least = max(DEFEATS_DIFFERENCES * tolerance.margin, NOISE_MARGIN * tolerance.noise)
+    # A wider margin leaves the probes as short as they are, and as sensitive to noise.
+    margin = min(tolerance.margin, ACCEPTABLE * tolerance.scale + NOISE_MARGIN * tolerance.noise)
+    least = max(DEFEATS_DIFFERENCES * margin, NOISE_MARGIN * tolerance.noise)
     sizes = np.where(point.x == 0, problem.precision.sizes, abs(point.x))
     noise = noise_at(problem, point.x, lengths := np.maximum(sizes, abs(context.first.x)))
     if least < lagrangian_noise(noise, point) < _BEND * tolerance.margin:

@@ -28,7 +28,7 @@ _LEVEL = 0.1  # Further out it may rise by this fraction of the margin, for the 
 _MOVES = 0.05  # A variable runs away if it takes this share of the ray, for its magnitude.
 _AT_ZERO = 1e-6  # One that is within this many sizes of zero does not, whatever its share.
 _LOST = 100.0  # A formula is losing its digits where its noise has grown by this factor.
-_GROWN = 5.0  # A variable is suspected alone once it is this multiple of max(|x0|, 1).
+GROWN = 5.0  # A variable is suspected alone once it is this multiple of max(|x0|, 1).
 
 
 class Asymptote(NamedTuple):
@@ -53,14 +53,18 @@ def find_asymptote(context: SolveContext, found: Verdict) -> Asymptote | None:
 
 
 def lone_runaways(context: SolveContext, point: Point) -> Mask:
-    """The variables along each of which, alone, the objective levels off. No start is needed."""
+    """The variables along each of which, alone, the objective levels off or has done so.
+
+    No start is needed.
+    """
     problem, x = context.problem, point.x
-    is_running = (abs(x) > _GROWN) & np.isinf(np.where(x > 0, problem.upper, problem.lower))
+    is_running = (abs(x) > GROWN) & np.isinf(np.where(x > 0, problem.upper, problem.lower))
     if x.size > COMPLETE_UP_TO or not is_running.any():
         return np.zeros(x.size, bool)
     noise = noise_at(problem, x, problem.precision.scales(x)).item(0)
     for j in np.flatnonzero(is_running):
-        is_running[j] = _height(context, point, x * (np.arange(x.size) == j), noise) is not None
+        ray = x * (np.arange(x.size) == j)
+        is_running[j] = _height(context, point, ray, noise, may_be_flat=True) is not None
     return is_running
 
 
@@ -83,11 +87,13 @@ def _rays(context: SolveContext, found: Verdict, scale: float, most: float) -> I
     if (soft := _soft_part(found, x, most)) is not None:
         yield soft
     growth = abs(x) / np.maximum(abs(context.first.x + offset), 1.0)
-    if growth.max() > _GROWN:
+    if growth.max() > GROWN:
         yield x * (growth == growth.max())
 
 
-def _height(context: SolveContext, point: Point, ray: Array, noise: float) -> float | None:
+def _height(
+    context: SolveContext, point: Point, ray: Array, noise: float, may_be_flat: bool = False
+) -> float | None:
     """The objective further back along the ray, if it levels off ahead; else None."""
     problem = context.problem
 
@@ -105,7 +111,7 @@ def _height(context: SolveContext, point: Point, ray: Array, noise: float) -> fl
     if not (ahead := change(_AHEAD[0])) <= margin_below(-inf):
         return None
     # A variable that has no effect at all lies on a plateau instead.
-    if not (change(-_AHEAD[0]) > ahead or noise > _LEVEL**3 * margin_below(-inf)):
+    if not (may_be_flat or change(-_AHEAD[0]) > ahead or noise > _LEVEL**3 * margin_below(-inf)):
         return None
     rises = (rise for rise in map(change, -np.array(_BACK)) if rise < inf)
     enough = max(margin_below(-inf), 1.0 * (abs(point.objective) < VARIATION_FRACTION))
