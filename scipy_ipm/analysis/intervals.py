@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
-from copy import copy
+from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
-from math import inf, isfinite, nan, sqrt
+from math import nan, sqrt
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+from scipy.optimize import Bounds, OptimizeWarning
 from scipy.special import ndtri
 
 from ..arrays import EPSILON, Array, Indices, squared
@@ -25,18 +24,12 @@ from ..linalg.matrix import to_dense
 from ..model.free_space import FreeSpace
 from ..model.steps import COMPLETE_UP_TO
 from ..options import Options
-from ..problem.probing import noise_at
 from ..problem.reduced import Reduced
-from ..status import Status
-from ..verdict.runaway import lone_runaways
-from .profile import Guess, Sample, distance_to_level
+from .asymptotes import drawn_back, running_at_the_start
+from .profile import Guess, distance_to_level
 from .reading import read_arguments, read_solution, read_variables
+from .refits import LOWER, MARGIN, WIDTHS, Minimum, Side, refusal
 
-_MARGIN = 4e-3  # Each solve is confirmed to this much of the log-likelihood, and is far nearer.
-_LOWER = 1e-2  # A point that is lower by this much, beyond any noise, is another minimum.
-_WIDTHS = 10.0  # Noise explains a decrease of up to this many of its widths.
-# Where noise has grown by this factor a formula has lost its digits, and may be biased.
-_LOST = 1e3
 _ROUNDED = 1e-2  # An end may be off by this fraction through rounding.
 _EARLY_STOP = 1e-5  # Other methods may stop this fraction of the objective above the minimum.
 _FIRST = 0.7  # The first solve is at most this many sizes away, and so keeps a variable's sign.
@@ -118,31 +111,6 @@ def confidence_intervals(
     return ends
 
 
-class _Minimum(NamedTuple):
-    """What all profiles start from. The matrices are None where they would be too large.
-
-    Attributes
-    ----------
-    hessian : Array or None
-        A positive definite model of the Lagrangian's.
-    covariance : Array or None
-        Its inverse along the active limits.
-    runaway : Array
-        The sign of each variable that runs away, and 0 for the others.
-    """
-
-    x: Array
-    objective: float
-    noise: float
-    lower: Array
-    upper: Array
-    sizes: Array
-    pulls: Array
-    runaway: Array
-    hessian: Array | None
-    covariance: Array | None
-
-
 def _options(given: Mapping[str, Any], workers: Any, n: int) -> Options:
     """The options of the fit that describe its functions. Its limits and tolerances do not hold."""
     kept = "domain_errors", "eps", "finite_diff_rel_step", "finite_diff_scheme", "workers"
@@ -150,54 +118,44 @@ def _options(given: Mapping[str, Any], workers: Any, n: int) -> Options:
     return read_options(own if workers is None else own | {"workers": workers}, n)
 
 
-def _minimum_near(arguments: Arguments, options: Options, x: Array) -> _Minimum:
+def _minimum_near(arguments: Arguments, options: Options, x: Array) -> Minimum:
     """Confirm `x` by a solve from there, which also measures the curvature."""
-    outcome = solve_once(arguments, x, replace(options, absolute_margin=_MARGIN, presolve=False))
-    result, verdict, context, _ = outcome
+    options = replace(options, absolute_margin=MARGIN, presolve=False)
+    with (budget := EvaluationBudget(options)).solving():
+        user = arguments.problem(x, budget, options)
+        is_running = running_at_the_start(user, options, budget)
+    # A variable that runs away has nothing more to gain, and would only lose the last digits.
+    held = Bounds(*np.where(is_running, x, [user.lower, user.upper]))
+    arguments = arguments._replace(bounds=held) if is_running.any() else arguments
+    result, verdict, context, _ = solve_once(arguments, x, options)
     problem, first = context.problem, context.first.objective
     if not result.success:
-        raise _refusal(f"result.x is not confirmed as a minimum. {result.message}", result)
-    if (fall := first - result.fun) > _LOWER + _EARLY_STOP * abs(first) + _WIDTHS * result.noise:
-        raise _refusal(f"result.x is no minimum: `fun` can fall by {fall:.3g}.", result)
-    user = problem.inner if isinstance(problem, Reduced) else problem
+        raise refusal(f"result.x is not confirmed as a minimum. {result.message}", result)
+    if (fall := first - result.fun) > LOWER + _EARLY_STOP * abs(first) + WIDTHS * result.noise:
+        raise refusal(f"result.x is no minimum: `fun` can fall by {fall:.3g}.", result)
     free: Indices | slice = problem.free if isinstance(problem, Reduced) else slice(None)
-    point, (sizes, pulls, runaway) = verdict.point, np.zeros((3, x.size))
+    point, sizes, pulls = verdict.point, abs(x) * is_running, np.zeros(x.size)
     sizes[free], pulls[free] = problem.precision.scales(point.x), point.z
-    is_running = verdict.runaway
-    if is_running is None and verdict.state.tested is None and point.is_finite():
-        with EvaluationBudget(options).solving():
-            is_running = lone_runaways(context, point)
-    if is_running is not None:
-        runaway[free] = is_running * np.sign(result.x[free])
-    minimum = _Minimum(
-        result.x,
-        result.fun,
-        result.noise,
-        user.lower,
-        user.upper,
-        sizes,
-        pulls,
-        runaway,
-        None,
-        None,
+    groups = [np.arange(x.size) == j for j in np.flatnonzero(is_running)]
+    if verdict.runaway is not None:  # These may run only together.
+        groups.append(np.zeros(x.size, bool))
+        groups[-1][free] = verdict.runaway
+    with budget.solving():
+        runaway, back = np.sign(result.x) * np.any(groups, 0), drawn_back(user, result.x, groups)
+    minimum = Minimum(
+        result.x, result.fun, result.noise, user.lower, user.upper, sizes, pulls, runaway, back
     )
     known = verdict.state.guessed_hessian() if 0 < x.size <= COMPLETE_UP_TO else None
     if known is None or not point.is_finite():
         return minimum
     with np.errstate(all="ignore"):
-        space = FreeSpace(problem, point, sizes[free], _MARGIN)
-        if (directions := space.directions(known := to_dense(known), 1 / _MARGIN)) is None:
+        space = FreeSpace(problem, point, sizes[free], MARGIN)
+        if (directions := space.directions(known := to_dense(known), 1 / MARGIN)) is None:
             return minimum
     hessian, covariance = np.zeros((2, x.size, x.size))
     block = np.ix_(*[np.arange(x.size)[free]] * 2)
-    hessian[block], covariance[block] = known, directions.T.dot(directions) / (2 * _MARGIN)
+    hessian[block], covariance[block] = known, directions.T.dot(directions) / (2 * MARGIN)
     return minimum._replace(hessian=hessian, covariance=covariance)
-
-
-def _refusal(message: str, result: OptimizeResult) -> ValueError:
-    error = ValueError(f"{message} This exception's `result` holds that point.")
-    error.result = result  # type: ignore[attr-defined]
-    return error
 
 
 class _Search(NamedTuple):
@@ -205,7 +163,7 @@ class _Search(NamedTuple):
 
     arguments: Arguments
     options: Options
-    minimum: _Minimum
+    minimum: Minimum
     level: float
 
     def __call__(self, end: tuple[int, int]) -> float:
@@ -214,7 +172,8 @@ class _Search(NamedTuple):
         if minimum.runaway[j] == side or bound == minimum.x[j]:
             return bound
         guess = self._guess(j, side, abs(bound - minimum.x.item(j)))
-        distance = distance_to_level(_Side(self, j, side), guess, self.level)
+        profile = Side(self.arguments, self.options, minimum, j, side)
+        distance = distance_to_level(profile, guess, self.level)
         if distance >= guess.room:
             return bound
         found = minimum.x.item(j) + side * distance
@@ -236,93 +195,3 @@ class _Search(NamedTuple):
             error = nan
         outward = max(-2 * side * minimum.x.item(j), 0.0)
         return Guess(minimum.x, tangent, error, min(first, _FIRST * size), size, room, outward)
-
-
-class _Side:
-    """The solves along one side of one variable."""
-
-    def __init__(self, search: _Search, j: int, side: int) -> None:
-        self._arguments, options, self._minimum, _ = search
-        self._j, self._side, minimum = j, side, search.minimum
-        self._sizes = np.where(minimum.sizes > 0, minimum.sizes, 1.0)
-        self._options = replace(options, absolute_margin=_MARGIN, x_scale=self._sizes)
-        self._loose = _without_keeping(self._arguments.constraints)
-        is_free = (minimum.lower < minimum.upper) & (np.arange(minimum.x.size) != j)
-        if minimum.hessian is not None and is_free.any():
-            hessian = minimum.hessian[np.ix_(is_free, is_free)]
-            if np.linalg.eigvalsh(hessian)[0] > 0:
-                self._options = replace(self._options, hess_inv0=np.linalg.inv(hessian))
-
-    def at(self, distance: float, start: Array) -> Sample:
-        minimum, j = self._minimum, self._j
-        # A variable that runs away has nothing more to gain, and would only lose the last digits.
-        lower = np.where(minimum.runaway < 0, minimum.x, minimum.lower)
-        upper = np.where(minimum.runaway > 0, minimum.x, minimum.upper)
-        lower[j] = upper[j] = np.clip(minimum.x[j] + self._side * distance, lower[j], upper[j])
-        start = np.clip(start, lower, upper)
-        arguments = self._arguments._replace(bounds=Bounds(lower, upper))
-        if self._loose is not None:  # No solve may start outside the `keep_feasible` rows.
-            nearest = self._without_objective(
-                arguments._replace(constraints=self._loose), start,
-                lambda x: np.sum(np.square((x - start) / self._sizes)),
-            )  # fmt: skip
-            if not nearest.success:
-                return Sample(distance, inf, start, Status(nearest.status))
-            start = nearest.x
-        budget = EvaluationBudget(self._options)
-        try:
-            result, _, context, _ = solve_once(arguments, start, self._options, budget=budget)
-        except Exception as error:
-            if not budget.domain_errors.marks_an_edge(error):
-                raise
-            return Sample(distance, inf, start, Status.NOT_FINITE)
-        rise, status = result.fun - minimum.objective, Status(result.status)
-        if not (isfinite(rise) and (result.success or not result.maxcv)):
-            return Sample(distance, inf, start, status)
-        sample = Sample(distance, rise, result.x, status, context.first.objective - result.fun)
-        if -rise > _LOWER + _WIDTHS * max(result.noise, minimum.noise):
-            noise, usual = self.noise(sample), self.noise(sample._replace(x=minimum.x))
-            if not (-rise > _LOWER + _WIDTHS * noise and noise < max(_LOWER, _LOST * usual)):
-                return Sample(distance, inf, result.x, Status.STALLED)
-            fall = f"`fun` is lower by {-rise:.3g} at x[{j}] = {lower[j]:.6g}"
-            raise _refusal(f"result.x is not the lowest minimum: {fall}.", result)
-        return sample
-
-    def noise(self, sample: Sample) -> float:
-        options, x = replace(self._options, workers=None), sample.x
-        with (budget := EvaluationBudget(options)).solving(), suppress(*options.domain_errors):
-            user = self._arguments.problem(x, budget, options)
-            return noise_at(user, x, np.maximum(abs(x), self._minimum.sizes)).item(0)
-        return nan
-
-    def edge(self, start: Array) -> float:
-        x, j, size = self._minimum.x, self._j, self._minimum.sizes[self._j]
-        result = self._without_objective(
-            self._arguments, start, lambda at: self._side * (x[j] - at[j]) / size
-        )
-        return max(float(self._side * (result.x[j] - x[j])), 0.0) if result.success else nan
-
-    def _without_objective(
-        self, given: Arguments, start: Array, aim: Callable[[Array], Any]
-    ) -> Any:
-        """The result of minimising `aim` under the same limits."""
-
-        def objective(x: Array, *args: Any) -> Any:
-            if self._loose is None:  # The constraints may read the state that `fun` leaves.
-                with suppress(*self._options.domain_errors):
-                    given.fun(x.copy(), *args)
-            return aim(x)
-
-        arguments = given._replace(fun=objective, jac=None, hess=None, hessp=None)
-        options = replace(self._options, absolute_margin=0.0, hess_inv0=None)
-        return solve_once(arguments, start, options).result
-
-
-def _without_keeping(constraints: Any) -> list[Any] | None:
-    """The constraints without `keep_feasible`, or None if they have none."""
-    is_one = isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__")
-    copies, is_kept = list(map(copy, [constraints] if is_one else constraints)), False
-    for constraint in copies:
-        if np.any(getattr(constraint, "keep_feasible", False)):
-            constraint.keep_feasible, is_kept = False, True
-    return copies if is_kept else None

@@ -68,6 +68,9 @@ class Profile(Protocol):
     def noise(self, sample: Sample) -> float:
         """The error in the objective as all variables move about the sample's point."""
 
+    def has_lost_digits(self, sample: Sample) -> bool:
+        """Whether noise has set in on the way. A formula with no digit left is constant again."""
+
     def edge(self, start: Array) -> float:
         """The greatest distance that the constraints allow, or NaN if that is not found."""
 
@@ -112,9 +115,10 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
             distance = min(distance, room)
             continue
         # Far out on a level profile, formulas tend to overflow or lose their digits.
-        was_level |= inside.distance > guess.outward and _has_stayed(samples, level)
+        was_level |= inside.distance > guess.outward and _has_stayed(samples, inside, level)
         if was_level and not abs(sample.rise - inside.rise) < _NOISY * level**2:
-            if not profile.noise(sample) < _LEVEL * _NOISY + _LOST * profile.noise(samples[0]):
+            usual = _LEVEL * _NOISY + _LOST * profile.noise(samples[0])
+            if not profile.noise(sample) < usual or profile.has_lost_digits(sample):
                 return limit
         if sample.root < level:
             if (inside := sample).distance >= room:
@@ -202,10 +206,8 @@ def _interpolated(samples: list[Sample], error: float, level: float) -> tuple[fl
     return float(linear + bend * (abs(bend) < abs(linear - distances[0]))), abs(float(bend))
 
 
-def _has_stayed(samples: list[Sample], level: float) -> bool:
-    """Whether the profile has hardly risen over the last part of the way to the furthest sample."""
-    if (last := max(samples, key=lambda sample: sample.distance)).root > level:
-        return False
+def _has_stayed(samples: list[Sample], last: Sample, level: float) -> bool:
+    """Whether the profile has hardly risen over the last part of the way to the `last` sample."""
     earlier = [one.rise for one in samples if one.distance < _SLOWING * last.distance]
     added = last.rise - max(earlier, default=-inf)
     is_slowing = added < last.rise / _GROWTH if last.rise > _NOISY else last.distance > 1

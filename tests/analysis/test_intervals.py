@@ -120,7 +120,7 @@ def test_only_a_product_is_determined():
     assert_ends(found, [[0.5, np.inf], [0, 2 * (2 + Z / 10)], [1 - Z, 1 + Z]])
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 14, 20, 21])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 4, 14, 20, 21, 29, 85, 199, 229, 287])
 def test_a_dispersion_that_may_be_absent_has_no_upper_end(seed):
     """Far out, `gammaln` loses all its digits. That must pass for no minimum, and for no end."""
     counts = np.random.default_rng(seed).poisson(4, 60)
@@ -137,6 +137,29 @@ def test_a_dispersion_that_may_be_absent_has_no_upper_end(seed):
     )
     at_the_end = optimize.minimize_scalar(lambda m: fun([m, found[1, 0]])).fun
     assert at_the_end - least == pytest.approx(RISE, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", [2, 5, 7, 17, 44, 83, 90])
+def test_a_variable_that_ran_away_comes_back_along_the_profile_of_another(seed):
+    """Normal data need no heavy tails, until their scale is held too small."""
+    seen = np.random.default_rng(seed).normal(20, 3, 80)
+
+    def fun(p):
+        freedom, z = np.exp(p[2]), (seen - p[0]) / np.exp(p[1])
+        norm = special.gammaln((freedom + 1) / 2) - special.gammaln(freedom / 2) - p[2] / 2 - p[1]
+        return np.sum((freedom + 1) / 2 * np.log(1 + z * z / freedom) - norm)
+
+    def least(held):
+        def exact(free):
+            mean, log_scale, log_freedom = (held.get(j, free[j]) for j in range(3))
+            freedom = np.exp(min(log_freedom, 14))
+            return -stats.t.logpdf(seen, freedom, mean, np.exp(log_scale)).sum()
+
+        return optimize.minimize(exact, [20, 1, 2], method="Nelder-Mead").fun
+
+    found = intervals([15.0, 1.0, 1.0], variables=[0, 1], fun=fun)
+    rises = [least({j: end}) - least({}) for j in (0, 1) for end in found[j]]
+    assert rises == pytest.approx([RISE] * 4, rel=0.01)
 
 
 def test_the_way_back_from_an_asymptote_has_an_end():
