@@ -20,11 +20,13 @@ from ..interface.arguments.options import read_options
 from ..interface.evaluation.budget import EvaluationBudget
 from ..interface.evaluation.workers import Workers
 from ..interface.session import Arguments, solve_once
-from ..linalg.matrix import to_dense
+from ..linalg.matrix import Matrix, to_dense
+from ..methods.sqp.quasi_newton import with_measurement
 from ..model.free_space import FreeSpace
 from ..model.steps import COMPLETE_UP_TO
 from ..options import Options
 from ..problem.reduced import Reduced
+from ..verdict.record import Verdict
 from .asymptotes import drawn_back, running_at_the_start
 from .profile import Guess, distance_to_level
 from .reading import read_arguments, read_solution, read_variables
@@ -145,7 +147,7 @@ def _minimum_near(arguments: Arguments, options: Options, x: Array) -> Minimum:
     minimum = Minimum(
         result.x, result.fun, result.noise, user.lower, user.upper, sizes, pulls, runaway, back
     )
-    known = verdict.state.guessed_hessian() if 0 < x.size <= COMPLETE_UP_TO else None
+    known = _best_hessian(verdict, sizes[free]) if 0 < x.size <= COMPLETE_UP_TO else None
     if known is None or not point.is_finite():
         return minimum
     with np.errstate(all="ignore"):
@@ -156,6 +158,17 @@ def _minimum_near(arguments: Arguments, options: Options, x: Array) -> Minimum:
     block = np.ix_(*[np.arange(x.size)[free]] * 2)
     hessian[block], covariance[block] = known, directions.T.dot(directions) / (2 * MARGIN)
     return minimum._replace(hessian=hessian, covariance=covariance)
+
+
+def _best_hessian(verdict: Verdict, sizes: Array) -> Matrix | None:
+    """What the verdict has measured, or else the method's. That may have learned from no step."""
+    model, probes = verdict.model, verdict.probes
+    if model is not None and probes is not None and model.is_complete and model.basis.size:
+        rise = probes.tolerance.rise
+        alone = np.diag(np.fmax(probes.curvature, rise / probes.radius**2))
+        if found := with_measurement(alone, model.basis, np.diag(model.curvatures), sizes, rise):
+            return found[0]
+    return verdict.state.guessed_hessian()
 
 
 class _Search(NamedTuple):
