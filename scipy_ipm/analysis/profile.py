@@ -17,6 +17,7 @@ from ..status import Status
 _ACCURACY = 3e-4  # An end is found to this fraction of its distance from the minimum.
 _REACH = 0.03  # It is interpolated only from a point whose t and z are within this fraction.
 _PREDICTED = 0.1  # A good prediction leaves at most this fraction of the rise to gain.
+_JUMP = 0.3  # Within the reach, z is continuous only if it changes by less of the level than this.
 _SOLVES = 60  # An end may take so many.
 _GROWTH, _FAST_GROWTH, _LOW = 3.0, 30.0, 0.05  # t grows by these, the second while z is this low
 # and t is within the variable's size.
@@ -107,7 +108,9 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
     was_level = False
     for _ in range(_SOLVES if room else 0):
         sample = profile.at(distance, _predicted(samples, guess, distance))
-        if not sample.is_confirmed and sample.root > level:  # The prediction may have been wild.
+        # The prediction may have been wild, and have led to a failure or to a higher minimum.
+        has_not_fallen = outside is not None and sample.rise > (1 - _NOISY) * outside.rise
+        if sample.root > level and (has_not_fallen or not sample.is_confirmed):
             sample = min(sample, profile.at(distance, inside.x), key=lambda one: one.rise)
         if sample.status is Status.INFEASIBLE and (edge := profile.edge(inside.x)) < room:
             if (room := (1 - _BESIDE) * (limit := edge)) <= inside.distance * (1 + _ACCURACY):
@@ -123,11 +126,12 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
         if sample.root < level:
             if (inside := sample).distance >= room:
                 return limit
-            # A failure may have come from a poor start, and so is repeated from this nearer one.
-            is_near = outside is not None and outside.distance < (1 + _REACH) * distance
-            if outside is not None and is_near and not outside.is_confirmed:
-                again = profile.at(outside.distance, sample.x)
-                outside = again if again.root > level else None
+            # A failure or a jump may be due to a poor start, and is repeated from this nearer one.
+            if outside is not None and outside.distance < (1 + _REACH) * distance:
+                if not outside.is_confirmed or outside.root - sample.root > _JUMP * level:
+                    again = profile.at(outside.distance, sample.x)
+                    outside = again if again.root > level else None
+                    samples = [one for one in samples if outside or one.distance < distance]
         else:
             outside = sample
         samples += [sample] * (sample.is_confirmed or sample is inside)

@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarnin
 
 from compat_tests.problems import fits
 from scipy_ipm import SumOfSquares, confidence_intervals, ripopt
+from scipy_ipm.analysis.profile import Guess, Sample, distance_to_level
 
 Z = stats.norm.ppf(0.975)
 RISE = Z**2 / 2
@@ -160,6 +161,23 @@ def test_a_variable_that_ran_away_comes_back_along_the_profile_of_another(seed):
     found = intervals([15.0, 1.0, 1.0], variables=[0, 1], fun=fun)
     rises = [least({j: end}) - least({}) for j in (0, 1) for end in found[j]]
     assert rises == pytest.approx([RISE] * 4, rel=0.01)
+
+
+@pytest.mark.parametrize("height", [3.0, 1e7])
+def test_a_higher_branch_that_a_poor_start_leads_to_is_no_end(height):
+    """Solves whose start is far from the true profile end on another, with a false jump between."""
+
+    class TwoBranches:
+        def at(self, distance, start):
+            if abs(start[0] - distance) > 0.5:
+                return Sample(distance, height, np.array([1e3]))
+            return Sample(distance, distance**2 / 2, np.array([distance]))
+
+        def noise(self, sample):
+            return 0.0
+
+    guess = Guess(np.zeros(1), np.zeros(1), np.nan, 1.0, 1.0, np.inf, 0.0)
+    assert distance_to_level(TwoBranches(), guess, Z) == pytest.approx(Z, 1e-3)
 
 
 def test_the_way_back_from_an_asymptote_has_an_end():
