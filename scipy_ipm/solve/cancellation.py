@@ -22,6 +22,7 @@ from ..verdict.runaway import GROWN, lone_runaways
 from .attempt import Solve
 
 _FAILED = Status.STALLED, Status.NOT_FINITE
+_SUDDEN = 30.0  # A step that gains this many times what the last did has left the levelling curve.
 _SLIGHT = 2e-2  # Noise of this fraction of the margin does not yet hide what is left to gain.
 _LOST = 1e3  # A formula is losing its digits where its noise is this many times that at the start.
 # Noise is sought at so many points, each at this fraction of the last. Between an exponent at which
@@ -43,6 +44,7 @@ def where_digits_hold(
         return verdict
     lower = np.where(limits < 0, limits, problem.lower)
     upper = np.where(limits > 0, limits, problem.upper)
+    has_fallen = verdict.reason.confirms and _has_fallen_suddenly(run, verdict)
     run.structured = run.bounds = progress.budget = None
     run.has_tried_noise = False
     progress.make_best(first)
@@ -51,25 +53,34 @@ def where_digits_hold(
             found = solve_from(State(first))
         finally:
             progress.problem = problem
+    # The first success does not stand if it lies far lower than the slope at the bounds explains.
+    point, beyond = found.point, verdict.point
+    explained = abs(point.z).dot(abs(beyond.x - point.x))
+    is_refuted = has_fallen and point.objective - beyond.objective > _SUDDEN * explained
     if not found.reason.confirms:
         is_stopped = found.reason is Reason.UNTESTED and found.status not in _FAILED
-        return found if is_stopped else verdict
+        return found if is_stopped or is_refuted else verdict
     # The bounds are not the user's, so a variable that they hold must have nothing left to gain.
-    point = found.point
     is_held = (limits != 0) & ((point.z != 0) | (abs(point.x) > _STEP * abs(limits)))
     point = point._replace(z=point.z * (limits == 0))
     if (is_held & ~(is_running := lone_runaways(context, point))).any():
-        return verdict
+        return Verdict(Reason.NOISY, found.state.at(point)) if is_refuted else verdict
     runaway = is_running if is_running.any() else found.runaway
     return found._replace(state=found.state.at(point), runaway=runaway)
 
 
 def _is_doubtful(run: Solve, verdict: Verdict) -> bool:
-    """Whether the solve has stalled, or has succeeded amid noise or on an unexplained plateau."""
+    """Whether the solve has stalled, or has succeeded amid noise, or flat after a sudden fall."""
     if verdict.status is not Status.SOLVED:
         return verdict.status in _FAILED
-    is_odd = verdict.reason is Reason.PLATEAU or run.has_tried_noise
-    return verdict.is_limited_by_noise or (is_odd and verdict.runaway is None)
+    is_odd = verdict.reason is Reason.PLATEAU or verdict.runaway is not None or run.has_tried_noise
+    return verdict.is_limited_by_noise or (is_odd and _has_fallen_suddenly(run, verdict))
+
+
+def _has_fallen_suddenly(run: Solve, verdict: Verdict) -> bool:
+    values = [entry.objective for entry in run.progress.history] + [verdict.point.objective]
+    falls, margin = -np.diff(values), ACCEPTABLE * abs(run.progress.first.objective)
+    return bool(np.any(falls[1:] > _SUDDEN * np.maximum(abs(falls[:-1]), margin)))
 
 
 def last_with_digits(problem: Problem, start: Array, x: Array, far: Array, most: float) -> Array:
@@ -89,7 +100,8 @@ def last_with_digits(problem: Problem, start: Array, x: Array, far: Array, most:
         return noise(np.where(has_grown, fraction * x, x))
 
     nearest = (far[has_grown] / abs(x[has_grown])).min()  # Any nearer, and none is beyond `far`.
-    fractions = (part for part in _NEARER ** np.arange(_POINTS) if part > nearest)
+    # The search goes outwards, because beyond the noise the formula is constant, and quiet again.
+    fractions = (part for part in _NEARER ** np.arange(_POINTS)[::-1] if part > nearest)
     fraction = next((part for part in fractions if noise_within(part) > most), 0.0)
     if fraction and _LOST * noise(start) < most:
         for part in fraction * _STEP ** np.arange(1, _STEPS):
