@@ -18,7 +18,7 @@ _ACCURACY = 3e-4  # An end is found to this fraction of its distance from the mi
 _REACH = 0.03  # It is interpolated only from a point whose t and z are within this fraction.
 _PREDICTED = 0.1  # A good prediction leaves at most this fraction of the rise to gain.
 _JUMP = 0.3  # Within the reach, z is continuous only if it changes by less of the level than this.
-_SOLVES = 60  # An end may take so many.
+_USUAL, _SOLVES = 5, 60  # The solves that a smooth profile needs for an end, and the most allowed.
 _GROWTH, _FAST_GROWTH, _LOW = 3.0, 30.0, 0.05  # t grows by these, the second while z is this low
 # and t is within the variable's size.
 # The profile is level once a step adds this fraction of the rise that is missing, and less than the
@@ -143,7 +143,7 @@ def distance_to_level(profile: Profile, guess: Guess, level: float) -> float:
         is_near = abs(estimate - distance) <= _REACH * length
         is_near &= abs(sample.root - level) <= _REACH * level
         if sample.is_confirmed and is_near and error <= _ACCURACY * length:
-            return min(estimate, limit)
+            return nan if _is_made_by_rounding(profile, samples) else min(estimate, limit)
         if outside is None:
             if not _is_level(samples, guess, level):
                 distance = min(_further(inside, estimate, guess, level), room)
@@ -208,6 +208,17 @@ def _interpolated(samples: list[Sample], error: float, level: float) -> tuple[fl
         return float(linear), abs(float(linear - distances[0]))
     bend = (slopes[1] - slopes[0]) / (roots[2] - roots[0]) * (level - roots[0]) * (level - roots[1])
     return float(linear + bend * (abs(bend) < abs(linear - distances[0]))), abs(float(bend))
+
+
+def _is_made_by_rounding(profile: Profile, samples: list[Sample]) -> bool:
+    """Whether a long search has ended where the formula has lost its digits.
+
+    Rounding errors may be smooth between rare jumps, so the noise is sought at several samples.
+    """
+    if len(samples) <= _USUAL:
+        return False
+    most = max(_NOISY * samples[-1].rise, _LOST**3 * profile.noise(samples[0]))
+    return any(profile.noise(sample) > most for sample in samples[-_USUAL:])
 
 
 def _has_stayed(samples: list[Sample], last: Sample, level: float) -> bool:

@@ -163,6 +163,20 @@ def test_a_variable_that_ran_away_comes_back_along_the_profile_of_another(seed):
     assert rises == pytest.approx([RISE] * 4, rel=0.01)
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.5])
+def test_a_steep_rise_is_an_end_only_if_rounding_has_not_made_it(noise):
+    class Ramp:
+        def at(self, distance, start):
+            return Sample(distance, 0.1 * distance + 30 * max(distance - 10, 0), start)
+
+        def noise(self, sample):
+            return noise * (sample.distance > 5)
+
+    guess = Guess(np.zeros(1), np.zeros(1), np.nan, 1.0, 1.0, np.inf, 0.0)
+    end = np.nan if noise else (RISE + 300) / 30.1
+    assert distance_to_level(Ramp(), guess, Z) == pytest.approx(end, 1e-3, nan_ok=True)
+
+
 @pytest.mark.parametrize("height", [3.0, 1e7])
 def test_a_higher_branch_that_a_poor_start_leads_to_is_no_end(height):
     """Solves whose start is far from the true profile end on another, with a false jump between."""
