@@ -58,6 +58,7 @@ class Effort(Enum):
     BRIEF = auto()  # the least budget, whatever shows
     USUAL = auto()
     EXTENDED = auto()  # as if something suspicious had shown already
+    EXHAUSTIVE = auto()  # all that is affordable, because partial evidence would not count
 
 
 class _Status(NamedTuple):
@@ -175,14 +176,14 @@ class ConjugateTest:
         self._most = min(_EXTENSION * extended, max(affordable, _LEAST_BUDGET))
         # Errors in the products can waste a direction, so there may be twice as many as variables.
         spanning = 0 if effort is Effort.BRIEF else 2 * size
-        self._most = min(self._most, max(spanning, _LEAST_BUDGET))
+        if effort is Effort.EXHAUSTIVE:  # Each stretch begins the directions anew.
+            extended = self._most = min(self._most, _EXTENSION * spanning)
+        else:
+            self._most = min(self._most, max(spanning, _LEAST_BUDGET))
         self._extended = min(extended, self._most)
         earned = int(_SHARE * lagrangian.active.context.iterations)
-        self._budget = (
-            self._extended
-            if effort is Effort.EXTENDED
-            else min(max(budget, earned), self._extended)
-        )
+        is_usual = effort in (Effort.BRIEF, Effort.USUAL)
+        self._budget = min(max(budget, earned), self._extended) if is_usual else self._extended
         self._worthwhile = inf
         self._random = np.random.default_rng(0)
         self._count, self._is_smooth, self._is_finite = 0, True, True

@@ -121,7 +121,8 @@ def _tested(active: ActiveSet, hessian: Matrix | None, margin: float, found: Ver
         is_firm, is_weak = is_firm & is_pressed, is_weak & is_pressed
     active.is_held = is_firm | is_weak
     # An earlier test that has found a way down is a reason to look harder.
-    effort = Effort.EXTENDED if state.basis is not None or is_singular else Effort.USUAL
+    effort = Effort.USUAL if state.basis is None else Effort.EXTENDED
+    effort = Effort.EXHAUSTIVE if is_singular else effort
     held = _at_any_size(Assessment(active, found, margin), hessian, state, effort)
     if not (held.reason.confirms and is_weak.any()) or state.is_convex:
         return held
