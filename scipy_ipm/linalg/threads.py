@@ -16,6 +16,8 @@ from typing import Any, cast
 
 from threadpoolctl import ThreadpoolController
 
+# Work that alternates between NumPy's and SciPy's pools needs the limit from this many variables.
+POOLS_CLASH_FROM = 100
 # A limit may be process-wide. If two solves changed it, the second would find, and later restore,
 # the first one's. So only the solve stored here changes it. Unlike a lock, `setdefault` acquires
 # and records the owner in one step, so an interrupt cannot come between the two.

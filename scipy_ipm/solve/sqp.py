@@ -6,6 +6,7 @@ from math import inf
 
 import numpy as np
 
+from ..linalg.threads import POOLS_CLASH_FROM
 from ..methods.barrier.hessian import has_limited_memory
 from ..methods.base import Method
 from ..methods.lbfgs import ProjectedLBFGS
@@ -27,8 +28,6 @@ from .gain import GainMonitor
 from .stage import Stage
 
 _MAX_VARIABLES, _MAX_ROWS = 300, 1000  # Beyond these, a dense subproblem costs more than it saves.
-# From this many variables threads are limited, as the model and the subproblems use two pools.
-_THREADS_MATTER_FROM = 100
 # With Hessians the barrier needs few steps too, and its sparse factorisations soon cost less.
 _MAX_NEWTON_VARIABLES, _MAX_NEWTON_ROWS = 60, 600
 _BARRIER_OPTIONS = (
@@ -78,7 +77,7 @@ def solve_by_sqp(stage: Stage, start: State) -> State | Verdict | None:
         return None
     model, scaled = stage.quasi_newton(start), Scaled(problem, stage.scaling)
     first = scaled.project(point.with_multipliers_of(start.point) if start.is_warm else point)
-    if (n := point.x.size) >= _THREADS_MATTER_FROM:
+    if (n := point.x.size) >= POOLS_CLASH_FROM:
         progress.calls.threads.hold("numpy", "scipy")
     is_learned = problem.lacks_curvature
     is_limited = is_learned and has_limited_memory(problem, options)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Mask, dot
 from ..linalg.matrix import Matrix
+from ..linalg.threads import POOLS_CLASH_FROM
 from ..model.active_set import ActiveSet
 from ..model.conjugate import ConjugateTest, Effort
 from ..model.context import SolveContext
@@ -155,6 +156,8 @@ def _at_any_size(
         active.context.problem.lacks_curvature or active.context.is_singular
     ):
         return assessment.of(by_factorisation(Lagrangian(active), hessian))
+    if active.point.x.size >= POOLS_CLASH_FROM:
+        active.context.threads.hold("numpy", "scipy")
     lagrangian = clear_of_noise(active)
     with closing(Products(lagrangian, hessian, state)) as products:
         test = ConjugateTest(lagrangian, products, effort)

@@ -7,8 +7,10 @@ import pytest
 import scipy
 from threadpoolctl import threadpool_info
 
+from scipy_ipm import verify
 from scipy_ipm.linalg.threads import ThreadLimit
 from scipy_ipm.methods.barrier.stall import StallDetector
+from scipy_ipm.model.conjugate import Basis
 from scipy_ipm.solve.progress import Progress
 from tests.problems import portfolio, smoothing, solve
 
@@ -62,6 +64,15 @@ def test_a_narrow_band_needs_the_limit_only_with_l_bfgs(mode, threads, monkeypat
     problem = smoothing(1000, mode)
     problem["constraints"] = problem["constraints"][:1]
     assert threads_between_factorisations(problem, monkeypatch, structure=False) == threads
+
+
+def test_the_limit_covers_the_verdicts_conjugate_directions(monkeypatch):
+    seen, append = [], Basis.append
+    monkeypatch.setattr(Basis, "append", lambda *a: (seen.append(blas_threads()), append(*a)))
+    weights = np.linspace(1, 9, 1000)
+    problem = {"fun": lambda x: weights @ (x - 1) ** 2, "jac": lambda x: 2 * weights * (x - 1)}
+    assert verify(np.ones(1000), **problem).success
+    assert seen and all(min(threads) == 1 for threads in seen)
 
 
 def test_the_pools_of_other_packages_are_left_alone():
