@@ -7,6 +7,7 @@ noise, and at last is constant. Values from there may be lower than any true one
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import nan
 
 import numpy as np
 
@@ -78,8 +79,10 @@ def _is_doubtful(run: Solve, verdict: Verdict) -> bool:
 
 
 def _has_fallen_suddenly(run: Solve, verdict: Verdict) -> bool:
-    values = [entry.objective for entry in run.progress.history] + [verdict.point.objective]
-    falls, margin = -np.diff(values), ACCEPTABLE * abs(run.progress.first.objective)
+    # Outside the constraints, a method trades the objective for the violation in either direction.
+    values = [one.objective if one.violation <= ACCEPTABLE else nan for one in run.progress.history]
+    falls = -np.diff([*values, verdict.point.objective])
+    margin = ACCEPTABLE * abs(run.progress.first.objective)
     return bool(np.any(falls[1:] > _SUDDEN * np.maximum(abs(falls[:-1]), margin)))
 
 

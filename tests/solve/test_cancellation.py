@@ -1,11 +1,14 @@
 """Likelihoods that level off as a variable grows, and further out lose all their digits."""
 
+from types import SimpleNamespace as Record
+
 import numpy as np
 import pytest
 from scipy import special, stats
 from scipy.optimize import minimize
 
 from scipy_ipm import ripopt
+from scipy_ipm.solve.cancellation import _has_fallen_suddenly
 
 TRIALS = 12
 
@@ -54,3 +57,11 @@ def test_a_bound_that_the_user_has_not_set_supports_no_success():
 
     result = minimize(fun, [1.0], method=ripopt)
     assert result.x[0] == pytest.approx(30, abs=1)
+
+
+@pytest.mark.parametrize("violation", [0.0, 0.1])
+def test_a_fall_that_is_bought_with_violation_casts_no_doubt(violation):
+    rows = (9.0, 0.0), (8.0, 0.0), (7.999, 0.0), (2.0, violation), (2.0, 0.0)
+    history = [Record(objective=f, violation=v) for f, v in rows]
+    run = Record(progress=Record(history=history, first=history[0]))
+    assert _has_fallen_suddenly(run, Record(point=history[-1])) == (violation == 0)
